@@ -1,0 +1,1 @@
+"""Bytes between named nodes."""

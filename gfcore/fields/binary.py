@@ -1,0 +1,95 @@
+"""GF(2^r): polynomials over GF(2) modulo an irreducible one, by tables of logarithms."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gfcore.arrays import Ints, Symbols
+from gfcore.fields.base import Field
+from gfcore.jit import kernel
+
+#: A primitive polynomial for each degree from 1 to 16; bit i is the coefficient of x^i.
+DEFAULT_POLYNOMIALS = (
+    *(0x3, 0x7, 0xB, 0x13, 0x25, 0x43, 0x89, 0x11D),
+    *(0x211, 0x409, 0x805, 0x1053, 0x201B, 0x4443, 0x8003, 0x1100B),
+)
+
+
+class BinaryField(Field):
+    """GF(2^bits) for 1 to 16 bits, with any irreducible polynomial of that degree.
+
+    >>> int(BinaryField(8, polynomial=0x11B).multiply(0x53, 0xCA))
+    1
+    """
+
+    def __init__(self, bits: int, polynomial: int | None = None) -> None:
+        if not 1 <= bits <= len(DEFAULT_POLYNOMIALS):
+            raise ValueError(f"a binary field has 1 to 16 bits, not {bits}")
+        super().__init__(bits, 1 << bits, 2)
+        self.polynomial = DEFAULT_POLYNOMIALS[bits - 1] if polynomial is None else polynomial
+        if self.polynomial >> bits != 1 or not _irreducible(self.polynomial):
+            raise ValueError(
+                f"{self.polynomial:#x} is not an irreducible polynomial of degree {bits}"
+            )
+        powers = _generator_powers(self.polynomial, self.order)
+        # Zero's logarithm points past both copies of the powers, into zeros.
+        self.log = np.full(self.order, 2 * len(powers), np.int64)
+        self.log[powers] = np.arange(len(powers))
+        self.exp = np.concatenate([powers, powers, np.zeros(2 * len(powers) + 1, np.int64)])
+
+    def __repr__(self) -> str:
+        return f"GF(2^{self.bits})"
+
+    def add(self, a: ArrayLike, b: ArrayLike) -> Symbols:
+        return np.asarray(np.asarray(a, self.dtype) ^ np.asarray(b, self.dtype))
+
+    def subtract(self, a: ArrayLike, b: ArrayLike) -> Symbols:
+        return self.add(a, b)
+
+    def multiply(self, a: ArrayLike, b: ArrayLike) -> Symbols:
+        return np.asarray(self.exp[self.log[np.asarray(a)] + self.log[np.asarray(b)]], self.dtype)
+
+    def inverse(self, a: ArrayLike) -> Symbols:
+        if not np.all(a):
+            raise ZeroDivisionError("zero has no inverse")
+        return np.asarray(self.exp[self.order - 1 - self.log[np.asarray(a)]], self.dtype)
+
+    def _product(self, left: Symbols, right: Symbols) -> Symbols:
+        out = np.zeros((left.shape[0], right.shape[1]), self.dtype)
+        for column, row in zip(left.T, right, strict=True):
+            out ^= self.multiply(column[:, None], row)
+        return out
+
+
+def _irreducible(polynomial: int) -> bool:
+    degree = polynomial.bit_length() - 1
+    for divisor in range(2, 2 << degree // 2):
+        rest = polynomial
+        while rest.bit_length() >= divisor.bit_length():
+            rest ^= divisor << (rest.bit_length() - divisor.bit_length())
+        if rest == 0:
+            return False
+    return True
+
+
+@kernel
+def _generator_powers(polynomial: int, order: int) -> Ints:
+    """Return g^0 .. g^(order−2) for the least generator g; x is one only if primitive."""
+    powers = np.ones(order - 1, np.int64)
+    for generator in range(2, order):
+        count = 1
+        while count < order - 1:
+            value, factor, product = powers[count - 1], generator, 0
+            while factor:
+                if factor & 1:
+                    product ^= value
+                factor >>= 1
+                value <<= 1
+                if value & order:
+                    value ^= polynomial
+            if product == 1:
+                break
+            powers[count] = product
+            count += 1
+        if count == order - 1:
+            break
+    return powers

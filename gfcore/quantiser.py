@@ -1,0 +1,99 @@
+"""Between samples in the recording's units and symbols of r = bits − discard_bits bits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from gfcore.arrays import Floats, Ints
+
+Range: TypeAlias = Literal["peak", "counts"] | tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Quantiser:
+    """One sensor's uniform quantiser: level = round((sample − offset) / step) + 2^(bits−1).
+
+    Levels are clipped to `bits` bits, and a symbol is a level less its `discard_bits` lowest.
+
+    >>> quantiser = Quantiser(bits=10, discard_bits=2, offset=512.0, step=1.0)
+    >>> symbols, clipped = quantiser.quantise(np.array([0.0, 6.0, 2000.0]))
+    >>> symbols.tolist(), clipped, quantiser.reconstruct(symbols).tolist()
+    ([0, 1, 255], 1, [1.5, 5.5, 1021.5])
+    """
+
+    bits: int
+    discard_bits: int
+    offset: float
+    step: float
+
+    def quantise(self, samples: Floats) -> tuple[Ints, int]:
+        """Return the symbols of finite samples, and how many were clipped."""
+        levels = np.floor((samples - self.offset) / self.step + 0.5) + (1 << self.bits - 1)
+        inside = np.clip(levels, 0, (1 << self.bits) - 1)
+        return inside.astype(np.int64) >> self.discard_bits, int((inside != levels).sum())
+
+    def reconstruct(self, symbols: Floats | Ints) -> Floats:
+        """Return the middle of the step that each symbol stands for."""
+        levels = np.asarray(symbols, float) * (1 << self.discard_bits) + self._half_step
+        return (levels - (1 << self.bits - 1)) * self.step + self.offset
+
+    def locate(self, sample: float) -> float:
+        """Return the unrounded symbol that `reconstruct` would turn into `sample`."""
+        level = (sample - self.offset) / self.step + (1 << self.bits - 1)
+        return (level - self._half_step) / (1 << self.discard_bits)
+
+    @property
+    def _half_step(self) -> float:
+        return ((1 << self.discard_bits) - 1) / 2
+
+
+def lossless_bits(signals: Floats) -> int:
+    """The fewest bits that hold every row of (N, T) whole-numbered signals; NaN is a gap."""
+    span = np.nanmax(np.nanmax(signals, axis=1) - np.nanmin(signals, axis=1))
+    return max(1, int(span).bit_length())
+
+
+def fit_quantisers(
+    signals: Floats,
+    bits: int,
+    discard_bits: int = 0,
+    range: Range = "peak",
+    gains: Sequence[float] | None = None,
+) -> list[Quantiser]:
+    """Fit one quantiser to each row of (N, T) signals, in which NaN is a gap.
+
+    "peak" removes each row's mean and scales all rows alike, so that the largest just fits.
+    (lo, hi) maps lo to level 0 and hi to the top level, and clips. "counts" keeps whole numbers
+    unscaled, around an offset for each row. `gains` multiply the rows before all that.
+    """
+    if not 0 <= discard_bits < bits:
+        raise ValueError(f"discard_bits must lie in 0..{bits - 1}, not {discard_bits}")
+    scales = np.ones(len(signals)) if gains is None else np.asarray(gains, float)
+    half = 1 << bits - 1
+    means = np.nanmean(signals, axis=1)
+    lows, highs = np.nanmin(signals, axis=1), np.nanmax(signals, axis=1)
+    if range == "peak":
+        peak = float((np.maximum(highs - means, means - lows) * np.abs(scales)).max())
+        # With one bit the levels are −1 and 0, and a wider step keeps every sample inside.
+        step = peak / max(half - 1, 0.49) if peak else 1.0
+        offsets, steps = means, step / scales
+    elif range == "counts":
+        if (scales != 1).any():
+            raise ValueError("counts are unscaled, so they take no gains")
+        if any((row % 1 > 0).any() for row in signals):
+            raise ValueError("the samples are not whole numbers")
+        if lossless_bits(signals) > bits:
+            raise ValueError(f"the samples need {lossless_bits(signals)} bits, not {bits}")
+        offsets, steps = np.clip(np.rint(means), highs - half + 1, lows + half), scales
+    else:
+        low, high = range
+        if not low < high:
+            raise ValueError(f"a range needs lo < hi, not [{low}, {high}]")
+        step = (high - low) / (2 * half - 1)
+        offsets, steps = (low + half * step) / scales, step / scales
+    return [
+        Quantiser(bits, discard_bits, float(offset), float(step))
+        for offset, step in zip(offsets, steps, strict=True)
+    ]
