@@ -1,0 +1,79 @@
+"""Image sequences (section VI): a generation is a window of frames, coded patch by patch."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from gfcore.decoders.base import Decoded, Decoder, Equations, Sources
+from gfcore.decoders.exact import ExactDecoder
+from gfcore.decoders.mle import MAX_CANDIDATES, MleDecoder
+from gfcore.digest import Digest
+from gfcore.elimination import eliminate
+from gfcore.fields import Field, make_field
+from gfcore.rlnc import draw_independent, encode
+from gfcore.video.model import ModelVideoDecoder
+from gfcore.video.motion import motion_notes, note_limit
+from gfcore.video.patches import PatchGrid
+from gfcore.video.similarity import SimilarityVideoDecoder
+
+__all__ = [
+    "PatchGrid",
+    "VideoDecoder",
+    "make_video_decoder",
+    "motion_notes",
+    "note_limit",
+    "warm_up",
+]
+
+
+class VideoDecoder(Protocol):
+    """Decodes all patches of a generation together, so that one can lean on the next."""
+
+    def decode(self, patches: Sequence[Equations], generation: int) -> list[Decoded]:
+        """Decode every patch of the grid, in its order. Each has its own rank, perhaps 0."""
+        ...
+
+
+class _EachPatch:
+    """Gives each patch to a decoder of waveforms, whose sensors are frames evenly spaced."""
+
+    def __init__(self, build: Callable[[Sources], Decoder]) -> None:
+        self._build = build
+
+    def decode(self, patches: Sequence[Equations], generation: int) -> list[Decoded]:
+        frames, top = patches[0].sources, (1 << patches[0].field.bits) - 1
+        positions = np.column_stack([np.arange(frames), np.zeros(frames)])
+        decoder = self._build(Sources(positions, np.full(frames, top / 2)))
+        return [decoder.decode(equations, generation) for equations in patches]
+
+
+def make_video_decoder(
+    name: str, grid: PatchGrid, *, max_candidates: int = MAX_CANDIDATES
+) -> VideoDecoder:
+    """Build "exact", "similarity", "mle" or "model". Only "mle" heeds `max_candidates`."""
+    decoders: dict[str, VideoDecoder] = {
+        "exact": _EachPatch(ExactDecoder),
+        "similarity": SimilarityVideoDecoder(grid),
+        "mle": _EachPatch(partial(MleDecoder, max_candidates=max_candidates)),
+        "model": ModelVideoDecoder(grid),
+    }
+    if name not in decoders:
+        raise ValueError(f'no video decoder "{name}": choose from {", ".join(decoders)}')
+    return decoders[name]
+
+
+def warm_up(field: Field) -> None:
+    """Compile or load every kernel that video in this kind of field can need."""
+    grid, rng = PatchGrid(2, 2), np.random.default_rng(0)
+    # Kernels depend on the kind of field alone, and a small one has few enough solutions to list.
+    small = make_field("binary" if field.characteristic == 2 else "prime", 4)
+    for frames, rank, names in ((3, 2, ("similarity", "mle", "model")), (12, 6, ("model",))):
+        pixels = rng.integers(0, 1 << small.bits, (frames, 2, 2))
+        digest = Digest(notes=motion_notes(pixels, grid)[0])
+        coefficients = draw_independent(small, rng, rank, frames)
+        coded = encode(small, coefficients, grid.cut(pixels, 0), digest)
+        equations = Equations.from_basis(eliminate(small, coefficients, coded), digest)
+        for name in names:
+            make_video_decoder(name, grid).decode([equations], 0)
