@@ -1,0 +1,117 @@
+"""The process that runs a private broker for as long as its owner lives.
+
+Started as `keeper.py OWNER_PID PORT [MOSQUITTO]`, with the broker's configuration on standard
+input. It prints `ready` once the broker listens, or else why it does not. It runs as a script and
+imports nothing of ours, to stay small.
+"""
+
+import logging
+import os
+import resource
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+#: Seconds between looks at the owner. Watching a pipe would miss its death if it had forked.
+_WATCH_INTERVAL = 0.1
+_OPEN_FILES = 8192
+
+
+def main(owner: int, port: int, mosquitto: str | None) -> None:
+    stop, listening = threading.Event(), threading.Event()
+    signals: list[int] = []
+    signal.signal(signal.SIGTERM, lambda number, frame: signals.append(number))
+
+    def wanted() -> bool:
+        return not signals and not stop.is_set() and os.getppid() == owner
+
+    _allow_many_connections()
+    with ExitStack() as cleanup:
+        with tempfile.TemporaryDirectory(prefix="gfmesh-broker-") as folder:
+            config = Path(folder, "broker.conf" if mosquitto else "broker.toml")
+            config.write_text(sys.stdin.read())
+            if mosquitto:
+                child = cleanup.enter_context(
+                    subprocess.Popen([mosquitto, "-c", config], stderr=subprocess.PIPE)
+                )
+                cleanup.callback(child.kill)
+                _in_background(lambda: _follow_mosquitto(child, listening), stop)
+            else:
+                _in_background(lambda: _serve_embedded(config), stop)
+            while wanted() and not listening.wait(0.005):
+                if not mosquitto and _adopt_listener(port):
+                    listening.set()
+        if listening.is_set():
+            print(f"ready {child.pid}" if mosquitto else "ready", flush=True)
+            # Nobody reads on, and a full pipe would stall the broker.
+            for stream in (sys.stdout, sys.stderr):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        while wanted():
+            time.sleep(_WATCH_INTERVAL)
+
+
+def _allow_many_connections() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    most = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < most:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
+
+
+def _in_background(work: Callable[[], None], finished: threading.Event) -> None:
+    def run() -> None:
+        try:
+            work()
+        except Exception as error:
+            print(error, flush=True)
+        finally:
+            finished.set()
+
+    threading.Thread(target=run, daemon=True).start()
+
+
+def _follow_mosquitto(child: subprocess.Popen[bytes], listening: threading.Event) -> None:
+    for line in child.stderr or ():
+        if line.rstrip().endswith(b" running"):
+            listening.set()
+        elif not listening.is_set() and b"Error" in line:
+            print(line.decode(errors="replace"), end="", flush=True)
+
+
+def _serve_embedded(config: Path) -> None:
+    # rumqttd logs every packet at the level of an error.
+    logging.getLogger("rumqttd").setLevel(logging.CRITICAL)
+    from iotcore import IotCoreBroker
+
+    IotCoreBroker(config_path=str(config)).run_forever()
+
+
+def _adopt_listener(port: int) -> bool:
+    """Find rumqttd's socket in this process, and say whether it is listening yet.
+
+    rumqttd has no setting for TCP_NODELAY, without which a message can wait 40 ms for an
+    acknowledgement. Accepted sockets inherit the option from the listener.
+    """
+    for descriptor in range(3, 64):
+        with suppress(OSError):
+            found = socket.socket(fileno=descriptor)
+            try:
+                if found.family == socket.AF_INET and found.getsockname()[1] == port:
+                    found.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    socket.create_connection(found.getsockname()).close()
+                    return True
+            finally:
+                found.detach()
+    return False
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3] if sys.argv[3:] else None)
+    # rumqttd has no way to stop but the end of its process.
+    os._exit(0)

@@ -1,0 +1,198 @@
+"""One MQTT session, from connecting to losing the socket.
+
+Every use of aiomqtt's and paho's private parts lives here. aiomqtt queues incoming messages
+without bound and spends a task and several system calls on each message in either direction.
+A session instead hands each message over as it is read, so that a slow reader holds the broker
+back through TCP, and writes straight from a bounded backlog.
+"""
+
+import asyncio
+import math
+import secrets
+import socket
+import ssl
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import aiomqtt
+from paho.mqtt.client import MQTTMessage
+
+from broker.endpoint import MAX_PAYLOAD, Credentials, Endpoint
+from broker.errors import AccessError
+
+#: Bytes that may wait for the socket: more rides out a longer stall of the broker.
+MAX_BACKLOG = 4 * MAX_PAYLOAD
+#: What a waiting message costs in memory beside its payload.
+_MESSAGE_OVERHEAD = 128
+#: Messages read in one turn of the event loop: more saves polling, fewer is fairer to other tasks.
+_READ_BATCH = 16
+#: Seconds of silence before a ping, and again before the broker counts as gone.
+_KEEPALIVE = 30
+#: Nobody publishes here. Subscribing to it is a round trip that every broker answers in order.
+_FLUSH_TOPIC = "gfmesh/flush"
+
+Result = TypeVar("Result")
+
+
+class Session(aiomqtt.Client):
+    """A client that is used once. `deliver` must not raise."""
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        tls: ssl.SSLContext | None,
+        name: str,
+        credentials: Credentials | None,
+        deliver: Callable[[str, bytes], None],
+    ) -> None:
+        # Every broker accepts up to 23 letters and digits as an id.
+        label = "".join(c for c in name if c.isascii() and c.isalnum())[:9]
+        super().__init__(
+            endpoint.host,
+            endpoint.port,
+            username=credentials.username if credentials else None,
+            password=credentials.password if credentials else None,
+            identifier=label + secrets.token_hex(7),
+            tls_context=tls,
+            keepalive=_KEEPALIVE,
+            timeout=math.inf,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        self.pending_calls_threshold = 1 << 16
+        self._client.on_publish = None
+        self._client.disable_logger()
+        #: Done once the session has ended, for whatever reason.
+        self.ended: asyncio.Future[None] = self._loop.create_future()
+        self._deliver = deliver
+        self._messages_read = 0
+        # A future among the messages marks the place that a flush waits for.
+        self._backlog: deque[tuple[str, bytes] | asyncio.Future[None]] = deque()
+        self._backlog_bytes = 0
+        self._write_due = False
+        self._awaiting_room = False
+
+    async def open(self) -> None:
+        """Connect and log in, or raise MqttError."""
+        await self._unless_ended(self.__aenter__())
+        if (stream := self._client.socket()) is None:
+            raise aiomqtt.MqttError("the connection was closed")
+        self._loop.add_reader(stream.fileno(), self._read)
+
+    async def listen(self, filters: Sequence[str]) -> None:
+        """Subscribe, or raise MqttError or AccessError."""
+        if filters:
+            answers = await self._unless_ended(self.subscribe([(each, 0) for each in filters]))
+            for topic, answer in zip(filters, answers, strict=False):
+                if getattr(answer, "is_failure", False):
+                    raise AccessError(f"the broker denies reading {topic}; check its ACL")
+
+    def send(self, topic: str, payload: bytes) -> bool:
+        """Queue a message, unless the session has ended or the backlog is full."""
+        size = self._backlog_bytes + len(payload) + _MESSAGE_OVERHEAD
+        if size > MAX_BACKLOG or self.ended.done():
+            return False
+        self._backlog_bytes = size
+        self._enqueue((topic, payload))
+        return True
+
+    async def flush(self) -> None:
+        """Wait until the broker has read all that was sent so far, or the session ends."""
+        written = self._loop.create_future()
+        self._enqueue(written)
+        with suppress(aiomqtt.MqttError):
+            await self._unless_ended(written)
+            await self._unless_ended(self.subscribe(_FLUSH_TOPIC))
+
+    def close(self) -> None:
+        """Say goodbye if the socket has room for it, and end the session."""
+        if not self.ended.done() and self._client.is_connected():
+            self._client.disconnect()
+            self._client.loop_write()
+        self._end()
+        # Later, as the connecting thread may have asked the loop to watch this socket.
+        self._loop.call_soon(self._client._sock_close)
+
+    async def _unless_ended(self, work: Awaitable[Result]) -> Result:
+        task = asyncio.ensure_future(work)
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        try:
+            either: list[asyncio.Future[Any]] = [task, self.ended]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if task.done():
+                return task.result()
+            if self._connected.done() and not self._connected.cancelled():
+                # A refusal comes just before the socket closes, and says more.
+                self._connected.result()
+            raise aiomqtt.MqttError("the connection was closed")
+        finally:
+            task.cancel()
+
+    def _end(self) -> None:
+        if not self.ended.done():
+            self.ended.set_result(None)
+        self._backlog.clear()
+
+    def _read(self) -> None:
+        stream, count = self._client.socket(), 0
+        while not self.ended.done():
+            before = self._messages_read
+            self._client.loop_read()
+            count += 1
+            # Bytes that TLS has already decrypted would never wake the loop again.
+            decrypted = isinstance(stream, ssl.SSLSocket) and stream.pending()
+            if not decrypted and (self._messages_read == before or count >= _READ_BATCH):
+                return
+
+    def _enqueue(self, item: tuple[str, bytes] | asyncio.Future[None]) -> None:
+        self._backlog.append(item)
+        if not self._write_due:
+            self._write_due = True
+            self._loop.call_soon(self._write)
+
+    def _write(self) -> None:
+        """Feed paho one message at a time, until none is left or the socket is full."""
+        paho, backlog = self._client, self._backlog
+        self._write_due = True
+        while not self.ended.done() and (stream := paho.socket()) is not None:
+            if paho.want_write():
+                paho.loop_write()
+                if paho.want_write() and paho.socket() is not None:
+                    self._awaiting_room = True
+                    self._loop.add_writer(stream.fileno(), self._write)
+                    return
+            elif not backlog:
+                break
+            elif isinstance(item := backlog.popleft(), tuple):
+                self._backlog_bytes -= len(item[1]) + _MESSAGE_OVERHEAD
+                paho.publish(*item)
+            elif not item.done():
+                item.set_result(None)
+        self._write_due = False
+
+    # What follows replaces the callbacks that aiomqtt gives to paho.
+
+    def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
+        self._messages_read += 1
+        # MQTT forbids a topic that is not UTF-8, so it is none of ours.
+        with suppress(UnicodeDecodeError):
+            self._deliver(message.topic, bytes(message.payload))
+
+    def _on_disconnect(self, *details: Any, **named: Any) -> None:
+        self._end()
+
+    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+        # The connecting thread cannot be cancelled, so it may succeed after `close`.
+        if self.ended.done():
+            raise ConnectionAbortedError
+        super()._on_socket_open(client, userdata, sock)
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if not self._write_due:
+            self._loop.call_soon_threadsafe(self._write)
+
+    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if self._awaiting_room:
+            self._awaiting_room = False
+            self._loop.remove_writer(sock.fileno())
