@@ -1,0 +1,76 @@
+"""What a trace's format-specific header says beyond ObsPy's common fields."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nodes.signals.segments import Position
+
+_SEG2_METRES = {"FEET": 0.3048, "INCHES": 0.0254, "CENTIMETERS": 0.01}
+#: SEG-Y coordinate units that are angles, and how many of each make a degree.
+_SEGY_PER_DEGREE = {2: 3600.0, 3: 1.0}
+_SEGY_DEGREES_MINUTES_SECONDS = 4
+
+
+def header_rate(stats: Any) -> float:
+    """The sample rate in Hz."""
+    if "sac" not in stats or not stats.sac.get("delta", 0) > 0:
+        return float(stats.sampling_rate)
+    # SAC holds the interval in float32, and ObsPy's rounding of it to microseconds makes 3003 Hz
+    # of 3000. Take the shortest rate or interval that float32 cannot tell from the stored one.
+    stored = float(stats.sac.delta)
+    for digits in range(1, 7):
+        for rate in (float(f"{1 / stored:.{digits}g}"), 1 / float(f"{stored:.{digits}g}")):
+            if abs(rate * stored - 1) <= float(np.finfo(np.float32).eps):
+                return rate
+    return 1 / stored
+
+
+def header_position(stats: Any, file_header: Any) -> Position | None:
+    """Where the header puts the sensor, or None if it does not say or makes no sense."""
+    try:
+        position = _position(stats, file_header)
+    except (AttributeError, KeyError, IndexError, TypeError, ValueError):
+        return None
+    if position is None or not math.isfinite(position.x + position.y):
+        return None
+    if position.geographic and (abs(position.y) > 90 or abs(position.x) > 360):
+        return None
+    return position
+
+
+def _position(stats: Any, file_header: Any) -> Position | None:
+    if "seg2" in stats:
+        scale = _SEG2_METRES.get(str(stats.seg2.get("UNITS")).upper(), 1.0)
+        values = [float(value) * scale for value in stats.seg2.RECEIVER_LOCATION.split()]
+        return Position(values[0], values[1] if len(values) > 1 else 0.0)
+    if "segy" in stats or "su" in stats:
+        feet = file_header is not None and file_header.measurement_system == 2
+        return _segy_position((stats.get("segy") or stats.su).trace_header, feet)
+    if "ah" in stats:
+        return Position(float(stats.ah.station.longitude), float(stats.ah.station.latitude), True)
+    if header := stats.get("sac") or stats.get("knet"):
+        return Position(float(header.stlo), float(header.stla), True)
+    return None
+
+
+def _segy_position(header: Any, feet: bool) -> Position:
+    scalar = header.scalar_to_be_applied_to_all_coordinates or 1
+    x, y = (
+        value * scalar if scalar > 0 else value / -scalar
+        for value in (header.group_coordinate_x, header.group_coordinate_y)
+    )
+    if per_degree := _SEGY_PER_DEGREE.get(header.coordinate_units):
+        return Position(x / per_degree, y / per_degree, True)
+    if header.coordinate_units == _SEGY_DEGREES_MINUTES_SECONDS:
+        return Position(_degrees(x), _degrees(y), True)
+    scale = _SEG2_METRES["FEET"] if feet else 1.0
+    return Position(x * scale, y * scale)
+
+
+def _degrees(packed: float) -> float:
+    """Degrees from ±DDDMMSS.ss."""
+    degrees, rest = divmod(abs(packed), 10_000)
+    minutes, seconds = divmod(rest, 100)
+    return math.copysign(degrees + minutes / 60 + seconds / 3600, packed)

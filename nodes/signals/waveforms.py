@@ -1,0 +1,222 @@
+"""From `[source]` to a `Recording`: read, group into sensors, select, align, place."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gfcore.arrays import Floats
+from nodes.signals import grid, matrices, seismic, selection
+from nodes.signals.archives import unpacked
+from nodes.signals.errors import SignalError, blamed_on, listing, suggestion
+from nodes.signals.limits import MAX_FILE_BYTES, MAX_SAMPLES_READ, MAX_SENSORS
+from nodes.signals.miniseed import MAX_SEAMLESS_RATE
+from nodes.signals.paths import checked_size, expand
+from nodes.signals.positions import locate
+from nodes.signals.recording import Channel, Recording
+from nodes.signals.segments import Codes, Segment, Sensor
+from nodes.signals.sensors import group, output_ids, short_names, unique
+from nodes.signals.settings import SourceSettings, as_tuple
+
+_MATRIX_READERS = {"CSV": matrices.read_csv, "NPY": matrices.read_npy}
+_SUFFIXES = {".csv": "CSV", ".tsv": "CSV", ".npy": "NPY"}
+# ObsPy's text formats use these too, so they mean CSV only when it knows nothing better.
+_TEXT_SUFFIXES = (".txt", ".dat", ".asc")
+# Past this, squares and sums of samples overflow. Only a damaged file has such values.
+_MAX_MAGNITUDE = 1e100
+# Notes about single files, past which the rest are only counted.
+_MAX_FILE_NOTES = 12
+
+
+def read_recording(settings: SourceSettings) -> Recording:
+    """The sensors of `settings.waveforms` that the settings select. Raises only `SignalError`."""
+    if settings.waveforms is None:
+        raise SignalError("no waveforms to read; set source.waveforms")
+    patterns = as_tuple(settings.waveforms)
+    place = patterns[0] + (f" and {len(patterns) - 1} more" if len(patterns) > 1 else "")
+    with warnings.catch_warnings(), blamed_on(place):
+        warnings.simplefilter("ignore")
+        return _read(settings, place)
+
+
+def _read(settings: SourceSettings, place: str) -> Recording:
+    notes: list[str] = []
+    segments, passed_over = _read_segments(settings, place, notes)
+    sensors = selection.select_codes(group(segments, notes), passed_over, settings, place)
+    sensors = selection.select_time(sensors, settings, place, notes)
+    selection.check_components(sensors, settings, place)
+    if len(sensors) > MAX_SENSORS:
+        raise SignalError(
+            f"{place}: {len(sensors):,} sensors is past the limit of {MAX_SENSORS:,}; select "
+            f'fewer with source.station (the first is "{sensors[0].codes.station}")'
+        )
+    rate = grid.common_rate(sensors, settings, place, notes)
+    _check_stated_rate(sensors, settings, place)
+    samples, firsts = grid.align(sensors, rate, settings, place, notes)
+
+    # Disputed samples and resampling can take away a sensor's ends, or all of it.
+    alive = [bool(np.isfinite(row).any()) for row in samples]
+    if not any(alive):
+        raise SignalError(f"{place}: no samples remain; check source.overlap and source.resample")
+    if not all(alive):
+        lost = [sensor.codes for sensor, kept in zip(sensors, alive, strict=True) if not kept]
+        notes.append(f"left out, as no samples remain: {listing(lost)}")
+        rows = np.flatnonzero(alive)
+        sensors, firsts = [sensors[i] for i in rows], [firsts[i] for i in rows]
+        samples = samples[rows]
+    channels = _channels(sensors, samples, firsts, rate, notes)
+    start = min(channel.first for channel in channels)
+    stop = max(channel.first + channel.length for channel in channels)
+    channels = [replace(channel, first=channel.first - start) for channel in channels]
+    samples = np.ascontiguousarray(samples[:, start:stop])
+
+    _review(channels, samples, rate, place, notes)
+    positions = locate(sensors, settings, notes)
+    notes += [
+        f"source.{key} applies only to video and is ignored"
+        for key in ("size", "frames")
+        if getattr(settings, key) is not None
+    ]
+    return Recording(tuple(channels), samples, rate, positions, tuple(dict.fromkeys(notes)))
+
+
+def _read_segments(
+    settings: SourceSettings, place: str, notes: list[str]
+) -> tuple[list[Segment], set[Codes]]:
+    """The segments that may be selected, and the codes of those that cannot be."""
+    segments, passed_over, total = [], set(), 0
+    channels, stations = as_tuple(settings.channel), as_tuple(settings.station)
+    for segment in _read_files(settings, notes):
+        codes = segment.codes
+        if codes.station and not (
+            selection.matches(codes, "station", stations)
+            # A location code may yet be numbered, so dotted patterns wait for the sensors.
+            and (selection.matches(codes, "channel", channels) or "." in "".join(channels))
+        ):
+            passed_over.add(codes)
+            continue
+        total += len(segment.data)
+        if total > MAX_SAMPLES_READ:
+            raise SignalError(
+                f"{place}: the files hold more than {MAX_SAMPLES_READ:,} samples; list fewer in "
+                "source.waveforms, or select with source.channel or source.station"
+            )
+        if len(segment.data):
+            segments.append(segment)
+    notes[:] = dict.fromkeys(notes)
+    if len(notes) > _MAX_FILE_NOTES:
+        notes[_MAX_FILE_NOTES:] = [f"and {len(notes) - _MAX_FILE_NOTES} more notes on single files"]
+    if not segments and not passed_over:
+        reason = f" ({notes[-1]})" if notes else ""
+        raise SignalError(f"{place}: holds no samples{reason}; check source.waveforms")
+    return segments, passed_over
+
+
+def _read_files(settings: SourceSettings, notes: list[str]) -> Iterator[Segment]:
+    stated = _stated_format(settings)
+    patterns = as_tuple(settings.waveforms)
+    named = {Path(pattern) for pattern in patterns}
+    seen = set()
+    if settings.stations:
+        seen = {path.resolve() for path in expand(settings.stations, "stations")} - named
+    skipped = []
+    for path in [path for pattern in patterns for path in expand(pattern, "waveforms")]:
+        if path.resolve() in seen:
+            continue
+        seen.add(path.resolve())
+        checked_size(path, MAX_FILE_BYTES)
+        for shown, file in unpacked(path):
+            # Folders, globs and archives also sweep up logs and read-me files.
+            asked_for = shown in named
+            empty = not checked_size(file)
+            format_name = None if empty else stated or _detect(file, asked_for)
+            if format_name in _MATRIX_READERS:
+                yield from _MATRIX_READERS[format_name](file, shown, settings, notes)
+            elif format_name:
+                yield from seismic.read_seismic(file, shown, format_name, notes)
+            elif not asked_for:
+                skipped.append(shown.name)
+            elif empty:
+                raise SignalError(f"{shown}: the file is empty; take it out of source.waveforms")
+            else:
+                raise SignalError(
+                    f"{shown}: not a waveform format that ObsPy recognises, nor named .csv or "
+                    '.npy; if you know the format, set source.format, as "SU" or "CSV"'
+                )
+    if skipped:
+        notes.insert(
+            0, f"skipped as empty or of no known format (source.format): {listing(skipped)}"
+        )
+
+
+def _stated_format(settings: SourceSettings) -> str | None:
+    if settings.format is None:
+        return None
+    name = settings.format.upper().replace("-", "").replace("MINISEED", "MSEED")
+    known = (*_MATRIX_READERS, *seismic.FORMATS)
+    if name not in known:
+        raise SignalError(
+            f'source.format: "{settings.format}" is not read{suggestion(name, known)}; '
+            f"the formats are {', '.join(known)}"
+        )
+    return name
+
+
+def _detect(path: Path, asked_for: bool) -> str | None:
+    suffix = path.suffix.lower()
+    fallback = "CSV" if asked_for and suffix in _TEXT_SUFFIXES else None
+    return _SUFFIXES.get(suffix) or seismic.detect_format(path) or fallback
+
+
+def _check_stated_rate(sensors: list[Sensor], settings: SourceSettings, place: str) -> None:
+    rates = {segment.rate for sensor in sensors for segment in sensor.segments}
+    if settings.rate and not np.isclose(list(rates), settings.rate, rtol=1e-4, atol=0).any():
+        raise SignalError(
+            f"{place}: is sampled at {min(rates):.9g} Hz, but source.rate is {settings.rate:g}; "
+            "remove source.rate, or change the rate with source.resample"
+        )
+
+
+def _channels(
+    sensors: list[Sensor], samples: Floats, firsts: list[int], rate: float, notes: list[str]
+) -> list[Channel]:
+    codes = [sensor.codes for sensor in sensors]
+    names = zip(
+        unique([str(c) for c in codes]), short_names(codes), output_ids(codes, notes), strict=True
+    )
+    channels = []
+    for sensor, row, planned, name in zip(sensors, samples, firsts, names, strict=True):
+        real = np.isfinite(row)
+        first, stop = int(real.argmax()), len(real) - int(real[::-1].argmax())
+        start_ns = sensor.start_ns + round((first - planned) * 1e9 / rate)
+        channels.append(Channel(*name, first, stop - first, start_ns))
+    return channels
+
+
+def _review(
+    channels: list[Channel], samples: Floats, rate: float, place: str, notes: list[str]
+) -> None:
+    """Notes what a user would want to know of the samples, and refuses impossible ones."""
+    gappy, dead = [], []
+    for channel, row in zip(channels, samples, strict=True):
+        own = row[channel.first : channel.first + channel.length]
+        low, high = np.nanmin(own), np.nanmax(own)
+        if max(-low, high) > _MAX_MAGNITUDE:
+            raise SignalError(
+                f"{place}: {channel.id} reaches {max(-low, high):.3g}, past the limit of "
+                f"{_MAX_MAGNITUDE:g}; write missing samples as NaN, or deselect with source.station"
+            )
+        if missing := int(np.isnan(own).sum()):
+            gappy.append(f"{channel.id} ({missing:,})")
+        if low == high and channel.length > 1:
+            dead.append(channel.id)
+    if gappy:
+        notes.append(f"missing samples stay gaps: {listing(gappy)}")
+    if dead:
+        notes.append(f"dead channels, kept with their one constant value: {listing(dead)}")
+    if rate > MAX_SEAMLESS_RATE:
+        notes.append(
+            f"miniSEED counts microseconds, so at {rate:g} Hz the output may show false gaps"
+        )
