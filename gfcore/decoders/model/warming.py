@@ -1,0 +1,17 @@
+"""Compiles the decoder's kernels ahead of their first use."""
+
+import numpy as np
+
+from gfcore.decoders.model.prediction import Predictor
+from gfcore.decoders.model.search import Search
+from gfcore.decoders.model.stream import Stream
+from gfcore.decoders.model.tracking import track
+from gfcore.fields import Field
+
+
+def warm_up(field: Field) -> None:
+    """Compile, or load from the cache, every kernel that the model decoder uses in `field`."""
+    positions = np.eye(2)
+    stream = Stream(np.zeros((2, 0)), np.zeros((2, 2)), np.zeros(2), positions, top=1.0)
+    search = Search(field, np.ones((1, 2), field.dtype))
+    track(stream, Predictor(positions, np.ones(2)), search, limit=1 << 30)
