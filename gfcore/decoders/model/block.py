@@ -9,11 +9,12 @@ import numpy as np
 
 from gfcore.arrays import Floats, Mask
 from gfcore.decoders.model.cold_start import Foothold, find_foothold, integrate
+from gfcore.decoders.model.evidence import SURE
 from gfcore.decoders.model.memory import HISTORY, Surroundings
 from gfcore.decoders.model.prediction import Predictor
 from gfcore.decoders.model.search import Search
 from gfcore.decoders.model.stream import Stream
-from gfcore.decoders.model.tracking import SURE, Track, track
+from gfcore.decoders.model.tracking import Track, track
 
 #: A cold start gives way to ordinary tracking this many samples to either side.
 _COLD_REACH = 400
@@ -100,11 +101,11 @@ class BlockRecovery:
 
     def _trained(self, stream: Stream, lead: Floats, variances: Floats) -> Predictor:
         predictor = Predictor(stream.positions, variances)
-        present = ~np.isnan(lead).all(axis=1)
+        present = ~np.asarray(np.isnan(lead).all(axis=1))
         # One empty row marks a gap as well as many do.
         lead = lead[present | np.append(False, present[:-1])][-HISTORY:]
         predictor.study(lead - stream.centres)
-        self._search.charge(25 * lead.size)
+        self._search.work += predictor.work(len(lead))
         return predictor
 
     @staticmethod

@@ -11,8 +11,8 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from gfcore.decoders.model.search import Search
+from gfcore.decoders.model.shortlist import Effort
 from gfcore.decoders.model.stream import Stream
-from gfcore.decoders.model.tracking import STEP_WORK
 
 #: Added to every squared error, so that a source at rest does not count as infinitely sure.
 _ROUNDING = 0.1
@@ -41,9 +41,8 @@ def find_foothold(
     centres = stream.centres[stream.given :]
     _measure_by_shape(search, variances)
     points = np.array(
-        [search.nearest(stream.solutions[t], centres, rivals=0.3, budget=budget)[0] for t in times]
+        [search.nearest(stream.solutions[t], centres, budget=budget)[0] for t in times]
     )
-    search.charge(len(times) * STEP_WORK // 3)
     squares = (points - centres) ** 2 + _ROUNDING
     surprises = _surprises(search, squares, variances)
     best = int(surprises.argmax())
@@ -73,8 +72,8 @@ def integrate(
     for variances in (spread, np.ones_like(spread)):
         _measure_by_shape(search, variances)
         for centre in centres:
-            points = search.nearest(
-                solution, centre - middle, most=_CONSTANTS, gap=np.inf, rivals=20, budget=40_000
+            points = search.shortlist(
+                solution, centre - middle, Effort(_CONSTANTS, np.inf, 20.0, 40_000)
             )
             constants.append(points)
             squares = (points + middle - centre) ** 2 + _ROUNDING

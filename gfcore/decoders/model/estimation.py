@@ -30,7 +30,7 @@ def estimate(window: Floats, history: Floats, positions: Floats) -> Floats:
     distances = np.linalg.norm(positions[:, None] - positions, axis=2)
     seen = ~np.isnan(history)
     gain = None
-    for source in np.flatnonzero(missing.any(axis=0)):
+    for source in np.flatnonzero(missing.any(axis=0)).tolist():
         nearest = known[np.argsort(distances[source, known], kind="stable")]
         neighbours, rows = _seen_together(seen, source, nearest)
         if neighbours:
@@ -59,7 +59,7 @@ def _seen_together(seen: Mask, source: int, nearest: Ints) -> tuple[list[int], I
 def _shifted(signal: Floats, rows: Ints) -> Floats:
     """Each column of a (T, m) signal at every shift, at the times `rows`."""
     times = np.clip(rows[:, None] + np.arange(-_SHIFT, _SHIFT + 1), 0, len(signal) - 1)
-    return np.nan_to_num(signal[times].reshape(len(rows), -1), copy=False)
+    return np.asarray(np.nan_to_num(signal[times].reshape(len(rows), -1), copy=False))
 
 
 def _regressed(inputs: Floats, target: Floats, rows: Ints, present: Floats) -> Floats:

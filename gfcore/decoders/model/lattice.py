@@ -3,10 +3,13 @@
 The basis is kept reduced under the current metric, so a small change of metric costs few swaps.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from gfcore.arrays import Floats, Symbols
-from gfcore.decoders.model.shortlist import keep_nearest
+from gfcore.decoders.model.null_space import null_space
+from gfcore.decoders.model.shortlist import Effort, keep_nearest
 from gfcore.fields import Field
 from gfcore.jit import float_kernel
 
@@ -18,50 +21,38 @@ _SLACK = 5.0
 _GROWTH = 1.3
 
 
-class LatticeSearch:
-    """Schnorr-Euchner search among the solutions of (K, n) rows in reduced echelon form."""
+class Lattice(NamedTuple):
+    """The differences between solutions. All three arrays are (n, n), and change in place."""
 
-    def __init__(self, field: Field, coefficients: Symbols) -> None:
+    #: One vector to a row: whole numbers, which floats hold exactly.
+    basis: Floats
+    #: The basis in its own orthonormal frame, under the current metric: lower triangular.
+    triangle: Floats
+    #: Takes a vector to that frame.
+    projector: Floats
+
+    @classmethod
+    def of(cls, field: Field, coefficients: Symbols) -> Self:
+        """Read the basis off (K, n) reduced rows: p on each pivot, then the null space."""
         rank, count = coefficients.shape
-        pivots = (coefficients != 0).argmax(axis=1)
-        free = np.setdiff1d(np.arange(count), pivots)
-        # Whole numbers, which floats hold exactly: p on each pivot, then the null space.
-        self._basis = np.zeros((count, count))
-        self._basis[np.arange(rank), pivots] = field.order
-        self._basis[np.arange(rank, count), free] = 1
-        self._basis[rank:, pivots] = -coefficients[:, free].T.astype(float)
-        self._triangle = np.zeros((count, count))
-        self._projector = np.zeros((count, count))
-        #: Work done so far, in units of about one node of the search tree.
-        self.work = 0
+        basis = np.zeros((count, count))
+        basis[np.arange(rank), (coefficients != 0).argmax(axis=1)] = field.order
+        basis[rank:] = null_space(field, coefficients)
+        return cls(basis, np.zeros((count, count)), np.zeros((count, count)))
 
-    def measure_by(self, whitener: Floats) -> None:
-        """From now on, the length of an error e is |whitener · e|. The matrix is (n, n)."""
-        count = len(whitener)
+    def measure_by(self, whitener: Floats) -> int:
+        """Reduce the basis under the metric |whitener · e|, and return the work that took."""
+        count, work = len(whitener), 0
         # Rotations gather rounding error, so after many swaps the triangle is computed afresh.
         for _ in range(8):
-            frame = self._basis @ whitener.T
-            _orthogonalise(frame, self._triangle)
-            swaps = _reduce(self._basis, self._triangle, frame)
-            self.work += count**3 // 40 + swaps * count // 2
+            frame = self.basis @ whitener.T
+            _orthogonalise(frame, self.triangle)
+            swaps = _reduce(self.basis, self.triangle, frame)
+            work += count**3 // 20 + swaps * count // 2
             if swaps < count * count // 2:
                 break
-        self._projector = frame @ whitener
-
-    def nearest(
-        self, solution: Floats, means: Floats, radius: float, gap: float, most: int, budget: int
-    ) -> Floats:
-        """List up to `most` solutions near `means`, nearest first: (found, n).
-
-        `solution` (n,) is any one of them. None is listed whose squared distance exceeds the
-        least by `gap`, and only the first guess may exceed `radius`. The search stops after
-        `budget` nodes, and there is always an answer.
-        """
-        points, nodes = _enumerate(
-            self._basis, self._triangle, self._projector, solution, means, radius, gap, most, budget
-        )
-        self.work += nodes + 4 * len(means)
-        return points
+        self.projector[:] = frame @ whitener
+        return work
 
 
 @float_kernel
@@ -119,17 +110,12 @@ def _reduce(basis: Floats, triangle: Floats, frame: Floats) -> int:
 
 
 @float_kernel
-def _enumerate(
-    basis: Floats,
-    triangle: Floats,
-    projector: Floats,
-    solution: Floats,
-    means: Floats,
-    radius: float,
-    gap: float,
-    most: int,
-    budget: int,
+def nearest_points(
+    lattice: Lattice, solution: Floats, means: Floats, radius: float, effort: Effort
 ) -> tuple[Floats, int]:
+    """Schnorr-Euchner search within the squared `radius`. Returns the points and the work."""
+    basis, triangle, projector = lattice
+    most, gap, _, budget = effort
     count = len(basis)
     # Row k holds what is left of the target once the levels from k up are chosen.
     targets = np.zeros((count + 1, count))
@@ -138,7 +124,7 @@ def _enumerate(
             targets[count, i] += projector[i, k] * (means[k] - solution[k])
     choice, step, partial = np.zeros(count), np.zeros(count), np.zeros(count + 1)
     kept, squares = np.zeros((most, count)), np.zeros(most)
-    found, nodes = np.int64(0), 0
+    found = nodes = most - most  # A literal 0 would compile `keep_nearest` twice.
     # The first descent is unbounded, and gives Babai's point. Then the bound starts small and
     # grows, since a depth-first search of a wide ball would spend its budget in one corner.
     reach = bound = np.inf
@@ -183,4 +169,4 @@ def _enumerate(
                 points[m, k] += kept[m, i] * basis[i, k]
         for k in range(count):
             points[m, k] += solution[k]
-    return points, nodes
+    return points, nodes + 4 * count

@@ -6,11 +6,14 @@ nearest place where it flips is far. Fixing the most reliable independent bits p
 solution; flipping the least reliable of those lists its rivals.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Ints, Symbols
-from gfcore.decoders.model.shortlist import keep_nearest
+from gfcore.decoders.model.null_space import null_space
+from gfcore.decoders.model.shortlist import Effort, keep_nearest
 from gfcore.fields import Field
 from gfcore.jit import float_kernel, kernel
 
@@ -20,49 +23,52 @@ Words = NDArray[np.uint16]
 _SMALL_SET_BITS = 8
 #: The share of a solution's squared distance that its flipped bits may account for.
 _FLIP_SHARE = 0.7
+#: Bits are ranked by counting, on a logarithmic scale with this many grades to a factor of e.
+_GRADES_PER_NAT = 16
+_GRADES = 256
 
 
-class OrderedSearch:
-    """Ordered-statistics search among the solutions of (K, n) rows in reduced echelon form."""
+class Code(NamedTuple):
+    """The differences between solutions: D = (n − K)·r vectors over GF(2), changed in place."""
 
-    def __init__(self, field: Field, coefficients: Symbols) -> None:
-        count = coefficients.shape[1]
-        pivots = (coefficients != 0).argmax(axis=1)
-        free = np.setdiff1d(np.arange(count), pivots)
-        null_space = np.zeros((len(free), count), field.dtype)
-        null_space[np.arange(len(free)), free] = 1
-        null_space[:, pivots] = coefficients[:, free].T
-        powers = 1 << np.arange(field.bits)
-        rows = field.multiply(null_space[:, None], powers[:, None]).reshape(-1, count)
-        self._rows = np.ascontiguousarray(rows, np.uint16)
-        self._bits = field.bits
-        # The Gray bit that each row alone has, numbered source · bits + bit; −1 for none yet.
-        self._leads = np.full(len(rows), -1, np.int64)
-        self._weights = np.ones(count)
-        #: Work done so far, in units of about one candidate.
-        self.work = 0
+    #: (D, n)
+    rows: Words
+    #: The Gray bit that each row alone has, numbered source · r + bit; −1 for none yet: (D,).
+    leads: Ints
+    #: 1 / deviation: (n,).
+    weights: Floats
+    bits: int
 
-    def measure_by(self, whitener: Floats) -> None:
-        """Weigh each source by its deviation under the (n, n) `whitener`, ignoring correlation."""
-        self._weights = 1 / np.linalg.norm(np.linalg.inv(whitener), axis=1)
-        self.work += 2 * whitener.size
+    @classmethod
+    def of(cls, field: Field, coefficients: Symbols) -> Self:
+        """Spell out the null space of (K, n) reduced rows, bit by bit."""
+        count, powers = coefficients.shape[1], 1 << np.arange(field.bits)
+        spelled = field.multiply(null_space(field, coefficients)[:, None], powers[:, None])
+        rows = np.ascontiguousarray(spelled.reshape(-1, count), np.uint16)
+        return cls(rows, np.full(len(rows), -1, np.int64), np.ones(count), field.bits)
 
-    def nearest(
-        self, solution: Floats, means: Floats, radius: float, gap: float, most: int, budget: int
-    ) -> Floats:
-        """List up to `most` solutions near `means`, as `LatticeSearch.nearest` does."""
-        guess, costs = _reliabilities(means, self._weights, self._bits)
-        start = solution.astype(np.uint16)
-        ranking = np.argsort(-costs, kind="stable")
-        rows = _fix_reliable_bits(self._rows, self._leads, ranking, self._bits, guess, start)
-        flip_costs = costs[self._leads[rows]]
-        if len(rows) <= _SMALL_SET_BITS:
-            flip_costs[:], budget = 0, max(budget, 1 << len(rows))
-        points, nodes = _flip(
-            self._rows[rows], flip_costs, start, means, self._weights, radius, gap, most, budget
-        )
-        self.work += nodes + 4 * len(costs)
-        return points
+    def measure_by(self, whitener: Floats) -> int:
+        """Weigh sources by their deviations, ignoring correlation. Returns the work that took."""
+        self.weights[:] = 1 / np.linalg.norm(np.linalg.inv(whitener), axis=1)
+        return 2 * whitener.size
+
+
+@kernel
+def nearest_words(
+    code: Code, solution: Floats, means: Floats, radius: float, effort: Effort
+) -> tuple[Floats, int]:
+    """Search within the squared `radius`. Returns the solutions and the work."""
+    guess, costs = _reliabilities(means, code.weights, code.bits)
+    start = np.zeros(len(means), np.uint16)
+    for i in range(len(means)):
+        start[i] = solution[i]
+    order = _fix_reliable_bits(code.rows, code.leads, _ranked(costs), code.bits, guess, start)
+    flip_costs = np.zeros(len(order))
+    if len(order) > _SMALL_SET_BITS:
+        for k in range(len(order)):
+            flip_costs[k] = costs[code.leads[order[k]]]
+    points, nodes = _flip(code, order, flip_costs, start, means, radius, effort)
+    return points, 2 * nodes + 3 * len(costs)
 
 
 @kernel
@@ -82,6 +88,23 @@ def _reliabilities(means: Floats, weights: Floats, bits: int) -> tuple[Words, Fl
 
 
 @kernel
+def _ranked(costs: Floats) -> Ints:
+    """The positions of `costs`, from the largest down, to within a grade."""
+    grades, ranking = np.zeros(len(costs), np.int64), np.zeros(len(costs), np.int64)
+    starts = np.zeros(_GRADES + 1, np.int64)
+    for k in range(len(costs)):
+        level = _GRADES_PER_NAT * np.log(1 + abs(costs[k]))
+        grades[k] = _GRADES - 1 - int(level) if level < _GRADES else 0
+        starts[grades[k] + 1] += 1
+    for grade in range(_GRADES):
+        starts[grade + 1] += starts[grade]
+    for k in range(len(costs)):
+        ranking[starts[grades[k]]] = k
+        starts[grades[k]] += 1
+    return ranking
+
+
+@kernel
 def _fix_reliable_bits(
     rows: Words, leads: Ints, ranking: Ints, bits: int, guess: Words, solution: Words
 ) -> Ints:
@@ -91,11 +114,13 @@ def _fix_reliable_bits(
     Most leads carry over from the sample before, and cost nothing.
     """
     dimension, count = rows.shape
-    owners = np.full(len(ranking), -1)
+    owners = np.zeros(len(ranking), np.int64)
+    for position in range(len(ranking)):
+        owners[position] = -1
     for row in range(dimension):
         if leads[row] >= 0:
             owners[leads[row]] = row
-    fixed, order = np.zeros(dimension, np.bool_), np.zeros(dimension, np.int64)
+    fixed, order = np.zeros(dimension, np.int64), np.zeros(dimension, np.int64)
     left = dimension
     for position in ranking:
         if left == 0:
@@ -117,7 +142,7 @@ def _fix_reliable_bits(
                     for k in range(count):
                         rows[other, k] ^= rows[row, k]
         left -= 1
-        fixed[row], order[left] = True, row
+        fixed[row], order[left] = 1, row
     for row in range(dimension):
         source, bit = leads[row] // bits, leads[row] % bits
         if _gray_bit(solution[source] ^ guess[source], bit):
@@ -133,24 +158,24 @@ def _gray_bit(value: int, bit: int) -> int:
 
 @float_kernel
 def _flip(
-    rows: Words,
+    code: Code,
+    order: Ints,
     costs: Floats,
     start: Words,
     means: Floats,
-    weights: Floats,
     radius: float,
-    gap: float,
-    most: int,
-    budget: int,
+    effort: Effort,
 ) -> tuple[Floats, int]:
-    """Add sets of rows to `start`, in bands of their summed `costs`, which ascend."""
+    """Add sets of rows to `start`, in bands of their summed `costs`, which ascend with `order`."""
+    rows, weights = code.rows, code.weights
+    most, gap, budget = effort.most, effort.gap, max(effort.budget, 1 << _SMALL_SET_BITS)
     dimension, count = rows.shape
     stack = np.zeros((dimension + 1, count), np.uint16)
     following, spent = np.zeros(dimension + 1, np.int64), np.zeros(dimension + 1)
     point, kept, squares = np.zeros(count), np.zeros((most, count)), np.zeros(most)
     for k in range(count):
         stack[0, k] = start[k]
-    found, nodes = np.int64(0), 0
+    found = nodes = most - most  # A literal 0 would compile `keep_nearest` twice.
     covered, reach = -1.0, 2.0
     while True:
         depth, following[0], fresh = 0, 0, True
@@ -170,7 +195,7 @@ def _flip(
                 depth -= 1
                 continue
             for k in range(count):
-                stack[depth + 1, k] = stack[depth, k] ^ rows[row, k]
+                stack[depth + 1, k] = stack[depth, k] ^ rows[order[row], k]
             following[depth] = following[depth + 1] = row + 1
             spent[depth + 1] = spent[depth] + costs[row]
             depth += 1

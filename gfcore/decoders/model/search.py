@@ -1,13 +1,18 @@
-"""One face for the search in either kind of field, with the work that it is allowed."""
+"""One face for the search in either kind of field, and a count of the work it has done."""
 
 from math import exp, lgamma, log, pi
 
 import numpy as np
 
 from gfcore.arrays import Floats, Symbols
-from gfcore.decoders.model.lattice import LatticeSearch
-from gfcore.decoders.model.ordered import OrderedSearch
+from gfcore.decoders.model.lattice import Lattice, nearest_points
+from gfcore.decoders.model.ordered import Code, nearest_words
+from gfcore.decoders.model.shortlist import Effort
 from gfcore.fields import Field
+from gfcore.jit import kernel
+
+#: The interpreter's share of one call, in units of work.
+CALL_WORK = 400
 
 
 class Search:
@@ -24,53 +29,65 @@ class Search:
 
     def __init__(self, field: Field, coefficients: Symbols) -> None:
         rank, self.sources = coefficients.shape
-        self.field = field
+        self.field, self.coefficients = field, coefficients
         #: The logarithm of the number of cosets: what the rows say of a sample, in nats.
         self.information = rank * log(field.order)
         #: The squared distance within which one solution is expected by chance.
         self.chance_radius = 0.0
-        kind = LatticeSearch if len(field.log) == 0 else OrderedSearch
-        self._engine = kind(field, coefficients)
-        self._other_work = 0
-
-    @property
-    def work(self) -> int:
-        """The work done so far, in units of about one node of a search tree."""
-        return self._engine.work + self._other_work
-
-    def charge(self, work: int) -> None:
-        """Count work that was done around the search."""
-        self._other_work += work
+        #: The work done so far, in units of about one node of a search tree. Callers add theirs.
+        self.work = 0
+        self._space = (Code if len(field.log) else Lattice).of(field, coefficients)
+        self.lattice = self._space if isinstance(self._space, Lattice) else None
+        self.code = self._space if isinstance(self._space, Code) else None
 
     def measure_by(self, whitener: Floats) -> None:
         """Measure an error e by |whitener · e|, for a lower triangular (n, n) matrix.
 
         For independent errors that is the diagonal matrix of 1 / deviation.
         """
-        self._engine.measure_by(whitener)
+        self.work += self._space.measure_by(whitener) + 2 * CALL_WORK
         half = self.sources / 2
         cell = self.information + float(np.log(whitener.diagonal()).sum())
         self.chance_radius = exp((cell + lgamma(half + 1)) / half) / pi
 
-    def nearest(
-        self,
-        solution: Floats,
-        means: Floats,
-        *,
-        most: int = 1,
-        gap: float = 0.0,
-        rivals: float = 3.0,
-        budget: int = 2000,
-    ) -> Floats:
-        """List from one to `most` solutions near the (n,) `means`, nearest first.
+    def nearest(self, solution: Floats, means: Floats, *, budget: int = 2000) -> Floats:
+        """The nearest solution to the (n,) `means` that `budget` nodes find, as a (1, n) list.
 
-        `solution` (n,) is any one solution. The list ends `gap` beyond the least squared
-        distance. The search covers a ball that holds `rivals` solutions by chance, or as much of
-        it as `budget` nodes allow. In a prime field the answers are not reduced modulo p.
+        `solution` (n,) is any one solution. In a prime field the answer is not reduced mod p.
         """
-        radius = self.chance_radius * rivals ** (2 / self.sources)
-        return self._engine.nearest(solution, means, radius, gap, most, budget)
+        return self.shortlist(solution, means, Effort(most=1, gap=0.0, rivals=1.0, budget=budget))
+
+    def shortlist(self, solution: Floats, means: Floats, effort: Effort) -> Floats:
+        """Like `nearest`, with the runners-up after it: (found, n)."""
+        points, work = nearest_solutions(
+            self.lattice,
+            self.code,
+            np.ascontiguousarray(solution, float),
+            np.ascontiguousarray(means, float),
+            self.chance_radius,
+            effort,
+        )
+        self.work += work + CALL_WORK
+        return points
 
     def surprise(self, squares: Floats) -> Floats:
         """Minus the log of the number of solutions that chance puts within `squares`."""
         return np.asarray(self.sources / 2 * np.log(self.chance_radius / squares))
+
+
+@kernel
+def nearest_solutions(
+    lattice: Lattice | None,
+    code: Code | None,
+    solution: Floats,
+    means: Floats,
+    chance_radius: float,
+    effort: Effort,
+) -> tuple[Floats, int]:
+    """Search whichever space is given. Numba drops the branch for None, and never compiles it."""
+    radius = chance_radius * effort.rivals ** (2 / len(means))
+    if lattice is not None:
+        return nearest_points(lattice, solution, means, radius, effort)
+    if code is not None:
+        return nearest_words(code, solution, means, radius, effort)
+    return np.zeros((0, len(means))), 0

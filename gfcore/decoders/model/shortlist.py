@@ -1,7 +1,22 @@
-"""The nearest few points that a search has met so far."""
+"""What a search is asked for, and the nearest few points that it has met so far."""
+
+from typing import NamedTuple
 
 from gfcore.arrays import Floats
 from gfcore.jit import kernel
+
+
+class Effort(NamedTuple):
+    """How hard to search."""
+
+    #: The longest list.
+    most: int
+    #: The list ends this far beyond the least squared distance.
+    gap: float
+    #: The search covers a ball that holds this many solutions by chance...
+    rivals: float
+    #: ...or as much of it as this many nodes allow.
+    budget: int
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""One block's samples as the search sees them: forwards or backwards, as they are or differenced."""
+"""One block's samples as the search sees them: forwards or backwards, plain or differenced."""
 
 from dataclasses import dataclass, replace
 from typing import Self

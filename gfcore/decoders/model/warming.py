@@ -14,4 +14,5 @@ def warm_up(field: Field) -> None:
     positions = np.eye(2)
     stream = Stream(np.zeros((2, 0)), np.zeros((2, 2)), np.zeros(2), positions, top=1.0)
     search = Search(field, np.ones((1, 2), field.dtype))
-    track(stream, Predictor(positions, np.ones(2)), search, limit=1 << 30)
+    # So vague a forecast leaves every sample in doubt, which reaches the most code.
+    track(stream, Predictor(positions, np.full(2, 1e20)), search, limit=1 << 30)
