@@ -51,7 +51,7 @@ class Basis:
     @property
     def pivots(self) -> Ints:
         """The leading source of each reduced row, ascending: (rank,)."""
-        return np.flatnonzero(self._rows.diagonal())
+        return self._rows.diagonal().nonzero()[0]
 
     @property
     def solved(self) -> Mask:
@@ -60,14 +60,14 @@ class Basis:
 
     def reduced(self) -> tuple[Symbols, Symbols]:
         """Return the reduced row echelon form: (rank, sources) and (rank, width)."""
-        return self._with_bodies(self._rows[self.pivots])
+        return self._with_bodies(self._rows.take(self.pivots, 0))
 
     def combine(self, weights: Symbols) -> tuple[Symbols, Symbols]:
         """Mix the reduced rows by (M, rank) weights, into (M, sources) and (M, width).
 
         The reduced form is unique, so the result does not depend on the order of arrival.
         """
-        return self._with_bodies(self.field.matmul(weights, self._rows[self.pivots]))
+        return self._with_bodies(self.field.matmul(weights, self._rows.take(self.pivots, 0)))
 
     def _with_bodies(self, rows: Symbols) -> tuple[Symbols, Symbols]:
         recipe = rows[:, self.sources : self.sources + self.rank]
@@ -84,9 +84,9 @@ def eliminate(field: Field, coefficients: Symbols, bodies: Symbols) -> Basis:
         )
     basis = Basis(field, coefficients.shape[1], bodies.shape[1])
     kept = _insert_all(
-        basis._rows, coefficients.astype(np.int64), field.order, field.log, field.exp
+        basis._rows, coefficients.astype(np.int64, "C"), field.order, field.log, field.exp
     )
-    basis.rank = int(kept.sum())
+    basis.rank = int(np.count_nonzero(kept))
     basis._bodies[: basis.rank] = bodies[kept]
     return basis
 
@@ -124,20 +124,25 @@ def _negated_inverse(value: int, order: int, log: Ints, exp: Ints) -> int:
 @kernel
 def _insert(rows: Ints, coefficients: Ints, rank: int, order: int, log: Ints, exp: Ints) -> bool:
     sources = len(coefficients)
-    row = np.zeros(2 * sources, np.int64)
+    # No row has anything to the left of its pivot, or in the place of a body yet to come.
+    end = sources + rank + 1
+    row = np.zeros(end, np.int64)
     for i in range(sources):
+        if not 0 <= coefficients[i] < order:
+            raise ValueError("a coefficient is outside the field")
         row[i] = coefficients[i]
-    row[sources + rank] = 1
+    row[end - 1] = 1
     for i in range(sources):
         if row[i] and rows[i, i]:
-            _subtract_multiple(row, rows[i], row[i], order, log, exp)
+            _subtract_multiple(row[i:], rows[i, i:], row[i], order, log, exp)
     for pivot in range(sources):
         if row[pivot]:
             scale = _negated_inverse(row[pivot], order, log, exp)
-            _subtract_multiple(rows[pivot], row, scale, order, log, exp)
+            new = rows[pivot, pivot:]
+            _subtract_multiple(new[: end - pivot], row[pivot:], scale, order, log, exp)
             for i in range(pivot):
                 if rows[i, pivot]:
-                    _subtract_multiple(rows[i], rows[pivot], rows[i, pivot], order, log, exp)
+                    _subtract_multiple(rows[i, pivot:end], new, rows[i, pivot], order, log, exp)
             return True
     return False
 

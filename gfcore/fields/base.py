@@ -1,11 +1,14 @@
 """What every field offers."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gfcore.arrays import Ints, Symbols
+from gfcore.fields.simd.product import Product, compile_product
+from gfcore.fields.simd.scheme import Bytes, Scheme
 
 
 class Field(ABC):
@@ -24,6 +27,8 @@ class Field(ABC):
     #: included. Both are empty in a prime field.
     log: Ints
     exp: Ints
+    #: The N for which a product runs in vector registers.
+    _vector_terms: range
 
     def __init__(self, bits: int, order: int, characteristic: int) -> None:
         self.bits = bits
@@ -46,11 +51,21 @@ class Field(ABC):
 
     def matmul(self, left: ArrayLike, right: ArrayLike) -> Symbols:
         """Multiply a (K, N) matrix by an (N, L) one."""
-        a = np.ascontiguousarray(left, dtype=self.dtype)
-        b = np.ascontiguousarray(right, dtype=self.dtype)
-        if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[0]:
+        a = np.ascontiguousarray(left, self.dtype)
+        b = np.ascontiguousarray(right, self.dtype)
+        if a.ndim != 2 or b.ndim != 2 or a.shape[1] != len(b):
             raise ValueError(f"cannot multiply matrices of shapes {a.shape} and {b.shape}")
-        return self._product(a, b)
+        if len(b) not in self._vector_terms:
+            return self._general_product(a, b)
+        product, table = self._vector_product
+        out = np.empty((len(a), b.shape[1]), self.dtype)
+        product(a, b, table, out)
+        return out
+
+    @cached_property
+    def _vector_product(self) -> tuple[Product, Bytes]:
+        scheme, table = self._choose_scheme()
+        return compile_product(scheme), table
 
     @abstractmethod
     def add(self, a: ArrayLike, b: ArrayLike) -> Symbols:
@@ -69,4 +84,9 @@ class Field(ABC):
         """Return 1 / a, or raise ZeroDivisionError if an element is zero."""
 
     @abstractmethod
-    def _product(self, left: Symbols, right: Symbols) -> Symbols: ...
+    def _choose_scheme(self) -> tuple[Scheme, Bytes]:
+        """Return the fastest scheme that runs here, and its table for this field."""
+
+    @abstractmethod
+    def _general_product(self, left: Symbols, right: Symbols) -> Symbols:
+        """Multiply matrices whose N is outside `_vector_terms`."""

@@ -1,10 +1,15 @@
 """GF(2^r): polynomials over GF(2) modulo an irreducible one, by tables of logarithms."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gfcore.arrays import Ints, Symbols
 from gfcore.fields.base import Field
+from gfcore.fields.simd.binary import binary_schemes
+from gfcore.fields.simd.product import MAX_TERMS
+from gfcore.fields.simd.scheme import Bytes, Scheme
 from gfcore.jit import kernel
 
 #: A primitive polynomial for each degree from 1 to 16; bit i is the coefficient of x^i.
@@ -21,6 +26,8 @@ class BinaryField(Field):
     1
     """
 
+    _vector_terms = range(MAX_TERMS + 1)
+
     def __init__(self, bits: int, polynomial: int | None = None) -> None:
         if not 1 <= bits <= len(DEFAULT_POLYNOMIALS):
             raise ValueError(f"a binary field has 1 to 16 bits, not {bits}")
@@ -35,6 +42,9 @@ class BinaryField(Field):
         self.log = np.full(self.order, 2 * len(powers), np.int64)
         self.log[powers] = np.arange(len(powers))
         self.exp = np.concatenate([powers, powers, np.zeros(2 * len(powers) + 1, np.int64)])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.bits, self.polynomial)
 
     def __repr__(self) -> str:
         return f"GF(2^{self.bits})"
@@ -53,11 +63,14 @@ class BinaryField(Field):
             raise ZeroDivisionError("zero has no inverse")
         return np.asarray(self.exp[self.order - 1 - self.log[np.asarray(a)]], self.dtype)
 
-    def _product(self, left: Symbols, right: Symbols) -> Symbols:
-        out = np.zeros((left.shape[0], right.shape[1]), self.dtype)
-        for column, row in zip(left.T, right, strict=True):
-            out ^= self.multiply(column[:, None], row)
-        return out
+    def _choose_scheme(self) -> tuple[Scheme, Bytes]:
+        scheme = next(each for each in binary_schemes(self.dtype.itemsize) if each.runs_here)
+        monomials = 1 << np.arange(self.bits)
+        return scheme, scheme.table(self.multiply(monomials[:, None], monomials))
+
+    def _general_product(self, left: Symbols, right: Symbols) -> Symbols:
+        parts = (slice(start, start + MAX_TERMS) for start in range(0, len(right), MAX_TERMS))
+        return reduce(self.add, (self.matmul(left[:, part], right[part]) for part in parts))
 
 
 def _irreducible(polynomial: int) -> bool:

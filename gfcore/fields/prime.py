@@ -8,6 +8,10 @@ from numpy.typing import ArrayLike
 
 from gfcore.arrays import Symbols
 from gfcore.fields.base import Field
+from gfcore.fields.blas import float_product
+from gfcore.fields.simd.prime import most_terms, prime_schemes
+from gfcore.fields.simd.product import MAX_TERMS
+from gfcore.fields.simd.scheme import Bytes, Scheme
 
 #: The product of two elements must fit a signed 64-bit integer.
 MAX_BITS = 31
@@ -28,6 +32,10 @@ class PrimeField(Field):
         )
         super().__init__(bits, prime, prime)
         self.log = self.exp = np.zeros(0, np.int64)
+        self._vector_terms = range(2, min(most_terms(prime), MAX_TERMS) + 1)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.bits,)
 
     def __repr__(self) -> str:
         return f"GF({self.order})"
@@ -52,13 +60,14 @@ class PrimeField(Field):
                 result = self.multiply(result, a)
         return result
 
-    def _product(self, left: Symbols, right: Symbols) -> Symbols:
-        if left.shape[1] * (self.order - 1) ** 2 < 2**53:
-            return self._reduce(left.astype(np.float64) @ right.astype(np.float64))
-        out: Symbols = np.zeros((left.shape[0], right.shape[1]), self.dtype)
-        for column, row in zip(left.T, right, strict=True):
-            out = self.add(out, self.multiply(column[:, None], row))
-        return out
+    def _choose_scheme(self) -> tuple[Scheme, Bytes]:
+        scheme = next(each for each in prime_schemes(self.dtype.itemsize) if each.runs_here)
+        return scheme, scheme.table(self.order)
+
+    def _general_product(self, left: Symbols, right: Symbols) -> Symbols:
+        if len(right) == 1:
+            return self.multiply(left, right)
+        return float_product(left, right, self.order).astype(self.dtype, copy=False)
 
     def _reduce(self, values: ArrayLike) -> Symbols:
         return np.asarray(np.asarray(values, np.int64) % self.order, self.dtype)
