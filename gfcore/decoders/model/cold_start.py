@@ -1,98 +1,59 @@
-"""Finds a foothold in a window with no known sample beside it.
+"""Proposes footholds in a gap that no track reaches, the most promising first.
 
-Differences of coded samples are coded differences, which are small even where the signal is
-large. So the search starts at the quietest sample or difference, and a track grows from there.
-Differences leave one constant per source open, and that is one more closest-point problem.
+In a prime field differences of coded samples are coded differences, which are small even where
+the signal is large. So footholds are sought in the signal and in its differences.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from gfcore.arrays import Floats
+from gfcore.decoders.model.carries import find_smooth_foothold
+from gfcore.decoders.model.foothold import Foothold, find_foothold
 from gfcore.decoders.model.search import Search
-from gfcore.decoders.model.shortlist import Effort
+from gfcore.decoders.model.shapes import recent_covariance, similar_by_distance
 from gfcore.decoders.model.stream import Stream
 
-#: Added to every squared error, so that a source at rest does not count as infinitely sure.
-_ROUNDING = 0.1
-#: How many rival constants the digest is offered.
-_CONSTANTS = 24
+_HIGHEST_ORDER = 3
+#: Each pass's samples probed, nodes for each, shapes kept for the next pass, and least surprise.
+_PASSES = ((24, 400, 4, 3.0), (150, 2000, 2, 2.0), (300, 3000, 1, 0.5), (300, 6000, 0, -1.0))
+#: Beyond this surprise a foothold is certain, and fewer constants to find matter more.
+_CERTAIN = 25.0
 
 
-@dataclass(frozen=True)
-class Foothold:
-    """A sample that is probably right, and what it and its like say of the sources."""
+def footholds(gap: Stream, around: Floats, search: Search) -> Iterator[tuple[int, Foothold]]:
+    """Yield orders of differences, each with a foothold in `gap` differenced that often.
 
-    time: int
-    #: (u,)
-    sample: Floats
-    #: Minus the log of the chance of finding so quiet a sample where there is none.
-    surprise: float
-    #: (u,)
-    variances: Floats
-
-
-def find_foothold(
-    stream: Stream, search: Search, variances: Floats, probes: int, budget: int
-) -> Foothold:
-    """Search `probes` samples for the one nearest the centres, given a guess of (u,) variances."""
-    times = np.unique(np.linspace(0, len(stream) - 1, probes).astype(int))
-    centres = stream.centres[stream.given :]
-    _measure_by_shape(search, variances)
-    points = np.array(
-        [search.nearest(stream.solutions[t], centres, budget=budget)[0] for t in times]
-    )
-    squares = (points - centres) ** 2 + _ROUNDING
-    surprises = _surprises(search, squares, variances)
-    best = int(surprises.argmax())
-    weights = 1 / (1 + np.exp(np.clip(3 - surprises, -30, 30)))
-    level = np.average((squares / variances).mean(axis=1), weights=weights)
-    learned = (weights @ squares + 2 * level * variances) / (weights.sum() + 2)
-    return Foothold(int(times[best]), points[best], surprises[best] - np.log(len(times)), learned)
-
-
-def integrate(
-    differences: Floats, solution: Floats, centres: list[Floats], search: Search
-) -> tuple[Floats, Floats, float]:
-    """Undo one differencing of (T, u) samples, given a `solution` (u,) of the first sample.
-
-    Returns the (T + 1, u) running sums, the (M, u) likeliest constants to add, for which the
-    signal's mean is near one of `centres`, and the surprise of the first constant.
+    `around` (T, n) is what is known of the signal, NaN elsewhere. Each pass searches harder.
     """
-    sums = np.vstack([np.zeros(differences.shape[1]), differences.cumsum(axis=0)])
-    phase = (np.arange(len(sums)) + 0.5) * np.pi / len(sums)
-    # A taper keeps strong oscillations from leaking into the mean.
-    taper = np.sin(phase) ** 2 / (np.sin(phase) ** 2).sum()
-    middle = taper @ sums
-    # The mean is about as uncertain as the slowest oscillations are strong.
-    slow = (taper * np.cos(np.arange(1, 4)[:, None] * phase)) @ (sums - middle)
-    spread = 2 * (slow**2).mean(axis=0) + 0.003 * sums.var(axis=0) + 1
-    constants, surprises = [], []
-    for variances in (spread, np.ones_like(spread)):
-        _measure_by_shape(search, variances)
-        for centre in centres:
-            points = search.shortlist(
-                solution, centre - middle, Effort(_CONSTANTS, np.inf, 20.0, 40_000)
-            )
-            constants.append(points)
-            squares = (points + middle - centre) ** 2 + _ROUNDING
-            surprises.append(_surprises(search, squares, variances))
-    surprise = np.concatenate(surprises)
-    ranked = np.concatenate(constants)[np.argsort(-surprise, kind="stable")]
-    firsts = np.sort(np.unique(ranked, axis=0, return_index=True)[1])
-    return sums, ranked[firsts[:_CONSTANTS]], float(surprise.max())
+    shapes = _shapes(gap, around, search)
+    for probes, budget, kept, least in _PASSES:
+        found = []
+        for order, shape in shapes:
+            if not search.exhausted:
+                stream = gap.differenced(order)
+                found.append((order, find_foothold(stream, search, shape, probes, budget)))
+        found.sort(key=lambda pair: -min(pair[1].surprise, _CERTAIN - pair[0]))
+        tried = set()
+        for order, foothold in found:
+            if foothold.surprise > least and order not in tried and not search.exhausted:
+                tried.add(order)
+                yield order, foothold
+        if kept > 1 and not search.exhausted:
+            smooth = find_smooth_foothold(gap, search, 2 * probes)
+            if smooth and smooth.surprise > least:
+                yield 0, smooth
+        shapes = [(order, foothold.covariance) for order, foothold in found[:kept]]
 
 
-def _weights(search: Search, variances: Floats) -> Floats:
-    """1 / deviation, scaled to leave a bit to spare: only the variances' ratios are known."""
-    logs = np.log(variances) / 2
-    return np.asarray(8 * np.exp(logs.mean() - logs - search.information / search.sources))
-
-
-def _measure_by_shape(search: Search, variances: Floats) -> None:
-    search.measure_by(np.diag(_weights(search, variances)))
-
-
-def _surprises(search: Search, squares: Floats, variances: Floats) -> Floats:
-    return search.surprise(squares @ _weights(search, variances) ** 2)
+def _shapes(gap: Stream, around: Floats, search: Search) -> list[tuple[int, Floats]]:
+    """Guess each order's covariance: as it was lately, and as if near sensors agreed."""
+    sought = around[:, gap.given :] - gap.centres[gap.given :]
+    if search.lattice is None:
+        return [(0, np.diag(recent_covariance(sought).diagonal()))]
+    similar, shapes = similar_by_distance(gap.positions[gap.given :]), []
+    for order in range(min(_HIGHEST_ORDER + 1, len(gap))):
+        recent = recent_covariance(np.diff(sought, order, axis=0))
+        shapes += [(order, recent), (order, similar)]
+    return shapes

@@ -6,10 +6,9 @@ import numpy as np
 
 from gfcore.arrays import Floats, Ints, Mask, Symbols
 from gfcore.decoders.base import Decoded, Equations, Sources
-from gfcore.decoders.model.block import BlockRecovery
+from gfcore.decoders.model.block import BlockRecovery, Handover
 from gfcore.decoders.model.estimation import estimate
 from gfcore.decoders.model.memory import Memory, Surroundings
-from gfcore.decoders.model.prediction import Predictor
 from gfcore.decoders.model.search import Search
 from gfcore.decoders.model.stream import Stream
 
@@ -30,8 +29,8 @@ class ModelDecoder:
         self._positions = np.asarray(sources.positions, float)
         self._centres = np.asarray(sources.centres, float)
         self._memory = Memory(len(self._centres))
-        # Predictors that stand at the start of a generation, by that and by their sources.
-        self._ready: dict[tuple[int, bytes], Predictor] = {}
+        # What the latest window left, by the generation and the sources that it is for.
+        self._ready: dict[tuple[int, bytes], Handover] = {}
 
     def decode(self, equations: Equations, generation: int) -> Decoded:
         """Decode one generation. They may come out of order, and some may never come."""
@@ -63,7 +62,7 @@ class ModelDecoder:
             members = np.concatenate([np.flatnonzero(right), block])
             limit = allowance * len(block) // sum(map(len, blocks))
             recovery = self._recovery(equations, candidate, members, block, around, limit)
-            recovery.run(ready.get((generation, members.tobytes())))
+            recovery.run(ready.get((generation, members.tobytes()), Handover()))
             likely[:, block] = recovery.samples
             trusted[:, block] = np.where(
                 recovery.trusted[:, None] | recovery.verified, recovery.samples, np.nan
@@ -71,8 +70,7 @@ class ModelDecoder:
             if not np.isnan(recovery.samples).any():
                 candidate[block] = recovery.samples.T % equations.field.order
             right[block] = recovery.verified
-            if recovery.predictor:
-                self._ready[generation + 1, members.tobytes()] = recovery.predictor
+            self._ready[generation + 1, members.tobytes()] = recovery.handover
         self._memory.keep(generation, likely)
         if right.all():
             return Decoded.judged(equations, candidate)
@@ -112,7 +110,7 @@ class ModelDecoder:
             top=float((1 << field.bits) - 1),
         )
         near = Surroundings(around.before[:, members], around.after[:, members])
-        return BlockRecovery(stream, near, Search(field, own.coefficients[:, block]), check, limit)
+        return BlockRecovery(stream, near, Search(field, own.coefficients[:, block], limit), check)
 
 
 def _blocks(equations: Equations) -> list[Ints]:

@@ -72,8 +72,8 @@ class Context(NamedTuple):
             np.zeros((count, LAGS)), levels, np.zeros((count, _TAPS)), np.zeros((count + 1, _TAPS))
         )
 
-    def copy(self) -> Self:
-        return self._make(array.copy() for array in self)
+    def copy(self) -> "Context":
+        return Context(*(array.copy() for array in self))
 
 
 @float_kernel

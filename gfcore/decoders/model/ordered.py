@@ -62,7 +62,7 @@ def nearest_words(
     start = np.zeros(len(means), np.uint16)
     for i in range(len(means)):
         start[i] = solution[i]
-    order = _fix_reliable_bits(code.rows, code.leads, _ranked(costs), code.bits, guess, start)
+    order = fix_reliable_bits(code.rows, code.leads, _ranked(costs), code.bits, guess, start)
     flip_costs = np.zeros(len(order))
     if len(order) > _SMALL_SET_BITS:
         for k in range(len(order)):
@@ -105,7 +105,7 @@ def _ranked(costs: Floats) -> Ints:
 
 
 @kernel
-def _fix_reliable_bits(
+def fix_reliable_bits(
     rows: Words, leads: Ints, ranking: Ints, bits: int, guess: Words, solution: Words
 ) -> Ints:
     """Eliminate so that the first independent bits of `ranking` each lie in one row only.

@@ -30,15 +30,17 @@ _PARTNERS = 6
 _MEMORY = 600.0
 #: A newcomer borrows this many samples' worth of the other sources' spectrum.
 _BORROWED = 8.0
+#: The first guess of the correlations counts for this many samples.
+_GUESSED = 16.0
 #: The most samples between two fits. A fit costs about as much as decoding 30 samples.
 _LONGEST_STRIDE = 50
 
 
 class Predictor:
-    """Learns from n sources at `positions`, whose errors start out with `variances` (n,)."""
+    """Learns from n sources at `positions`, given a first guess of their `covariance`."""
 
-    def __init__(self, positions: Floats, variances: Floats) -> None:
-        count = len(positions)
+    def __init__(self, positions: Floats, covariance: Floats) -> None:
+        count, variances = len(positions), covariance.diagonal()
         distances = np.linalg.norm(positions[:, None] - positions, axis=2)
         np.fill_diagonal(distances, np.inf)
         neighbours = _nearest(distances, min(_NEIGHBOURS, count - 1))
@@ -57,8 +59,8 @@ class Predictor:
         self.context = Context.blank(variances)
         self._moments = np.zeros((count, features + 1, features + 1))
         self._counts = np.zeros(count)
-        self._error_moments = np.zeros((count, count))
-        self._error_count = 0.0
+        self._error_moments = _GUESSED * covariance / np.sqrt(variances * variances[:, None])
+        self._error_count = _GUESSED
 
     @property
     def stride(self) -> int:

@@ -1,6 +1,6 @@
 """One face for the search in either kind of field, and a count of the work it has done."""
 
-from math import exp, lgamma, log, pi
+from math import exp, inf, lgamma, log, pi
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Search:
     [[100.0, 50.0]]
     """
 
-    def __init__(self, field: Field, coefficients: Symbols) -> None:
+    def __init__(self, field: Field, coefficients: Symbols, limit: float = inf) -> None:
         rank, self.sources = coefficients.shape
         self.field, self.coefficients = field, coefficients
         #: The logarithm of the number of cosets: what the rows say of a sample, in nats.
@@ -36,9 +36,15 @@ class Search:
         self.chance_radius = 0.0
         #: The work done so far, in units of about one node of a search tree. Callers add theirs.
         self.work = 0
+        self._limit = limit
         self._space = (Code if len(field.log) else Lattice).of(field, coefficients)
         self.lattice = self._space if isinstance(self._space, Lattice) else None
         self.code = self._space if isinstance(self._space, Code) else None
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the work has reached its `limit`. It is for the caller to stop."""
+        return self.work >= self._limit
 
     def measure_by(self, whitener: Floats) -> None:
         """Measure an error e by |whitener · e|, for a lower triangular (n, n) matrix.

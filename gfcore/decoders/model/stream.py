@@ -1,11 +1,58 @@
-"""One block's samples as the search sees them: forwards or backwards, plain or differenced."""
+"""One block's equations over time, and the stretches of samples that they decode to."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from gfcore.arrays import Floats
+from gfcore.arrays import Floats, Mask
+
+#: A sample with this confidence, in nats, may be output even if the digest cannot vouch for it.
+_TRUSTED = 4.0
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """The start and end of each run of true values."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive decoded samples of a stream's sought sources."""
+
+    start: int
+    #: (t, u)
+    samples: Floats
+    #: By how much each beat chance and its best rival, in nats: (t,).
+    confidence: Floats
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self)
+
+    @property
+    def trusted(self) -> Mask:
+        return self.confidence > _TRUSTED
+
+    def core(self) -> "Stretch":
+        """The longest run of trusted samples."""
+        start, end = max(runs(self.trusted), key=lambda run: run[1] - run[0], default=(0, 0))
+        return Stretch(self.start + start, self.samples[start:end], self.confidence[start:end])
+
+    def moved(self, start: int) -> "Stretch":
+        return Stretch(start, self.samples, self.confidence)
+
+    def reversed_to(self, end: int) -> "Stretch":
+        """Put a stretch that was tracked backwards from `end` in time order."""
+        return Stretch(end - len(self), self.samples[::-1], self.confidence[::-1])
+
+    def followed_by(self, other: "Stretch") -> "Stretch":
+        samples = np.vstack([self.samples, other.samples])
+        return Stretch(self.start, samples, np.append(self.confidence, other.confidence))
 
 
 @dataclass(frozen=True)
@@ -45,3 +92,7 @@ class Stream:
             centres=np.zeros_like(self.centres),
             top=np.inf,
         )
+
+    def beside(self, stretch: Stretch) -> Floats:
+        """The (t, n) samples of all sources during `stretch`."""
+        return np.hstack([self.known[stretch.start : stretch.end], stretch.samples])

@@ -4,7 +4,6 @@ Wrong candidates seldom have much evidence and lead nowhere, so when a sample is
 hypotheses are kept, and the samples after it choose among them.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +15,15 @@ from gfcore.decoders.model.forecast import Context, advance, condition, look_ahe
 from gfcore.decoders.model.prediction import Predictor
 from gfcore.decoders.model.search import CALL_WORK, Search
 from gfcore.decoders.model.shortlist import Effort
-from gfcore.decoders.model.stream import Stream
+from gfcore.decoders.model.stream import Stream, Stretch
 
 #: The most hypotheses kept side by side.
 _BEAM_WIDTH = 24
 #: After this many samples side by side, hypotheses will not be told apart.
 _PATIENCE = 64
-#: The track ends when evidence has fallen this far below its peak.
+#: The track ends when evidence has fallen this far below its peak, or stayed below this long.
 _DESPAIR = 40.0
+_LONGEST_DOUBT = 24
 #: A wrong track drifts just below zero, so each sample must earn this much evidence.
 _TOLL = 0.5
 #: The most samples between reductions of the basis.
@@ -31,16 +31,6 @@ _MEASURE_EVERY = 25
 
 _LOOK = Effort(most=6, gap=30.0, rivals=3.0, budget=8_000)
 _STARE = Effort(most=64, gap=np.inf, rivals=100.0, budget=150_000)
-
-
-@dataclass(frozen=True)
-class Track:
-    """The samples that a stream's start decoded to."""
-
-    #: (t, u)
-    samples: Floats
-    #: By how much each beat chance and its best rival, in nats: (t,).
-    confidence: Floats
 
 
 class _Hypothesis(NamedTuple):
@@ -62,12 +52,12 @@ class _Candidate(NamedTuple):
     point: Floats
 
 
-def track(stream: Stream, predictor: Predictor, search: Search, limit: int) -> Track:
-    """Decode from the start of `stream` until the signal is lost or the work reaches `limit`.
+def track(stream: Stream, predictor: Predictor, search: Search) -> Stretch:
+    """Decode from the start of `stream` until the signal is lost or the search is exhausted.
 
     The predictor must stand just before the stream, and learns as it goes.
     """
-    return _Tracker(stream, predictor, search).run(limit)
+    return _Tracker(stream, predictor, search).run()
 
 
 class _Tracker:
@@ -85,9 +75,9 @@ class _Tracker:
         self.time, self.measured_at = 0, -1
         self.peak, self.peak_at = 0.0, 0
 
-    def run(self, limit: int) -> Track:
+    def run(self) -> Stretch:
         learned, stride = 0, self.predictor.stride
-        while self.time < self.length and self.search.work < limit and self._hopeful():
+        while self.time < self.length and not self.search.exhausted and self._hopeful():
             due = min(learned + stride, self.length)
             if len(self.beam) > 1 or not self._cruise(min(due, self.time + _MEASURE_EVERY)):
                 self._step()
@@ -100,13 +90,13 @@ class _Tracker:
         self._settle()
         end = self.length if self.time == self.length else max(self.peak_at - 1, 0)
         samples = np.rint(self.samples[:end, self.given :] + self.centres)
-        return Track(samples, self.confidence[:end])
+        return Stretch(0, samples, self.confidence[:end])
 
     def _hopeful(self) -> bool:
         standing = self.beam[0].score - _TOLL * self.time
         if standing > self.peak:
             self.peak, self.peak_at = standing, self.time
-        return standing > self.peak - _DESPAIR
+        return standing > self.peak - _DESPAIR and self.time < self.peak_at + _LONGEST_DOUBT
 
     def _settle(self) -> None:
         """Keep only the best hypothesis, and write out its path."""
@@ -200,7 +190,7 @@ class _Tracker:
         self._measure(whitener)
         for index in range(len(forecasts)):
             look(index, GLANCE)
-        for index in range(len(forecasts)):
+        for index in range(min(len(forecasts), _BEAM_WIDTH // 2)):
             if best < lead + SURE:
                 look(index, _LOOK)
         newly_lost = self.time - self.peak_at < 2

@@ -15,4 +15,4 @@ def warm_up(field: Field) -> None:
     stream = Stream(np.zeros((2, 0)), np.zeros((2, 2)), np.zeros(2), positions, top=1.0)
     search = Search(field, np.ones((1, 2), field.dtype))
     # So vague a forecast leaves every sample in doubt, which reaches the most code.
-    track(stream, Predictor(positions, np.full(2, 1e20)), search, limit=1 << 30)
+    track(stream, Predictor(positions, 1e20 * np.eye(2)), search)

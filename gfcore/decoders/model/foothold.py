@@ -1,0 +1,51 @@
+"""Finds a first sample in a stream with no known sample beside it: the quietest one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gfcore.arrays import Floats
+from gfcore.decoders.model.search import Search
+from gfcore.decoders.model.shapes import measure_by_shape, whitened_squares
+from gfcore.decoders.model.stream import Stream, Stretch
+
+#: The surprise at which a probe is as likely right as wrong.
+_EVEN = 3.0
+#: The guessed covariance counts for this many right probes.
+_GUESS_WEIGHT = 2.0
+
+
+@dataclass(frozen=True)
+class Foothold:
+    """Samples that are probably right, and what the search learned of the sources."""
+
+    #: Its confidence is minus the log of the chance of such a find where there is none.
+    stretch: Stretch
+    #: (u, u)
+    covariance: Floats
+
+    @property
+    def surprise(self) -> float:
+        return float(self.stretch.confidence[0])
+
+
+def find_foothold(
+    stream: Stream, search: Search, covariance: Floats, probes: int, budget: int
+) -> Foothold:
+    """Search `probes` samples for the one nearest the centres, in the shape of `covariance`.
+
+    Probes that look right refine the shape, so a second call with the result does better.
+    """
+    times = np.unique(np.linspace(0, len(stream) - 1, probes).astype(int))
+    centres = stream.centres[stream.given :]
+    whitener = measure_by_shape(search, covariance)
+    points = np.vstack([search.nearest(stream.solutions[t], centres, budget=budget) for t in times])
+    squares = whitened_squares(points - centres, whitener)
+    surprises = search.surprise(squares.sum(axis=1))
+    best = int(surprises.argmax())
+    weights = 1 / (1 + np.exp(np.clip(_EVEN - surprises, -30, 30)))
+    level = np.average(squares.mean(axis=1), weights=weights)
+    variances = (weights @ squares + _GUESS_WEIGHT * level) / (weights.sum() + _GUESS_WEIGHT)
+    factor = np.linalg.inv(whitener) * np.sqrt(variances)
+    confidence = surprises[[best]] - np.log(len(times))
+    return Foothold(Stretch(int(times[best]), points[[best]], confidence), factor @ factor.T)
