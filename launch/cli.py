@@ -1,0 +1,260 @@
+"""The command line: options, help and exit status. The work, and its slow imports, come later."""
+
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+STARTED = time.monotonic()
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ScenarioName = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="[SCENARIO]", help="A TOML file or a bundled name; by default the demo."
+    ),
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Where results go; by default under runs/.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as network.loss=0.2."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+CredentialsFile = Annotated[
+    Path | None, typer.Option("--credentials", metavar="FILE", help="Lines of user:password.")
+]
+CaFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The CA of an mqtts:// broker's certificate.")
+]
+Insecure = Annotated[bool, typer.Option("--insecure", help="Do not verify that certificate.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("gfmesh", version("gfmesh"))
+        raise typer.Exit
+
+
+@app.callback()
+def gfmesh(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Emulate a network-coded sensor network, and decode even when too few packets arrive."""
+
+
+@app.command()
+def run(
+    scenario: ScenarioName = None,
+    out: Out = None,
+    settings: Settings = None,
+    broker: Annotated[
+        str, typer.Option(metavar="KIND|URL", help="embedded, mosquitto, or mqtt[s]://HOST:PORT.")
+    ] = "embedded",
+    credentials: CredentialsFile = None,
+    ca_file: CaFile = None,
+    insecure: Insecure = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a scenario as processes that talk through an MQTT broker."""
+    from launch.commands import runs
+
+    access = runs.Access(broker, credentials, ca_file, insecure)
+    runs.run(scenario, settings or [], out, overwrite, access, STARTED)
+
+
+@app.command()
+def simulate(
+    scenario: ScenarioName = None,
+    out: Out = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a scenario on a virtual clock: the same outputs, and no broker."""
+    from launch.commands import runs
+
+    runs.simulate(scenario, settings or [], out, overwrite)
+
+
+@app.command()
+def replay(
+    run_dir: Annotated[Path, typer.Argument(help="The folder of an earlier run.")],
+    out: Out = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="receiver.KEY=VALUE", help="Such as receiver.timeout=1."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Decode a run's capture again, perhaps with another decoder or timeout."""
+    from launch.commands import runs
+
+    runs.replay(run_dir, settings or [], out, overwrite)
+
+
+@app.command()
+def node(
+    scenario: Annotated[str, typer.Argument(help="A TOML file or a bundled name.")],
+    names: Annotated[
+        list[str], typer.Argument(metavar="NAME...", help="Nodes, patterns, or @sensors.")
+    ],
+    broker: Annotated[str, typer.Option(metavar="URL", help="mqtt[s]://HOST:PORT.")],
+    out: Out = None,
+    settings: Settings = None,
+    credentials: CredentialsFile = None,
+    ca_file: CaFile = None,
+    insecure: Insecure = False,
+    wait: Annotated[float, typer.Option(min=0, help="Seconds to wait for other hosts.")] = 600,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on in --out, after this host was killed.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run some of a scenario's nodes on this host, against a shared broker."""
+    from launch.commands import runs
+
+    access = runs.Access(broker, credentials, ca_file, insecure)
+    runs.node(scenario, names, settings or [], out, overwrite, resume, access, wait, STARTED)
+
+
+@app.command("broker-config")
+def broker_config(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the files go.")],
+    scenario: ScenarioName = None,
+    settings: Settings = None,
+    bind: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="By default 1883, or 8883 with TLS.")
+    ] = None,
+    cert_file: Annotated[Path | None, typer.Option(help="The broker's TLS certificate.")] = None,
+    key_file: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+) -> None:
+    """Write a Mosquitto configuration for a lab, with passwords and an ACL from the topology."""
+    from launch.commands import setup
+
+    setup.broker_config(scenario, settings or [], out, bind, port, cert_file, key_file)
+
+
+@app.command()
+def sweep(
+    scenario: ScenarioName = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,...", help="An axis of the grid; the first is plotted."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="Seeds a point, from the scenario's on.")] = 5,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where results go; name it again to resume.")
+    ] = None,
+    settings: Settings = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Local processes; by default one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster instead.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a grid of settings and seeds, into one CSV and plots with confidence intervals."""
+    from launch.commands import studies
+
+    studies.sweep(scenario, settings or [], vary or [], seeds, out, overwrite, jobs, scheduler)
+
+
+@app.command()
+def tune(
+    scenario: ScenarioName = None,
+    rank: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help="The expected rank; by default what the scenario's network gives."
+        ),
+    ] = None,
+    loss: Annotated[
+        float | None, typer.Option(min=0, max=1, help="Or the expected share of equations missing.")
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Recommend bits and discard_bits for a recording, from measured recovery."""
+    from launch.commands import studies
+
+    studies.tune(scenario, settings or [], rank, loss)
+
+
+@app.command()
+def paper(
+    clips: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[CLIP]...", help="Videos or a folder; by default a made-up scene."),
+    ] = None,
+    out: Out = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds every experiment.")] = 1,
+    size: Annotated[str | None, typer.Option(metavar="WxH", help="Of raw .yuv clips.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer trials.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Redraw the experiments of Park, Thomos and Frossard, with a verdict on each claim."""
+    from launch.commands import studies
+
+    studies.paper(clips or [], out, overwrite, seed, size, quick)
+
+
+@app.command()
+def init(
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[FILE]...", help="Waveforms or a video; by default the demo's."),
+    ] = None,
+    stations: Annotated[Path | None, typer.Option(help="Positions: CSV or StationXML.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path(
+        "scenario.toml"
+    ),
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented scenario for your files."""
+    from launch.commands import setup
+
+    setup.init(files or [], stations, out, settings or [], overwrite)
+
+
+def main() -> None:
+    """Exit with 0 for a finished run however lossy, 2 for bad input, and 1 for any other failure."""
+    # One thread a node: matrices here are small, and threads do not survive a fork.
+    for library in ("OPENBLAS_NUM", "OMP_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
+        os.environ[f"{library}_THREADS"] = "1"
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="gfmesh")
+    except SystemExit as exit:
+        # Typer gives Ctrl-C a status of its own.
+        if exit.code != 130:
+            raise
+        _fail("interrupted", 1)
+    except Exception as error:
+        from launch.errors import describe
+
+        if (verdict := describe(error)) is None:
+            raise
+        _fail(*verdict)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"gfmesh: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,52 @@
+"""Compiled kernels: loading them once for all nodes, and saying so when they must be compiled."""
+
+import sys
+
+import numpy as np
+from numba.core import event
+
+from gfcore import video
+from gfcore.decoders import make_decoder, model
+from gfcore.decoders.base import Equations, Sources
+from gfcore.digest import Digest
+from gfcore.elimination import Basis
+from gfcore.packing import pack, unpack
+from gfcore.rlnc import encode, recode
+from nodes.manifest import ClipManifest, Manifest
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    given = False
+
+    def on_start(self, started: object) -> None:
+        if not self.given:
+            self.given = True
+            print(
+                "Compiling kernels; later runs load them from a cache.", file=sys.stderr, flush=True
+            )
+
+    def on_end(self, ended: object) -> None:
+        pass
+
+
+def announce_compiling() -> None:
+    """From now on, say once if a kernel is not in the cache."""
+    event.register("numba:compile", _Notice())
+
+
+def warm_up(manifest: Manifest, decoders: set[str]) -> None:
+    """Compile or load every kernel that nodes with these decoders will call."""
+    field = manifest.field
+    basis, row = Basis(field, 2, len(Digest().append(field, np.zeros((1, 2), int))[0])), np.ones(2)
+    body = encode(field, [[1, 1]], np.zeros((2, 2), int))[0]
+    basis.add(unpack(field, pack(field, row.astype(field.dtype)), 2), body)
+    recode(basis, np.random.default_rng(0), 2)
+    if isinstance(manifest, ClipManifest):
+        video.warm_up(field)
+        return
+    if "model" in decoders:
+        model.warm_up(field)
+    # Two sources in a large field are past what `mle` will list, and it then calls no kernel.
+    for name in decoders - ({"mle"} if field.bits > 16 else set()):
+        decoder = make_decoder(name, Sources(np.eye(2), np.zeros(2)), max_candidates=1 << 17)
+        decoder.decode(Equations.from_basis(basis, Digest()), 0)

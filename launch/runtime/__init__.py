@@ -1,0 +1,1 @@
+"""Runs on real processes, real clocks and a real broker."""

@@ -1,0 +1,205 @@
+"""How the hosts of a lab find each other, agree on the scenario, and share one signal clock.
+
+Each host repeats its presence on the broker. Nothing is retained, so an earlier run leaves nothing
+behind; and only elapsed times are sent, so wall clocks need not agree.
+"""
+
+import hashlib
+import json
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import msgpack
+from pydantic import Field
+
+from broker.topics import Topics
+from launch.scenario.schema import Scenario
+from nodes.manifest import MANIFEST, Manifest, Name, Record
+
+#: Seconds between a host's messages, and of silence after which it counts as gone.
+INTERVAL, EXPIRY = 0.25, 3.0
+#: Clocks are corrected when this many wall-clock seconds apart: finer would chase the broker's delay.
+CLOCK_TOLERANCE = 0.02
+_MAX_HOSTS = 8192
+
+
+class Presence(Record):
+    format: Literal[1] = 1
+    #: Anything that tells this process from others.
+    host: Name
+    nodes: tuple[Name, ...] = Field(max_length=16384)
+    #: Whether its nodes are subscribed and may be started.
+    ready: bool = False
+    #: Whether its nodes are sending probes, so that their hearers should hear them.
+    probing: bool = False
+    needs_manifest: bool = False
+    #: Hashes by which hosts notice that they differ. Any that is left out is not compared.
+    fingerprints: dict[Name, Name] = Field(default_factory=dict, max_length=64)
+    #: Seconds since it joined.
+    age: float = 0.0
+    #: The signal time, once the run has started, and signal seconds per second.
+    clock: float | None = Field(None, ge=-1e9, le=1e12)
+    speed: float | None = None
+
+
+@dataclass(frozen=True)
+class _Peer:
+    presence: Presence
+    topic: str
+    seen: float
+
+
+def scenario_fingerprints(scenario: Scenario) -> dict[str, str]:
+    """A hash of each table that hosts must share. Where files lie, and local tables, may differ."""
+    data = scenario.as_data()
+    for table in (data["network"], *data["network"]["links"], *data["timeline"]):
+        if table.get("trace"):
+            table["trace"] = Path(table["trace"]).name
+    # The manifest's fingerprint speaks for the source.
+    shared = {
+        name: value
+        for name, value in data.items()
+        if name not in ("source", "runtime", "report", "run_id")
+    }
+    return {
+        name: hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+        for name, value in shared.items()
+    }
+
+
+class Lobby:
+    """One host's view of the others. It has no connection: messages go in, and come out of `due`."""
+
+    def __init__(
+        self,
+        topics: Topics,
+        names: list[str],
+        scenario: Scenario,
+        manifest: Manifest | None,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.manifest = manifest
+        #: Why this host may not join, if it may not.
+        self.conflict: str | None = None
+        #: Whether its own presence has come back, which shows that the broker allows the topic.
+        self.echoed = False
+        self.ready = self.probing = False
+        self.speed: float | None = None
+        #: What `time.monotonic` reads at signal time 0, once the run has started.
+        self.origin: float | None = None
+        #: The node whose host starts the clock and keeps it.
+        self.leader: str | None = None
+        self.topic = topics.presence(names[0])
+        self._topics, self._names, self._warn = topics, names, warn
+        self._fingerprints = scenario_fingerprints(scenario)
+        self._serves_manifest = manifest is not None
+        if manifest is not None:
+            self._fingerprints["source"] = manifest.fingerprint()
+        self._token = secrets.token_hex(8)
+        self._joined = time.monotonic()
+        self._peers: dict[str, _Peer] = {}
+        self._refused: deque[str] = deque(maxlen=64)
+        self._origins: deque[float] = deque(maxlen=8)
+        self._spoke = -INTERVAL
+        self._said: object = None
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self._joined
+
+    def nodes(self, state: Callable[[Presence], bool]) -> set[str]:
+        """The nodes of the hosts in some state, this host included."""
+        fresh = time.monotonic() - EXPIRY
+        self._peers = {host: peer for host, peer in self._peers.items() if peer.seen > fresh}
+        hosts = (self._presence(), *(peer.presence for peer in self._peers.values()))
+        return {name for host in hosts if state(host) for name in host.nodes}
+
+    def due(self) -> list[tuple[str, bytes]]:
+        """What to publish now."""
+        messages, state = [], (self.ready, self.probing, self.origin, self.manifest is None)
+        if self.age - self._spoke >= INTERVAL or state != self._said:
+            self._spoke, self._said = self.age, state
+            messages.append((self.topic, msgpack.packb(self._presence().model_dump())))
+            wanted = self.nodes(lambda host: host.needs_manifest)
+            if wanted and self._serves_manifest and self.manifest:
+                packed = msgpack.packb(self.manifest.model_dump())
+                messages.append((self._topics.manifest(self._names[0]), packed))
+        return messages
+
+    def on_message(self, topic: str, data: bytes) -> None:
+        """Take a presence or a manifest. One that makes no sense is ignored."""
+        prefix, kind, node = topic.rsplit("/", 2)
+        try:
+            if kind == "presence":
+                self._on_presence(topic, Presence.model_validate(_unpacked(data)))
+            elif self.manifest is None and any(
+                peer.topic == f"{prefix}/presence/{node}" for peer in self._peers.values()
+            ):
+                self.manifest = MANIFEST.validate_python(_unpacked(data))
+                self._fingerprints["source"] = self.manifest.fingerprint()
+        except (ValueError, TypeError, OverflowError) as error:
+            if topic not in self._refused:
+                self._refused.append(topic)
+                self._warn(f"ignoring what comes on {topic}: {' '.join(str(error).split())[:200]}")
+
+    def _presence(self) -> Presence:
+        started = self.origin is not None and self.speed is not None
+        return Presence.model_construct(
+            host=self._token,
+            nodes=tuple(self._names),
+            ready=self.ready,
+            probing=self.probing,
+            needs_manifest=self.manifest is None,
+            fingerprints=self._fingerprints,
+            age=self.age,
+            clock=(time.monotonic() - (self.origin or 0)) * (self.speed or 0) if started else None,
+            speed=self.speed,
+        )
+
+    def _on_presence(self, topic: str, other: Presence) -> None:
+        if other.host == self._token:
+            self.echoed = True
+        elif conflict := self._conflict_with(other):
+            self._peers.pop(other.host, None)
+            # The later of the two gives way, so a newcomer cannot end a lab that is under way.
+            if self.origin is None and self.age <= other.age + INTERVAL:
+                self.conflict = conflict
+            elif other.host not in self._refused:
+                self._refused.append(other.host)
+                self._warn(f"ignoring a host: {conflict}")
+        elif other.host in self._peers or len(self._peers) < _MAX_HOSTS:
+            self._peers[other.host] = _Peer(other, topic, time.monotonic())
+            self._follow_clock(other)
+
+    def _conflict_with(self, other: Presence) -> str | None:
+        who = f'the host of "{other.nodes[0]}"' if other.nodes else "another host"
+        if twice := set(other.nodes) & set(self._names):
+            return f'"{min(twice)}" is already running on another host'
+        for table, fingerprint in self._fingerprints.items():
+            if other.fingerprints.get(table, fingerprint) != fingerprint:
+                return f'{who} has a different scenario: "{table}" differs'
+        return None
+
+    def _follow_clock(self, other: Presence) -> None:
+        speed = self.speed or other.speed
+        if other.clock is None or not speed or speed < 0:
+            return
+        origin = time.monotonic() - other.clock / speed
+        if self.origin is None:
+            self.origin = origin
+        elif self.leader in other.nodes and abs(origin - self.origin) < EXPIRY:
+            # A message can only be late, so the earliest estimate is the best.
+            self._origins.append(origin)
+            settled = len(self._origins) == self._origins.maxlen
+            error = min(self._origins) - self.origin
+            if error < -CLOCK_TOLERANCE or (settled and error > CLOCK_TOLERANCE):
+                self.origin += error
+
+
+def _unpacked(data: bytes) -> Any:
+    return msgpack.unpackb(data, max_array_len=16384, max_map_len=64)

@@ -1,0 +1,139 @@
+"""The process from which all nodes are forked.
+
+It is itself forked from the launcher after the imports and before any recording is read. So nodes
+start at once, share its memory and its compiled kernels, and never hold the original signal. It
+ends them all when the launcher goes, however it goes.
+"""
+
+import gc
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing import Pipe, reduction
+from multiprocessing.connection import Connection
+from typing import Any, NoReturn, Self
+
+from launch.errors import RunError
+
+#: How often it looks for the launcher while busy compiling, in seconds.
+_WATCH_INTERVAL = 0.2
+
+
+class Zygote:
+    """Forks children that run `main` on their end of a pipe."""
+
+    def __init__(self, main: Callable[[Connection], None]) -> None:
+        self._main = main
+
+    def __enter__(self) -> Self:
+        self._pipe, theirs = Pipe()
+        launcher = os.getpid()
+        sys.stdout.flush()
+        self._pid = os.fork()
+        if self._pid == 0:
+            self._pipe.close()
+            _Parent(theirs, self._main, launcher).serve()
+        theirs.close()
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        os.kill(self._pid, signal.SIGTERM)
+        self._pipe.close()
+        os.waitpid(self._pid, 0)
+
+    def prepare(self, function: Callable[..., None], *arguments: object) -> None:
+        """Start a call there, whose effects all later children inherit. Then poll `prepared`."""
+        self._pipe.send(("prepare", function, arguments))
+
+    def prepared(self) -> bool:
+        if not self._pipe.poll():
+            return False
+        self._answer()
+        return True
+
+    def fork(self) -> tuple[int, Connection]:
+        """Return a new child's process id, and the pipe to it."""
+        ours, theirs = Pipe()
+        with theirs:
+            self._pipe.send(("fork",))
+            reduction.send_handle(self._pipe, theirs.fileno(), self._pid)
+            return self._answer(), ours
+
+    def reap(self, pid: int) -> int:
+        """The exit code of a child whose pipe has closed; minus the signal's number if killed."""
+        self._pipe.send(("reap", pid))
+        return int(self._answer())
+
+    def _answer(self) -> Any:
+        try:
+            answer = self._pipe.recv()
+        except (EOFError, ConnectionError):
+            raise RunError("the process that starts nodes has ended") from None
+        if isinstance(answer, RunError):
+            raise answer
+        return answer
+
+
+class _Parent:
+    def __init__(self, pipe: Connection, main: Callable[[Connection], None], launcher: int) -> None:
+        self._pipe, self._main, self._launcher = pipe, main, launcher
+        self._children: set[int] = set()
+
+    def serve(self) -> NoReturn:
+        try:
+            # A session of its own keeps the terminal's Ctrl-C for the launcher alone.
+            os.setsid()
+            signal.signal(signal.SIGTERM, lambda *_: self._end())
+            signal.signal(signal.SIGALRM, self._watch)
+            signal.setitimer(signal.ITIMER_REAL, _WATCH_INTERVAL, _WATCH_INTERVAL)
+            while True:
+                request = self._pipe.recv()
+                try:
+                    answer = self._carry_out(*request)
+                except Exception as error:
+                    answer = RunError(f"cannot start nodes: {error}")
+                self._pipe.send(answer)
+        finally:
+            self._end()
+
+    def _carry_out(self, verb: str, *details: Any) -> object:
+        if verb == "prepare":
+            details[0](*details[1])
+            # The collector would write to every object, and so copy every page into each child.
+            gc.freeze()
+            return None
+        if verb == "reap":
+            self._children.discard(details[0])
+            return os.waitstatus_to_exitcode(os.waitpid(details[0], 0)[1])
+        with Connection(reduction.recv_handle(self._pipe)) as pipe:
+            pid = os.fork()
+            if pid == 0:
+                self._live(pipe)
+        self._children.add(pid)
+        return pid
+
+    def _live(self, pipe: Connection) -> NoReturn:
+        try:
+            self._pipe.close()
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            self._main(pipe)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+
+    def _watch(self, *details: object) -> None:
+        if os.getppid() != self._launcher:
+            self._end()
+
+    def _end(self) -> NoReturn:
+        for pid in self._children:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        with suppress(ChildProcessError):
+            for pid in self._children:
+                os.waitpid(pid, 0)
+        os._exit(0)
