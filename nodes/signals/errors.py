@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from errno import EACCES, ENOENT, ENOSPC
 
 
 class SignalError(ValueError):
@@ -19,8 +20,11 @@ def blamed_on(place: object, advice: str = "") -> Iterator[None]:
     except MemoryError as error:
         raise SignalError(f"{place}: does not fit in memory; use a shorter part of it") from error
     except Exception as error:
-        cause = getattr(error, "strerror", None) or one_line(error) or type(error).__name__
-        way_out = f"; {advice}" if advice and not isinstance(error, PermissionError) else ""
+        cause = one_line(error) or type(error).__name__
+        way_out = f"; {advice}" if advice else ""
+        # A missing file or a full disk says nothing about the file's content.
+        if isinstance(error, OSError) and error.errno in (EACCES, ENOENT, ENOSPC):
+            way_out = ""
         raise SignalError(f"{place}: cannot be read ({cause}){way_out}") from error
 
 

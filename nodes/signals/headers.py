@@ -1,6 +1,7 @@
 """What a trace's format-specific header says beyond ObsPy's common fields."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,12 @@ _SEGY_PER_DEGREE = {2: 3600.0, 3: 1.0}
 _SEGY_DEGREES_MINUTES_SECONDS = 4
 
 
-def header_rate(stats: Any) -> float:
-    """The sample rate in Hz."""
+def header_rate(stats: Any, file_header: Any) -> float | None:
+    """The sample rate in Hz, or None if the file does not state it."""
+    if (header := _trace_header(stats)) and header.sample_interval_in_ms_for_this_trace <= 0:
+        # ObsPy would say 1 Hz. Despite its name, the field counts microseconds.
+        interval = file_header and file_header.sample_interval_in_microseconds
+        return float(1e6 / interval) if interval and interval > 0 else None
     if "sac" not in stats or not stats.sac.get("delta", 0) > 0:
         return float(stats.sampling_rate)
     # SAC holds the interval in float32, and ObsPy's rounding of it to microseconds makes 3003 Hz
@@ -25,6 +30,17 @@ def header_rate(stats: Any) -> float:
             if abs(rate * stored - 1) <= float(np.finfo(np.float32).eps):
                 return rate
     return 1 / stored
+
+
+def has_delay(stats: Any) -> bool:
+    """Whether a shot record states a recording delay, which ObsPy leaves out of the start time."""
+    if header := _trace_header(stats):
+        return bool(header.delay_recording_time)
+    return bool(re.match("[^eE]*[1-9]", str(stats.get("seg2", {}).get("DELAY", ""))))
+
+
+def _trace_header(stats: Any) -> Any:
+    return (stats.get("segy") or stats.get("su") or {}).get("trace_header")
 
 
 def header_position(stats: Any, file_header: Any) -> Position | None:
@@ -45,9 +61,9 @@ def _position(stats: Any, file_header: Any) -> Position | None:
         scale = _SEG2_METRES.get(str(stats.seg2.get("UNITS")).upper(), 1.0)
         values = [float(value) * scale for value in stats.seg2.RECEIVER_LOCATION.split()]
         return Position(values[0], values[1] if len(values) > 1 else 0.0)
-    if "segy" in stats or "su" in stats:
+    if header := _trace_header(stats):
         feet = file_header is not None and file_header.measurement_system == 2
-        return _segy_position((stats.get("segy") or stats.su).trace_header, feet)
+        return _segy_position(header, feet)
     if "ah" in stats:
         return Position(float(stats.ah.station.longitude), float(stats.ah.station.latitude), True)
     if header := stats.get("sac") or stats.get("knet"):

@@ -1,7 +1,6 @@
 """Waveforms that come as a bare matrix of numbers: CSV and `.npy`."""
 
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +9,25 @@ from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
 from nodes.signals.errors import SignalError, blamed_on, one_line
+from nodes.signals.headings import split_headings
 from nodes.signals.limits import MAX_SENSORS
 from nodes.signals.segments import Codes, Segment
 from nodes.signals.sensors import NO_NETWORK
-from nodes.signals.settings import SourceSettings, parse_time
-from nodes.signals.table import Row, Table, heading, is_missing, is_number, read_table
-from nodes.signals.timing import COUNTERS, Timing, is_time_heading, read_timing, stated_timing
+from nodes.signals.settings import SourceSettings
+from nodes.signals.table import Row, Table, heading, read_table
+from nodes.signals.timing import (
+    COUNTERS,
+    Timing,
+    is_time,
+    is_time_heading,
+    read_timing,
+    stated_timing,
+)
 
 # A matrix with no headings is taken to have more samples than sensors if it is this lopsided.
 _LOPSIDED = 4
+# Headings of a lone column that say what is measured, not by which sensor.
+_QUANTITIES = ("value", "values", "data", "amplitude", "counts", "signal", "sample", "samples")
 # An even rise over this many rows is a clock, not a signal.
 _RAMP_ROWS = 4
 
@@ -44,9 +53,9 @@ def read_npy(path: Path, shown: Path, settings: SourceSettings, notes: list[str]
             f"{shown.name} is read as {values.shape[1]} sensors of {len(values)} samples "
             "(source.sensors_in)"
         )
-    if settings.time_column:
+    if settings.time_column and values.shape[1] > 1:
         cells = [Row(index + 1, [repr(float(time))]) for index, time in enumerate(values[:, 0])]
-        timing = read_timing(Table(shown, cells, ","), cells, 0, "", ".", settings)
+        timing = read_timing(Table(shown, cells, ","), cells, "", ".", settings)
         values = values[:, 1:]
     else:
         _refuse_clock(shown, values, settings)
@@ -59,7 +68,7 @@ def read_csv(path: Path, shown: Path, settings: SourceSettings, notes: list[str]
     table = read_table(path, shown, settings, notes)
     if settings.sensors_in == "rows":
         table = _transposed(table)
-    header, rows = _split(table, settings, notes)
+    header, rows = split_headings(table, settings, notes)
     width = len(header.cells) if header else len(rows[0].cells)
     names = [one_line(name) for name in header.cells] if header else [""] * width
     # Spreadsheets save columns that once held something.
@@ -74,25 +83,20 @@ def read_csv(path: Path, shown: Path, settings: SourceSettings, notes: list[str]
     if not header and settings.sensors_in is None and len(used) > len(rows):
         raise _which_way(shown, len(rows), len(used))
 
-    clocks = _clock_columns(names, used, rows, header is not None, settings)
+    clocks = _clock_columns(names, used, rows, settings)
     sensors = [column for column in used if column not in clocks]
     if not sensors:
         raise SignalError(f"{shown}: has a time column and no sensors; check source.time_column")
     if not clocks:
-        rows = _without_empty_rows(table, rows, width, settings)
+        rows = _without_spacing(table, rows, width, settings)
     else:
         rows = [row for row in rows if any(row.cells)]
     cells = ((row.line, row.cell(column)) for row in rows for column in used)
     mark = table.decimal_mark(cells, settings.decimal)
-    values = np.empty((len(rows), len(sensors)))
-    for out, row in zip(values, rows, strict=True):
-        out[:] = [table.number(row.line, row.cell(column), mark) for column in sensors]
+    values = np.array([table.numbers(rows, column, mark) for column in sensors]).T
 
     if clocks:
-        # A true time says more than a row counter beside it.
-        column = min(clocks, key=lambda c: heading(names[c])[0] in COUNTERS)
-        name = names[column] or ("index" if header and not settings.time_column else "")
-        timing = read_timing(table, rows, column, name, mark, settings)
+        timing = _clock_timing(table, rows, {c: names[c] for c in clocks}, mark, settings)
     else:
         _refuse_clock(shown, values, settings)
         timing = stated_timing(shown, settings)
@@ -107,109 +111,49 @@ def _transposed(table: Table) -> Table:
     return Table(table.path.with_name(f"{table.path.name} (transposed)"), turned, table.delimiter)
 
 
-def _is_data(row: Row) -> bool:
-    values = sum(is_number(cell) or parse_time(cell) is not None for cell in row.cells)
-    words = sum(not is_missing(cell) for cell in row.cells) - values
-    named = any(is_time_heading(cell) for cell in row.cells if cell)
-    return values > 0 and values >= words and not named and not row.cells[0].startswith("#")
-
-
-def _split(
-    table: Table, settings: SourceSettings, notes: list[str]
-) -> tuple[Row | None, list[Row]]:
-    """The row of headings, if any, and the rows from the first sample to the last."""
-    filled = [row for row in table.rows if any(row.cells)]
-    widths = Counter(len(row.cells) for row in filled[:1000] if _is_data(row))
-    width = widths.most_common(1)[0][0] if widths else 0
-    start = next((i for i, r in enumerate(filled) if _is_data(r)), None)
-    if start is None:
-        raise SignalError(
-            f"{table.path}: no rows of numbers; a waveform CSV has a column for each sensor"
-        )
-    # Lines such as "rate,100" above the headings look like data too.
-    for index in range(start, min(start + 50, len(filled) - 1)):
-        row = filled[index]
-        if not _is_data(row) and len(row.cells) >= width and _is_data(filled[index + 1]):
-            above = filled[start:index]
-            if all(not is_number(r.cells[0]) and not parse_time(r.cells[0]) for r in above):
-                start = index + 1
-            break
-    # Rows of nothing but NaN before the first number are samples too.
-    while start > 1 and all(map(is_missing, filled[start - 1].cells)):
-        start -= 1
-    if start == 1 and all(c.casefold() in ("nan", "") for c in filled[0].cells):
-        start = 0
-
-    # Of the lines above the data, the fullest is the headings; titles and units are not.
-    above = [row for row in filled[:start] if 2 * sum(map(bool, row.cells)) >= width]
-    header = max(reversed(above), key=lambda row: len(set(row.cells) - {""}), default=None)
-    if header and len(header.cells) < width and any(filled[start].cells[len(header.cells) :]):
-        header = header if header.line == filled[start - 1].line and width == 2 else None
-    if settings.header is False:
-        header = None
-    elif header is None and (settings.header or _names_or_samples(table, filled[start:])):
-        header, start = filled[start], start + 1
-    if start == len(filled):
-        raise SignalError(f"{table.path}: has headings and no samples; check source.header")
-    if skipped := [row.line for row in filled[:start] if row is not header]:
-        notes.append(f"{table.path.name}: skipped {len(skipped)} lines of text above the samples")
-    if header and header.cells[0].startswith("#"):
-        first = header.cells[0].lstrip("# ")
-        lone = not first and table.delimiter == " "
-        header = Row(header.line, header.cells[1:] if lone else [first, *header.cells[1:]])
-    first_line, last_line = filled[start].line, filled[-1].line
-    return header, [row for row in table.rows if first_line <= row.line <= last_line]
-
-
-def _names_or_samples(table: Table, rows: list[Row]) -> bool:
-    """Whether a first row that is mostly numbers is headings. Asks if it could be either."""
-    first = [cell for cell in rows[0].cells if cell]
-    if any(re.fullmatch(r"0[0-9]+|[^\W\d]\w*", cell) and not is_missing(cell) for cell in first):
-        return True
-    if len(rows) > 1 and all(c.isascii() and c.isdigit() for c in first):
-        numbers = [int(cell[:18]) for cell in first]
-        rising = len(numbers) > 2 and numbers == sorted(set(numbers))
-        fractions = any(re.search("[.,]", cell) for cell in rows[1].cells)
-        if rising or (fractions and len(set(numbers)) == len(numbers) and any(numbers)):
-            raise table.error(
-                rows[0].line,
-                "these whole numbers could be station codes or the first samples; "
-                "set source.header = true or false",
-            )
-    return False
-
-
 def _clock_columns(
-    names: list[str], used: list[int], rows: list[Row], headed: bool, settings: SourceSettings
+    names: list[str], used: list[int], rows: list[Row], settings: SourceSettings
 ) -> list[int]:
     """The columns that count time or rows."""
-    if settings.time_column is False:
+    if settings.time_column is False or (len(used) == 1 and not settings.time_column):
         return []
-    clocks = [column for column in used if names[column] and is_time_heading(names[column])]
     first = used[0]
+    # Past the first column, T is more likely the transverse component.
+    clocks = [c for c in used if is_time_heading(names[c]) and (c == first or names[c] != "T")]
     # pandas writes its index under an empty heading.
-    indexed = headed and not names[first] and any(names)
-    if first not in clocks and (settings.time_column or indexed or parse_time(rows[0].cell(first))):
+    indexed = not names[first] and any(names)
+    if first not in clocks and (settings.time_column or indexed or is_time(rows[0].cell(first))):
         clocks.insert(0, first)
     return clocks
 
 
-def _without_empty_rows(
+def _clock_timing(
+    table: Table, rows: list[Row], clocks: dict[int, str], mark: str, settings: SourceSettings
+) -> Timing:
+    # A true time says more than a row counter beside it.
+    columns = [c for c, name in clocks.items() if name and heading(name)[0] not in COUNTERS]
+    column = (columns or list(clocks))[0]
+    title = clocks[column] or ("" if settings.time_column else "index")
+    # Loggers write the date and the time of day side by side.
+    dated = len(columns) > 1 and re.fullmatch(r"[0-9]{4}[-/]..[-/]..", rows[0].cell(column))
+    parts = columns[:2] if dated else [column]
+    times = [Row(row.line, [" ".join(row.cell(c) for c in parts)]) for row in rows]
+    return read_timing(table, times, title, mark, settings)
+
+
+def _without_spacing(
     table: Table, rows: list[Row], width: int, settings: SourceSettings
 ) -> list[Row]:
+    """The rows that are samples, where no time column can tell."""
     if settings.empty_rows == "gap":
         return rows
     for row in rows:
         # Among several columns, a line without even a delimiter is no sample.
-        if (
-            not any(row.cells)
-            and settings.empty_rows is None
-            and len(row.cells) > 1 - 2 * (width == 1)
-        ):
+        if settings.empty_rows is None and not any(row.cells) and (width == 1 or row.cells[1:]):
             raise table.error(
                 row.line,
-                'an empty row could be a missing sample or just spacing; set source.empty_rows = "gap" '
-                'or "skip"',
+                "an empty row could be a missing sample or just spacing; "
+                'set source.empty_rows = "gap" or "skip"',
             )
     return [row for row in rows if any(row.cells)]
 
@@ -240,6 +184,8 @@ def _segments(path: Path, values: NDArray[Any], names: list[str], timing: Timing
             "check source.sensors_in"
         )
     values = timing.spread(path, values)
+    if len(names) == 1 and heading(names[0])[0] in _QUANTITIES:
+        names = [""]
     segments = []
     for name, column in zip(names, values.T, strict=True):
         parts = name.split(".")

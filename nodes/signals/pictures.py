@@ -55,13 +55,13 @@ def _image_luma(image: Any, path: Path, notes: list[str]) -> Pixels:
         raise SignalError(f"{path}: has 32-bit pixels of no known range; save it with 8 or 16 bits")
     if (note := "the images have 16-bit pixels; their top 8 bits are used") not in notes:
         notes.append(note)
-    return (values >> 8).astype(np.uint8)
+    return np.asarray(values >> 8, np.uint8)
 
 
 def open_container(
     file: BinaryIO, name: str, stack: ExitStack, notes: list[str]
-) -> tuple[Iterator[Pixels], Fraction | None]:
-    """The luma frames and the rate of a file's first video stream. `stack` closes it."""
+) -> tuple[Iterator[Pixels], Fraction | None, int]:
+    """The luma frames, rate and stated length of the first video stream. `stack` closes it."""
     try:
         import av
     except ImportError as error:
@@ -98,7 +98,7 @@ def open_container(
             if count < stream.frames:
                 notes.append(f"{name} lists {stream.frames} frames, of which {count} decode")
 
-    return frames(), Fraction(rate.numerator, rate.denominator) if rate else None
+    return frames(), Fraction(rate.numerator, rate.denominator) if rate else None, stream.frames
 
 
 def _frame_luma(frame: Any) -> Pixels:

@@ -24,6 +24,7 @@ def locate(sensors: list[Sensor], settings: SourceSettings, notes: list[str]) ->
         positions = _look_up(sensors, entries, settings.stations, notes)
         if len({position.geographic for position in positions}) > 1:
             raise SignalError(f"{settings.stations}: mixes metres with degrees; use one of them")
+        _note_degrees_as_metres(positions, notes)
         return _on_plane(positions)
 
     stated = [sensor.segments[0].position for sensor in sensors]
@@ -40,11 +41,24 @@ def locate(sensors: list[Sensor], settings: SourceSettings, notes: list[str]) ->
     else:
         notes.append("positions come from the waveform headers")
         return _on_plane(positions)
-    notes.append(
-        f"{reason}, so sensors stand on a line in trace order, {LINE_SPACING:g} m apart; "
-        "set source.stations to place them"
-    )
+    if len(sensors) > 1:
+        notes.append(
+            f"{reason}, so sensors stand on a line in trace order, {LINE_SPACING:g} m apart; "
+            "set source.stations to place them"
+        )
     return _on_plane([Position(LINE_SPACING * index, 0.0) for index in range(len(sensors))])
+
+
+def _note_degrees_as_metres(positions: list[Position], notes: list[str]) -> None:
+    points = np.array([(position.x, position.y) for position in positions])
+    if (
+        not positions[0].geographic
+        and 0 < np.ptp(points, axis=0).max() < 1 < abs(points).max() <= 360
+    ):
+        notes.append(
+            "x and y put all the stations within a metre; "
+            "if they are degrees, name the columns longitude and latitude"
+        )
 
 
 def _look_up(
@@ -62,6 +76,8 @@ def _look_up(
         hint = suggestion(codes.station, (entry.station for entry in spare))
         if namesakes := by_name.get(codes.station.casefold()):
             hint = f" in network {codes.network} (only in {listing(e.network for e in namesakes)})"
+        elif not codes.station.isascii():
+            hint += " (source.encoding names the file's code page)"
         elif missing[0].number:
             hint = " (traces with no station code go by these names, or by 1, 2, ...)"
         raise SignalError(

@@ -70,8 +70,11 @@ def select_time(
     sensors: list[Sensor], settings: SourceSettings, place: str, notes: list[str]
 ) -> list[Sensor]:
     """The sensors cut to `start` and `end`, each segment beginning and ending on a real sample."""
-    first = min(sensor.start_ns for sensor in sensors)
-    last = max(sensor.end_ns for sensor in sensors)
+    filled = [segment for sensor in sensors for segment in sensor.segments if len(segment.data)]
+    if not filled:
+        raise SignalError(f"{place}: the traces hold no samples; check source.waveforms")
+    first = min(segment.start_ns for segment in filled)
+    last = max(segment.end_ns for segment in filled)
     start = _moment_ns(settings.start, first, first)
     end = _moment_ns(settings.end, first, last)
     kept, empty = [], []

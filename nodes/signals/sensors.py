@@ -3,18 +3,19 @@
 import re
 from collections import Counter, defaultdict
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 
-from nodes.signals.errors import SignalError, listing
+from nodes.signals.errors import SignalError, listing, one_line
 from nodes.signals.limits import MAX_SENSORS
 from nodes.signals.miniseed import CODE_LENGTHS
 from nodes.signals.segments import Codes, Segment, Sensor
 
 #: SEED's network code for data that has none.
 NO_NETWORK = "XX"
-# Two traces of one id that share this much of the longer one, and differ, are two sensors. A
-# smaller share is a clock step or a record sent twice.
+# Two traces of one id that differ are two sensors if they share this much of the longer one, or
+# half of it from the same start. A smaller share is a clock step or a record sent twice.
 _SIMULTANEOUS = 0.9
 _UNFIT = re.compile(r"[^!-~]|\.")
 
@@ -31,6 +32,7 @@ def group(segments: list[Segment], notes: list[str]) -> list[Sensor]:
     copies = Counter(lane[0].codes for lane in lanes)
     taken = set(by_codes)
     numbers: dict[object, int] = defaultdict(int)
+    file_names = _file_names([lane for lane in lanes if not lane[0].codes.station])
     sensors = []
     for lane in lanes:
         original = codes = lane[0].codes
@@ -39,18 +41,28 @@ def group(segments: list[Segment], notes: list[str]) -> list[Sensor]:
         while codes in taken and (copies[original] > 1 or not original.station):
             numbers[series] += 1
             codes = _numbered(original, numbers[series])
+            if not original.station and (name := file_names.pop(lane[0].path, None)):
+                codes = codes._replace(station=name)
         taken.add(codes)
         lane.sort(key=lambda segment: segment.start_ns)
         sensors.append(Sensor(codes, tuple(lane), None if original.station else numbers[series]))
 
     if unnamed := [sensor.codes.station for sensor in sensors if sensor.number]:
-        notes.append(f"traces with no station code are named in order: {listing(unnamed, 3)}")
+        notes.append(f"traces with no station code are named {listing(unnamed, 3)}")
     if shared := [codes for codes, n in copies.items() if n > 1 and codes.station]:
         notes.append(
             "different traces share an id and a time, so each is a sensor of its own, "
             f"numbered in its location code: {listing(shared)}"
         )
     return sensors
+
+
+def _file_names(lanes: list[list[Segment]]) -> dict[Path, str]:
+    """A station code for each file, if each of several unnamed sensors has one file to itself."""
+    paths = {segment.path for lane in lanes for segment in lane}
+    names = {path: one_line(path.name.partition(".")[0]) for path in paths}
+    alone = len(set(names.values())) == len(paths) == len(lanes) == len({s[0].path for s in lanes})
+    return names if alone and len(lanes) > 1 else {}
 
 
 def _numbered(codes: Codes, number: int) -> Codes:
@@ -84,15 +96,15 @@ def _separate(segments: list[Segment]) -> list[list[Segment]]:
 def _is_another_sensor(a: Segment, b: Segment) -> bool:
     shared = min(a.end_ns, b.end_ns) - max(a.start_ns, b.start_ns)
     shorter, longer = sorted((a.end_ns - a.start_ns, b.end_ns - b.start_ns))
-    if not a.codes.station and a.path != b.path:
+    if a.gather or not a.codes.station:
         return shared > shorter / 2
-    if shared < _SIMULTANEOUS * longer:
-        return False
     shift = a.index_of(b.start_ns)
+    if shared < (_SIMULTANEOUS if shift else 0.5) * longer:
+        return False
     ours = a.cut(shift, shift + len(b.data)).data
     theirs = b.cut(-shift, len(a.data) - shift).data
     # A copy with a few repaired samples is still the same sensor.
-    return len(ours) != len(theirs) or bool(np.mean(np.abs(ours - theirs) > 0) > 0.5)
+    return len(ours) != len(theirs) or bool(np.mean((ours < theirs) | (ours > theirs)) > 0.5)
 
 
 def short_names(all_codes: list[Codes]) -> list[str]:

@@ -13,7 +13,7 @@ from nodes.signals.limits import MAX_TEXT_BYTES
 from nodes.signals.paths import checked_size
 from nodes.signals.segments import Position
 from nodes.signals.settings import SourceSettings
-from nodes.signals.table import Row, Table, heading, read_table
+from nodes.signals.table import Row, Table, heading, is_number, read_table
 from nodes.signals.text import read_text
 
 # For each role, the column names that mean it, best first.
@@ -38,7 +38,6 @@ _DEGREES = {
     **dict.fromkeys(("n", "°n", "deg n", "north", "e", "°e", "deg e", "east"), 1.0),
     **dict.fromkeys(("s", "°s", "deg s", "south", "w", "°w", "deg w", "west"), -1.0),
 }
-_ANGLE = re.compile(r"(.*?) *[°º]? *([NSEW]?)", re.DOTALL)
 #: In metres. Farther than any map projection reaches.
 _MAX_COORDINATE = 1e9
 
@@ -102,7 +101,8 @@ def _read_inventory(path: Path, data: bytes, format_name: str | None) -> list[En
 
 def _read_csv(table: Table, settings: SourceSettings) -> list[Entry]:
     header, columns = _find_header(table)
-    geographic = "latitude" in columns and "longitude" in columns and "x" not in columns
+    # Degrees come first, since map programs also export them under the names X and Y.
+    geographic = "latitude" in columns and "longitude" in columns
     axes = [axis for axis in (("longitude", "latitude") if geographic else "xy") if axis in columns]
     scales = [_scale(table, header, columns[axis], geographic) for axis in axes]
     # Rows with no coordinates at all are blanks, comments and footers, or stations not surveyed.
@@ -112,7 +112,7 @@ def _read_csv(table: Table, settings: SourceSettings) -> list[Entry]:
         if row.line > header.line
         and row.cells != header.cells
         and any(row.cell(columns[axis]) for axis in axes)
-        and not row.cell(0).startswith("# ")
+        and not (row.cell(0).startswith("#") and not is_number(row.cell(columns[axes[0]])))
     ]
     cells = [(row.line, row.cell(columns[axis])) for row in rows for axis in axes]
     if geographic:
@@ -154,8 +154,6 @@ def _find_header(table: Table) -> tuple[Row, dict[str, int]]:
             for column in columns.values():
                 if names.count(names[column]) > 1:
                     raise table.error(row.line, f'two columns are "{names[column]}"; remove one')
-            if not metric:
-                columns.pop("x", None)
             return row, columns
     first = max(table.rows[:20], key=lambda row: sum(map(bool, row.cells)), default=Row(1, []))
     raise table.error(
@@ -186,8 +184,8 @@ def _scale(table: Table, header: Row, column: int, geographic: bool) -> float:
 
 def _split_angle(text: str) -> tuple[str, str]:
     """The number and the hemisphere of `112.9° W`."""
-    match = _ANGLE.fullmatch(text)
-    return (match[1], match[2]) if match else (text, "")
+    side = text[-1:] if text.endswith(("N", "S", "E", "W")) else ""
+    return text.removesuffix(side).rstrip(" °º"), side
 
 
 def _coordinate(table: Table, row: Row, column: int, axis: str, mark: str) -> float:

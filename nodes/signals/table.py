@@ -7,10 +7,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from gfcore.arrays import Floats
 from nodes.signals.errors import SignalError, one_line
 from nodes.signals.settings import SourceSettings
 from nodes.signals.text import read_text
@@ -83,6 +87,14 @@ class Table:
             'set source.decimal = "." or ","',
         )
 
+    def numbers(self, rows: list[Row], column: int, mark: str) -> Floats:
+        """A column's values."""
+        cells = [row.cell(column) for row in rows]
+        if mark == "." and "_" not in "".join(cells):
+            with suppress(ValueError):
+                return np.array(list(map(float, cells)))
+        return np.array([self.number(r.line, c, mark) for r, c in zip(rows, cells, strict=True)])
+
     def number(self, line: int, text: str, mark: str) -> float:
         """A cell's value; NaN if it is empty or says that it is missing."""
         text = text.translate(_MINUS)
@@ -129,7 +141,9 @@ def read_table(path: Path, shown: Path, settings: SourceSettings, notes: list[st
     else:
         delimiter = _delimiter(text, settings.decimal)
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+        # The mark before commented headings is no column.
+        text = re.sub(r"(?m)^# +", "#", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], 1
     try:
@@ -150,7 +164,8 @@ def _delimiter(text: str, decimal: str | None) -> str:
     def votes(delimiter: str) -> int:
         if delimiter == " ":
             # Blanks beside a comma are padding.
-            counts = [len(re.sub(r"\s*,\s*", ",", line).split()) - 1 for line in lines]
+            tight = (",".join(map(str.strip, line.split(","))) for line in lines)
+            counts = [len(line.split()) - 1 for line in tight]
         else:
             counts = [line.count(delimiter) for line in lines]
         return max(Counter(count for count in counts if count).values(), default=0)

@@ -1,6 +1,8 @@
 """When the rows of a matrix were sampled: from `source.rate`, or from a column of times."""
 
+import re
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ _SECONDS = {
     **dict.fromkeys(("us", "μs", "microseconds"), 1e-6),
     **{"ns": 1e-9, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0},
 }
+_TIME_LIKE = re.compile(r"[0-9]+([-/])[0-9]+\1[0-9]+|[0-9]+\.[0-9]+\.[0-9]{4}|[0-9]+:[0-9]{2}")
 # How far a printed time may lie from its sample, in samples. Rounding to a few digits needs slack.
 _TOLERANCE = 0.35
 #: Seconds from 1970 to 2200.
@@ -59,6 +62,15 @@ def is_time_heading(text: str) -> bool:
     return clock or name in (*COUNTERS, "seconds", "secs")
 
 
+def is_time(text: str) -> bool:
+    """Whether a cell looks like a date or a time of day, in any order of its fields."""
+    return bool(_TIME_LIKE.match(text))
+
+
+def _parse(text: str) -> datetime | None:
+    return parse_time(f"1970-01-01T{text}" if re.match("[0-9]{2}:", text) else text)
+
+
 def stated_timing(path: Path, settings: SourceSettings) -> Timing:
     """Rows at `source.rate`, from the start of 1970."""
     if settings.rate is None:
@@ -67,17 +79,17 @@ def stated_timing(path: Path, settings: SourceSettings) -> Timing:
 
 
 def read_timing(
-    table: Table, rows: list[Row], column: int, title: str, mark: str, settings: SourceSettings
+    table: Table, rows: list[Row], title: str, mark: str, settings: SourceSettings
 ) -> Timing:
-    """The even sampling that a column of dates, seconds or row numbers describes."""
-    start_ns, seconds = _read_times(table, rows, column, title, mark, settings)
+    """The even sampling that one-cell rows of dates, seconds or row numbers describe."""
+    start_ns, seconds = _read_times(table, rows, title, mark, settings)
     steps = np.diff(seconds)
     if not len(steps):
         return Timing(start_ns, stated_timing(table.path, settings).rate)
-    way_out = "correct it, or remove the column and set source.rate"
+    way_out = "correct it, or if this column is a sensor, set source.time_column = false"
     if steps.min() <= 0:
         row = rows[int(np.argmax(steps <= 0)) + 1]
-        raise table.error(row.line, f'time "{row.cell(column)}" is not after the last; {way_out}')
+        raise table.error(row.line, f'time "{row.cell(0)}" is not after the last; {way_out}')
 
     # The mean of the single steps is finer than any one of them, which may be rounded.
     step = steps[steps < 1.6 * np.quantile(steps, 0.25, method="lower")].mean()
@@ -96,22 +108,22 @@ def read_timing(
     if errors.max() > _TOLERANCE:
         row = rows[int(np.argmax(errors > _TOLERANCE))]
         raise table.error(
-            row.line, f'time "{row.cell(column)}" is off the even steps of {rate:g} Hz; {way_out}'
+            row.line, f'time "{row.cell(0)}" is off the even steps of {rate:g} Hz; {way_out}'
         )
     return Timing(start_ns, rate, indices.astype(np.int64))
 
 
 def _read_times(
-    table: Table, rows: list[Row], column: int, title: str, mark: str, settings: SourceSettings
+    table: Table, rows: list[Row], title: str, mark: str, settings: SourceSettings
 ) -> tuple[int, Floats]:
     """The first row's time, and each row's seconds after it."""
-    if not is_number(rows[0].cell(column)):
+    if not is_number(rows[0].cell(0)):
         times = []
         for row in rows:
-            if (moment := parse_time(row.cell(column))) is None or not 1800 < moment.year < 2200:
+            if (moment := _parse(row.cell(0))) is None or not 1800 < moment.year < 2200:
                 raise table.error(
                     row.line,
-                    f'"{one_line(row.cell(column), 40)}" is not a time; write times as seconds or '
+                    f'"{one_line(row.cell(0), 40)}" is not a time; write times as seconds or '
                     "as 2016-03-21T07:37:30.5, or remove the column and set source.rate",
                 )
             times.append(to_ns(moment))
@@ -124,12 +136,12 @@ def _read_times(
         scale = _SECONDS[unit]
     else:
         raise SignalError(f'{table.path}: unknown unit in "{title}"; use s, ms, us, ns, min or h')
-    values = np.array([table.number(row.line, row.cell(column), mark) for row in rows])
+    values = table.numbers(rows, 0, mark)
     if not (usable := np.abs(values * scale) < _LATEST).all():
         row = rows[int(np.argmin(usable))]
         raise table.error(
             row.line,
-            f'"{row.cell(column)}" is not a time in seconds; correct it, or give the column its '
+            f'"{row.cell(0)}" is not a time in seconds; correct it, or give the column its '
             'unit, as "time (ms)"',
         )
     return round(values[0] * scale * 1e6) * 1000, (values - values[0]) * scale

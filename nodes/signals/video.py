@@ -10,7 +10,7 @@ from datetime import datetime
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,14 @@ _DEFAULT_RATE = Fraction(30)
 _RAW_SUFFIXES = (".yuv", ".i420", ".raw", ".qcif", ".cif")
 _WAVEFORM_KEYS = ("stations", "channel", "station", "resample")
 
-#: Frames, decoded as they are asked for, and the rate that the file states.
-_Opened: TypeAlias = tuple[Iterator[Pixels], Fraction | None]
+
+class _Opened(NamedTuple):
+    #: Decoded as they are asked for.
+    frames: Iterator[Pixels]
+    #: The rate that the file states.
+    rate: Fraction | None
+    #: How many frames to expect, or 0 if that is unknown.
+    length: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +97,7 @@ def _open(name: str, settings: SourceSettings, stack: ExitStack, notes: list[str
     paths = expand(name, "video")
     path = paths[0]
     if len(paths) > 1 or Path(name).is_dir() or path.suffix.lower() in pictures.STILL_SUFFIXES:
-        return pictures.read_images(name, paths, notes), None
+        return _Opened(pictures.read_images(name, paths, notes), None, len(paths))
     if not checked_size(path):
         raise SignalError(f"{path}: the file is empty; check source.video")
     file = stack.enter_context(path.open("rb"))
@@ -100,18 +106,21 @@ def _open(name: str, settings: SourceSettings, stack: ExitStack, notes: list[str
     if signed or (path.suffix.lower() == ".y4m" and not stated):
         return _open_y4m(file, str(path), notes)
     if stated or path.suffix.lower() in _RAW_SUFFIXES:
-        return _open_raw(file, path, settings.size, notes), None
-    return pictures.open_container(file, str(path), stack, notes)
+        return _open_raw(file, path, settings.size, notes)
+    return _Opened(*pictures.open_container(file, str(path), stack, notes))
 
 
 def _open_y4m(file: BinaryIO, name: str, notes: list[str]) -> _Opened:
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
     layout, rate = y4m.read_header(file, name)
-    return y4m.read_frames(file, name, layout, notes), rate
+    length = (size - file.tell()) // (len(b"FRAME\n") + layout.luma_bytes + layout.chroma_bytes)
+    return _Opened(y4m.read_frames(file, name, layout, notes), rate, length)
 
 
 def _open_raw(
     file: BinaryIO, path: Path, size: tuple[int, int] | None, notes: list[str]
-) -> Iterator[Pixels]:
+) -> _Opened:
     if size is None:
         named = re.findall(r"(\d+)x(\d+)", path.stem)
         if len(named) != 1:
@@ -128,12 +137,12 @@ def _open_raw(
             f"{path}: {total:,} bytes is not a whole number of {size[0]}x{size[1]} I420 frames "
             f"({frame_bytes:,} bytes each); check source.size, and that the file is complete"
         )
-    while (luma := layout.read_luma(file)) is not None:
-        yield luma
+    frames = (layout.read_luma(file) for _ in range(total // frame_bytes))
+    return _Opened((luma for luma in frames if luma is not None), None, total // frame_bytes)
 
 
 def _select(name: str, opened: _Opened, settings: SourceSettings, notes: list[str]) -> Clip:
-    frames, own_rate = opened
+    frames, own_rate, length = opened
     rate = _as_fraction(settings.rate) if settings.rate else own_rate or _DEFAULT_RATE
     if not MIN_RATE <= float(rate) <= MAX_RATE:
         raise SignalError(f"{name}: {rate} frames a second cannot be right; set source.rate")
@@ -156,10 +165,11 @@ def _select(name: str, opened: _Opened, settings: SourceSettings, notes: list[st
             raise SignalError(
                 f"{name}: the frame size changes after {index} frames; set source.frames = {index}"
             )
-        if index == MAX_FRAMES or len(pixels) + frame.size > MAX_PIXELS:
+        most = min(MAX_FRAMES, MAX_PIXELS // frame.size)
+        if max(index + 1, min(count, length - first)) > most:
             raise SignalError(
                 f"{name}: past the limit of {MAX_PIXELS:,} pixels or {MAX_FRAMES:,} frames; "
-                f"set source.frames to {index} or fewer"
+                f"set source.frames to {most} or fewer"
             )
         pixels += frame.tobytes()
     if shape is None:

@@ -103,8 +103,7 @@ def _read_segments(
                 f"{place}: the files hold more than {MAX_SAMPLES_READ:,} samples; list fewer in "
                 "source.waveforms, or select with source.channel or source.station"
             )
-        if len(segment.data):
-            segments.append(segment)
+        segments.append(segment)
     notes[:] = dict.fromkeys(notes)
     if len(notes) > _MAX_FILE_NOTES:
         notes[_MAX_FILE_NOTES:] = [f"and {len(notes) - _MAX_FILE_NOTES} more notes on single files"]
@@ -135,7 +134,7 @@ def _read_files(settings: SourceSettings, notes: list[str]) -> Iterator[Segment]
             if format_name in _MATRIX_READERS:
                 yield from _MATRIX_READERS[format_name](file, shown, settings, notes)
             elif format_name:
-                yield from seismic.read_seismic(file, shown, format_name, notes)
+                yield from seismic.read_seismic(file, shown, format_name, settings.rate, notes)
             elif not asked_for:
                 skipped.append(shown.name)
             elif empty:

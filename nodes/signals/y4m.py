@@ -58,8 +58,8 @@ class FrameLayout:
         file.seek(start)
         luma = np.frombuffer(file.read(self.luma_bytes), "u1" if self.depth == 8 else "<u2")
         file.seek(stop)
-        top = np.minimum(luma >> (self.depth - 8), 255)
-        return top.astype(np.uint8).reshape(self.height, self.width)
+        top: Pixels = np.minimum(luma >> (self.depth - 8), 255).astype(np.uint8)
+        return top.reshape(self.height, self.width)
 
 
 def check_frame_size(name: str, width: int, height: int) -> None:

@@ -1,0 +1,62 @@
+import io
+
+import numpy as np
+import obspy
+import pytest
+
+from nodes.signals.miniseed import encode_miniseed
+
+START = obspy.UTCDateTime("2019-12-31T23:59:57.999956").ns
+
+
+def read_back(data):
+    return obspy.read(io.BytesIO(data), format="MSEED")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("whole", [True, False])
+@pytest.mark.parametrize(
+    "rate", [100, 18.8, 75.19, 99.99998, 4000, 44100, 200_000, 65537, 0.1, 0.828125, 1 / 86400]
+)
+def test_concatenated_windows_read_back_as_one_trace_each(rate, whole):
+    rng = np.random.default_rng(0)
+    signals = rng.integers(-(2**31), 2**31, (2, 1128)) * (1.0 if whole else 1e-19)
+    signals[0, :2] = -(2**31), 2**31 - 1
+    ids = ["NN.ABCDE.00.HHZ", ".1..Z"]
+    stream = read_back(
+        b"".join(
+            encode_miniseed(name, START + round(i * 1e9 / rate), rate, row[i : i + 300], whole)
+            for i in range(0, 1128, 300)
+            for name, row in zip(ids, signals, strict=True)
+        )
+    )
+    assert [trace.id for trace in stream] == ids
+    for trace, row in zip(stream, signals, strict=True):
+        assert trace.stats.starttime.ns == START
+        assert trace.stats.sampling_rate == pytest.approx(
+            rate, rel=6e-8 if rate == 99.99998 else 1e-15
+        )
+        assert trace.data.dtype == (np.int32 if whole else np.float64)
+        np.testing.assert_array_equal(trace.data, row)
+
+
+def test_gaps_are_left_out_and_times_follow():
+    samples = np.array([np.nan, 1, 2, np.nan, 4, np.nan])
+    stream = read_back(encode_miniseed("NN.A..Z", START, 10.0, samples, True))
+    found = [(t.stats.starttime.ns - START, t.data.tolist()) for t in stream]
+    assert found == [(100_000_000, [1, 2]), (400_000_000, [4])]
+    assert encode_miniseed("NN.A..Z", START, 10.0, np.full(5, np.nan), False) == b""
+
+
+@pytest.mark.parametrize(
+    "time", ["1969-07-21T02:56:15.000049", "1970-01-01", "2024-12-31T12:00:00.00005"]
+)
+def test_start_times_keep_their_microseconds(time):
+    start = obspy.UTCDateTime(time).ns
+    (trace,) = read_back(encode_miniseed("NN.A..Z", start, 1.0, np.ones(3), False))
+    assert trace.stats.starttime.ns == start
+
+
+def test_an_id_that_does_not_fit_is_refused():
+    with pytest.raises(ValueError, match="does not fit"):
+        encode_miniseed("NN.TOOLONG..Z", START, 1.0, np.ones(3), False)
