@@ -44,7 +44,7 @@ class _EachPatch:
 
     def decode(self, patches: Sequence[Equations], generation: int) -> list[Decoded]:
         frames, top = patches[0].sources, (1 << patches[0].field.bits) - 1
-        positions = np.column_stack([np.arange(frames), np.zeros(frames)])
+        positions = np.column_stack([np.arange(frames, dtype=float), np.zeros(frames)])
         decoder = self._build(Sources(positions, np.full(frames, top / 2)))
         return [decoder.decode(equations, generation) for equations in patches]
 
@@ -73,6 +73,7 @@ def warm_up(field: Field) -> None:
         pixels = rng.integers(0, 1 << small.bits, (frames, 2, 2))
         digest = Digest(notes=motion_notes(pixels, grid)[0])
         coefficients = draw_independent(small, rng, rank, frames)
+        coefficients[:, 6:7] = 0  # The long window has a frame to conceal.
         coded = encode(small, coefficients, grid.cut(pixels, 0), digest)
         equations = Equations.from_basis(eliminate(small, coefficients, coded), digest)
         for name in names:

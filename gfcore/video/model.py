@@ -1,72 +1,81 @@
-"""The model decoder for video: the posterior mean under temporal, spatial and motion priors."""
+"""The model decoder for video: the posterior mean under temporal, spatial and motion priors.
+
+Each open pixel is revised from those around it, turn after turn, while the prior cools. A patch
+whose digest matches is settled, and is firm ground for the next. The others may have frozen
+around a mistake, so they start again from that ground, and their attempts are averaged.
+"""
 
 from collections.abc import Sequence
-
-import numpy as np
+from itertools import pairwise
 
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Decoded, Equations
 from gfcore.decoders.coset import Coset, without_spoilt_rows
-from gfcore.video import belief as beliefs
-from gfcore.video.motion import read_motion
+from gfcore.decoders.similarity import solve_with_pairs
+from gfcore.video.concealment import conceal
+from gfcore.video.listing import Listing
 from gfcore.video.patches import PatchGrid
+from gfcore.video.scene import Patch, Scene
+from gfcore.video.searching import Searching
 
+#: The largest solution set that is listed. Listing is surer, and at this size as slow as searching.
 _MAX_LISTED = 1 << 10
-_ROUNDS = 16
-PARAMETERS = np.array([30.0, 30.0, 0.5, 0.5, 0.2, 4.0, 4.0, 4.0, 1.0, 0.1, 8.0])
+#: More attempts and more turns settle a few more patches, and cost time in proportion.
+_ATTEMPTS, _TURNS = 3, 10
+#: Heat falls by this factor each turn. Faster cooling freezes more mistakes.
+_COOLING = 0.55
+#: The turns of an attempt on which large sets are searched. A hot prior gives a search no aim.
+_SEARCH_TURNS = (2, 6)
 
 
 class ModelVideoDecoder:
-    """Revises its belief in every open pixel from the pixels around it, round after round."""
+    """Keeps nothing between generations, so they may come in any order."""
 
     def __init__(self, grid: PatchGrid) -> None:
         self._grid = grid
 
     def decode(self, patches: Sequence[Equations], generation: int) -> list[Decoded]:
-        grid, field, frames = self._grid, patches[0].field, patches[0].sources
-        patches = [without_spoilt_rows(equations) for equations in patches]
-        levels = 1 << field.bits
-        P = PARAMETERS.copy()
-        P[:2] = P[:2] * (levels / 256) ** 2 + 0.1
-        belief = np.empty((grid.height, grid.width, frames, 4))
-        belief[:] = (levels - 1) / 2, levels**2 / 12, 0, (P[10] * levels / 256) ** 2
-        motion = np.empty((grid.height, grid.width, frames, 3))
-        state, best = {}, []
-        for patch, equations in enumerate(patches):
-            top, left, height, width = grid.bounds(patch)
-            area = np.s_[top : top + height, left : left + width]
-            noted = read_motion(equations.digest.notes, frames, height, width)
-            motion[area][..., :2] = noted.vectors.transpose(2, 3, 0, 1)
-            motion[area][..., 2] = np.where(noted.noted, noted.mismatch.transpose(1, 2, 0), -1)
-            particular = equations.particular().astype(np.int64)
-            best.append(particular.copy())
-            coset = Coset(equations)
-            if equations.rank and coset.size <= _MAX_LISTED:
-                y, x = np.divmod(np.arange(height * width), width)
-                pixels = np.stack([y + top, x + left, y * width + x], axis=1)
-                state[patch] = pixels, particular, coset.offsets(0, coset.size), area
-        for turn in range(_ROUNDS):
-            step = -1 if turn % 2 else 1
-            for patch in list(state)[::step]:
-                equations = patches[patch]
-                pixels, particular, offsets, area = state[patch]
-                beliefs.weigh_candidates(
-                    belief, motion, equations.heard, pixels[::step].copy(), particular, offsets,
-                    field.order, levels, best[patch], P
-                )  # fmt: skip
-                if (equations.vouched(best[patch]) == equations.heard).all():
-                    view = belief[area]
-                    known = best[patch].T.reshape(view.shape[:3])
-                    heard = equations.heard
-                    view[:, :, heard, 0], view[:, :, heard, 1] = known[..., heard], 0
-                    both = np.flatnonzero(heard[1:] & heard[:-1]) + 1
-                    view[:, :, both, 2] = known[..., both] - known[..., both - 1]
-                    view[:, :, both, 3] = 0
-                    del state[patch]
-        means: Floats = np.clip(belief[..., 0].transpose(2, 0, 1), 0, levels - 1)
-        return [
-            Decoded.judged(
-                equations, best[patch], grid.cut(means, patch) if equations.rank else None
-            )
-            for patch, equations in enumerate(patches)
+        scene = Scene(self._grid, patches[0].sources, 1 << patches[0].field.bits)
+        parts = [
+            Patch(scene, number, without_spoilt_rows(equations))
+            for number, equations in enumerate(patches)
         ]
+        reached = [patch for patch in parts if patch.equations.rank]
+        averages = _infer([patch for patch in reached if not _settle_if_still(patch)])
+        conceal(scene, reached)
+        estimates = {patch: patch.means() for patch in reached}
+        for patch, average in averages.items():
+            estimates[patch][patch.equations.heard] = average[patch.equations.heard]
+        return [Decoded.judged(part.equations, part.best, estimates.get(part)) for part in parts]
+
+
+def _settle_if_still(patch: Patch) -> bool:
+    """Try equal frames first. One equation fixes a still patch, yet gives the prior no hold."""
+    if patch.settle():
+        return True
+    still = solve_with_pairs(patch.equations, pairwise(range(patch.equations.sources)))
+    if still is not None:
+        patch.best[:] = still
+    return patch.settle()
+
+
+def _infer(patches: list[Patch]) -> dict[Patch, Floats]:
+    """Settle what can be settled. Returns each other patch's (N, pixels) mean over attempts."""
+    attempts: dict[Patch, list[Floats]] = {patch: [] for patch in patches}
+    for attempt in range(_ATTEMPTS):
+        revisers = {patch: _start(patch) for patch in attempts}
+        for turn in range(_TURNS):
+            for patch in list(attempts)[:: -1 if (attempt + turn) % 2 else 1]:
+                if isinstance(revisers[patch], Listing) or turn in _SEARCH_TURNS:
+                    revisers[patch].revise(attempt + turn, _COOLING**turn)
+                    if patch.settle():
+                        del attempts[patch]
+        for patch, means in attempts.items():
+            means.append(patch.means())
+    return {patch: sum(means[1:], means[0]) / len(means) for patch, means in attempts.items()}
+
+
+def _start(patch: Patch) -> Listing | Searching:
+    patch.forget()
+    coset = Coset(patch.equations)
+    return Listing(patch, coset) if coset.size <= _MAX_LISTED else Searching(patch)

@@ -86,7 +86,8 @@ def _blocks(grid: PatchGrid, patch: int) -> Ints:
     top, left, height, width = grid.bounds(patch)
     inner = PatchGrid(height, width, BLOCK)
     bounds = np.array([inner.bounds(block) for block in range(inner.count)], np.int64)
-    return bounds + np.array([top, left, 0, 0])
+    bounds[:, :2] += top, left
+    return bounds
 
 
 @float_kernel

@@ -12,7 +12,6 @@ from gfcore.arrays import Ints, Symbols
 from gfcore.decoders.base import Decoded, Equations
 from gfcore.decoders.coset import null_space, without_spoilt_rows
 from gfcore.decoders.similarity import SINGULAR, judge_solution
-from gfcore.elimination import _negated_inverse
 from gfcore.jit import kernel
 from gfcore.video.motion import read_motion
 from gfcore.video.patches import PatchGrid
@@ -62,11 +61,14 @@ def _solve(equations: Equations, height: int, width: int) -> Symbols | None:
         frame, pixel, match, band = frame[still], pixel[still], match[still], len(free)
     null = null_space(equations, free)
     gaps = field.subtract(particular[frame - 1, match], particular[frame, pixel]).astype(np.int64)
-    unknowns = np.zeros((equations.length, len(free)), np.int64)
     rows = np.stack([frame, pixel, match, gaps], axis=1)
-    if not _solve_banded(rows, null, band, field.order, field.log, field.exp, unknowns.ravel()):
+    # Row i of the echelon form starts at unknown i, and ends with its right-hand side.
+    echelon = np.zeros((equations.length * len(free), band + 1), np.int64)
+    if not _triangulate(rows, null, echelon, field.order, field.log, field.exp):
         return None
-    return field.add(particular, field.matmul(null, unknowns.T))
+    inverses = field.inverse(echelon[:, 0]).astype(np.int64)
+    unknowns = _substitute(echelon, inverses, field.order, field.log, field.exp)
+    return field.add(particular, field.matmul(null, unknowns.reshape(-1, len(free)).T))
 
 
 def _matches(equations: Equations, height: int, width: int) -> tuple[Ints, Ints, Ints]:
@@ -86,57 +88,54 @@ def _matches(equations: Equations, height: int, width: int) -> tuple[Ints, Ints,
 
 
 @kernel
-def _less_product(value: int, a: int, b: int, order: int, log: Ints, exp: Ints) -> int:
-    """value − a·b in the field."""
+def _cross(a: int, b: int, c: int, d: int, order: int, log: Ints, exp: Ints) -> int:
+    """a·b − c·d in the field."""
     if len(log):
-        return int(value ^ exp[log[a] + log[b]])
-    return (value - a * b) % order
+        return int(exp[log[a] + log[b]] ^ exp[log[c] + log[d]])
+    return (a * b - c * d) % order
 
 
 @kernel
-def _solve_banded(
-    rows: Ints, null: Ints, band: int, order: int, log: Ints, exp: Ints, unknowns: Ints
-) -> bool:
-    """Take rows (frame, pixel, match, gap) in turn, skip dependent ones, and fill `unknowns`.
+def _triangulate(rows: Ints, null: Ints, echelon: Ints, order: int, log: Ints, exp: Ints) -> bool:
+    """Fill `echelon` from rows (frame, pixel, match, gap), skipping dependent ones.
 
     A row says null[frame]·t[pixel] − null[frame−1]·t[match] = gap. Returns False if singular.
     """
-    count, free = len(unknowns), null.shape[1]
-    # Row i of the echelon form starts at unknown i, and ends with its right-hand side.
-    echelon = np.zeros((count, band + 1), np.int64)
-    widths = np.zeros(count, np.int64)
-    row = np.zeros(count, np.int64)
+    count, free, one = len(echelon), null.shape[1], int(np.int64(1))
+    widths, row = np.zeros(count, np.int64), np.zeros(count, np.int64)
     rank = 0
     for k in range(len(rows)):
         frame, here, there, side = rows[k, 0], rows[k, 1] * free, rows[k, 2] * free, rows[k, 3]
         for f in range(free):
             row[here + f] = null[frame, f]
-            row[there + f] = _less_product(
-                row[there + f], np.int64(1), null[frame - 1, f], order, log, exp
-            )
+            row[there + f] = _cross(row[there + f], one, null[frame - 1, f], one, order, log, exp)
         lead, end = min(here, there), max(here, there) + free
         while lead < end and (row[lead] == 0 or widths[lead]):
-            factor = row[lead]
+            factor, pivot = row[lead], echelon[lead, 0]
             if factor:
-                for j in range(widths[lead]):
-                    entry = echelon[lead, j]
-                    row[lead + j] = _less_product(row[lead + j], factor, entry, order, log, exp)
-                side = _less_product(side, factor, echelon[lead, band], order, log, exp)
                 end = max(end, lead + widths[lead])
+                for j in range(lead, end):
+                    row[j] = _cross(row[j], pivot, echelon[lead, j - lead], factor, order, log, exp)
+                side = _cross(side, pivot, echelon[lead, -1], factor, order, log, exp)
             lead += 1
         if lead < end:
-            scale = _negated_inverse(row[lead], order, log, exp)
-            for j in range(end - lead):
-                echelon[lead, j] = _less_product(np.int64(0), scale, row[lead + j], order, log, exp)
-                row[lead + j] = 0
-            echelon[lead, band] = _less_product(np.int64(0), scale, side, order, log, exp)
-            widths[lead] = end - lead
+            for j in range(lead, end):
+                echelon[lead, j - lead], row[j] = row[j], 0
+            echelon[lead, -1], widths[lead] = side, end - lead
             rank += 1
             if rank == count:
-                break
+                return True
+    return False
+
+
+@kernel
+def _substitute(echelon: Ints, inverses: Ints, order: int, log: Ints, exp: Ints) -> Ints:
+    """Solve a full echelon form from its last row up, given the inverses of its pivots."""
+    count, band, one = len(echelon), echelon.shape[1] - 1, int(np.int64(1))
+    unknowns = np.zeros(count, np.int64)
     for i in range(count - 1, -1, -1):
         value = echelon[i, band]
-        for j in range(1, widths[i]):
-            value = _less_product(value, echelon[i, j], unknowns[i + j], order, log, exp)
-        unknowns[i] = value
-    return rank == count
+        for j in range(1, min(band, count - i)):
+            value = _cross(value, one, echelon[i, j], unknowns[i + j], order, log, exp)
+        unknowns[i] = _cross(value, inverses[i], one - 1, one, order, log, exp)
+    return unknowns
