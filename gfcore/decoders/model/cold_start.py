@@ -17,7 +17,13 @@ from gfcore.decoders.model.stream import Stream
 
 _HIGHEST_ORDER = 3
 #: Each pass's samples probed, nodes for each, shapes kept for the next pass, and least surprise.
-_PASSES = ((24, 400, 4, 3.0), (150, 2000, 2, 2.0), (300, 3000, 1, 0.5), (300, 6000, 0, -1.0))
+_PASSES = (
+    (24, 400, 4, 15.0),
+    (100, 1500, 2, 15.0),
+    (300, 2000, 2, 2.0),
+    (300, 4000, 1, 0.0),
+    (300, 6000, 0, -1.0),
+)
 #: Beyond this surprise a foothold is certain, and fewer constants to find matter more.
 _CERTAIN = 25.0
 
@@ -40,9 +46,9 @@ def footholds(gap: Stream, around: Floats, search: Search) -> Iterator[tuple[int
             if foothold.surprise > least and order not in tried and not search.exhausted:
                 tried.add(order)
                 yield order, foothold
-        if kept > 1 and not search.exhausted:
+        if probes < 300 and not search.exhausted:
             smooth = find_smooth_foothold(gap, search, 2 * probes)
-            if smooth and smooth.surprise > least:
+            if smooth and smooth.surprise > min(least, 2):
                 yield 0, smooth
         shapes = [(order, foothold.covariance) for order, foothold in found[:kept]]
 

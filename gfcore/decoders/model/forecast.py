@@ -17,7 +17,7 @@ LAGS = 24
 #: Lags of each neighbour's past.
 NEIGHBOUR_LAGS = 4
 #: No variance is taken as less, so that a source that has stood still may move again.
-MIN_VARIANCE = 0.03
+_MIN_VARIANCE = 0.03
 #: The rates at which two estimates of an error's variance follow it: agility against noise.
 _FAST_RATE, _SLOW_RATE = 0.18, 0.022
 #: The corrector's length, and the steps and leaks of each source's own taps and the shared ones.
@@ -27,10 +27,14 @@ _SHARED_STEP, _SHARED_LEAK = 0.6, 0.004
 #: Each tap adapts this much more slowly than the one before.
 _TAP_DECAY = 0.7
 
-#: The rows of `Context.levels`: two error variances, samples seen, samples since the last gap.
-FAST, SLOW, SEEN, RUN = range(4)
-#: The rows of an outlook: the regression's mean, the corrected mean, and its deviation.
-REGRESSED, CORRECTED, DEVIATION = range(3)
+#: A source has two errors: on its own, and coupled, which is what its partners' errors leave.
+ALONE, COUPLED = range(2)
+#: The rows of `Context.levels`: fast and slow variances of each kind of error, the samples seen,
+#: and the samples since the last gap.
+_FAST, _SLOW, SEEN, RUN = 0, 2, 4, 5
+#: The rows of an outlook: the regression's mean, the corrected mean, what the partners' means
+#: add to that, and each kind's deviation.
+REGRESSED, CORRECTED, SHIFT, DEVIATION = range(4)
 
 
 class Model(NamedTuple):
@@ -44,10 +48,9 @@ class Model(NamedTuple):
     inflation: Floats
     #: The earlier sources whose simultaneous errors explain each source's: (n, partners).
     partners: Ints
-    #: Their coefficients, with errors in units of their deviations: (n, partners).
+    #: On their errors, on the source's own mean, and on their means: (n, 2·partners + 1). The
+    #: means let sources that agree be compared directly, without the noise of their pasts.
     couplings: Floats
-    #: The share of each error's variance that they leave: (n,).
-    uncoupled: Floats
 
 
 class Context(NamedTuple):
@@ -55,7 +58,7 @@ class Context(NamedTuple):
 
     #: The latest samples, newest first: (n, LAGS).
     lags: Floats
-    #: (4, n)
+    #: (6, n)
     levels: Floats
     #: The regression's latest errors, newest first: (n, taps).
     errors: Floats
@@ -63,11 +66,10 @@ class Context(NamedTuple):
     taps: Floats
 
     @classmethod
-    def blank(cls, variances: Floats) -> Self:
-        """The context before any sample, given a guess of the (n,) variances."""
-        count = len(variances)
-        levels = np.zeros((4, count))
-        levels[[FAST, SLOW]] = variances
+    def blank(cls, alone: Floats, coupled: Floats) -> Self:
+        """The context before any sample, given a guess of each kind's (n,) variances."""
+        count = len(alone)
+        levels = np.vstack([alone, coupled, alone, coupled, np.zeros((2, count))])
         return cls(
             np.zeros((count, LAGS)), levels, np.zeros((count, _TAPS)), np.zeros((count + 1, _TAPS))
         )
@@ -78,32 +80,41 @@ class Context(NamedTuple):
 
 @float_kernel
 def look_ahead(model: Model, context: Context) -> Floats:
-    """Return the (3, n) outlook for the next sample, from the past alone."""
+    """Return the (5, n) outlook for the next sample, from the past alone."""
     lags, levels, errors, taps = context
     neighbours, coefficients = model.neighbours, model.coefficients
     count = len(lags)
-    outlook, surges = np.zeros((3, count)), np.zeros(count)
-    overall = 0.0
-    for i in range(count):
-        surges[i] = min(levels[FAST, i] / levels[SLOW, i], 4.0)
-        overall += surges[i] / count
+    outlook, surges = np.zeros((5, count)), np.zeros(count)
     for i in range(count):
         mean = correction = 0.0
         for lag in range(LAGS):
             mean += coefficients[i, lag] * lags[i, lag]
-        # A burst reaches neighbours together, and together they show it sooner.
-        nearby = levels[FAST, i] / levels[SLOW, i]
         for k in range(neighbours.shape[1]):
             other = neighbours[i, k]
-            nearby += surges[other]
             for lag in range(NEIGHBOUR_LAGS):
                 mean += coefficients[i, LAGS + k * NEIGHBOUR_LAGS + lag] * lags[other, lag]
         for tap in range(_TAPS):
             correction += (taps[i, tap] + taps[count, tap]) * errors[i, tap]
-        surge = 0.7 * nearby / (neighbours.shape[1] + 1) + 0.3 * overall
-        variance = 0.25 * levels[FAST, i] + levels[SLOW, i] * (0.15 + 0.65 * surge)
         outlook[REGRESSED, i], outlook[CORRECTED, i] = mean, mean + correction
-        outlook[DEVIATION, i] = np.sqrt(variance * model.inflation[i])
+    partners = model.partners.shape[1]
+    for i in range(count):
+        shift = model.couplings[i, partners] * outlook[CORRECTED, i]
+        for k in range(min(i, partners)):
+            shift += model.couplings[i, partners + 1 + k] * outlook[CORRECTED, model.partners[i, k]]
+        outlook[SHIFT, i] = shift
+    for kind in range(2):
+        fast, slow, overall = _FAST + kind, _SLOW + kind, 0.0
+        for i in range(count):
+            surges[i] = min(levels[fast, i] / levels[slow, i], 4.0)
+            overall += surges[i] / count
+        for i in range(count):
+            # A burst reaches neighbours together, and together they show it sooner.
+            nearby = levels[fast, i] / levels[slow, i]
+            for k in range(neighbours.shape[1]):
+                nearby += surges[neighbours[i, k]]
+            surge = 0.7 * nearby / (neighbours.shape[1] + 1) + 0.3 * overall
+            variance = 0.25 * levels[fast, i] + levels[slow, i] * (0.15 + 0.65 * surge)
+            outlook[DEVIATION + kind, i] = np.sqrt(variance * model.inflation[i] + _MIN_VARIANCE)
     return outlook
 
 
@@ -116,12 +127,10 @@ def condition(model: Model, outlook: Floats, known: Floats) -> tuple[Floats, Flo
     count, given = outlook.shape[1], len(known)
     means, whitener = np.zeros(count - given), np.zeros((count - given, count - given))
     for i in range(given, count):
-        row, deviation = i - given, outlook[DEVIATION, i]
-        scale = 1 / np.sqrt(deviation**2 * model.uncoupled[i] + MIN_VARIANCE)
-        means[row], whitener[row, row] = outlook[CORRECTED, i], scale
+        row, scale = i - given, 1 / outlook[DEVIATION + COUPLED, i]
+        means[row], whitener[row, row] = outlook[CORRECTED, i] + outlook[SHIFT, i], scale
         for k in range(min(i, model.partners.shape[1])):
-            other = model.partners[i, k]
-            slope = model.couplings[i, k] * deviation / outlook[DEVIATION, other]
+            other, slope = model.partners[i, k], model.couplings[i, k]
             if other < given:
                 means[row] += slope * (known[other] - outlook[CORRECTED, other])
             else:
@@ -151,7 +160,7 @@ def advance(model: Model, context: Context, outlook: Floats, sample: Floats) -> 
         error = sample[i] - outlook[CORRECTED, i]
 
         # Normalised least mean squares, damped by the noise so that calm leaves the taps alone.
-        energy = 6 * (outlook[DEVIATION, i] ** 2 + MIN_VARIANCE) + error**2
+        energy = 6 * outlook[DEVIATION + ALONE, i] ** 2 + error**2
         for tap in range(_TAPS):
             energy += errors[i, tap] ** 2 * _TAP_DECAY**tap
         for tap in range(_TAPS - 1, -1, -1):
@@ -161,10 +170,17 @@ def advance(model: Model, context: Context, outlook: Floats, sample: Floats) -> 
             errors[i, tap] = errors[i, max(tap - 1, 0)]
         errors[i, 0] = (sample[i] - outlook[REGRESSED, i]) / model.inflation[i]
 
-        square = max(error**2 / model.inflation[i], MIN_VARIANCE)
         # Early errors come from a predictor that knew less, so they are forgotten sooner.
         early = 2 / (levels[SEEN, i] + 8)
-        levels[FAST, i] += max(_FAST_RATE, early) * (square - levels[FAST, i])
-        # One spike must not deafen a source for hundreds of samples.
-        square = min(square, 30 * levels[SLOW, i])
-        levels[SLOW, i] += max(_SLOW_RATE, early) * (square - levels[SLOW, i])
+        coupled = error - outlook[SHIFT, i]
+        for k in range(min(i, model.partners.shape[1])):
+            other = model.partners[i, k]
+            if not np.isnan(sample[other]):
+                coupled -= model.couplings[i, k] * (sample[other] - outlook[CORRECTED, other])
+        for kind in range(2):
+            fast, slow, miss = _FAST + kind, _SLOW + kind, coupled if kind == COUPLED else error
+            square = max(miss**2 / model.inflation[i], _MIN_VARIANCE)
+            levels[fast, i] += max(_FAST_RATE, early) * (square - levels[fast, i])
+            # One spike must not deafen a source for hundreds of samples.
+            square = min(square, 30 * levels[slow, i])
+            levels[slow, i] += max(_SLOW_RATE, early) * (square - levels[slow, i])

@@ -8,13 +8,16 @@ import numpy as np
 
 from gfcore.arrays import Floats, Ints
 from gfcore.decoders.model.forecast import (
+    ALONE,
     CORRECTED,
+    COUPLED,
     DEVIATION,
     LAGS,
     NEIGHBOUR_LAGS,
     REGRESSED,
     RUN,
     SEEN,
+    SHIFT,
     Context,
     Model,
     advance,
@@ -25,7 +28,7 @@ from gfcore.jit import float_kernel
 
 #: How many neighbours lend their past, and how many their simultaneous errors.
 _NEIGHBOURS = 4
-_PARTNERS = 6
+_PARTNERS = 4
 #: Samples after which the regressions have forgotten all but 1/e: accuracy against agility.
 _MEMORY = 600.0
 #: A newcomer borrows this many samples' worth of the other sources' spectrum.
@@ -52,15 +55,16 @@ class Predictor:
             coefficients=np.zeros((count, features)),
             inflation=np.ones(count),
             partners=partners,
-            couplings=np.zeros(partners.shape),
-            uncoupled=np.ones(count),
+            couplings=np.zeros((count, 2 * partners.shape[1] + 1)),
         )
-        #: The context after the last sample learned.
-        self.context = Context.blank(variances)
         self._moments = np.zeros((count, features + 1, features + 1))
         self._counts = np.zeros(count)
-        self._error_moments = _GUESSED * covariance / np.sqrt(variances * variances[:, None])
-        self._error_count = _GUESSED
+        self._error_moments = 1e3 * _error_moments(covariance, partners)
+        # The guess is taken at its word here, to see what it leaves of each variance.
+        coupled = variances * self._fit_present(np.full(count, 1e6))
+        self._error_moments *= _GUESSED / 1e3 / coupled[:, None, None]
+        #: The context after the last sample learned.
+        self.context = Context.blank(variances, coupled)
 
     @property
     def stride(self) -> int:
@@ -84,13 +88,13 @@ class Predictor:
         """Take in the (T, n) samples that follow `context`, and refit."""
         rows, errors, counts = _replay(self.model, self.context, np.ascontiguousarray(signal))
         fading = np.exp(-counts / _MEMORY)
-        self._moments *= fading[:, None, None]
-        self._moments += rows.transpose(0, 2, 1) @ rows
+        for moments, new in ((self._moments, rows), (self._error_moments, errors)):
+            moments *= fading[:, None, None]
+            moments += new.transpose(0, 2, 1) @ new
         self._counts = self._counts * fading + counts
-        self._error_moments = self._error_moments * fading.min() + errors.T @ errors
-        self._error_count = self._error_count * fading.min() + counts.max()
         self._fit_past()
-        self._fit_present()
+        # Correlations drift, so each row counts for less than an independent one would.
+        self._fit_present(self._counts / 2 + _GUESSED)
 
     def _fit_past(self) -> None:
         runs = self.context.levels[RUN].astype(np.int64)
@@ -107,16 +111,22 @@ class Predictor:
         inflation = np.where(self._counts > 2 * LAGS, left / least, 1.0)
         self.model = self.model._replace(coefficients=coefficients, inflation=inflation)
 
-    def _fit_present(self) -> None:
-        count, partners = self.model.partners.shape
-        members = np.column_stack([self.model.partners, np.arange(count)])
-        couplings, uncoupled, _ = regress(
-            np.ascontiguousarray(self._error_moments[members[:, :, None], members[:, None, :]]),
-            # Correlations drift, so each row counts for less than an independent one would.
-            np.full(count, self._error_count / 2),
-            np.minimum(np.arange(count), partners),
-        )
-        self.model = self.model._replace(couplings=couplings, uncoupled=uncoupled)
+    def _fit_present(self, counts: Floats) -> Floats:
+        """Fit the couplings, and return the share of each error's variance that they leave."""
+        usable = np.full(len(counts), self.model.couplings.shape[1])
+        couplings, left, _ = regress(self._error_moments, counts, usable)
+        self.model = self.model._replace(couplings=couplings)
+        return left
+
+
+def _error_moments(covariance: Floats, partners: Ints) -> Floats:
+    """The moments of one row of each source's coupling, if errors have this `covariance`."""
+    count, width = partners.shape
+    picks = np.zeros((count, 2 * width + 2, count))
+    sources, places = np.nonzero(partners < np.arange(count)[:, None])
+    picks[sources, places, partners[sources, places]] = 1
+    picks[:, -1] = np.eye(count)
+    return np.asarray(picks @ covariance @ picks.transpose(0, 2, 1))
 
 
 def _nearest(distances: Floats, count: int) -> Ints:
@@ -124,21 +134,45 @@ def _nearest(distances: Floats, count: int) -> Ints:
 
 
 @float_kernel
+def _weight(deviation: float, miss: float) -> float:
+    """1 / deviation, but less for an outlier, as under Student's t."""
+    return float(1 / np.sqrt(0.85 * deviation**2 + 0.15 * miss**2))
+
+
+@float_kernel
+def _couple(model: Model, outlook: Floats, sample: Floats, source: int, row: Floats) -> None:
+    """Fill in one weighted row of the regression that gives a source's couplings."""
+    partners = model.partners.shape[1]
+    row[partners] = outlook[CORRECTED, source]
+    row[-1] = sample[source] - outlook[CORRECTED, source]
+    miss = row[-1] - outlook[SHIFT, source]
+    for k in range(min(source, partners)):
+        other = model.partners[source, k]
+        row[partners + 1 + k] = outlook[CORRECTED, other]
+        if not np.isnan(sample[other]):
+            row[k] = sample[other] - outlook[CORRECTED, other]
+            miss -= model.couplings[source, k] * row[k]
+    weight = _weight(outlook[DEVIATION + COUPLED, source], miss)
+    for k in range(len(row)):
+        row[k] *= weight
+
+
+@float_kernel
 def _replay(model: Model, context: Context, signal: Floats) -> tuple[Floats, Floats, Floats]:
     """Move `context` through `signal`.
 
-    Returns the regression rows (n, T, F+1) and errors (T, n), both in units of the error's
-    deviation so that loud stretches do not drown the rest, and how many rows each source has.
+    Returns the rows of both regressions, (n, T, F+1) and (n, T, 2·partners+2), and how many each
+    source has. Rows are divided by their error's size, so that loud ones do not drown the rest.
     """
     length, count = signal.shape
     lags, levels, neighbours = context.lags, context.levels, model.neighbours
     features = model.coefficients.shape[1]
     rows = np.zeros((count, length, features + 1))
-    errors, counts = np.zeros((length, count)), np.zeros(count)
+    errors, counts = np.zeros((count, length, model.couplings.shape[1] + 1)), np.zeros(count)
     for t in range(length):
         outlook = look_ahead(model, context)
         for i in range(count):
-            value, run, deviation = signal[t, i], levels[RUN, i], outlook[DEVIATION, i]
+            value, run, deviation = signal[t, i], levels[RUN, i], outlook[DEVIATION + ALONE, i]
             if np.isnan(value):
                 continue
             # Rows with lags missing are worth their bias only while there are no better ones.
@@ -147,8 +181,7 @@ def _replay(model: Model, context: Context, signal: Floats) -> tuple[Floats, Flo
                     # The model was not fitted for this gap, so its error would mislead.
                     outlook[REGRESSED, i], outlook[CORRECTED, i] = value, value - deviation
                 continue
-            miss = value - outlook[REGRESSED, i]
-            weight = 1 / np.sqrt(0.85 * deviation**2 + 0.15 * miss**2)
+            weight = _weight(deviation, value - outlook[REGRESSED, i])
             for lag in range(LAGS):
                 rows[i, t, lag] = weight * lags[i, lag]
             for k in range(neighbours.shape[1]):
@@ -156,7 +189,7 @@ def _replay(model: Model, context: Context, signal: Floats) -> tuple[Floats, Flo
                     column = LAGS + k * NEIGHBOUR_LAGS + lag
                     rows[i, t, column] = weight * lags[neighbours[i, k], lag]
             rows[i, t, features] = weight * value
-            errors[t, i] = weight * (value - outlook[CORRECTED, i])
+            _couple(model, outlook, signal[t], i, errors[i, t])
             counts[i] += 1
         advance(model, context, outlook, signal[t])
     return rows, errors, counts

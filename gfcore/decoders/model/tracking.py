@@ -26,6 +26,9 @@ _DESPAIR = 40.0
 _LONGEST_DOUBT = 24
 #: A wrong track drifts just below zero, so each sample must earn this much evidence.
 _TOLL = 0.5
+#: A track may use this much work, and this much more for each sample. One that limps is stopped,
+#: which leaves work for a fresh attempt.
+_ADVANCE, _WAGE = 2_500_000, 25_000
 #: The most samples between reductions of the basis.
 _MEASURE_EVERY = 25
 
@@ -74,6 +77,7 @@ class _Tracker:
         #: The next sample, and the one for which the search's metric was last set.
         self.time, self.measured_at = 0, -1
         self.peak, self.peak_at = 0.0, 0
+        self.work_before = search.work
 
     def run(self) -> Stretch:
         learned, stride = 0, self.predictor.stride
@@ -96,7 +100,11 @@ class _Tracker:
         standing = self.beam[0].score - _TOLL * self.time
         if standing > self.peak:
             self.peak, self.peak_at = standing, self.time
-        return standing > self.peak - _DESPAIR and self.time < self.peak_at + _LONGEST_DOUBT
+        return (
+            standing > self.peak - _DESPAIR
+            and self.time < self.peak_at + _LONGEST_DOUBT
+            and self.search.work - self.work_before < _ADVANCE + _WAGE * self.time
+        )
 
     def _settle(self) -> None:
         """Keep only the best hypothesis, and write out its path."""
