@@ -10,6 +10,8 @@ from nodes.signals.timing import is_time, is_time_heading
 _UNIT = re.compile(r"[(\[].*[)\]]|\w+/s.?.?|[mnuµ]?[smv]|counts?|-", re.IGNORECASE)
 _ZERO_PADDED = re.compile(r"0[0-9]+")
 _DECIMAL_COMMA = re.compile(r"-?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
+# Not a number, yet no heading: a spreadsheet's #DIV/0!, or a value such as "(3.5)" or "about 0.5".
+_SPOILT = re.compile(r"#\S+[!?]|####+|[(<>~]?\d+[)*?-]?|(\w+ |[(<>~])?-?\d+[.,．]\d+[)*?-]?")
 # Rows of samples that a doubtful first row is compared with.
 _COMPARED = 200
 
@@ -38,13 +40,15 @@ def split_headings(
         raise SignalError(f"{table.path}: has headings and no samples; check source.header")
     if skipped := [row.line for row in above if row is not header]:
         notes.append(f"{table.path.name}: text down to line {skipped[-1]} is not used")
-    first, last = rows[0].line, rows[-1].line
+    # Empty rows under the headings may be missing samples, which would shift all that follow.
+    first = max(row.line for row in (*above, header)) + 1 if header else rows[0].line
+    last = rows[-1].line
     return header and _uncommented(header), [r for r in table.rows if first <= r.line <= last]
 
 
 def _is_comment(row: Row) -> bool:
-    # A spreadsheet's #N/A and #DIV/0! are spoilt samples, not comments.
-    return row.cells[0].startswith("#") and not re.fullmatch(r"#N/A|#\S+[!?]|##+", row.cells[0])
+    first = row.cells[0]
+    return first.startswith("#") and not (is_missing(first) or _SPOILT.fullmatch(first))
 
 
 def _uncommented(row: Row) -> Row:
@@ -81,7 +85,7 @@ def _first_sample(table: Table, rows: list[Row]) -> int:
     while start and len(rows[start - 1].cells) >= len(rows[start].cells):
         cells = rows[start - 1].cells
         blank = all(map(is_missing, cells)) and (start > 1 or cells != ["NA"])
-        if not (blank or _has_values(rows[start - 1])):
+        if not (blank or _has_values(rows[start - 1]) or all(map(_SPOILT.fullmatch, cells))):
             break
         start -= 1
     return start

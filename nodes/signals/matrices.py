@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from nodes.signals.errors import SignalError, blamed_on, one_line
+from nodes.signals.errors import SignalError, blamed_on, listing, one_line
 from nodes.signals.headings import split_headings
 from nodes.signals.limits import MAX_SENSORS
 from nodes.signals.segments import Codes, Segment
 from nodes.signals.sensors import NO_NETWORK
 from nodes.signals.settings import SourceSettings
-from nodes.signals.table import Row, Table, heading, read_table
+from nodes.signals.table import Row, Table, heading, is_missing, read_table
 from nodes.signals.timing import (
     COUNTERS,
     Timing,
@@ -83,14 +83,16 @@ def read_csv(path: Path, shown: Path, settings: SourceSettings, notes: list[str]
     if not header and settings.sensors_in is None and len(used) > len(rows):
         raise _which_way(shown, len(rows), len(used))
 
-    clocks = _clock_columns(names, used, rows, settings)
+    filled = [row for row in rows if any(row.cells)]
+    clocks = _clock_columns(names, used, filled, settings)
     sensors = [column for column in used if column not in clocks]
+    if remarks := [column for column in sensors if _holds_only_words(rows, column)]:
+        labels = (names[column] or column + 1 for column in remarks)
+        notes.append(f"{shown.name}: skipped columns of text: {listing(labels)}")
+        sensors = [column for column in sensors if column not in remarks]
     if not sensors:
         raise SignalError(f"{shown}: has a time column and no sensors; check source.time_column")
-    if not clocks:
-        rows = _without_spacing(table, rows, width, settings)
-    else:
-        rows = [row for row in rows if any(row.cells)]
+    rows = filled if clocks else _without_spacing(table, rows, width, settings)
     cells = ((row.line, row.cell(column)) for row in rows for column in used)
     mark = table.decimal_mark(cells, settings.decimal)
     values = np.array([table.numbers(rows, column, mark) for column in sensors]).T
@@ -109,6 +111,11 @@ def _transposed(table: Table) -> Table:
     width = max((len(row.cells) for row in rows), default=0)
     turned = [Row(c + 1, [row.cell(c) for row in rows]) for c in range(width)]
     return Table(table.path.with_name(f"{table.path.name} (transposed)"), turned, table.delimiter)
+
+
+def _holds_only_words(rows: list[Row], column: int) -> bool:
+    numeric = any(re.search(r"\d", row.cell(column)) for row in rows)
+    return not numeric and not all(is_missing(row.cell(column)) for row in rows)
 
 
 def _clock_columns(

@@ -109,7 +109,7 @@ def _read_traces(path: Path, shown: Path, format_name: str, notes: list[str]) ->
     # ObsPy passes over these two signs of a broken copy without a word.
     if format_name == "MSEED" and traces:
         if path.stat().st_size % min(trace.stats.mseed.record_length for trace in traces):
-            notes.append(f"{shown.name} is cut short: its last, partial record is left out")
+            notes.append(f"{shown.name} may be cut short: it does not end on a whole record")
     elif format_name in _GATHERS and len(traces) > 1 and len(traces[-1]) < len(traces[-2]):
         notes.append(f"{shown.name} may be cut short: its last trace is shorter than the others")
     return traces
