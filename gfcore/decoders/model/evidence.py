@@ -13,7 +13,7 @@ from gfcore.jit import float_kernel
 #: Evidence, in nats, at which a sample needs no harder search.
 SURE = 6.0
 #: Student's t: fewer degrees of freedom forgive larger errors, and earn less from small ones.
-_FREEDOM = 10.0
+FREEDOM = 10.0
 #: The height of that density at zero, at the scale used here.
 _PEAK = 0.41
 #: What it costs, in nats, for all errors to double at once, and to leave the symbols' range.
@@ -44,7 +44,7 @@ def log_likelihoods(
             error = 0.0
             for j in range(i + 1):
                 error += whitener[i, j] * (points[m, j] - means[j])
-            errors[i] = error * error / (_FREEDOM - 1)
+            errors[i] = error * error / (FREEDOM - 1)
         best = -1e9
         for jump in range(6):
             scale, product, logs = 1.0 / (1 << 2 * jump), 1.0, 0.0
@@ -52,7 +52,7 @@ def log_likelihoods(
                 product *= 1 + errors[i] * scale
                 if product > 1e200:
                     logs, product = logs + np.log(product), 1.0
-            fit = -(_FREEDOM + 1) / 2 * (logs + np.log(product))
+            fit = -(FREEDOM + 1) / 2 * (logs + np.log(product))
             best = max(best, fit - jump * (count * np.log(2.0) + _JUMP_COST))
         result[m] = constant + best - penalty
     return result

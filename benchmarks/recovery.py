@@ -1,0 +1,216 @@
+"""The model decoder: recovery below full rank, safety, the quality of estimates, and speed.
+
+    python -m benchmarks.recovery DATA_DIR [SECTION]... [--seeds 5] [--picture FILE]
+
+DATA_DIR holds brady/, forge/ and soda/, each with NAME.mseed and stations.csv, and soda/shot.sg2.
+Every run starts with no history, and has windows of 300 and K dense random rows in each.
+The exit status is 1 if a target is missed.
+"""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import recovery_curve, recovery_data, recovery_safety
+from benchmarks.measure import Row
+from benchmarks.recovery_curve import BITS, WINDOW
+from benchmarks.recovery_data import NAMES, Array
+from gfcore import make_field
+from gfcore.decoders.model import ModelDecoder, warm_up
+from gfcore.quantiser import Range
+from launch.results.scoring import Distortion
+from launch.tune import Quantised, coded_windows, dense_rows, run_trial, tune
+
+#: Speeds are multiples of real time at this sampling rate.
+RATE = 100.0
+
+#: A line to print, and whether its target holds.
+Lines = Iterator[tuple[str, bool]]
+
+
+def time_decoder(
+    sources: int, rank: int, *, kind: str = "prime", array: Array | None = None, rounds: int = 5
+) -> tuple[list[float], float]:
+    """Time the decoder alone, in CPU time, on `array` or else a made-up wavefield.
+
+    Returns each round's speed as a multiple of real time at 100 Hz, cold start included, and the
+    share of source-windows that were bit-exact.
+    """
+    array = array or recovery_data.wavefield(sources, 20 * WINDOW)
+    field = make_field(kind, BITS)
+    coded = Quantised(array.signals[:sources], array.positions[:sources], BITS)
+    warm_up(field)
+    speeds, recovered = [], []
+    for seed in range(rounds):
+        draw = dense_rows(field, rank, sources, seed)
+        windows = list(coded_windows(field, coded.symbols, WINDOW, draw))
+        decoder, start = ModelDecoder(coded.sources), time.process_time()
+        results = [decoder.decode(window, generation) for generation, window in enumerate(windows)]
+        speeds.append(coded.symbols.shape[1] / RATE / (time.process_time() - start))
+        recovered += [status.bit_exact for result in results for status in result.status]
+    return speeds, float(np.mean(recovered))
+
+
+def speed_row(
+    sources: int, rank: int, target: float | None, kind: str = "prime", array: Array | None = None
+) -> Row:
+    """`time_decoder` as a row of the benchmark table."""
+    speeds, recovery = time_decoder(sources, rank, kind=kind, array=array)
+    work = f"Model decoder, {kind}, {rank} of {sources}, {array.name if array else 'wavefield'}"
+    return Row(work, "real time at 100 Hz", speeds, target, detail=f"{recovery:.0%} bit-exact")
+
+
+def _recovery(
+    array: Array,
+    kind: str,
+    rank: int,
+    seeds: int,
+    least: float | None,
+    setting: tuple[int, int, Range] = (BITS, 0, "peak"),
+    least_db: float = -np.inf,
+) -> tuple[str, bool]:
+    bits, discard_bits, scale = setting
+    coded = Quantised(array.signals, array.positions, *setting)
+    field, count = make_field(kind, bits - discard_bits), len(array.signals)
+    bit_exact, distortion = [], Distortion()
+    # Seeds from 1 up, so that none repeats a draw that `tune` made.
+    for seed in range(1, seeds + 1):
+        draw = dense_rows(field, rank, count, seed)
+        trial = run_trial(field, coded.symbols, coded.sources, WINDOW, draw)
+        bit_exact.append(trial.bit_exact)
+        distortion.add(coded.distortion(trial.samples))
+    recovery, first = np.mean(bit_exact), np.mean(np.array(bit_exact)[:, :, 0])
+    decibels = distortion.decibels or 0.0
+    holds = least is None or bool(recovery >= least and decibels >= least_db)
+    cells = [
+        f"{kind}, {scale}, {bits} bits less {discard_bits}, {rank} of {count}",
+        array.name,
+        f"{recovery:.1%} bit-exact ({first:.0%} in the first window)",
+        f"SNR {decibels:.1f} dB",
+    ]
+    return " | ".join(cells + ([] if least is None else [_verdict(f"≥ {least:.0%}", holds)])), holds
+
+
+def _verdict(target: str, holds: bool) -> str:
+    return f"target {target}: {'holds' if holds else 'MISSED'}"
+
+
+def _main_arrays(options: argparse.Namespace) -> list[Array]:
+    return [recovery_data.load(options.data, name) for name in NAMES]
+
+
+def _table(options: argparse.Namespace) -> Lines:
+    arrays, seeds = _main_arrays(options), options.seeds
+    cases = ("prime", 20, 0.98), ("prime", 18, 0.9), ("prime", 15, None), ("binary", 24, 0.9)
+    for kind, rank, least in (*cases, ("binary", 20, None)):
+        for array in arrays:
+            yield _recovery(array, kind, rank, seeds, least)
+    for array in arrays:
+        tuning = tune(
+            array.signals, array.positions, field="prime", window=WINDOW, rank=15, bits=BITS
+        )
+        best = tuning.recommended
+        line, holds = _recovery(
+            array, "prime", 15, seeds, 0.9, (best.bits, best.discard_bits, "peak"), 15
+        )
+        yield f"tuned: {line}", holds
+    for array in (recovery_data.montserrat(), *map(recovery_data.in_counts, arrays[1:])):
+        yield _recovery(array, "prime", 2 * len(array.signals) // 3, seeds, 0.95, (24, 0, "counts"))
+
+
+def _others(options: argparse.Namespace) -> Lines:
+    for array in recovery_data.other_arrays(options.data):
+        count = len(array.signals)
+        yield _recovery(array, "prime", 2 * count // 3, options.seeds, None)
+        yield _recovery(array, "binary", 4 * count // 5, options.seeds, None)
+
+
+def _safety(options: argparse.Namespace) -> Lines:
+    for kind in recovery_safety.KINDS:
+        tally = recovery_safety.check(kind, source_windows=1500)
+        statuses = ", ".join(f"{n} {status}" for status, n in sorted(tally.statuses.items()))
+        counted = f"{tally.wrong} wrong in {tally.statuses.total()} source-windows ({statuses})"
+        yield f"{kind} | {counted} | {_verdict('0', not tally.wrong)}", not tally.wrong
+
+
+def _ranks(options: argparse.Namespace) -> Lines:
+    arrays, curves = _main_arrays(options), {}
+    for array in arrays:
+        least = recovery_curve.bounds(array)
+        yield (
+            f"{array.name} | entropy bound: rank {least.mean():.1f}, {least.max():.1f} at most",
+            True,
+        )
+        for coding in ("prime", "binary", "uncoded"):
+            curve = curves[array.name, coding] = recovery_curve.sweep(array, coding, options.seeds)
+            if coding != "uncoded":
+                shares = enumerate(curve.recovery, 1)
+                rising = ", ".join(
+                    f"{rank}: {share:.0%}" for rank, share in shares if 0 < share < 0.9999
+                )
+                whole = np.flatnonzero(curve.recovery < 0.9999).max(initial=-1) + 2
+                yield f"{array.name}, {coding} | bit-exact at rank {rising}; all from {whole}", True
+            worst, best = np.nanmin(curve.gain_db), np.nanmax(curve.gain_db)
+            gains = f"estimates beat the mean by {worst:+.2f} to {best:+.2f} dB, over the ranks"
+            holds = bool(worst >= -0.5)
+            yield f"{array.name}, {coding} | {gains} | {_verdict('≥ −0.5', holds)}", holds
+    recovery_curve.draw(arrays, curves, options.picture)
+    yield f"The curve: {options.picture}", True
+
+
+def _speed(options: argparse.Namespace) -> Lines:
+    brady, forge, _ = _main_arrays(options)
+    noise = Array.on_a_line("noise", np.random.default_rng(0).uniform(size=(30, 10 * WINDOW)))
+    # Just below the threshold footholds appear and lead nowhere, which is the slowest way to fail.
+    near = Array(forge.name, forge.signals[:, : 10 * WINDOW], forge.positions)
+    cases: list[tuple[int, int, float | None, str, Array | None]] = [
+        (10, 7, None, "prime", None),
+        (30, 20, 100, "prime", None),
+        (60, 40, 20, "prime", None),
+    ]
+    for kind in ("prime", "binary"):
+        cases += [(30, 20, 100, kind, brady), (30, 20, 10, kind, noise)]
+    for case in (*cases, (30, 13, 10, "prime", near), (30, 15, 10, "binary", near)):
+        row = speed_row(*case)
+        yield str(row), row.holds
+
+
+_SECTIONS: dict[str, Callable[[argparse.Namespace], Lines]] = {
+    "table": _table,
+    "others": _others,
+    "safety": _safety,
+    "speed": _speed,
+    "ranks": _ranks,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.recovery", description="Measure the model decoder."
+    )
+    parser.add_argument("data", type=Path, help=f"the folder that holds {', '.join(NAMES)}")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(_SECTIONS)}; all by default")
+    parser.add_argument("--seeds", type=int, default=5, help="runs of each case")
+    parser.add_argument("--picture", type=Path, default=Path("recovery.png"), help="the curve")
+    options = parser.parse_args(arguments)
+    if unknown := [name for name in options.sections if name not in _SECTIONS]:
+        parser.error(f'no section "{unknown[0]}"; choose from {", ".join(_SECTIONS)}')
+    if absent := [name for name in NAMES if not (options.data / name).is_dir()]:
+        parser.error(f"{options.data} has no folder {absent[0]}; see docs/model-decoder.md")
+    if options.seeds < 1:
+        parser.error("--seeds must be at least 1")
+    missed = False
+    for name in options.sections or _SECTIONS:
+        print(f"\n{name}")
+        for line, holds in _SECTIONS[name](options):
+            print(f"  {line}", flush=True)
+            missed |= not holds
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
