@@ -1,5 +1,34 @@
-"""Network coding on arrays."""
+"""Network coding on arrays: fields, RLNC, the quantiser, and decoders that work below full rank.
 
-from gfcore.fields import make_field
+These names, `gfcore.theory` and `gfcore.video` are public. See docs/library.md.
+"""
 
-__all__ = ["make_field"]
+from gfcore.decoders import make_decoder
+from gfcore.decoders.base import Decoded, Decoder, Equations, SearchTooLargeError, Sources, Status
+from gfcore.digest import Digest
+from gfcore.elimination import Basis
+from gfcore.fields import Field, make_field
+from gfcore.oneshot import decode
+from gfcore.quantiser import Quantiser, fit_quantisers
+from gfcore.rlnc import Mixing, draw_coefficients, encode, recode
+
+__all__ = [
+    "Basis",
+    "Decoded",
+    "Decoder",
+    "Digest",
+    "Equations",
+    "Field",
+    "Mixing",
+    "Quantiser",
+    "SearchTooLargeError",
+    "Sources",
+    "Status",
+    "decode",
+    "draw_coefficients",
+    "encode",
+    "fit_quantisers",
+    "make_decoder",
+    "make_field",
+    "recode",
+]

@@ -235,7 +235,7 @@ def init(
 
 
 def main() -> None:
-    """Exit with 0 for a finished run however lossy, 2 for bad input, and 1 for any other failure."""
+    """Exit with 0 for a finished run however lossy, 2 for bad input, and 1 for anything else."""
     # One thread a node: matrices here are small, and threads do not survive a fork.
     for library in ("OPENBLAS_NUM", "OMP_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
         os.environ[f"{library}_THREADS"] = "1"

@@ -64,7 +64,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     things = "frames a window" if source["kind"] == "video" else "sensors"
     lines = [
         f"{source['sources']} {things}, {source['generations']} generations, "
-        f"{summary['field']['name']}; {summary['sent']:,} packets, {summary['sent_bytes']:,} bytes sent"
+        f"{summary['field']['name']}; {summary['sent']:,} packets, "
+        f"{summary['sent_bytes']:,} bytes sent"
     ]
     for name, receiver in summary["receivers"].items():
         if not receiver["windows"]:

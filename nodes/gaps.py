@@ -39,7 +39,8 @@ def read_note(note: bytes, length: int) -> Mask:
     """Return the (length,) mask of missing samples. If the note makes no sense, all are."""
     form, body = note[:1], note[1:]
     if form == _BITMAP and len(note) == note_limit(length):
-        return np.unpackbits(np.frombuffer(body, np.uint8), count=length, bitorder="little") == 1
+        bits = np.unpackbits(np.frombuffer(body, np.uint8), count=length, bitorder="little")
+        return bits.astype(bool)
     if not note or (form == _RANGES and len(body) % 8 == 0):
         missing = np.zeros(length, bool)
         for start, stop in np.frombuffer(body, "<u4").reshape(-1, 2):

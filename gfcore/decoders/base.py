@@ -43,6 +43,15 @@ class Sources:
     #: Each source's long-run mean, in symbols: (N,).
     centres: Floats
 
+    def __post_init__(self) -> None:
+        if self.centres.ndim != 1 or self.positions.shape != (len(self.centres), 2):
+            raise ValueError(
+                f"{len(self.centres)} sources need positions of shape ({len(self.centres)}, 2), "
+                f"not {self.positions.shape}"
+            )
+        if not (np.isfinite(self.positions).all() and np.isfinite(self.centres).all()):
+            raise ValueError("positions and centres must be finite")
+
 
 @dataclass(frozen=True)
 class Equations:

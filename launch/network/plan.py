@@ -198,7 +198,7 @@ def _reaches(
     if isinstance(manifest, ArrayManifest):
         own |= {name: {cluster: {source}} for name, (cluster, source) in manifest.seats.items()}
     else:
-        own[CAMERA] = dict.fromkeys(range(manifest.cluster_count), set(range(manifest.window)))
+        own[CAMERA] = {c: set(range(manifest.window)) for c in range(manifest.cluster_count)}
     held: dict[str, dict[int, set[int]]] = {}
     reaches: dict[str, dict[int, int]] = {}
     for name in schedule.order:

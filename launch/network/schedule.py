@@ -30,7 +30,7 @@ class Schedule:
     #: Each sender's deadline after a window's end.
     waits: dict[str, float]
     hold: float
-    #: Nodes from which no path leads to a receiver, and receivers to which none leads from a sensor.
+    #: Nodes with no path to a receiver, and receivers with none from a sensor.
     stranded: list[str]
     unreached: list[str]
 

@@ -30,7 +30,7 @@ def write_outputs(
     write_json(folder.traffic, traffic.model_dump(mode="json"))
     scores, signals = {}, {}
     for name in description.receivers:
-        scores[name], signals[name] = _gather(folder, description, name, original, traffic.complete)
+        scores[name], signals[name] = gather(folder, description, name, original, traffic.complete)
         signals[name].write(folder.decoded(name, signals[name].suffix))
     measure = "snr_db" if description.manifest.kind == "waveforms" else "psnr_db"
     columns = ["receiver", *(measure if c == "quality_db" else c for c in Window._fields)]
@@ -57,9 +57,10 @@ def write_outputs(
     return summary
 
 
-def _gather(
+def gather(
     folder: RunFolder, description: Description, name: str, original: Original | None, whole: bool
 ) -> tuple[Score, DecodedSignal]:
+    """Read one receiver's journal. If it stops short, the capture is marked so, for replay."""
     manifest = description.manifest
     score, signal = Score(manifest, original), DecodedSignal(manifest)
     decodes, latest = 0, 0.0

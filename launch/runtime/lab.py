@@ -152,9 +152,7 @@ class _Lab:
                     f"--resume: {resumed.path} holds a finished run, or another one"
                 )
             if self._lobby.origin is None:
-                raise ScenarioError(
-                    f"--resume: that run is over; gfmesh replay {resumed.path} decodes what it heard"
-                )
+                raise ScenarioError(f"--resume: that run is over; use gfmesh replay {resumed.path}")
             self.folder = resumed
         else:
             self.folder = self._options.claim()

@@ -23,7 +23,7 @@ from nodes.manifest import MANIFEST, Manifest, Name, Record
 
 #: Seconds between a host's messages, and of silence after which it counts as gone.
 INTERVAL, EXPIRY = 0.25, 3.0
-#: Clocks are corrected when this many wall-clock seconds apart: finer would chase the broker's delay.
+#: Clocks are corrected when this many seconds apart: finer would chase the broker's delay.
 CLOCK_TOLERANCE = 0.02
 _MAX_HOSTS = 8192
 
@@ -73,7 +73,7 @@ def scenario_fingerprints(scenario: Scenario) -> dict[str, str]:
 
 
 class Lobby:
-    """One host's view of the others. It has no connection: messages go in, and come out of `due`."""
+    """One host's view of the others. Messages go in, and come out of `due`."""
 
     def __init__(
         self,

@@ -46,7 +46,7 @@ def run(
         else:
             private = PrivateBroker(broker, len(names))
         folder = claim()
-        stack.callback(lambda: host.began or folder.release())
+        stack.callback(lambda: None if host.began else folder.release())
         run_id = scenario.run_id or secrets.token_hex(4)
         description = Description.of(plan, "run", run_id, names, original.notes)
         write_json(folder.description, description.model_dump(mode="json"))

@@ -32,7 +32,7 @@ def load_scenario(name: str | None, settings: Mapping[str, Any] | None = None) -
         raise ScenarioError(f"{path}: not valid TOML: {error}{hint}") from None
     for dotted, value in (settings or {}).items():
         assign(data, dotted, _from_here(value) if dotted in _PATH_KEYS else value)
-    return _resolved(validated(Scenario, data, name or "demo"), path.absolute().parent)
+    return scenario_from(data, path.absolute().parent, name or "demo")
 
 
 def find_scenario(name: str | None) -> Path:
@@ -160,7 +160,9 @@ def _from_here(value: Any) -> Any:
     return value
 
 
-def _resolved(scenario: Scenario, folder: Path) -> Scenario:
+def scenario_from(written: dict[str, Any], folder: Path, place: str) -> Scenario:
+    """Check a scenario's data, whose paths are relative to `folder`. Errors begin with `place`."""
+    scenario = validated(Scenario, written, place)
     source = scenario.source.resolved(folder)
     if source.waveforms is not None and source.video is not None:
         raise ScenarioError("source.waveforms and source.video are both set; a run has one of them")

@@ -50,6 +50,8 @@ def _add_relays(layout: Layout, network: Network) -> list[str]:
         if reach is None:
             distances = _distances(layout, senders, hearers)
             reach = RELAY_MARGIN * max(distances.min(axis=0).max(), distances.min(axis=1).max())
+            # Each receiver needs every source, so it hears the whole last hop.
+            reach = distances.max() if hearers is hops[-1] else reach
         layout.connect(_within(layout, senders, hearers, reach))
     return hops[1]
 

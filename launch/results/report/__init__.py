@@ -28,7 +28,7 @@ def write_report(
     signals: Mapping[str, DecodedSignal],
 ) -> None:
     manifest, truth = description.manifest, original.samples if original else None
-    views = {}
+    views: dict[str, dict[str, Any]] = {}
     for name in [name for name, score in scores.items() if score.windows][:MAX_CHARTED]:
         score, decoded = scores[name], signals[name].samples
         views[name] = {"status": pictures.status_grid(score), "ranks": charts.ranks(score)}

@@ -1,0 +1,92 @@
+"""The points of a sweep, all checked before any is simulated."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from itertools import product
+from typing import Any
+
+from launch.errors import ScenarioError
+from launch.network.plan import Plan, make_plan
+from launch.scenario.loading import load_scenario, parse_value
+from launch.scenario.schema import Scenario
+from launch.scenario.template import as_toml
+from launch.sources import Original, read_original
+
+MAX_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class Point:
+    #: A hash of all that its result depends on.
+    key: str
+    #: Its cells in sweep.csv: a value on each axis, and the seed.
+    labels: dict[str, Any]
+    scenario: Scenario
+
+
+def parse_axes(options: Sequence[str]) -> dict[str, list[Any]]:
+    """Read `KEY=A,B,...` options."""
+    axes = {}
+    for option in options:
+        key, _, text = (part.strip() for part in option.partition("="))
+        if not key or not text or key in axes:
+            raise ScenarioError(f'--vary "{option}": give each key once, as network.loss=0,0.1,0.2')
+        values = parse_value(f"[{text}]")
+        values = values if isinstance(values, list) else list(map(parse_value, text.split(",")))
+        axes[key] = list({repr(value): value for value in values}.values())
+    return axes
+
+
+class Grid:
+    def __init__(
+        self,
+        name: str | None,
+        settings: Mapping[str, Any],
+        axes: Mapping[str, list[Any]],
+        seeds: int,
+    ) -> None:
+        if "seed" in axes:
+            seeds = 1
+        if seeds * math.prod(map(len, axes.values())) > MAX_POINTS:
+            raise ScenarioError(f"a sweep has at most {MAX_POINTS:,} points, seeds included")
+        self.axes = {key: values for key, values in axes.items() if key != "seed"}
+        self.points: list[Point] = []
+        self._cached: tuple[object, Original] | None = None
+        release = version("gfmesh")
+        for values in product(*axes.values()):
+            chosen = dict(zip(axes, values, strict=True))
+            scenario = load_scenario(name, {**settings, **chosen})
+            plan, original = self.prepared(scenario)
+            labels = {
+                k: v if isinstance(v, int | float | str) else as_toml(v) for k, v in chosen.items()
+            }
+            # The files' contents count too: a sweep does not resume across a change in them.
+            traces = sorted(
+                {str(heard.link.trace) for s in plan.specs.values() for heard in s.hears.values()}
+            )
+            facts = [release, original.manifest.fingerprint(), traces, scenario.as_data(), labels]
+            for seed in range(scenario.seed, scenario.seed + seeds):
+                key = hashlib.sha256(json.dumps([*facts, seed]).encode()).hexdigest()[:24]
+                seeded = scenario.model_copy(update={"seed": seed})
+                self.points.append(Point(key, labels | {"seed": seed}, seeded))
+
+    def prepared(self, scenario: Scenario) -> tuple[Plan, Original]:
+        """A scenario's plan and signal. Points that share the signal read it once."""
+        source = scenario.source, scenario.coding, scenario.alignment
+        if self._cached is None or self._cached[0] != source:
+            self._cached = source, read_original(scenario)
+        return make_plan(scenario, self._cached[1].manifest), self._cached[1]
+
+    def as_data(self) -> dict[str, Any]:
+        """What sweep.json records."""
+        return {
+            "format": 1,
+            "version": version("gfmesh"),
+            "axes": list(self.axes),
+            "points": len(self.points),
+            "first_scenario": self.points[0].scenario.as_data(),
+        }
