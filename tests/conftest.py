@@ -1,9 +1,15 @@
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 from broker.errors import SettingsError
 from broker.mosquitto import find_mosquitto
+
+# As the command line does: matrices here are small, and the workers share few cores.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(scope="session")
@@ -15,3 +21,11 @@ def mosquitto():
         if os.environ.get("CI"):
             pytest.fail(f"CI must run the Mosquitto tests: {error}")
         pytest.skip(str(error))
+
+
+def pytest_sessionstart(session):
+    """Compile kernels once, before the workers and their child processes would all do it."""
+    if getattr(session.config.option, "numprocesses", None):
+        script = Path(__file__).with_name("precompile.py")
+        parts = [subprocess.Popen([sys.executable, script, part]) for part in ("prime", "binary")]
+        assert [part.wait() for part in parts] == [0, 0]

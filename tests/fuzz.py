@@ -1,0 +1,93 @@
+"""Coverage-guided fuzzing of the parsers of untrusted bytes. It is not part of the test suite.
+
+    pip install -e ".[fuzz]"
+    python tests/fuzz.py packet|capture|y4m|lobby -max_total_time=600
+
+Any exception but the parser's own is a finding, and so is a wrong window called bit-exact.
+"""
+
+import sys
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+STORED = Path(__file__).with_name("format1")
+
+
+def targets():
+    """Each target's function, and inputs to start from."""
+    import msgpack
+
+    from broker.topics import Topics
+    from launch.results.description import Description, read_stored
+    from launch.results.playback import play
+    from launch.runtime.lobby import Lobby
+    from launch.scenario.schema import Scenario
+    from nodes.capture import read_capture
+    from nodes.node import Heard
+    from nodes.records import RecordReader, frame
+    from nodes.signals.errors import SignalError
+    from nodes.signals.video import parse_y4m
+
+    description = read_stored(STORED / "capture" / "run.json", Description)
+    stored = (STORED / "capture" / "receiver.capture").read_bytes()
+    heard = [e for e in read_capture(RecordReader(stored)) if isinstance(e, Heard)]
+
+    def decode(contents):
+        node = description.receiver_node("receiver", decoder="exact")
+        return [result for results in play(node, RecordReader(contents)) for result in results]
+
+    truth = decode(stored)[0].samples
+
+    def packet(data):
+        # A fuzzer cannot guess a checksum, so it is given one.
+        sealed = data[:-4] + zlib.crc32(data[:-4]).to_bytes(4, "little")
+        first = [sealed, *(entry.data for entry in heard if entry.time == 1)]
+        results = decode(b"".join(frame([0, 1.0, one]) for one in first))
+        (result,) = (result for result in results if result.generation == 0)
+        for status, ours, true in zip(result.status, result.samples, truth, strict=True):
+            assert not status.bit_exact or (ours == true).all()
+
+    def capture(data):
+        decode(data)
+        with suppress(ValueError, TypeError, OverflowError):
+            data = frame(msgpack.unpackb(data))
+        decode(data + stored[:400])
+
+    def y4m(data):
+        with suppress(SignalError):
+            parse_y4m(data)
+
+    topics, scenario = Topics("lab"), Scenario()
+    presence = msgpack.packb({"host": "h", "nodes": ["A"], "clock": 1.0, "speed": 2.0})
+
+    def lobby(data):
+        host = Lobby(topics, ["receiver"], scenario, None, lambda warning: None)
+        for topic, payload in (("presence", presence), ("presence", data), ("manifest", data)):
+            host.on_message(f"gfmesh/lab/{topic}/A", payload)
+        host.due()
+
+    return {
+        "packet": (packet, [entry.data for entry in heard]),
+        "capture": (capture, [stored, msgpack.packb([0, 1.0, heard[0].data])]),
+        "y4m": (y4m, [b"YUV4MPEG2 W2 H2 F25:1 Ip C420jpeg\nFRAME\nabcdef"]),
+        "lobby": (lobby, [presence, msgpack.packb(description.manifest.model_dump())]),
+    }
+
+
+def main():
+    import atheris
+
+    # Not gfcore: numba cannot compile instrumented functions.
+    with atheris.instrument_imports(include=["nodes", "launch"], enable_loader_override=False):
+        function, seeds = targets()[sys.argv[1]]
+    with TemporaryDirectory() as corpus:
+        for number, seed in enumerate(seeds):
+            Path(corpus, str(number)).write_bytes(seed)
+        atheris.Setup([sys.argv[0], corpus, *sys.argv[2:]], function)
+        atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+import gc
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gfcore import Status
+from nodes.decoding import Decoding
+from nodes.packet import Fate
+from nodes.receiver import ReadyGeneration
+from nodes.specs import DecodeSpec
+
+
+def hear(net, packets, now):
+    events = [event for data in packets for event in net.receiver.on_message("relay", data, now)]
+    return [event for event in events if isinstance(event, ReadyGeneration)]
+
+
+def test_a_relay_that_lacks_a_source_waits_for_its_deadline(network):
+    net = network()
+    for node in net.sensors[:2]:
+        assert net.relay.on_message(node.spec.name, node.on_time(1.0)[0], 1.0) == []
+    assert net.relay.next_deadline() == 1.5
+    mixes = [net.codec.decode(data) for data in net.relay.on_time(1.5)]
+    assert [mix.coefficients[2] for mix in mixes] == [0, 0, 0]
+    assert net.relay.on_message("c", net.sensors[2].on_time(1.0)[0], 1.5) == []
+    assert net.relay.tally.fates[Fate.LATE] == 1
+
+
+def test_each_kind_of_stray_packet_is_counted_and_changes_nothing(network):
+    net = network()
+    first, second, third = net.relayed(1.0)
+    packet = net.codec.decode(first)
+    strays = [
+        net.codec.encode(replace(packet, generation=900, sequence=7)),
+        net.codec.encode(replace(packet, sender="nobody")),
+    ]
+    assert hear(net, [second, second, first, *strays], 1.1) == []
+    (ready,) = hear(net, [third], 1.2)
+    assert (ready.generation, ready.time) == (0, 1.2)
+    assert hear(net, [net.codec.encode(replace(packet, sequence=8))], 1.3) == []
+    assert hear(net, [net.codec.encode(replace(packet, sequence=9))], 2.5) == []
+    once = (Fate.DUPLICATE, Fate.FUTURE, Fate.FOREIGN, Fate.REDUNDANT, Fate.LATE)
+    assert net.receiver.tally.fates == {Fate.INNOVATIVE: 3} | dict.fromkeys(once, 1)
+    (result,) = Decoding(DecodeSpec("exact"), net.codec).decode(ready)
+    assert result.samples.tolist() == [
+        net.signal(source)(range(20)).tolist() for source in range(3)
+    ]
+
+
+def test_a_later_generation_can_overtake_an_earlier_one(network):
+    net = network()
+    hear(net, net.relayed(1.0)[:2], 1.0)
+    assert [ready.generation for ready in hear(net, net.relayed(2.0), 2.0)] == [1]
+    released = net.receiver.on_time(4.5)
+    assert [(r.generation, r.time, r.buffers[0].basis.rank) for r in released] == [
+        (0, 2.5, 2),
+        (2, 4.5, 0),
+    ]
+
+
+@pytest.mark.parametrize("decoder", ["exact", "similarity", "mle", "model"])
+@pytest.mark.parametrize("rank", [2, 3])
+def test_an_altered_packet_with_a_repaired_checksum_is_never_bit_exact(network, decoder, rank):
+    net, rng = network(), np.random.default_rng(0)
+    decoding = Decoding(DecodeSpec(decoder), net.codec)
+    for now in range(1, 13):
+        packets = net.relayed(now)[:rank]
+        packet = net.codec.decode(packets[0])
+        if now % 3 == 0:
+            packet = replace(packet, notes={int(packet.coefficients.argmax()): b"\1\1\0\0"})
+        else:
+            altered = packet.body[:20] if now % 3 == 1 else packet.coefficients
+            place = rng.integers(len(altered))
+            altered[place] = (altered[place] + 1) % 1031
+        ready = hear(net, [net.codec.encode(packet), *packets[1:]], now)
+        for result in (r for one in ready for r in decoding.decode(one)):
+            span = net.codec.manifest.span(result.generation)
+            assert not all(status.bit_exact for status in result.status)
+            for source, status in enumerate(result.status):
+                right = (result.samples[source] == net.signal(source)(span)).all()
+                assert right or status in (Status.ESTIMATED, Status.LOST)
+
+
+def test_memory_does_not_grow_with_time_or_with_a_flood(network):
+    net = network()
+    forged = net.codec.decode(net.relayed(1.0)[0])
+
+    def play(seconds):
+        for now in seconds:
+            flood = [
+                replace(forged, generation=g, sequence=9 * now + g) for g in (now, 999 - now, 999)
+            ]
+            hear(net, [*net.relayed(now)[: now % 4], *map(net.codec.encode, flood)], now)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        early, late = play(range(2, 300)), play(range(300, 900))
+    finally:
+        tracemalloc.stop()
+    assert late - early < 20_000
