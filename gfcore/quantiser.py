@@ -37,7 +37,7 @@ class Quantiser:
     def reconstruct(self, symbols: Floats | Ints) -> Floats:
         """Return the middle of the step that each symbol stands for."""
         levels = np.asarray(symbols, float) * (1 << self.discard_bits) + self._half_step
-        return (levels - (1 << self.bits - 1)) * self.step + self.offset
+        return np.asarray((levels - (1 << self.bits - 1)) * self.step + self.offset)
 
     def locate(self, sample: float) -> float:
         """Return the unrounded symbol that `reconstruct` would turn into `sample`."""

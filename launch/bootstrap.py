@@ -43,11 +43,12 @@ def main() -> None:
         sys.exit(__doc__)
     install("" if action == "demo" else "[dev]")
     if action == "demo":
-        os.execv(PYTHON, [PYTHON, VENV / "bin" / "gfmesh", "run", *options])
+        os.execv(PYTHON, [str(PYTHON), str(VENV / "bin" / "gfmesh"), "run", *options])
     if action == "test":
         os.chdir(ROOT)
         # More workers than cores, since tests of real runs spend most of their time waiting.
-        os.execv(PYTHON, [PYTHON, "-m", "pytest", "-q", "-n", "3", "--dist", "worksteal", *options])
+        parallel = ["-n", "3", "--dist", "worksteal"]
+        os.execv(PYTHON, [str(PYTHON), "-m", "pytest", "-q", *parallel, *options])
 
 
 if __name__ == "__main__":

@@ -51,7 +51,10 @@ class Result:
         for source, samples in enumerate(self.samples):
             trace = manifest.trace(self.cluster, source)
             time = manifest.time_ns(trace, start)
-            if data := encode_miniseed(trace.output_id, time, manifest.rate, samples, trace.whole):
+            # SEED's "M" marks data that were modified on their way.
+            quality = "D" if self.status[source].bit_exact else "M"
+            place = trace.output_id, time, manifest.rate
+            if data := encode_miniseed(*place, samples, trace.whole, quality):
                 yield data
 
 

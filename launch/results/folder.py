@@ -3,6 +3,8 @@
 import itertools
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -37,14 +39,39 @@ def claim_folder(out: Path | None, stem: str, outputs: tuple[str, ...], overwrit
         (out / outputs[0]).mkdir()
     except OSError as error:
         if isinstance(error, FileExistsError) and out is not None and out.is_dir():
-            raise ScenarioError(
-                f"{error.filename} exists already; choose another --out, or add --overwrite"
-            ) from None
+            raise _taken(error.filename) from None
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise ScenarioError(
             f"cannot write to {out or 'runs'}: {cause}; choose another --out"
         ) from None
     return out
+
+
+@contextmanager
+def staged(out: Path | None, stem: str, main: str, overwrite: bool) -> Iterator[tuple[Path, Path]]:
+    """Yield a folder to write in, and the one that its files move to when all has gone well.
+
+    `main` is the file by which earlier results are known, before any work is done.
+    """
+    if out is not None and (out / main).exists() and not overwrite:
+        raise _taken(out / main)
+    folder = claim_folder(out, stem, (".partial",), overwrite=True)
+    stage = folder / ".partial"
+    try:
+        yield stage, folder
+    except BaseException:
+        shutil.rmtree(stage)
+        raise
+    for path in sorted(stage.iterdir()):
+        if (folder / path.name).exists() and not overwrite:
+            raise ScenarioError(f"{folder / path.name} exists already; the results are in {stage}")
+    for path in sorted(stage.iterdir()):
+        path.replace(folder / path.name)
+    stage.rmdir()
+
+
+def _taken(path: Path | str) -> ScenarioError:
+    return ScenarioError(f"{path} exists already; choose another --out, or add --overwrite")
 
 
 def _new_folder(wanted: Path) -> Path:

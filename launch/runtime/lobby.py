@@ -44,7 +44,7 @@ class Presence(Record):
     age: float = 0.0
     #: The signal time, once the run has started, and signal seconds per second.
     clock: float | None = Field(None, ge=-1e9, le=1e12)
-    speed: float | None = None
+    speed: float | None = Field(None, ge=1e-9, le=1e6)
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class Lobby:
 
     def _follow_clock(self, other: Presence) -> None:
         speed = self.speed or other.speed
-        if other.clock is None or not speed or speed < 0:
+        if other.clock is None or speed is None:
             return
         origin = time.monotonic() - other.clock / speed
         if self.origin is None:

@@ -248,7 +248,7 @@ class Report(Table):
 
 class Scenario(Table):
     seed: int = key(1, "Seeds all coefficients and links.", ge=0, lt=1 << 63)
-    speed: Annotated[float, Field(gt=0, le=1e6)] | None = key(
+    speed: Annotated[float, Field(ge=1e-6, le=1e6)] | None = key(
         None, "Signal seconds per wall-clock second; by default 10, or less for heavy traffic."
     )
     run_id: Name | None = key(

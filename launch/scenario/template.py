@@ -34,7 +34,7 @@ def render(chosen: Mapping[str, Any], heading: list[str]) -> str:
     tables[""] = {name: value for name, value in chosen.items() if name not in tables}
     for table in shown | tables:
         model = Scenario.model_fields[table].annotation if table else Scenario
-        assert model is not None
+        assert isinstance(model, type) and issubclass(model, BaseModel)
         lines += ["", f"[{table}]"] if table else [""]
         lines += _keys(model, tables.get(table, {}), shown.get(table, {}))
     return "\n".join(lines) + "\n"

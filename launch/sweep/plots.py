@@ -54,9 +54,8 @@ def draw(folder: Path, axes: list[str], rows: list[dict[str, Any]]) -> None:
                 whole = {x: v for x, v in sorted(points.items()) if None not in v}
                 stats = np.array([interval(np.array(v).tolist()) for v in whole.values()])
                 style = _MARKERS[index % len(_MARKERS)] + "-" * numeric
-                plot.errorbar(
-                    list(whole), *stats.reshape(-1, 2).T, fmt=style, capsize=3, label=label
-                )
+                means, errors = stats.reshape(-1, 2).T
+                plot.errorbar(list(whole), means, errors, fmt=style, capsize=3, label=label)
             if not numeric:
                 plot.set_xticks(range(len(levels)), [str(level) for level in levels])
             plot.set(xlabel=across, ylabel=title)

@@ -33,11 +33,11 @@ _FLOAT_RATE = struct.Struct(">HHf8x")
 
 
 def encode_miniseed(
-    output_id: str, start_ns: int, rate: float, samples: Floats, whole: bool
+    output_id: str, start_ns: int, rate: float, samples: Floats, whole: bool, quality: str = "D"
 ) -> bytes:
     """Records for the stretches of (L,) `samples` between NaN gaps: int32 if `whole`, else float64.
 
-    `start_ns` is the time of `samples[0]`, gap or not.
+    `start_ns` is the time of `samples[0]`, gap or not. `quality` is SEED's one-letter code.
     """
     network, station, location, channel = output_id.split(".")
     codes = f"{station:<5}{location:<2}{channel:<3}{network:<2}".encode("ascii")
@@ -58,7 +58,7 @@ def encode_miniseed(
             ticks, extra = divmod(micros + 50, 100)
             time = EPOCH + timedelta(microseconds=100 * ticks)
             header = _HEADER.pack(
-                *(b"000001D ", codes),
+                *(b"000001%b " % quality.encode(), codes),
                 *(time.year, time.timetuple().tm_yday, time.hour, time.minute, time.second),
                 time.microsecond // 100,
                 *(len(chunk), factor, multiplier),

@@ -45,7 +45,7 @@ def lab(project, mosquitto, free_port):
 
 @pytest.fixture
 def namespaces():
-    """The command prefixes of two hosts on one cable, or of this host twice if that is not allowed."""
+    """Command prefixes for two hosts on one cable, or for this host twice where not allowed."""
     names = [f"gfmesh{os.getpid()}{side}" for side in "ab"]
 
     def ip(*words):

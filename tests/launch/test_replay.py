@@ -17,8 +17,9 @@ def replay(project, *settings, run="out"):
 
 @pytest.mark.parametrize("last", ["restart", "kill"])
 def test_the_same_settings_give_the_same_output(project, last):
-    events = f"[{{at=3.3, action='restart', nodes='receiver'}}, {{at=8.2, action='{last}', nodes='receiver'}}]"
-    first = project.simulate("network.loss=0.35", "coding.bits=10", f"timeline={events}")
+    events = [(3.3, "restart"), (8.2, last)]
+    events = ",".join(f"{{at={at}, action='{action}', nodes='receiver'}}" for at, action in events)
+    first = project.simulate("network.loss=0.35", "coding.bits=10", f"timeline=[{events}]")
     assert first.summary["status"]["estimated"] > 0
     again = replay(project)
     assert filecmp.cmpfiles("out", "again", OUTPUTS, shallow=False)[0] == OUTPUTS

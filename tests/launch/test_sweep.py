@@ -24,17 +24,10 @@ def table(out="sweep"):
 
 def test_each_row_is_that_points_simulation_locally_and_on_dask(project, free_port):
     address = f"tcp://127.0.0.1:{free_port}"
-    cluster = [
-        ["scheduler", "--host", "127.0.0.1", "--port", str(free_port), "--no-dashboard"]
-        + ["--dashboard-address", "127.0.0.1:0"],
-        *[
-            ["worker", address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny"]
-            + ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        ]
-        * 2,
-    ]
-    for words in cluster:
-        command = [sys.executable, "-m", "dask", *words]
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = ["worker", address, "--nthreads", "1", "--no-nanny"]
+    for words in (["scheduler", "--port", str(free_port)], worker, worker):
+        command = [sys.executable, "-m", "dask", *words, *local]
         project.processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
     project.finish(sweep(project, *GRID))
     rows = table()

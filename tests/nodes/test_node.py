@@ -1,14 +1,17 @@
 import gc
+import io
 import tracemalloc
 from dataclasses import replace
 
 import numpy as np
+import obspy
 import pytest
 
 from gfcore import Status
 from nodes.decoding import Decoding
 from nodes.packet import Fate
 from nodes.receiver import ReadyGeneration
+from nodes.results import Result
 from nodes.specs import DecodeSpec
 
 
@@ -102,3 +105,16 @@ def test_memory_does_not_grow_with_time_or_with_a_flood(network):
     finally:
         tracemalloc.stop()
     assert late - early < 20_000
+
+
+def test_live_miniseed_tells_estimates_from_what_was_sent(network):
+    status = (Status.VERIFIED, Status.ESTIMATED, Status.LOST)
+    result = Result(0, 2, 1, 3.0, status, np.array([[1.0] * 20, [2.0] * 20, [np.nan] * 20]))
+    traces = [
+        obspy.read(io.BytesIO(data))[0] for data in result.as_miniseed(network().codec.manifest)
+    ]
+    assert [(t.id, t.stats.mseed.dataquality) for t in traces] == [
+        ("XX.a..Z", "D"),
+        ("XX.b..Z", "M"),
+    ]
+    assert traces[0].stats.starttime == obspy.UTCDateTime(2)
