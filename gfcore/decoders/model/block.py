@@ -44,6 +44,7 @@ class BlockRecovery:
     ) -> None:
         self._stream, self._around, self._search, self._check = stream, around, search, check
         self._inherited = Handover()
+        self._tried: set[tuple[int, ...]] = set()
         #: The best guess at each sample, NaN where there is none: (T, u).
         self.samples = np.full(stream.solutions.shape, np.nan)
         self._confidence = np.zeros(len(stream))
@@ -56,12 +57,22 @@ class BlockRecovery:
         """Recover what the search's limit on work allows."""
         self._inherited = inherited
         self._extend({0, len(self._stream)})
-        while self._missing().any() and self._fill_widest_gap():
-            pass
-        if not self.verified and not self._missing().any():
-            self._start_over()
+        self._fill_gaps()
+        if self._refused():
+            # Some sample slipped, or a payload was altered. Only the first can be cured.
+            first = Stretch(0, self.samples.copy(), self._confidence.copy()), self.trusted.copy()
+            self.handover.predictor = None
+            self._mend(first[0])
+            if not self.verified:
+                self.samples[:] = np.nan
+                self._fill_gaps(retry=True)
+            if not self.verified:
+                self._keep(*first)
         if not self.verified:
             self.handover.predictor = None
+
+    def _refused(self) -> bool:
+        return not self.verified and not self._missing().any()
 
     def _missing(self) -> Mask:
         return np.asarray(np.isnan(self.samples[:, 0]))
@@ -109,29 +120,32 @@ class BlockRecovery:
         if forwards and start + len(found) == len(self._stream):
             self.handover.predictor = predictor
 
-    def _fill_widest_gap(self) -> bool:
-        """Start cold inside the widest gap, and say whether that got anywhere."""
-        start, end = max(runs(self._missing()), key=lambda gap: gap[1] - gap[0])
-        for order, foothold in footholds(self._stream[start:end], self._timeline(), self._search):
-            if self._start_cold(start, end, order, foothold):
-                return True
-        return False
+    def _fill_gaps(self, retry: bool = False) -> None:
+        """Start cold inside the widest gap, for as long as that gets anywhere.
 
-    def _start_over(self) -> None:
-        """The digest refused a whole window, so some sample slipped: try other ways through."""
-        first = Stretch(0, self.samples.copy(), self._confidence.copy()), self.trusted.copy()
-        variances = recent_covariance(self._timeline() - self._stream.centres).diagonal()
-        mended = mend(self._stream, self._around.before, first[0], np.diag(variances), self._search)
-        self.handover.predictor = None
-        if len(mended) == len(self._stream) and self._check(mended.samples):
-            self.samples, self.verified = mended.samples, True
-            return
-        for order, foothold in footholds(self._stream, self._timeline(), self._search):
-            self.samples[:] = np.nan
-            self._start_cold(0, len(self._stream), order, foothold)
-            if self.verified:
+        With `retry`, an attempt that the digest refuses is undone, and the next one is made.
+        """
+        while self._missing().any():
+            start, end = max(runs(self._missing()), key=lambda gap: gap[1] - gap[0])
+            attempts = footholds(self._stream[start:end], self._timeline(), self._search)
+            for order, foothold in attempts:
+                attempt = start, end, order, foothold.stretch.start
+                if attempt in self._tried:
+                    continue
+                self._tried.add(attempt)
+                if self._start_cold(start, end, order, foothold):
+                    if not (retry and self._refused()):
+                        break
+                    self.samples[start:end] = np.nan
+            else:
                 return
-        self._keep(*first)
+
+    def _mend(self, whole: Stretch) -> None:
+        """Track a refused window again from its best part, with what the first pass learned."""
+        variances = recent_covariance(self._timeline() - self._stream.centres).diagonal()
+        mended = mend(self._stream, self._around.before, whole, np.diag(variances), self._search)
+        if len(mended) == len(whole) and self._check(mended.samples):
+            self.samples, self.verified = mended.samples, True
 
     def _start_cold(self, start: int, end: int, order: int, foothold: Foothold) -> bool:
         """Grow a foothold of the gap from `start` to `end`, and keep what can be anchored."""
@@ -155,11 +169,9 @@ class BlockRecovery:
         )
         if stretch is None:
             return False
-        core = stretch.core()
-        times = np.arange(stretch.start, stretch.end)
-        # A slip in the differences moves every sample after it.
-        sound = stretch.trusted.all() if order else len(core) >= _LEAST_STRETCH
-        self._keep(stretch, sound & (core.start <= times) & (times < core.end))
+        # A slip in the differences moves every sample after it, and so may one in a smooth signal.
+        sound = stretch.trusted.all() and (order > 0 or foothold.surprise > SURE)
+        self._keep(stretch, np.full(len(stretch), sound))
         self._extend({stretch.start, stretch.end})
         return True
 

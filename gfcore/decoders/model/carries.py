@@ -20,7 +20,7 @@ _MAX_BITS = 12
 #: XORs in a run. More pin the constant better, and are less often all right.
 _RUN = 7
 #: Any two of this many least reliable bits may be wrong.
-_FLIPS = 60
+_FLIPS = 48
 
 
 def find_smooth_foothold(stream: Stream, search: Search, probes: int) -> Foothold | None:
@@ -82,5 +82,5 @@ def _likeliest(search: Search, code: Code, solutions: Ints, table: Floats) -> tu
     flips = np.vstack([rows[0], rows[left] ^ rows[right]]).astype(np.int64)
     places = flips | np.arange(len(table)) << code.bits
     costs = np.array([table.take(places ^ start).sum(axis=1) for start in starts])
-    search.work += len(starts) * places.size // 4 + 4 * table.size
+    search.work += len(starts) * places.size // 5 + 4 * table.size
     return starts ^ flips[costs.argmin(axis=1)], costs.min(axis=1)

@@ -47,9 +47,11 @@ def footholds(gap: Stream, around: Floats, search: Search) -> Iterator[tuple[int
                 tried.add(order)
                 yield order, foothold
         if probes < 300 and not search.exhausted:
-            smooth = find_smooth_foothold(gap, search, 2 * probes)
+            smooth = find_smooth_foothold(gap, search, probes + 24)
             if smooth and smooth.surprise > min(least, 2):
                 yield 0, smooth
+        if probes == 300 and (not found or found[0][1].surprise < 0):
+            return
         shapes = [(order, foothold.covariance) for order, foothold in found[:kept]]
 
 

@@ -15,6 +15,8 @@ from gfcore.decoders.model.stream import Stream
 #: Search work allowed for each sample of a window. More recovers a little more near the
 #: threshold, and makes hopeless windows slower.
 _WORK_PER_SAMPLE = 40_000
+#: The same after a window in which a search failed, so that a hopeless run falls behind less.
+_WORK_AFTER_FAILURE = 24_000
 #: Short windows get the work of this many samples, since a cold start costs the same in them.
 _LEAST_SAMPLES = 150
 
@@ -29,6 +31,7 @@ class ModelDecoder:
         self._positions = np.asarray(sources.positions, float)
         self._centres = np.asarray(sources.centres, float)
         self._memory = Memory(len(self._centres))
+        self._work_per_sample = _WORK_PER_SAMPLE
         # What the latest window left, by the generation and the sources that it is for.
         self._ready: dict[tuple[int, bytes], Handover] = {}
 
@@ -57,7 +60,7 @@ class ModelDecoder:
         trusted = likely.copy()
         ready, self._ready = self._ready, {}
         blocks = _blocks(equations)
-        allowance = _WORK_PER_SAMPLE * max(equations.length, _LEAST_SAMPLES)
+        allowance = self._work_per_sample * max(equations.length, _LEAST_SAMPLES)
         for block in blocks:
             members = np.concatenate([np.flatnonzero(right), block])
             limit = allowance * len(block) // sum(map(len, blocks))
@@ -71,6 +74,9 @@ class ModelDecoder:
                 candidate[block] = recovery.samples.T % equations.field.order
             right[block] = recovery.verified
             self._ready[generation + 1, members.tobytes()] = recovery.handover
+        if blocks:
+            failed = not right[np.concatenate(blocks)].all()
+            self._work_per_sample = _WORK_AFTER_FAILURE if failed else _WORK_PER_SAMPLE
         self._memory.keep(generation, likely)
         if right.all():
             return Decoded.judged(equations, candidate)

@@ -9,8 +9,8 @@ from gfcore.decoders.model.search import Search
 from gfcore.decoders.model.shapes import measure_by_shape, whitened_squares
 from gfcore.decoders.model.stream import Stream, Stretch
 
-#: The surprise at which a probe is as likely right as wrong.
-_EVEN = 3.0
+#: Probes with this surprise are counted, to see whether chance explains them.
+_NOTABLE = 3.0
 #: The guessed covariance counts for this many right probes.
 _GUESS_WEIGHT = 2.0
 
@@ -43,9 +43,17 @@ def find_foothold(
     squares = whitened_squares(points - centres, whitener)
     surprises = search.surprise(squares.sum(axis=1))
     best = int(surprises.argmax())
-    weights = 1 / (1 + np.exp(np.clip(_EVEN - surprises, -30, 30)))
+    weights = _chances(surprises)
     level = np.average(squares.mean(axis=1), weights=weights)
     variances = (weights @ squares + _GUESS_WEIGHT * level) / (weights.sum() + _GUESS_WEIGHT)
     factor = np.linalg.inv(whitener) * np.sqrt(variances)
     confidence = surprises[[best]] - np.log(len(times))
     return Foothold(Stretch(int(times[best]), points[[best]], confidence), factor @ factor.T)
+
+
+def _chances(surprises: Floats) -> Floats:
+    """How likely each probe is to be right. Learning from lucky ones would make them look sure."""
+    by_chance = len(surprises) * np.exp(-_NOTABLE)
+    excess = 1 - (by_chance + 2 * np.sqrt(by_chance)) / max((surprises > _NOTABLE).sum(), 1)
+    odds = np.exp(np.clip(surprises - _NOTABLE, -30, 30))
+    return np.asarray(np.maximum(excess * odds / (1 + odds), odds / (len(surprises) + odds)))

@@ -23,6 +23,8 @@ Words = NDArray[np.uint16]
 _SMALL_SET_BITS = 8
 #: The share of a solution's squared distance that its flipped bits may account for.
 _FLIP_SHARE = 0.7
+#: A candidate costs as much as this many nodes of a lattice search.
+_NODE_WORK = 4
 #: Bits are ranked by counting, on a logarithmic scale with this many grades to a factor of e.
 _GRADES_PER_NAT = 16
 _GRADES = 256
@@ -68,7 +70,7 @@ def nearest_words(
         for k in range(len(order)):
             flip_costs[k] = costs[code.leads[order[k]]]
     points, nodes = _flip(code, order, flip_costs, start, means, radius, effort)
-    return points, 2 * nodes + 3 * len(costs)
+    return points, _NODE_WORK * nodes + 3 * len(costs)
 
 
 @kernel
@@ -168,7 +170,11 @@ def _flip(
 ) -> tuple[Floats, int]:
     """Add sets of rows to `start`, in bands of their summed `costs`, which ascend with `order`."""
     rows, weights = code.rows, code.weights
-    most, gap, budget = effort.most, effort.gap, max(effort.budget, 1 << _SMALL_SET_BITS)
+    most, gap, budget = (
+        effort.most,
+        effort.gap,
+        max(effort.budget // _NODE_WORK, 1 << _SMALL_SET_BITS),
+    )
     dimension, count = rows.shape
     stack = np.zeros((dimension + 1, count), np.uint16)
     following, spent = np.zeros(dimension + 1, np.int64), np.zeros(dimension + 1)

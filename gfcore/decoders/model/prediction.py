@@ -32,7 +32,7 @@ _PARTNERS = 4
 #: Samples after which the regressions have forgotten all but 1/e: accuracy against agility.
 _MEMORY = 600.0
 #: A newcomer borrows this many samples' worth of the other sources' spectrum.
-_BORROWED = 8.0
+_BORROWED = 40.0
 #: The first guess of the correlations counts for this many samples.
 _GUESSED = 16.0
 #: The most samples between two fits. A fit costs about as much as decoding 30 samples.
@@ -100,6 +100,8 @@ class Predictor:
         runs = self.context.levels[RUN].astype(np.int64)
         whole = (runs >= LAGS) & (runs[self.model.neighbours] >= NEIGHBOUR_LAGS).all(axis=1)
         usable = np.where(whole, self.model.coefficients.shape[1], np.minimum(runs, LAGS))
+        # Sources that agree lend each other nothing new, so only own samples earn more features.
+        usable = np.minimum(usable, (self._counts / 3).astype(np.int64))
         moments, counts = self._moments, self._counts
         if counts.min() < 4 * LAGS:
             energies = moments[:, -1, -1] + 1e-9
@@ -108,12 +110,14 @@ class Predictor:
             moments = moments + (borrowed * energies / (counts + 1e-9))[:, None, None] * pooled
             counts = counts + borrowed
         coefficients, left, least = regress(moments, counts, usable)
-        inflation = np.where(self._counts > 2 * LAGS, left / least, 1.0)
+        inflation = np.where((self._counts > 2 * LAGS) & ~whole, left / least, 1.0)
         self.model = self.model._replace(coefficients=coefficients, inflation=inflation)
 
     def _fit_present(self, counts: Floats) -> Floats:
         """Fit the couplings, and return the share of each error's variance that they leave."""
-        usable = np.full(len(counts), self.model.couplings.shape[1])
+        # The guess says nothing of the means, so they wait for samples of their own.
+        everything, errors_only = self.model.couplings.shape[1], self.model.partners.shape[1]
+        usable = np.where(self._counts > LAGS, everything, errors_only).astype(np.int64)
         couplings, left, _ = regress(self._error_moments, counts, usable)
         self.model = self.model._replace(couplings=couplings)
         return left

@@ -19,11 +19,15 @@ from gfcore.decoders.model.stream import Stream, Stretch
 
 #: The most hypotheses kept side by side.
 _BEAM_WIDTH = 24
+#: While the best hypothesis is itself in doubt, those this far behind it are kept.
+_DOUBTFUL_LEAD = 13.0
+#: No sample brings a hypothesis back from this far behind the best candidate.
+_HOPELESS = 40.0
 #: After this many samples side by side, hypotheses will not be told apart.
 _PATIENCE = 64
 #: The track ends when evidence has fallen this far below its peak, or stayed below this long.
 _DESPAIR = 40.0
-_LONGEST_DOUBT = 24
+_LONGEST_DOUBT = 16
 #: A wrong track drifts just below zero, so each sample must earn this much evidence.
 _TOLL = 0.5
 #: A track may use this much work, and this much more for each sample. One that limps is stopped,
@@ -161,7 +165,7 @@ class _Tracker:
         forecasts = [self._forecast(hypothesis.context) for hypothesis in self.beam]
         candidates = self._candidates(forecasts)
         best = candidates[0].score
-        gap = CLEAR_LEAD if best > self.beam[0].score + SURE else 2 * CLEAR_LEAD
+        gap = CLEAR_LEAD if best > self.beam[0].score + SURE else _DOUBTFUL_LEAD
         beam = []
         for place, (score, index, point) in enumerate(candidates[:_BEAM_WIDTH]):
             if score < best - gap:
@@ -196,11 +200,9 @@ class _Tracker:
                 best = max(best, score)
 
         self._measure(whitener)
-        for index in range(len(forecasts)):
-            look(index, GLANCE)
-        for index in range(min(len(forecasts), _BEAM_WIDTH // 2)):
-            if best < lead + SURE:
-                look(index, _LOOK)
+        for index, hypothesis in enumerate(self.beam):
+            if index == 0 or hypothesis.score > best - _HOPELESS:
+                look(index, _LOOK if best < lead + SURE and index < _BEAM_WIDTH // 2 else GLANCE)
         newly_lost = self.time - self.peak_at < 2
         if newly_lost and best < lead + SURE / 2:
             look(0, _STARE)
