@@ -61,7 +61,8 @@ def read_original(scenario: Scenario) -> Original:
     except ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"]))
-        raise ScenarioError(f"the source is past a limit: {place} {fault['msg']}") from None
+        reason = f"{place} {fault['msg']}".replace("Value error, ", "").strip()
+        raise ScenarioError(f"the source is past a limit: {reason}") from None
 
 
 def find_original(scenario: object, manifest: Manifest) -> tuple[Original | None, list[str]]:

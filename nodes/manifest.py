@@ -25,12 +25,22 @@ from nodes.signals.limits import MAX_PIXELS, MAX_SENSORS
 MAX_WINDOW = 65536
 #: Samples or pixels in a whole recording: what the launcher will hold in memory to score.
 MAX_SAMPLES = MAX_PIXELS
+#: Rows of windows.csv for one receiver, which the launcher holds in memory too.
+MAX_WINDOWS = 5_000_000
 #: The node that sends a video.
 CAMERA = "camera"
 
 Name: TypeAlias = Annotated[str, pydantic.Field(min_length=1, max_length=200)]
 Count: TypeAlias = Annotated[int, pydantic.Field(ge=1, le=MAX_SAMPLES)]
 Index: TypeAlias = Annotated[int, pydantic.Field(ge=0, le=MAX_SAMPLES)]
+
+
+def _check_windows(count: int, key: str) -> None:
+    if count > MAX_WINDOWS:
+        raise ValueError(
+            f"it makes {count:,} windows, and a run has at most {MAX_WINDOWS:,}; "
+            f"raise {key}, or set source.end"
+        )
 
 
 class Record(BaseModel):
@@ -160,6 +170,7 @@ class ArrayManifest(_Manifest):
             raise ValueError("a trace ends after the recording, or has a step of zero")
         if self.samples * len(self.traces) > MAX_SAMPLES:
             raise ValueError(f"a recording has at most {MAX_SAMPLES:,} samples in all")
+        _check_windows(self.generations * len(self.traces), "coding.window")
         return self
 
     @cached_property
@@ -213,6 +224,8 @@ class ClipManifest(_Manifest):
     def _fits(self) -> Self:
         if self.samples * self.height * self.width > MAX_SAMPLES:
             raise ValueError(f"a video has at most {MAX_SAMPLES:,} pixels in all")
+        patches = -(-self.height // self.patch) * -(-self.width // self.patch)
+        _check_windows(self.samples * patches, "coding.patch")
         return self
 
     @cached_property

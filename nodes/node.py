@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 from broker.links import Link
-from nodes.manifest import ClipManifest
+from nodes.manifest import ArrayManifest, ClipManifest
 from nodes.mixer import Mixer
 from nodes.packet import CodedPacket, Envelope, Fate, PacketCodec, PacketError
 from nodes.receiver import ReadyGeneration, Receiver
@@ -127,6 +127,7 @@ class Node:
         link, tally, changes = self._links[sender], self.tally.links[sender], self._changes[sender]
         if tally.first is None or envelope.sequence < tally.first:
             tally.first = envelope.sequence
+        new = envelope.sequence > tally.last
         tally.last = max(tally.last, envelope.sequence)
         while changes and changes[0][0] <= now:
             link.change(changes.popleft()[1])
@@ -135,12 +136,19 @@ class Node:
             link.counts.overflowed += 1
             return []
         copies = link.carry(data, now)
-        if copies:
-            time = copies[0][0]
-            end = self.codec.manifest.window_end(envelope.generation)
-            on_schedule = end + self.spec.hears[sender].wait + (time - now)
-            self.tally.overdue += on_schedule < end + self.spec.wait <= time
+        if copies and new:
+            self.tally.overdue += self._overdue(envelope, now, copies[0][0])
         return copies
+
+    def _overdue(self, envelope: Envelope, now: float, delivery: float) -> bool:
+        """Whether a packet is late, and would not be had it come as soon as it was due."""
+        manifest = self.codec.manifest
+        if delivery < manifest.window_end(envelope.generation) + self.spec.wait:
+            return False
+        seat = manifest.seats.get(envelope.sender) if isinstance(manifest, ArrayManifest) else None
+        own_window = seat == (envelope.cluster, envelope.coefficients)
+        due = 0.0 if own_window else self.spec.hears[envelope.sender].wait
+        return due + (delivery - now) < self.spec.wait - 1e-9
 
     def _deliver(self, data: bytes, now: float, envelope: Envelope | None = None) -> list[Event]:
         events: list[Event] = []

@@ -42,7 +42,7 @@ def init(
     elif files:
         paths = [relative(file) for file in files]
         source = {"waveforms": paths if len(paths) > 1 else paths[0]} | source
-    data: dict[str, Any] = {"source": source, "network": {"loss": 0.1}}
+    data: dict[str, Any] = {"source": source}
     for dotted, value in parse_settings(options).items():
         assign(data, dotted, value)
     folder.mkdir(parents=True, exist_ok=True)
@@ -66,10 +66,11 @@ def init(
 
 
 def _is_video(path: Path) -> bool:
-    suffixes = {file.suffix.lower() for file in (path.iterdir() if path.is_dir() else [path])}
-    return bool(suffixes & _VIDEO_SUFFIXES) or (
-        bool(suffixes) and suffixes <= _IMAGE_SUFFIXES | {""} and suffixes != {""}
-    )
+    """Whether a file or glob is named as video or images are, or a folder is mostly images."""
+    if not path.is_dir():
+        return path.suffix.lower() in _VIDEO_SUFFIXES | _IMAGE_SUFFIXES
+    pictures = [file.suffix.lower() in _IMAGE_SUFFIXES for file in path.iterdir()]
+    return 2 * sum(pictures) > len(pictures)
 
 
 def broker_config(

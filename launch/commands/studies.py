@@ -95,6 +95,6 @@ def paper(
     # Only this command needs it, and it is slow to import.
     from launch.paper import run_paper
 
-    with Meter() as meter, staged(out, "paper", "index.html", overwrite) as (stage, folder):
+    with Meter() as meter, staged(out, "paper", "paper.html", overwrite) as (stage, folder):
         page = run_paper(stage, clips, seed=seed, size=size, quick=quick, progress=meter.say)
     print(f"Figures and verdicts: {folder / page.name}")

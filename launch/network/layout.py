@@ -91,7 +91,8 @@ class Layout:
     def frame(self) -> tuple[Floats, Floats, float]:
         """Unit vectors along and across the sensors, and a handy distance between hops."""
         sensors = self.points(self.having(Role.SENSOR))
-        along, across = principal_axes(sensors)
+        # Beside a single sensor the hops run east, which suits a page.
+        along, across = principal_axes(sensors) if len(sensors) > 1 else np.eye(2)[::-1]
         return along, across, float(np.ptp(sensors @ along)) / 8 or 10.0
 
     def place(self, name: str, point: Floats) -> None:

@@ -90,6 +90,13 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     notes = timeline.notes
     if schedule.stranded:
         notes.append(f"no path leads to a receiver from {', '.join(schedule.stranded)}")
+    notes += [
+        f'"{sender}" may send {heard.wait:g} s after a window\'s end and its link takes '
+        f'{heard.link.delay:g} s, which is past the timeout of "{name}"'
+        for name in decodes
+        for sender, heard in specs[name].hears.items()
+        if heard.wait + heard.link.delay >= specs[name].wait
+    ][:1]
     speed = scenario.speed or _default_speed(manifest, specs, schedule.hold)
     return Plan(
         scenario,

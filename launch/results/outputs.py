@@ -4,6 +4,7 @@ import shutil
 from typing import Any
 
 from gfcore.decoders import DECODERS
+from launch.errors import RunError
 from launch.results.description import Description, write_json
 from launch.results.folder import RunFolder
 from launch.results.playback import play
@@ -27,6 +28,22 @@ def write_outputs(
     compare: bool,
 ) -> dict[str, Any]:
     """Write every output, and return the summary. `compare` adds the other decoders to it."""
+    try:
+        return _write_outputs(folder, description, traffic, original, compare)
+    except OSError as error:
+        raise RunError(
+            f"cannot write to {folder.path}: {error.strerror or error}. Its capture is kept, "
+            "and gfmesh replay can make the outputs from that"
+        ) from None
+
+
+def _write_outputs(
+    folder: RunFolder,
+    description: Description,
+    traffic: Traffic,
+    original: Original | None,
+    compare: bool,
+) -> dict[str, Any]:
     write_json(folder.traffic, traffic.model_dump(mode="json"))
     scores, signals = {}, {}
     for name in description.receivers:

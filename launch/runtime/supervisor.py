@@ -23,9 +23,14 @@ from nodes.tally import Tally
 
 #: Up to this many nodes get a process each by default; past it, so many share one.
 UNPACKED_LIMIT, PACKED = 64, 32
-#: Wall-clock seconds: between looks; by which a restart is begun early, to be subscribed on time;
-#: of silence after which no more packets are awaited; and that workers get to stop.
-TICK, RESTART_LEAD, QUIET, STOP_PATIENCE = 0.02, 0.3, 0.5, 3.0
+#: Wall-clock seconds between looks at the workers.
+TICK = 0.02
+#: A restart is begun this much early, so that the node is subscribed when its time comes.
+RESTART_LEAD = 0.3
+#: At the end, packets are awaited until this much silence, and for this long at most.
+QUIET, DRAIN_PATIENCE = 0.5, 10.0
+#: What workers get to stop by themselves.
+STOP_PATIENCE = 3.0
 
 
 @dataclass
@@ -92,8 +97,13 @@ class Supervisor:
             return finished and not any(self._unborn.values())
 
         await self.wait(through)
+        await self._drain()
+
+    async def _drain(self) -> None:
         arrivals, changed = -1, 0.0
-        while True:
+        # Bounded, since a stranger on the broker could keep packets coming for ever.
+        deadline = time.monotonic() + DRAIN_PATIENCE
+        while time.monotonic() < deadline:
             await self._collect()
             tallies = self.tallies()
             sent = {name: sum(t.sent for t in lives) for name, lives in tallies.items()}

@@ -178,7 +178,7 @@ class RelayKeys(Table):
     budget: Budget | None = key(
         None, "Packets; by default the highest rank that can reach it, times 1 + redundancy."
     )
-    redundancy: Redundancy = key(0.0, "Extra packets, as a share of that rank.")
+    redundancy: Redundancy = key(0.0, "Extra packets, as a share of the rank that can reach it.")
     budget_bytes: Bytes | None = key(None, "Bytes, headers included: it sends as many as fit.")
     hold: Annotated[float, Field(gt=0, le=1e7)] | None = key(
         None, "How long a hop waits for missing packets; by default an even share of the timeout."

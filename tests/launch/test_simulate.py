@@ -48,6 +48,13 @@ def test_generations_of_which_nothing_arrived_are_reported(project):
     assert "decoded nothing" in results.summary["warnings"][0]
 
 
+def test_delays_that_outlast_the_timeout_are_pointed_out(project):
+    results = project.simulate("network.delay=1.5")
+    assert results.ranks == [0] * 11
+    assert 'past the timeout of "receiver"' in results.summary["notes"][0]
+    assert results.summary["nodes"]["receiver"]["overdue"] == 0
+
+
 def test_the_scores_agree_with_the_decoded_file(project):
     results = project.simulate("network.loss=0.5", "coding.range=peak", "coding.bits=6")
     assert results.summary["status"]["estimated"] > 0
