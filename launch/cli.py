@@ -1,5 +1,7 @@
 """The command line: options, help and exit status. The work, and its slow imports, come later."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -239,6 +241,9 @@ def main() -> None:
     # One thread a node: matrices here are small, and threads do not survive a fork.
     for library in ("OPENBLAS_NUM", "OMP_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
         os.environ[f"{library}_THREADS"] = "1"
+    # Imports make many objects and little garbage; collecting among them slows start and exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="gfmesh")

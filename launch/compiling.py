@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 from numba.core import event
+from numba.core.registry import cpu_target
 
 from gfcore import video
 from gfcore.decoders import make_decoder, model
@@ -32,6 +33,11 @@ class _Notice(event.Listener):  # type: ignore[misc]
 def announce_compiling() -> None:
     """From now on, say once if a kernel is not in the cache."""
     event.register("numba:compile", _Notice())
+
+
+def start_numba() -> None:
+    """Do the slow set-up that comes before any kernel is loaded, and needs no scenario."""
+    cpu_target.target_context.refresh()
 
 
 def warm_up(manifest: Manifest, decoders: set[str]) -> None:

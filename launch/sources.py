@@ -14,17 +14,20 @@ from gfcore.fields import BinaryField, make_field
 from gfcore.fields.prime import MAX_BITS
 from gfcore.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
 from launch.errors import ScenarioError, suggestion
-from launch.scenario.loading import validated
+from launch.scenario.loading import BUNDLED, validated
 from launch.scenario.schema import Alignment, Coding, Scenario
 from nodes.manifest import ArrayManifest, ClipManifest, Manifest, Scale, Trace
 from nodes.sensor import Signal
 from nodes.signals.errors import SignalError
 from nodes.signals.recording import Recording
 from nodes.signals.video import read_clip
-from nodes.signals.waveforms import read_recording
 
 #: What stands in a lost patch of a decoded frame.
 GREY = 128
+DEMO_CREDIT = (
+    "the source is the demo recording, from daspy-toolbox (MIT) and the PoroTomo experiment at "
+    "Brady Hot Springs (CC BY)"
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,9 @@ def coding_range(coding: Coding) -> Range:
 
 
 def _array(scenario: Scenario) -> Original:
+    # ObsPy is slow to import, and nodes, which are forked before this, have no use for it.
+    from nodes.signals.waveforms import read_recording
+
     coding, recording = scenario.coding, read_recording(scenario.source)
     delays, gains = _align(scenario.alignment, recording)
     samples = _delayed(recording.samples, delays)
@@ -127,7 +133,8 @@ def _array(scenario: Scenario) -> Original:
         traces=tuple(traces),
         clusters=tuple(tuple(cluster.tolist()) for cluster in clusters),
     )
-    return Original(manifest, samples, recording.notes + _clipping(clipped), clipped)
+    credit = (DEMO_CREDIT,) * (scenario.source.waveforms == str(BUNDLED / "brady" / "brady.mseed"))
+    return Original(manifest, samples, credit + recording.notes + _clipping(clipped), clipped)
 
 
 def _clip(scenario: Scenario) -> Original:

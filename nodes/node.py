@@ -72,6 +72,8 @@ class Node:
         self._order = itertools.count()
         self._recent: OrderedDict[tuple[str, int, int], None] = OrderedDict()
         self._latest: dict[str, int] = {}
+        # Asked for with every message, and changed only by a timer or an innovative packet.
+        self._deadline = self._machine.next_deadline()
 
     def on_message(self, sender: str, data: bytes, now: float) -> list[Event]:
         """Take bytes that the broker handed over from `sender`'s topic, and cross the link."""
@@ -103,7 +105,7 @@ class Node:
         """Do all that is due by `now`, in order. A deadline comes before a packet of its time."""
         events: list[Event] = []
         while (due := self.next_deadline()) is not None and due <= now:
-            if due == self._machine.next_deadline():
+            if due == self._deadline:
                 events += self._emit(self._machine.on_time(due))
             else:
                 data = heapq.heappop(self._in_flight)[2]
@@ -112,7 +114,7 @@ class Node:
         return events
 
     def next_deadline(self) -> float | None:
-        deadline = self._machine.next_deadline()
+        deadline = self._deadline
         if self._in_flight:
             deadline = min(self._in_flight[0][0], math.inf if deadline is None else deadline)
         return deadline if deadline is not None and deadline < self.life.until else None
@@ -120,7 +122,7 @@ class Node:
     @property
     def finished(self) -> bool:
         """Whether it is through with every generation. It still counts what arrives."""
-        return self._machine.next_deadline() is None
+        return self._deadline is None
 
     def _cross(self, envelope: Envelope, data: bytes, now: float) -> list[tuple[float, bytes]]:
         sender = envelope.sender
@@ -167,7 +169,7 @@ class Node:
             return events
         fate, output = self._machine.on_packet(packet, now)
         self.tally.fates[fate] += 1
-        return events + self._emit(output) if output else events
+        return events + self._emit(output) if fate is Fate.INNOVATIVE else events
 
     def _seen_before(self, envelope: Envelope) -> bool:
         sender, sequence = envelope.sender, envelope.sequence
@@ -185,6 +187,7 @@ class Node:
         return False
 
     def _emit(self, output: Output) -> list[Event]:
+        self._deadline = self._machine.next_deadline()
         events: list[Event] = []
         for item in output:
             if isinstance(item, CodedPacket):

@@ -90,7 +90,10 @@ class Envelope(NamedTuple):
 
 
 class PacketCodec:
-    """Writes and reads the packets of one run."""
+    """Writes and reads the packets of one run.
+
+    Nodes that share a codec often hear the same bytes in turn, so it remembers what it read last.
+    """
 
     def __init__(self, run: str, manifest: Manifest) -> None:
         self.run = run
@@ -101,6 +104,8 @@ class PacketCodec:
         symbols = packed_size(self._field, sources + manifest.payload_length(0, 0))
         #: No valid packet of this run is longer.
         self.size_limit = _HEADER_LIMIT + symbols + sources * (manifest.note_limit + 8)
+        self._opened: tuple[bytes, Envelope] | None = None
+        self._unwrapped: tuple[Envelope, CodedPacket] | None = None
 
     def digest(self, cluster: int, generation: int, notes: Mapping[int, bytes]) -> Digest:
         """The hash of one generation's windows, bound to this run."""
@@ -128,6 +133,17 @@ class PacketCodec:
 
     def envelope(self, data: bytes) -> Envelope:
         """Check all that can be checked without unpacking symbols, or raise PacketError."""
+        if self._opened is None or self._opened[0] != data:
+            self._opened = data, self._open(data)
+        return self._opened[1]
+
+    def unwrap(self, envelope: Envelope) -> CodedPacket:
+        """Unpack the symbols and notes, or raise PacketError."""
+        if self._unwrapped is None or self._unwrapped[0] is not envelope:
+            self._unwrapped = envelope, self._unwrap(envelope)
+        return self._unwrapped[1]
+
+    def _open(self, data: bytes) -> Envelope:
         if len(data) > self.size_limit:
             raise PacketError(Fate.OVERSIZED, f"more than {self.size_limit} bytes")
         if len(data) <= 4 or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
@@ -155,8 +171,7 @@ class PacketCodec:
             raise PacketError(Fate.FUTURE, f"there is no generation {envelope.generation}")
         return envelope
 
-    def unwrap(self, envelope: Envelope) -> CodedPacket:
-        """Unpack the symbols and notes, or raise PacketError."""
+    def _unwrap(self, envelope: Envelope) -> CodedPacket:
         field, cluster, generation = self._field, envelope.cluster, envelope.generation
         sources = self.manifest.sources(cluster, generation)
         length = self.manifest.payload_length(cluster, generation)

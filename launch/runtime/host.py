@@ -13,7 +13,7 @@ from typing import Any
 from broker.errors import AccessError, BrokerError
 from broker.topics import Topics
 from gfcore.decoders.base import Status
-from launch.compiling import warm_up
+from launch.compiling import start_numba, warm_up
 from launch.errors import RunError
 from launch.network.layout import Edge
 from launch.network.plan import Plan
@@ -109,7 +109,9 @@ def open_host(observer: Observer) -> Iterator[Host]:
     with ExitStack() as stack:
         spool = Spool()
         stack.callback(spool.close)
-        yield Host(stack.enter_context(Zygote(partial(work, spool))), spool, observer)
+        zygote = stack.enter_context(Zygote(partial(work, spool)))
+        zygote.prepare(start_numba)
+        yield Host(zygote, spool, observer)
 
 
 def denied(link: Edge, topics: Topics) -> AccessError:

@@ -27,6 +27,7 @@ class Zygote:
 
     def __init__(self, main: Callable[[Connection], None]) -> None:
         self._main = main
+        self._preparing = 0
 
     def __enter__(self) -> Self:
         self._pipe, theirs = Pipe()
@@ -47,12 +48,13 @@ class Zygote:
     def prepare(self, function: Callable[..., None], *arguments: object) -> None:
         """Start a call there, whose effects all later children inherit. Then poll `prepared`."""
         self._pipe.send(("prepare", function, arguments))
+        self._preparing += 1
 
     def prepared(self) -> bool:
-        if not self._pipe.poll():
-            return False
-        self._answer()
-        return True
+        while self._preparing and self._pipe.poll():
+            self._answer()
+            self._preparing -= 1
+        return not self._preparing
 
     def fork(self) -> tuple[int, Connection]:
         """Return a new child's process id, and the pipe to it."""

@@ -1,6 +1,7 @@
 import gc
 import io
 import tracemalloc
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -70,7 +71,7 @@ def test_an_altered_packet_with_a_repaired_checksum_is_never_bit_exact(network, 
     decoding = Decoding(DecodeSpec(decoder), net.codec)
     for now in range(1, 13):
         packets = net.relayed(now)[:rank]
-        packet = net.codec.decode(packets[0])
+        packet = deepcopy(net.codec.decode(packets[0]))
         if now % 3 == 0:
             packet = replace(packet, notes={int(packet.coefficients.argmax()): b"\1\1\0\0"})
         else:

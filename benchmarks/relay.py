@@ -1,0 +1,118 @@
+"""Packets a second through one recoding relay on a real broker, beside a bare aiomqtt forwarder."""
+
+import asyncio
+import multiprocessing
+import socket
+import time
+from collections.abc import Callable, Coroutine
+from multiprocessing.synchronize import Event
+from statistics import median
+from typing import Any
+
+import aiomqtt
+
+from benchmarks.measure import Row
+from broker.client import Connection
+from broker.endpoint import Endpoint
+from broker.server import PrivateBroker
+from broker.topics import Topics
+from launch.compiling import warm_up
+from launch.network.plan import Plan, make_plan
+from launch.scenario.loading import load_scenario
+from launch.sources import Original, read_original
+from nodes.driver import Driver, SignalClock
+from nodes.node import Node
+from nodes.packet import PacketCodec
+
+TOPICS = Topics("bench")
+#: Generations a round, and how many are under way at once, so that the relay is never idle.
+GENERATIONS, IN_FLIGHT, ROUNDS = 200, 4, 7
+
+Forwarder = Callable[[Plan, Endpoint, Event], Coroutine[Any, Any, None]]
+
+
+async def recoding_relay(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
+    node = Node(plan.specs["relay"], PacketCodec(TOPICS.run, plan.manifest))
+    driver = Driver(node, TOPICS, SignalClock(1.0, time.monotonic()))
+    async with Connection(endpoint, "relay", driver.subscriptions, driver.on_message) as connection:
+        asyncio.get_running_loop().call_soon(ready.set)
+        await driver.run(connection, lambda: None)
+
+
+async def bare_forwarder(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
+    options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+    async with aiomqtt.Client(endpoint.host, endpoint.port, socket_options=options) as client:
+        await client.subscribe([(TOPICS.data(sender), 0) for sender in plan.specs["relay"].hears])
+        ready.set()
+        topic = TOPICS.data("relay")
+        async for message in client.messages:
+            await client.publish(topic, message.payload)
+
+
+def _serve(forwarder: Forwarder, plan: Plan, endpoint: Endpoint, ready: Event) -> None:
+    asyncio.run(forwarder(plan, endpoint, ready))
+
+
+async def _pump(endpoint: Endpoint, packets: list[tuple[str, bytes]], window: int) -> float:
+    """Keep `window` packets under way, and return how many a second come out."""
+    waiting, done, count = iter(packets), asyncio.Event(), 0
+
+    def send() -> None:
+        if message := next(waiting, None):
+            connection.publish(*message)
+
+    def on_message(topic: str, data: bytes) -> None:
+        nonlocal count
+        count += 1
+        send()
+        if count == len(packets):
+            done.set()
+
+    async with Connection(endpoint, "pump", [TOPICS.data("relay")], on_message) as connection:
+        start = time.perf_counter()
+        for _ in range(window):
+            send()
+        await asyncio.wait_for(done.wait(), 60)
+        return len(packets) / (time.perf_counter() - start)
+
+
+def _rate(forwarder: Forwarder, plan: Plan, packets: list[tuple[str, bytes]]) -> float:
+    context = multiprocessing.get_context("fork")
+    with PrivateBroker("embedded") as broker:
+        ready = context.Event()
+        process = context.Process(target=_serve, args=(forwarder, plan, broker.endpoint, ready))
+        process.start()
+        try:
+            ready.wait(30)
+            window = IN_FLIGHT * len(plan.specs["relay"].hears)
+            return asyncio.run(_pump(broker.endpoint, packets, window))
+        finally:
+            process.kill()
+            process.join()
+
+
+def measure() -> list[Row]:
+    scenario = load_scenario(
+        None, {"network.topology": "star", "network.loss": 0, "relay.hold": 1e5}
+    )
+    demo = read_original(scenario)
+    manifest = demo.manifest.model_copy(update={"samples": GENERATIONS * demo.manifest.window})
+    plan, codec = make_plan(scenario, manifest), PacketCodec(TOPICS.run, manifest)
+    looped = Original(manifest, demo.samples.take(range(manifest.samples), 1, mode="wrap"), (), 0)
+    sensors = [
+        Node(plan.specs[name], codec, looped.signal(name)) for name in plan.specs["relay"].hears
+    ]
+    packets = [
+        (TOPICS.data(sensor.spec.name), data)
+        for generation in range(GENERATIONS)
+        for sensor in sensors
+        for data in sensor.on_time(manifest.window_end(generation))
+        if isinstance(data, bytes)
+    ]
+    warm_up(manifest, set())
+    pairs = [
+        [_rate(f, plan, packets) for f in (recoding_relay, bare_forwarder)] for _ in range(ROUNDS)
+    ]
+    detail = f"{median(ours for ours, _ in pairs):,.0f} packets a second"
+    ratios = [ours / theirs for ours, theirs in pairs]
+    return [Row("One recoding relay", "a bare aiomqtt forwarder", ratios, 0.7, detail=detail)]
