@@ -29,7 +29,7 @@ from launch.results.scoring import Distortion
 from nodes.gaps import fill
 
 #: A choice is reliable if this share of its source-windows is bit-exact.
-RELIABLE = 0.98
+RELIABLE = 0.9
 #: Trials of each choice that looks reliable, each with other coefficients.
 _TRIALS = 3
 #: A longer recording is tried on its loudest stretch of this many windows, or samples.
@@ -125,7 +125,8 @@ class Choice:
 
     @property
     def reliable(self) -> bool:
-        return self.recovery >= RELIABLE
+        """Whether it is recovered, and so fine that this says more than each sensor's mean."""
+        return self.recovery >= RELIABLE and (self.snr_db is None or self.snr_db > 0)
 
 
 @dataclass(frozen=True)
@@ -143,11 +144,11 @@ class Tuning:
 
     @property
     def recommended(self) -> Choice:
-        """The best SNR among the reliable choices, or among all if none is; then the cheapest."""
+        """The best SNR among the reliable choices, or among all if none is; then the nearest."""
         return max(
             self.choices,
             key=lambda c: (
-                c.reliable and (c.snr_db is None or c.snr_db > 1),
+                c.reliable,
                 -math.inf if c.snr_db is None else round(c.snr_db, 1),
                 -abs(c.bits - c.discard_bits - self.bits),
             ),
@@ -198,7 +199,7 @@ def tune(
         choices += [measure(other, 0) for other in sorted(others) if other >= least]
     else:
         for finer in (bits + step for step in _FINER):
-            if finer <= widest and max(choices, key=_fineness).reliable:
+            if finer <= widest and max(choices, key=_fineness).recovery >= RELIABLE:
                 choices.append(measure(finer, 0))
     choices.sort(key=_fineness, reverse=True)
     return Tuning(tuple(choices), rank, count, bits, builtins.range(length)[times], length)
@@ -237,7 +238,7 @@ def _measure(
         trial = run_trial(field, coded.symbols, coded.sources, window, draw)
         recoveries.append(trial.bit_exact.mean())
         distortion.add(coded.distortion(trial.samples))
-        if recoveries[-1] < 0.9:
+        if recoveries[-1] < RELIABLE:
             break
     bits = entropy(coded.symbols, coded.sources)
     return (

@@ -25,6 +25,10 @@ from gfcore.decoders.model.tracking import track
 _COLD_REACH = 1000
 #: A cold start that gets fewer samples than this has found nothing.
 _LEAST_STRETCH = 12
+#: The surprise that the best of several searches for the constants may have by luck.
+_LUCKY = 3.0
+#: Samples that give a drifting signal's latest mean, and that a loose end keeps.
+_RECENT, _LOOSE_END = 100, 200
 
 
 @dataclass
@@ -111,7 +115,8 @@ class BlockRecovery:
             predictor = train(self._stream, lead, np.diag(variances), self._search)
         found = track(self._stream[start:end][:: 1 if forwards else -1], predictor, self._search)
         edge = start - 1 if forwards else end
-        anchored = not 0 <= edge < len(self.trusted) or self.trusted[edge]
+        inside = 0 <= edge < len(self.trusted)
+        anchored = self.trusted[edge] if inside else self._around.sure[0 if forwards else 1]
         trusted = anchored & np.logical_and.accumulate(found.trusted)
         if forwards:
             self._keep(found.moved(start), trusted)
@@ -162,11 +167,8 @@ class BlockRecovery:
         grown = grow(stream, past, foothold.stretch.moved(time - low), covariance, self._search)
         if len(grown) < min(len(stream), _LEAST_STRETCH):
             return False
-        stretch = (
-            self._integrate(grown.moved(low + grown.start), order)
-            if order
-            else grown.moved(low + grown.start)
-        )
+        grown = grown.moved(low + grown.start)
+        stretch = self._integrate(grown, order) if order else grown
         if stretch is None:
             return False
         # A slip in the differences moves every sample after it, and so may one in a smooth signal.
@@ -183,11 +185,13 @@ class BlockRecovery:
             sums = np.insert(samples.cumsum(axis=0), 0, 0, axis=0)
             constants = self._constants(sums, times, level)
             samples, surprise = sums + constants.values[0], min(surprise, constants.surprise)
-        if surprise < SURE / 2:
+        if surprise < _LUCKY:
             if times.stop == len(self._stream):
-                self.handover.loose_end = LooseEnd(self._search.coefficients, samples[-200:])
+                self.handover.loose_end = LooseEnd(self._search.coefficients, samples[-_LOOSE_END:])
             return None
-        confidence = np.minimum(np.pad(differences.confidence, (order, 0), "edge"), surprise - 3)
+        confidence = np.minimum(
+            np.pad(differences.confidence, (order, 0), "edge"), surprise - _LUCKY
+        )
         return Stretch(times.start, samples, confidence)
 
     def _constants(self, sums: Floats, times: slice, level: int) -> Constants:
@@ -221,5 +225,5 @@ class BlockRecovery:
         """The long-run means and, for signals that drift, the latest ones."""
         given = self._stream.given
         recent = self._timeline()[: len(self._around.before) + len(self.samples), given:]
-        recent = recent[~np.isnan(recent).any(axis=1)][-100:]
+        recent = recent[~np.isnan(recent).any(axis=1)][-_RECENT:]
         return [self._stream.centres[given:], *([recent.mean(axis=0)] if len(recent) else [])]

@@ -82,5 +82,5 @@ def _likeliest(search: Search, code: Code, solutions: Ints, table: Floats) -> tu
     flips = np.vstack([rows[0], rows[left] ^ rows[right]]).astype(np.int64)
     places = flips | np.arange(len(table)) << code.bits
     costs = np.array([table.take(places ^ start).sum(axis=1) for start in starts])
-    search.work += len(starts) * places.size // 5 + 4 * table.size
+    search.work += len(starts) * places.size // 5 + 20 * table.size
     return starts ^ flips[costs.argmin(axis=1)], costs.min(axis=1)

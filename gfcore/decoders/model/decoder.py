@@ -77,7 +77,7 @@ class ModelDecoder:
         if blocks:
             failed = not right[np.concatenate(blocks)].all()
             self._work_per_sample = _WORK_AFTER_FAILURE if failed else _WORK_PER_SAMPLE
-        self._memory.keep(generation, likely)
+        self._memory.keep(generation, likely, np.array_equal(likely, trusted, equal_nan=True))
         if right.all():
             return Decoded.judged(equations, candidate)
         history = np.vstack([around.before, around.after]) - self._centres
@@ -115,7 +115,7 @@ class ModelDecoder:
             positions=self._positions[members],
             top=float((1 << field.bits) - 1),
         )
-        near = Surroundings(around.before[:, members], around.after[:, members])
+        near = replace(around, before=around.before[:, members], after=around.after[:, members])
         return BlockRecovery(stream, near, Search(field, own.coefficients[:, block], limit), check)
 
 

@@ -44,7 +44,8 @@ def estimate(window: Floats, history: Floats, positions: Floats) -> Floats:
         return among[np.argsort(distances[source, among], kind="stable")]
 
     def regressed(source: int, among: Ints) -> Floats | None:
-        neighbours, shared = [], seen[:, source]
+        neighbours: list[int] = []
+        shared = seen[:, source]
         for other in nearest(source, among)[: 2 * _NEIGHBOURS]:
             if len(neighbours) < _NEIGHBOURS and (shared & seen[:, other]).sum() >= _LEAST_ROWS:
                 neighbours.append(other)
@@ -86,7 +87,13 @@ def _gain_now(
     trials = [
         (guess, window[:, i]) for i, guess in guesses.items() if guess is not None and guess.any()
     ]
-    return _gain(*np.array(trials).transpose(1, 0, 2)) if trials else untried
+    if not trials:
+        return untried
+    # The source to be estimated may be like the worse of the witnesses.
+    slopes = [guess @ truth / (guess @ guess) for guess, truth in trials]
+    return min(
+        _gain(*np.array(trials).transpose(1, 0, 2)), max(float(np.quantile(slopes, 0.25)), 0)
+    )
 
 
 def _regressed(inputs: Floats, target: Floats, rows: Ints, present: Floats) -> Floats:

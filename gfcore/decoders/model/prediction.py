@@ -116,8 +116,8 @@ class Predictor:
     def _fit_present(self, counts: Floats) -> Floats:
         """Fit the couplings, and return the share of each error's variance that they leave."""
         # The guess says nothing of the means, so they wait for samples of their own.
-        everything, errors_only = self.model.couplings.shape[1], self.model.partners.shape[1]
-        usable = np.where(self._counts > LAGS, everything, errors_only).astype(np.int64)
+        usable = np.full(len(counts), self.model.partners.shape[1])
+        usable[self._counts > LAGS] = self.model.couplings.shape[1]
         couplings, left, _ = regress(self._error_moments, counts, usable)
         self.model = self.model._replace(couplings=couplings)
         return left
