@@ -75,6 +75,10 @@ class BlockRecovery:
         if not self.verified:
             self.handover.predictor = None
 
+    @property
+    def work(self) -> int:
+        return self._search.work
+
     def _refused(self) -> bool:
         return not self.verified and not self._missing().any()
 
@@ -85,6 +89,7 @@ class BlockRecovery:
         """All that is known around and in the window."""
         window = np.hstack([self._stream.known, self.samples])
         window[self._missing()] = np.nan
+        self._search.work += window.size // 2
         return np.vstack([self._around.before, window, self._around.after])
 
     def _keep(self, stretch: Stretch, trusted: Mask) -> None:

@@ -5,6 +5,9 @@ the signal is large. So footholds are sought in the signal and in its difference
 """
 
 from collections.abc import Iterator
+from itertools import zip_longest
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +19,29 @@ from gfcore.decoders.model.shapes import recent_covariance, similar_by_distance
 from gfcore.decoders.model.stream import Stream
 
 _HIGHEST_ORDER = 3
-#: Each pass's samples probed, nodes for each, shapes kept for the next pass, and least surprise.
+
+
+class _Pass(NamedTuple):
+    #: Samples probed, and nodes for each.
+    probes: int
+    budget: int
+    #: The surprise at which a foothold is worth a track, and at which another pass is worth making.
+    enough: float
+    promising: float
+    #: How many of the best shapes go on to that pass.
+    kept: int
+
+
+# Early passes are cheap beside a track, and each sharpens the shapes, so they ask for more.
 _PASSES = (
-    (24, 400, 4, 15.0),
-    (100, 1500, 2, 15.0),
-    (300, 2000, 2, 2.0),
-    (300, 4000, 1, 0.0),
-    (300, 6000, 0, -1.0),
+    _Pass(24, 400, enough=15.0, promising=-inf, kept=4),
+    _Pass(100, 1500, enough=15.0, promising=-inf, kept=2),
+    _Pass(300, 2000, enough=2.0, promising=0.0, kept=2),
+    _Pass(300, 4000, enough=0.0, promising=0.0, kept=1),
+    _Pass(300, 6000, enough=-1.0, promising=inf, kept=0),
 )
+#: Samples probed for a smooth run after each of the first passes, and the surprise it needs.
+_SMOOTH_PROBES, _SMOOTH_ENOUGH = (48, 128), 2.0
 #: Beyond this surprise a foothold is certain, and fewer constants to find matter more.
 _CERTAIN = 25.0
 
@@ -34,23 +52,27 @@ def footholds(gap: Stream, around: Floats, search: Search) -> Iterator[tuple[int
     `around` (T, n) is what is known of the signal, NaN elsewhere. Each pass searches harder.
     """
     shapes = _shapes(gap, around, search)
-    for probes, budget, kept, least in _PASSES:
+    for (probes, budget, enough, promising, kept), smooth_probes in zip_longest(
+        _PASSES, _SMOOTH_PROBES
+    ):
         found = []
         for order, shape in shapes:
-            if not search.exhausted:
-                stream = gap.differenced(order)
-                found.append((order, find_foothold(stream, search, shape, probes, budget)))
+            if search.exhausted:
+                return
+            found.append(
+                (order, find_foothold(gap.differenced(order), search, shape, probes, budget))
+            )
         found.sort(key=lambda pair: -min(pair[1].surprise, _CERTAIN - pair[0]))
         tried = set()
         for order, foothold in found:
-            if foothold.surprise > least and order not in tried and not search.exhausted:
+            if foothold.surprise > enough and order not in tried and not search.exhausted:
                 tried.add(order)
                 yield order, foothold
-        if probes < 300 and not search.exhausted:
-            smooth = find_smooth_foothold(gap, search, probes + 24)
-            if smooth and smooth.surprise > min(least, 2):
+        if smooth_probes and not search.exhausted:
+            smooth = find_smooth_foothold(gap, search, smooth_probes)
+            if smooth and smooth.surprise > _SMOOTH_ENOUGH:
                 yield 0, smooth
-        if probes == 300 and (not found or found[0][1].surprise < 0):
+        if found[0][1].surprise < promising:
             return
         shapes = [(order, foothold.covariance) for order, foothold in found[:kept]]
 

@@ -19,6 +19,8 @@ _WORK_PER_SAMPLE = 40_000
 _WORK_AFTER_FAILURE = 24_000
 #: Short windows get the work of this many samples, since a cold start costs the same in them.
 _LEAST_SAMPLES = 150
+#: Known sources that join a block for each of its own. Each costs as much to learn as those do.
+_INFORMANTS = 2
 
 
 class ModelDecoder:
@@ -30,6 +32,8 @@ class ModelDecoder:
     def __init__(self, sources: Sources) -> None:
         self._positions = np.asarray(sources.positions, float)
         self._centres = np.asarray(sources.centres, float)
+        if not (np.isfinite(self._positions).all() and np.isfinite(self._centres).all()):
+            raise ValueError("the sources' positions and centres must be finite numbers")
         self._memory = Memory(len(self._centres))
         self._work_per_sample = _WORK_PER_SAMPLE
         # What the latest window left, by the generation and the sources that it is for.
@@ -61,11 +65,12 @@ class ModelDecoder:
         ready, self._ready = self._ready, {}
         blocks = _blocks(equations)
         allowance = self._work_per_sample * max(equations.length, _LEAST_SAMPLES)
-        for block in blocks:
-            members = np.concatenate([np.flatnonzero(right), block])
-            limit = allowance * len(block) // sum(map(len, blocks))
+        for number, block in enumerate(blocks):
+            members = np.concatenate([self._informants(block, np.flatnonzero(right)), block])
+            limit = allowance * len(block) // sum(map(len, blocks[number:]))
             recovery = self._recovery(equations, candidate, members, block, around, limit)
             recovery.run(ready.get((generation, members.tobytes()), Handover()))
+            allowance -= recovery.work
             likely[:, block] = recovery.samples
             trusted[:, block] = np.where(
                 recovery.trusted[:, None] | recovery.verified, recovery.samples, np.nan
@@ -83,6 +88,11 @@ class ModelDecoder:
         history = np.vstack([around.before, around.after]) - self._centres
         guess = estimate(trusted - self._centres, history, self._positions) + self._centres
         return Decoded.judged(equations, candidate, guess.T, _remark(equations, right))
+
+    def _informants(self, block: Ints, known: Ints) -> Ints:
+        """The known sources that stand nearest to a block's, and so help to predict them."""
+        distances = np.linalg.norm(self._positions[block, None] - self._positions[known], axis=2)
+        return np.unique(known[np.argsort(distances, axis=1, kind="stable")[:, :_INFORMANTS]])
 
     def _recovery(
         self,
