@@ -54,4 +54,4 @@ def run_paper(
     for number, (name, experiment) in enumerate(experiments.items(), 1):
         progress(f"[{number}/{len(experiments)}] {name}")
         findings.append(experiment())
-    return write_page(out, findings, seed, quick)
+    return write_page(out, findings, parts, seed, quick)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from launch.paper.clips import Cast
 from launch.paper.findings import Finding, Verdict
 from launch.results.tables import write_csv
 
@@ -14,7 +15,7 @@ from launch.results.tables import write_csv
 _MAX_SHOWN_ROWS = 64
 
 
-def write_page(out: Path, findings: Sequence[Finding], seed: int, quick: bool) -> Path:
+def write_page(out: Path, findings: Sequence[Finding], cast: Cast, seed: int, quick: bool) -> Path:
     """Write everything into the folder `out`, and return the page."""
     files = {}
     for finding in findings:
@@ -43,6 +44,7 @@ def write_page(out: Path, findings: Sequence[Finding], seed: int, quick: bool) -
     counts = Counter(claim.verdict for _, claim in claims)
     html = environment.get_template("page.html").render(
         findings=findings,
+        cast=cast,
         files=files,
         counts={verdict: counts[verdict] for verdict in Verdict},
         max_rows=_MAX_SHOWN_ROWS,

@@ -108,7 +108,10 @@ def figure_9(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
     figure, axes = plots.panels(2)
     rows: list[tuple[object, ...]] = []
     results = []
-    parts = (("(a) Silent's part", cast.calm), ("(b) Foreman's part", cast.moving))
+    parts = (
+        ("(a) Calm footage: Silent, in the paper", cast.calm),
+        ("(b) Moving footage: Foreman, in the paper", cast.moving),
+    )
     for panel, (title, footage) in zip(axes, parts, strict=True):
         runs = {}
         for name, (decoder, motion, count, style) in curves.items():
