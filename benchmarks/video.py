@@ -21,6 +21,19 @@ from nodes.signals.errors import SignalError
 FRAMES, RANK = 3, 2
 #: The model decoder should reach this PSNR, and pass the paper's decoder by this margin, in dB.
 TARGET, MARGIN = 27.0, 6.0
+#: The decoder, the field, and whether motion notes are sent.
+CASES = (
+    ("similarity", "binary", True),
+    ("similarity", "binary", False),
+    ("mle", "binary", False),
+    ("model", "binary", True),
+    ("model", "prime", True),
+    ("model", "prime", False),
+)
+DEFAULT = "model, prime, motion"
+#: A window whose solution set must be searched, and the field, rank and z for one draw of it.
+LONG = 12
+LONG_CASES = (("prime", 10, 0), ("prime", 8, 3), ("binary", 8, 3))
 
 
 @dataclass(frozen=True)
@@ -36,22 +49,18 @@ class Measurement:
         return f"{self.psnr:.1f} (z = {self.discard_bits})"
 
 
-def measure(footage: Footage, decoder: str, kind: str, motion: bool, draws: int) -> Measurement:
-    """The decoder at its best z. Errors are pooled over the draws of the coefficients."""
-    measurements = []
-    for z in range(PIXEL_BITS):
-        window = Window(footage.frames, z, kind, motion)
-        errors, seconds = [], 0.0
-        for draw in range(draws):
-            bases = window.innovative(seeds(draw)("benchmark", z), RANK)
-            start = time.process_time()
-            errors.append(float(window.decode(decoder, bases).errors.mean()))
-            seconds += (time.process_time() - start) / draws
-        side = sum(len(note) for notes in window.notes for note in notes.values())
-        grid = window.grid
-        payload = sum(packed_size(window.field, grid.pixels(p)) for p in range(grid.count))
-        measurements.append(Measurement(pooled_psnr(errors), z, seconds, side / payload))
-    return max(measurements, key=lambda measurement: measurement.psnr)
+def measure(window: Window, decoder: str, rank: int, draws: int) -> Measurement:
+    """Errors are pooled over the draws of the coefficients."""
+    z, grid = PIXEL_BITS - window.field.bits, window.grid
+    errors, seconds = [], 0.0
+    for draw in range(draws):
+        bases = window.innovative(seeds(draw)("benchmark", z), rank)
+        start = time.process_time()
+        errors.append(float(window.decode(decoder, bases).errors.mean()))
+        seconds += (time.process_time() - start) / draws
+    side = sum(len(note) for notes in window.notes for note in notes.values())
+    payload = sum(packed_size(window.field, grid.pixels(patch)) for patch in range(grid.count))
+    return Measurement(pooled_psnr(errors), z, seconds, side / payload)
 
 
 def uncoded(footage: Footage, draws: int) -> tuple[float, float]:
@@ -72,35 +81,39 @@ def uncoded(footage: Footage, draws: int) -> tuple[float, float]:
     return pooled_psnr(repeated), pooled_psnr(concealed)
 
 
-def column(footage: Footage, draws: int) -> dict[str, str]:
+def column(clip: Footage, draws: int) -> dict[str, str]:
     """One clip's cells, by row."""
-    measured = {
-        f"{decoder}, {kind}, {'motion' if motion else 'zero motion'}": measure(
-            footage, decoder, kind, motion, draws
-        )
-        for decoder, kind, motion in (
-            ("similarity", "binary", True),
-            ("similarity", "binary", False),
-            ("mle", "binary", False),
-            ("model", "binary", True),
-            ("model", "prime", True),
-            ("model", "prime", False),
-        )
+    footage = clip.first(FRAMES)
+    curves = {
+        f"{decoder}, {kind}, {'motion' if motion else 'zero motion'}": [
+            measure(Window(footage.frames, z, kind, motion), decoder, RANK, draws)
+            for z in range(PIXEL_BITS)
+        ]
+        for decoder, kind, motion in CASES
     }
-    papers = max(value.psnr for name, value in measured.items() if name.startswith("similarity"))
-    model = measured["model, prime, motion"]
+    best = {name: max(curve, key=lambda point: point.psnr) for name, curve in curves.items()}
+    papers = max(point.psnr for name, point in best.items() if name.startswith("similarity"))
+    model, whole = best[DEFAULT], curves[DEFAULT][0]
     repeated, concealed = uncoded(footage, draws)
     reached = model.psnr >= max(TARGET, papers + MARGIN)
-    return {
+    cells = {
         "pixels equal to the previous frame's": f"{footage.repeated:.0%}",
-        **{name: str(value) for name, value in measured.items()},
+        **{name: str(point) for name, point in best.items()},
+        f"{DEFAULT}, z = 0": f"{whole.psnr:.1f}",
         "uncoded, frame repeated": f"{repeated:.1f}",
         "uncoded, concealed by model": f"{concealed:.1f}",
-        "model, prime, motion: over similarity": f"{model.psnr - papers:+.1f}",
-        f"  at least {TARGET:g} dB and {MARGIN:+g} dB": "holds" if reached else "MISSED",
-        "  notes, as a share of the payload": f"{model.side_share:.0%}",
-        "  CPU seconds": f"{model.seconds:.2f}",
+        f"{DEFAULT}: over the better similarity": f"{model.psnr - papers:+.1f}",
+        f"at least {TARGET:g} dB and {MARGIN:+g} dB": "holds" if reached else "MISSED",
+        "notes, as a share of the payload": f"{model.side_share:.0%}",
+        "CPU seconds: at the best z, at z = 0": f"{model.seconds:.1f}, {whole.seconds:.1f}",
     }
+    for kind, rank, z in LONG_CASES:
+        cell = ""
+        if len(clip.frames) >= LONG:
+            point = measure(Window(clip.frames[:LONG], z, kind), "model", rank, 1)
+            cell = f"{point.psnr:.1f} in {point.seconds:.1f} s"
+        cells[f"model, {kind}, {rank} of {LONG}, z = {z}"] = cell
+    return cells
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -110,7 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     paths = [path / "video" if (path / "video").is_dir() else path for path in options.data]
     try:
-        clips = [footage.first(FRAMES) for footage in read_footage(paths)]
+        clips = read_footage(paths)
     except SignalError as error:
         parser.error(str(error))
     for kind in ("binary", "prime"):
