@@ -23,6 +23,8 @@ _RIDGE = 0.03
 #: A trial must remove this share of the energy, and this many independent samples' worth more.
 _WORTHWHILE = 0.05
 _LUCK = 8.0
+#: The mean square of symbols that flicker between the two levels beside the centre.
+_FLICKER = 0.25
 #: Known sources on which a method is tried in the present window.
 _WITNESSES = 6
 
@@ -31,7 +33,16 @@ Method = Callable[[int, Ints], Floats | None]
 
 
 def estimate(window: Floats, history: Floats, positions: Floats) -> Floats:
-    """Return `window` with its NaN filled in. `history` holds other samples, NaN if unknown."""
+    """Estimate every sample of `window`, NaN where unknown. `history` holds other samples."""
+    known = window[~np.isnan(window)]
+    if not len(known):
+        return np.zeros_like(window)
+    # Symbols that only flicker around the centre are farther from the signal than the centre is.
+    signal_share = np.clip((known**2).mean() / _FLICKER - 1, 0, 1)
+    return np.asarray(signal_share * _filled(window, history, positions))
+
+
+def _filled(window: Floats, history: Floats, positions: Floats) -> Floats:
     missing = np.isnan(window)
     filled = np.where(missing, 0.0, window)
     known, wanted = (np.flatnonzero(missing.any(axis=0) == lacks) for lacks in (False, True))
