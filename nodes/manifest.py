@@ -27,6 +27,8 @@ MAX_WINDOW = 65536
 MAX_SAMPLES = MAX_PIXELS
 #: Rows of windows.csv for one receiver, which the launcher holds in memory too.
 MAX_WINDOWS = 5_000_000
+#: The model decoder of video holds about 56 bytes for each.
+MAX_GENERATION_PIXELS = 1 << 26
 #: The node that sends a video.
 CAMERA = "camera"
 
@@ -224,6 +226,10 @@ class ClipManifest(_Manifest):
     def _fits(self) -> Self:
         if self.samples * self.height * self.width > MAX_SAMPLES:
             raise ValueError(f"a video has at most {MAX_SAMPLES:,} pixels in all")
+        if min(self.window, self.samples) * self.height * self.width > MAX_GENERATION_PIXELS:
+            raise ValueError(
+                f"a generation has at most {MAX_GENERATION_PIXELS:,} pixels; lower coding.window"
+            )
         patches = -(-self.height // self.patch) * -(-self.width // self.patch)
         _check_windows(self.samples * patches, "coding.patch")
         return self

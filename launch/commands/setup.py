@@ -60,6 +60,8 @@ def init(
         found = f"{manifest.samples} frames of {manifest.width}x{manifest.height}"
     found = f"{'' if files else 'The demo recording: '}{found}, {manifest.duration:g} s."
     heading = [found, "Paths are relative to this file. docs/scenario.md lists every key."]
+    if manifest.kind == "video":
+        heading.append("Below full rank, video decodes far better with coding.discard_bits = 3.")
     out.write_text(render(data, heading), encoding="utf-8")
     notes = [f"note: {note}" for note in original.notes]
     print(printable("\n".join([found, *notes, f"Next: gfmesh simulate {shlex.quote(str(out))}"])))
