@@ -32,14 +32,15 @@ _STAR = {"network.topology": "star", "report.compare": "false"}
 class Finished:
     summary: dict[str, Any]
     seconds: float
-    #: Peak proportional set size of all processes together, and peak private memory of each node.
+    #: The peak proportional set size of all processes together.
     total_memory: int
-    node_memory: dict[str, int]
+    #: Each node's private memory, once a second.
+    node_memory: dict[str, list[int]]
 
 
 def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) -> Finished:
     """Give a command for the demo with some keys changed, perhaps watching its memory."""
-    total, nodes = 0, dict[str, int]()
+    total, nodes = 0, dict[str, list[int]]()
     options = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as out:
         start = time.perf_counter()
@@ -55,7 +56,7 @@ def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) ->
                 total = max(total, sum(size.pss for _, size in sizes))
                 for name, size in sizes:
                     if name.startswith("gf:"):
-                        nodes[name] = max(nodes.get(name, 0), size.uss)
+                        nodes.setdefault(name, []).append(size.uss)
             time.sleep(1)
         said = process.communicate()[1]
         seconds = time.perf_counter() - start
@@ -149,7 +150,10 @@ def scale() -> list[Row]:
     # At speed 1, the run keeps up if every window is out before the next one is due to be decoded.
     behind = receiver["output_delay"]["max"] - receiver["delay"]["max"]
     detail = f"kept_up = {large.summary['kept_up']}, {receiver['bit_exact_share']:.1%} bit-exact"
-    growth = max(long[name] / short[name] for name in short)
+    # The median of a run's second half, since a decode's scratch memory comes and goes.
+    settled = [{n: median(v[len(v) // 2 :]) for n, v in run.items()} for run in (short, long)]
+    growth = [settled[1][name] / settled[0][name] for name in short]
+    peaks = " and ".join(f"{max(map(max, run.values())) / MEGABYTE:.0f}" for run in (long, short))
     return [
         Row(
             "300 sensors in real time, worst decoding backlog",
@@ -160,7 +164,7 @@ def scale() -> list[Row]:
             detail,
         ),
         _within("300 sensors' memory", [large.total_memory / MEGABYTE], 2000, "MB"),
-        Row("Memory of the node that grows most in 1,000 s", "100 s", [growth], None),
+        Row("Each node's memory in 1,000 s", "100 s", growth, None, detail=f"peaks of {peaks} MB"),
     ]
 
 

@@ -23,9 +23,7 @@ app = typer.Typer(
 
 ScenarioName = Annotated[
     str | None,
-    typer.Argument(
-        metavar="[SCENARIO]", help="A TOML file or a bundled name; by default the demo."
-    ),
+    typer.Argument(help="A TOML file or a bundled name; by default the demo."),
 ]
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Where results go; by default under runs/.")
@@ -74,7 +72,7 @@ def run(
     insecure: Insecure = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run a scenario as processes that talk through an MQTT broker."""
+    """Run a scenario as processes on an MQTT broker."""
     from launch.commands import runs
 
     access = runs.Access(broker, credentials, ca_file, insecure)
@@ -88,7 +86,7 @@ def simulate(
     settings: Settings = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run a scenario on a virtual clock: the same outputs, and no broker."""
+    """Run a scenario on a virtual clock, with no broker."""
     from launch.commands import runs
 
     runs.simulate(scenario, settings or [], out, overwrite)
@@ -104,7 +102,7 @@ def replay(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Decode a run's capture again, perhaps with another decoder or timeout."""
+    """Decode a run's capture again, with other settings."""
     from launch.commands import runs
 
     runs.replay(run_dir, settings or [], out, overwrite)
@@ -113,9 +111,7 @@ def replay(
 @app.command()
 def node(
     scenario: Annotated[str, typer.Argument(help="A TOML file or a bundled name.")],
-    names: Annotated[
-        list[str], typer.Argument(metavar="NAME...", help="Nodes, patterns, or @sensors.")
-    ],
+    names: Annotated[list[str], typer.Argument(help="Nodes, patterns, or @sensors.")],
     broker: Annotated[str, typer.Option(metavar="URL", help="mqtt[s]://HOST:PORT.")],
     out: Out = None,
     settings: Settings = None,
@@ -128,7 +124,7 @@ def node(
     ] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run some of a scenario's nodes on this host, against a shared broker."""
+    """Run some of a scenario's nodes against a shared broker."""
     from launch.commands import runs
 
     access = runs.Access(broker, credentials, ca_file, insecure)
@@ -147,7 +143,7 @@ def broker_config(
     cert_file: Annotated[Path | None, typer.Option(help="The broker's TLS certificate.")] = None,
     key_file: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
 ) -> None:
-    """Write a Mosquitto configuration for a lab, with passwords and an ACL from the topology."""
+    """Write a lab's Mosquitto configuration, passwords and ACL."""
     from launch.commands import setup
 
     setup.broker_config(scenario, settings or [], out, bind, port, cert_file, key_file)
@@ -173,7 +169,7 @@ def sweep(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Simulate a grid of settings and seeds, into one CSV and plots with confidence intervals."""
+    """Simulate a grid of settings and seeds, and plot it."""
     from launch.commands import studies
 
     studies.sweep(scenario, settings or [], vary or [], seeds, out, overwrite, jobs, scheduler)
@@ -193,7 +189,7 @@ def tune(
     ] = None,
     settings: Settings = None,
 ) -> None:
-    """Recommend bits and discard_bits for a recording, from measured recovery."""
+    """Recommend bits and discard_bits for a recording."""
     from launch.commands import studies
 
     studies.tune(scenario, settings or [], rank, loss)
@@ -203,7 +199,7 @@ def tune(
 def paper(
     clips: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="[CLIP]...", help="Videos or a folder; by default a made-up scene."),
+        typer.Argument(help="Videos or a folder; by default a made-up scene."),
     ] = None,
     out: Out = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds every experiment.")] = 1,
@@ -211,7 +207,7 @@ def paper(
     quick: Annotated[bool, typer.Option("--quick", help="Fewer trials.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Redraw the experiments of Park, Thomos and Frossard, with a verdict on each claim."""
+    """Redraw the paper's experiments, and judge its claims."""
     from launch.commands import studies
 
     studies.paper(clips or [], out, overwrite, seed, size, quick)
@@ -221,7 +217,7 @@ def paper(
 def init(
     files: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[FILE]...", help="Waveforms or a video; by default the demo's."),
+        typer.Argument(help="Waveforms or a video; by default the demo's."),
     ] = None,
     stations: Annotated[Path | None, typer.Option(help="Positions: CSV or StationXML.")] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path(

@@ -1,6 +1,7 @@
 """A process that runs one node, or several. Its pipe carries orders and counts, never packets."""
 
 import asyncio
+import gc
 import math
 import os
 import signal
@@ -79,6 +80,8 @@ def work(spool: Spool, pipe: Pipe) -> None:
     """Take a job from the pipe and do it. This does not return."""
     with suppress(EOFError, ConnectionError):
         job = pipe.recv()
+        # The command line collects seldom, to start faster; a node must stay small for days.
+        gc.set_threshold(700)
         with suppress(OSError):
             Path("/proc/self/comm").write_bytes(f"gf:{job.specs[0].name}".encode())
         asyncio.run(_Worker(job, spool, pipe).serve())
