@@ -1,4 +1,4 @@
-"""The model decoder beside three baselines, at equal bytes on a lossy bottleneck.
+"""The model decoder beside its baselines, at equal bytes on a lossy bottleneck.
 
 Usage: python -m benchmarks.baselines DATA_DIR [OUT_DIR]
 DATA_DIR holds NAME/NAME.mseed and NAME/stations.csv for brady and forge.
@@ -6,65 +6,103 @@ DATA_DIR holds NAME/NAME.mseed and NAME/stations.csv for brady and forge.
 
 import csv
 import sys
+from itertools import product
 from pathlib import Path
-from statistics import mean
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import binom
 
+from gfcore.compression import compress
+from launch.scenario.loading import load_scenario
+from launch.sources import read_original
 from launch.sweep import open_folder, run_sweep
 from launch.sweep.grid import Grid
 from launch.sweep.plots import interval
+from nodes.manifest import ArrayManifest
 
-LOSSES = [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
+LOSSES = [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 SCHEMES = {
-    "dense": "dense RLNC, model decoder",
+    "dense": "dense, model decoder",
     "compressed": "compress, then code",
-    "systematic": "systematic RLNC, exact decoder",
+    "systematic": "systematic RLNC",
     "uncoded": "uncoded",
 }
-#: Room for thirty dense packets of a generation, and not for thirty-one.
-BUDGET_BYTES = 14_000
+UNPADDED = "compress, no padding (calculated)"
+#: Bytes a generation, by the number of dense packets that they hold.
+BUDGETS = {30: 14_000, 45: 21_000}
 SEEDS = 5
 
 
-def sweep(data: Path, name: str, scheme: str, out: Path) -> dict[float, list[dict[str, str]]]:
-    """The rows of one scheme on one recording, by loss rate."""
-    settings = {
-        "source.waveforms": str(data / name / f"{name}.mseed"),
-        "source.stations": str(data / name / "stations.csv"),
+def sweep(settings: dict[str, Any], scheme: str, out: Path) -> list[list[dict[str, str]]]:
+    """The rows of one scheme, for each loss rate."""
+    settings = settings | {
         "network": {"topology": "star", "links": [{"from": "relay"}]},
-        "relay.budget_bytes": BUDGET_BYTES,
         "coding.scheme": scheme,
         "receiver.decoder": "exact" if scheme == "systematic" else "model",
     }
-    axis = "network.links.0.loss"
-    folder = open_folder(out / f"{name}-{scheme}", "", overwrite=True)
+    axis, folder = "network.links.0.loss", open_folder(out, "", overwrite=True)
     grid = Grid(None, settings, {axis: LOSSES}, SEEDS)
     run_sweep(grid, folder, None, None, lambda done, total: None, lambda: False)
     with (folder / "sweep.csv").open() as file:
         rows = list(csv.DictReader(file))
-    return {loss: [row for row in rows if float(row[axis]) == loss] for loss in LOSSES}
+    return [[row for row in rows if float(row[axis]) == loss] for loss in LOSSES]
+
+
+def unpadded(settings: dict[str, Any], packets: int) -> list[float]:
+    """The percentage recovered if a generation's compressed windows were joined and cut anew.
+
+    The pieces are as long as a dense packet's payload, and any that many packets decode them.
+    """
+    original = read_original(load_scenario(None, settings))
+    manifest = original.manifest
+    assert isinstance(manifest, ArrayManifest)
+    chances = []
+    for generation in range(manifest.generations):
+        windows = zip(manifest.traces, original.windows(0, generation), strict=True)
+        symbols = [manifest.quantiser(trace).quantise(window)[0] for trace, window in windows]
+        total = sum(len(np.trim_zeros(compress(s, manifest.bits), "b")) for s in symbols)
+        pieces = -(-total // len(symbols[0]))
+        chances.append(binom.sf(pieces - 1, packets, 1 - np.array(LOSSES)))
+    return list(100 * np.mean(chances, axis=0))
+
+
+def _print_row(*cells: str) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def main(data: Path, out: Path) -> None:
     figure = Figure(figsize=(10, 6.5), layout="constrained")
-    plots = figure.subplots(2, 2, sharex=True)
-    for column, name in enumerate(("brady", "forge")):
-        print(f"\n| {name} | " + " | ".join(f"{loss:.0%}" for loss in LOSSES) + " |")
-        print("|---" * (len(LOSSES) + 1) + "|")
+    plots = figure.subplots(2, 2, sharex=True, sharey=True).flat
+    for plot, (packets, name) in zip(plots, product(BUDGETS, ("brady", "forge")), strict=True):
+        settings = {
+            "source.waveforms": str(data / name / f"{name}.mseed"),
+            "source.stations": str(data / name / "stations.csv"),
+            "relay.budget_bytes": BUDGETS[packets],
+        }
+        title = f"{name}, {BUDGETS[packets]:,} B"
+        print()
+        _print_row(title, *(f"{loss:.0%}" for loss in LOSSES[1:]))
+        print("|---" * len(LOSSES) + "|")
         for (scheme, label), marker in zip(SCHEMES.items(), "osD^", strict=True):
-            points = sweep(data, name, scheme, out).values()
+            points = sweep(settings, scheme, out / f"{name}-{packets}-{scheme}")
             shares = [[100 * float(row["bit_exact_share"]) for row in rows] for rows in points]
-            snrs = [[float(row["snr_db"]) for row in rows] for rows in points]
-            cells = [f"{mean(a):.0f} / {mean(b):.0f}" for a, b in zip(shares, snrs, strict=True)]
-            print(f"| {label} | " + " | ".join(cells) + " |", flush=True)
-            for plot, values in zip(plots[:, column], (shares, snrs), strict=True):
-                means, errors = zip(*map(interval, values), strict=True)
-                plot.errorbar(LOSSES, means, errors, marker=marker, capsize=3, label=label)
-                plot.grid(alpha=0.3)
-        plots[0, column].set(title=name, ylabel="windows bit-exact, %")
-        plots[1, column].set(xlabel="packet loss", ylabel="SNR, dB")
-    figure.legend(*plots[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+            means, errors = zip(*map(interval, shares), strict=True)
+            plot.errorbar(LOSSES, means, errors, marker=marker, capsize=3, label=label)
+            # Errors are pooled over the seeds: a mean of decibels would hide the bad runs.
+            noise = [np.mean([10 ** (-float(r["snr_db"]) / 10) for r in rows]) for rows in points]
+            cells = [
+                f"{m:.0f} / {round(-10 * np.log10(n))}" for m, n in zip(means, noise, strict=True)
+            ]
+            _print_row(label, *cells[1:])
+        ideal = unpadded(settings, packets)
+        plot.plot(LOSSES, ideal, "--", color="C1", label=UNPADDED)
+        _print_row(UNPADDED, *(f"{share:.0f}" for share in ideal[1:]))
+        plot.set(title=title, xlabel="packet loss", ylabel="windows bit-exact, %")
+        plot.label_outer()
+        plot.grid(alpha=0.3)
+    figure.legend(*plot.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(out / "baselines.png", dpi=100)
     print(f"\n{out / 'baselines.png'}")
 

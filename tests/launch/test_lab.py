@@ -69,7 +69,7 @@ def namespaces():
 
 def skewed(prefix):
     """Put a host's monotonic clock a day ahead, where time namespaces are allowed."""
-    command = ("unshare", "--time", "--monotonic", "86400")
+    command = ("unshare", "--time", "--monotonic", "86400", "--fork", "--kill-child")
     allowed = shutil.which("unshare") and subprocess.run([*command, "true"], capture_output=True)
     return (*prefix, *command) if allowed and allowed.returncode == 0 else prefix
 
