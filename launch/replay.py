@@ -63,7 +63,7 @@ def replay(
     description = description.model_copy(update={"notes": all_notes})
     write_json(folder.description, description.model_dump(mode="json"))
     traffic = traffic.model_copy(update={"nodes": accounts, "complete": complete})
-    return folder, write_outputs(folder, description, traffic, original, compare)
+    return folder, write_outputs(folder, description, traffic, original, compare, interrupted)
 
 
 def _with_settings(

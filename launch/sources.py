@@ -1,25 +1,23 @@
 """From a scenario's source to the manifest that nodes get, and the original that they don't."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
-from gfcore.alignment import calibrate, plane_wave_shifts
-from gfcore.arrays import Floats, Ints
+from gfcore.arrays import Floats
 from gfcore.clustering import MAX_CLUSTER, split_by_position
 from gfcore.fields import BinaryField, make_field
 from gfcore.fields.prime import MAX_BITS
 from gfcore.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
-from launch.errors import ScenarioError, suggestion
+from launch.aligning import align, delayed
+from launch.errors import ScenarioError
 from launch.scenario.loading import BUNDLED, validated
 from launch.scenario.schema import Alignment, Coding, Scenario
 from nodes.manifest import ArrayManifest, ClipManifest, Manifest, Scale, Trace
 from nodes.sensor import Signal
 from nodes.signals.errors import SignalError
-from nodes.signals.recording import Recording
 from nodes.signals.video import read_clip
 
 #: What stands in a lost patch of a decoded frame.
@@ -90,8 +88,8 @@ def _array(scenario: Scenario) -> Original:
     from nodes.signals.waveforms import read_recording
 
     coding, recording = scenario.coding, read_recording(scenario.source)
-    delays, gains = _align(scenario.alignment, recording)
-    samples = _delayed(recording.samples, delays)
+    delays, gains = align(scenario.alignment, recording)
+    samples = delayed(recording.samples, delays)
     counts = coding.range == "counts"
     bits = coding.bits or (_counts_bits(samples, coding) if counts else 10)
     quantisers = _fit(samples, coding, bits, coding_range(coding), gains)
@@ -208,49 +206,3 @@ def _polynomial(coding: Coding, bits: int) -> int | None:
     except ValueError as error:
         raise ScenarioError(f"{at_fault}: {error}") from None
     return field.polynomial if isinstance(field, BinaryField) else None
-
-
-def _align(alignment: Alignment, recording: Recording) -> tuple[Ints, Floats]:
-    """Each sensor's delay in samples, and its gain. Early sensors wait for the latest one."""
-    count, rate = len(recording.channels), recording.rate
-    shifts, gains = np.zeros(count, np.int64), np.ones(count)
-    if alignment.calibration is not None:
-        start, stop = (round(min(max(t, 0), 1e9) * rate) for t in alignment.calibration)
-        stretch = recording.samples[:, start:stop]
-        if stretch.shape[1] < 2:
-            raise ScenarioError(
-                f"alignment.calibration = {alignment.calibration} holds no samples; "
-                f"the recording lasts {recording.samples.shape[1] / rate:g} s"
-            )
-        shifts, gains = calibrate(stretch, round(alignment.max_shift * rate))
-    if alignment.back_azimuth is not None and alignment.velocity is not None:
-        wave = alignment.back_azimuth, max(alignment.velocity, 1e-3)
-        shifts = plane_wave_shifts(recording.positions, *wave, rate)
-    elif (alignment.back_azimuth, alignment.velocity) != (None, None):
-        raise ScenarioError("a plane wave needs both alignment.back_azimuth and alignment.velocity")
-    for index, shift in _by_sensor(alignment.shifts, recording, "alignment.shifts").items():
-        shifts[index] = round(shift * rate)
-    for index, gain in _by_sensor(alignment.gains, recording, "alignment.gains").items():
-        gains[index] = gain
-    if np.ptp(shifts) > recording.samples.shape[1]:
-        raise ScenarioError(
-            f"[alignment]: shifts of {np.ptp(shifts) / rate:g} s outlast the recording"
-        )
-    return shifts.max() - shifts, gains
-
-
-def _by_sensor(values: Mapping[str, float], recording: Recording, key: str) -> dict[int, float]:
-    indices = {n: i for i, c in enumerate(recording.channels) for n in (c.id, c.station)}
-    for name in values:
-        if name not in indices:
-            raise ScenarioError(f'{key}: no sensor "{name}"{suggestion(name, indices)}')
-    return {indices[name]: value for name, value in values.items()}
-
-
-def _delayed(samples: Floats, delays: Ints) -> Floats:
-    if not delays.any():
-        return samples
-    moved = np.full((len(samples), samples.shape[1] + delays.max()), np.nan)
-    for row, trace, delay in zip(moved, samples, delays, strict=True):
-        row[delay : delay + len(trace)] = trace
-    return moved

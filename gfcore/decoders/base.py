@@ -44,10 +44,12 @@ class Sources:
     centres: Floats
 
     def __post_init__(self) -> None:
+        for name in ("positions", "centres"):
+            object.__setattr__(self, name, np.asarray(getattr(self, name), float))
         if self.centres.ndim != 1 or self.positions.shape != (len(self.centres), 2):
             raise ValueError(
-                f"{len(self.centres)} sources need positions of shape ({len(self.centres)}, 2), "
-                f"not {self.positions.shape}"
+                "centres (N,) need positions (N, 2), "
+                f"not {self.centres.shape} and {self.positions.shape}"
             )
         if not (np.isfinite(self.positions).all() and np.isfinite(self.centres).all()):
             raise ValueError("positions and centres must be finite")

@@ -87,7 +87,8 @@ def simulate(name: str | None, options: list[str], out: Path | None, overwrite: 
         folder = RunFolder.claim(out, stem_of(name), overwrite)
         progress = partial(meter.signal, horizon=plan.horizon)
         description, traffic = simulator.simulate(plan, original, folder, interrupted, progress)
-        summary = write_outputs(folder, description, traffic, original, scenario.report.compare)
+        compare = scenario.report.compare
+        summary = write_outputs(folder, description, traffic, original, compare, interrupted)
     _conclude(Outcome(folder, summary, None if traffic.complete else InterruptedError()))
 
 
@@ -96,7 +97,13 @@ def replay(run_dir: Path, options: list[str], out: Path | None, overwrite: bool)
         folder, summary = replaying.replay(
             run_dir, parse_settings(options), out, overwrite, interrupted
         )
-    _conclude(Outcome(folder, summary, InterruptedError() if interrupted() else None))
+    _conclude(
+        Outcome(
+            folder,
+            summary,
+            None if summary["complete"] or not interrupted() else InterruptedError(),
+        )
+    )
 
 
 def _conclude(outcome: Outcome) -> None:

@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
 
 from launch.errors import ScenarioError, suggestion
+from launch.network.budgets import reachable_ranks, send_specs
 from launch.network.layout import Layout
 from launch.network.links import link_specs
-from launch.network.schedule import Schedule, make_schedule
+from launch.network.schedule import make_schedule
 from launch.network.timeline import sort_out
 from launch.network.topologies import TOPOLOGIES
-from launch.scenario.schema import NodeEntry, ReceiverKeys, RelayKeys, Scenario, SensorKeys, Table
+from launch.scenario.schema import NodeEntry, ReceiverKeys, RelayKeys, Scenario, SensorKeys
 from nodes.manifest import CAMERA, ArrayManifest, Manifest
-from nodes.specs import DecodeSpec, Life, Neighbour, NodeSpec, Role, Scheme, SendSpec
+from nodes.specs import DecodeSpec, Life, Neighbour, NodeSpec, Role
 
 #: Packets a second, sent or heard, that two cores carry with room to spare: in a burst, and
 #: throughout. They set the default speed; more would end runs sooner and risk late packets.
@@ -24,8 +24,6 @@ _ROLE_KEYS = {
     Role.RELAY: {*RelayKeys.model_fields, "x", "y"},
     Role.RECEIVER: {*ReceiverKeys.model_fields, "x", "y"},
 }
-
-Keys = TypeVar("Keys", bound=Table)
 
 
 @dataclass(frozen=True)
@@ -46,11 +44,11 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     layout, entries = _lay_out(scenario, manifest)
     links = link_specs(layout, scenario.network)
     decodes = {
-        name: DecodeSpec(**_own(scenario.receiver, entries.get(name)).model_dump())
+        name: DecodeSpec(**scenario.receiver.under(entries.get(name)).model_dump())
         for name in layout.having(Role.RECEIVER)
     }
     timeouts = [decode.timeout for decode in decodes.values()]
-    holds = {name: _own(scenario.relay, entries.get(name)).hold for name in layout.roles}
+    holds = {name: scenario.relay.under(entries.get(name)).hold for name in layout.roles}
     schedule = make_schedule(layout, links, min(timeouts), holds)
     for name in schedule.unreached:
         cure = "network.radio_range and relay_range" if scenario.network.topology == "mesh" else ""
@@ -66,8 +64,8 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     horizon = manifest.duration + max(timeouts)
     timeline = sort_out(scenario.timeline, layout, links, horizon)
     waits = schedule.waits | {name: decode.timeout for name, decode in decodes.items()}
-    sends = _sends(scenario, manifest, layout, schedule, entries)
-    reaches = _reaches(manifest, layout, schedule, sends)
+    sends = send_specs(scenario, manifest, layout, schedule, entries)
+    reaches = reachable_ranks(manifest, layout, schedule, sends)
     specs = {
         name: NodeSpec(
             name,
@@ -83,7 +81,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             reach=reaches[name],
             send=sends[name],
             decode=decodes.get(name, DecodeSpec()),
-            repeats=_own(scenario.sensor, entries.get(name)).repeats,
+            repeats=scenario.sensor.under(entries.get(name)).repeats,
         )
         for name, role in layout.roles.items()
     }
@@ -124,12 +122,6 @@ def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None
         )
 
 
-def _own(keys: Keys, entry: NodeEntry | None) -> Keys:
-    """A role's keys, with those that a node's entry writes laid over them."""
-    written = entry.model_fields_set & set(type(keys).model_fields) if entry else ()
-    return keys.model_copy(update={name: getattr(entry, name) for name in written})
-
-
 def _lay_out(scenario: Scenario, manifest: Manifest) -> tuple[Layout, dict[str, NodeEntry]]:
     network, layout = scenario.network, Layout()
     if network.topology not in TOPOLOGIES:
@@ -163,68 +155,6 @@ def _lay_out(scenario: Scenario, manifest: Manifest) -> tuple[Layout, dict[str, 
             earlier = entries[name].model_dump() if name in entries else {}
             entries[name] = NodeEntry.model_validate(earlier | entry.model_dump())
     return layout, entries
-
-
-def _sends(
-    scenario: Scenario,
-    manifest: Manifest,
-    layout: Layout,
-    schedule: Schedule,
-    entries: Mapping[str, NodeEntry],
-) -> dict[str, SendSpec]:
-    sends = {}
-    behind: dict[str, set[str]] = {}
-    for name in schedule.order:
-        sensor = layout.roles[name] is Role.SENSOR
-        behind[name] = {name} if sensor else set()
-        behind[name].update(*(behind[sender] for sender in schedule.upstream[name]))
-        defaults = RelayKeys(budget=scenario.sensor.budget) if sensor else scenario.relay
-        keys = _own(defaults, entries.get(name))
-        budget = keys.budget
-        if sensor and isinstance(manifest, ArrayManifest) and budget is keys.budget_bytes is None:
-            cluster = manifest.seats[name][0]
-            relayed = sum(manifest.seats[other][0] == cluster for other in behind[name])
-            budget = SendSpec(redundancy=keys.redundancy).packets(relayed)
-        sends[name] = SendSpec(
-            Scheme(scenario.coding.scheme),
-            scenario.coding.density,
-            budget,
-            keys.redundancy,
-            keys.budget_bytes,
-            # Otherwise what it holds when it sends would depend on a race.
-            eager=not sensor and schedule.heard[name] == schedule.upstream[name],
-        )
-    return sends
-
-
-def _reaches(
-    manifest: Manifest, layout: Layout, schedule: Schedule, sends: Mapping[str, SendSpec]
-) -> dict[str, dict[int, int]]:
-    """For each node and cluster: no more than the sources upstream, nor the packets they send."""
-    own: dict[str, dict[int, set[int]]] = {name: {} for name in layout.roles}
-    if isinstance(manifest, ArrayManifest):
-        own |= {name: {cluster: {source}} for name, (cluster, source) in manifest.seats.items()}
-    else:
-        own[CAMERA] = {c: set(range(manifest.window)) for c in range(manifest.cluster_count)}
-    held: dict[str, dict[int, set[int]]] = {}
-    reaches: dict[str, dict[int, int]] = {}
-    for name in schedule.order:
-        sources = {cluster: set(mine) for cluster, mine in own[name].items()}
-        packets = {cluster: len(mine) for cluster, mine in own[name].items()}
-        for sender in schedule.heard[name]:
-            mixes = sender in schedule.upstream[name]
-            for cluster, theirs in (held[sender] if mixes else own[sender]).items():
-                if own[name] and cluster not in own[name]:
-                    continue
-                rank = reaches[sender][cluster] if mixes else 1
-                if mixes and (sends[sender].budget is not None or not sends[sender].budget_bytes):
-                    plain = isinstance(manifest, ArrayManifest) and cluster in own[sender]
-                    rank = min(rank, sends[sender].packets(rank) + plain)
-                sources.setdefault(cluster, set()).update(theirs)
-                packets[cluster] = packets.get(cluster, 0) + rank
-        held[name] = sources
-        reaches[name] = {c: min(len(sources[c]), packets[c]) for c in sorted(sources)}
-    return reaches
 
 
 def _default_speed(manifest: Manifest, specs: Mapping[str, NodeSpec], hold: float) -> float:

@@ -107,6 +107,8 @@ def read_stored(path: Path, model: type[Model]) -> Model:
         if path.stat().st_size > MAX_JSON_BYTES:
             raise ValueError("it is far too large")
         data = json.loads(path.read_bytes())
+        # Python reads NaN and lone surrogates, which no output could hold.
+        json.dumps(data, allow_nan=False, ensure_ascii=False).encode()
         if isinstance(data, dict) and data.get("format", FORMAT) != FORMAT:
             raise ValueError(f"it has format {data['format']!r}; upgrade gfmesh to read it")
         return model.model_validate(data)

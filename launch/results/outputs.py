@@ -1,6 +1,8 @@
 """The end of every run, simulation and replay: from journals to the files that users read."""
 
 import shutil
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from gfcore.decoders import DECODERS
@@ -26,51 +28,38 @@ def write_outputs(
     traffic: Traffic,
     original: Original | None,
     compare: bool,
+    interrupted: Callable[[], bool] = lambda: False,
 ) -> dict[str, Any]:
-    """Write every output, and return the summary. `compare` adds the other decoders to it."""
+    """Write every output, and return the summary.
+
+    `compare` adds the other decoders to it. That is an extra, which an interruption cuts short.
+    """
     try:
-        return _write_outputs(folder, description, traffic, original, compare)
+        write_json(folder.traffic, traffic.model_dump(mode="json"))
+        scores, signals, comparisons = {}, {}, {}
+        for name in description.receivers:
+            scores[name], signals[name] = gather(
+                folder, description, name, original, traffic.complete
+            )
+            signals[name].write(folder.decoded(name, signals[name].suffix))
+        _write_windows(folder.path / "windows.csv", description, scores)
+        for name, receiver in description.receivers.items():
+            comparisons[name] = {receiver.decoder: scores[name]}
+            if compare and traffic.complete:
+                comparisons[name] |= _other_decoders(
+                    folder, description, name, original, interrupted
+                )
+        summary = summarise(description, traffic, original, scores, comparisons)
+        write_json(folder.path / "summary.json", summary)
+        write_report(folder.path / "report.html", description, summary, original, scores, signals)
+        # An interrupted host of a lab may yet resume.
+        if traffic.complete or description.mode != "node":
+            shutil.rmtree(folder.journals)
     except OSError as error:
         raise RunError(
             f"cannot write to {folder.path}: {error.strerror or error}. Its capture is kept, "
             "and gfmesh replay can make the outputs from that"
         ) from None
-
-
-def _write_outputs(
-    folder: RunFolder,
-    description: Description,
-    traffic: Traffic,
-    original: Original | None,
-    compare: bool,
-) -> dict[str, Any]:
-    write_json(folder.traffic, traffic.model_dump(mode="json"))
-    scores, signals = {}, {}
-    for name in description.receivers:
-        scores[name], signals[name] = gather(folder, description, name, original, traffic.complete)
-        signals[name].write(folder.decoded(name, signals[name].suffix))
-    measure = "snr_db" if description.manifest.kind == "waveforms" else "psnr_db"
-    columns = ["receiver", *(measure if c == "quality_db" else c for c in Window._fields)]
-    rows = ((name, *window) for name, score in scores.items() for window in score.windows)
-    write_csv(folder.path / "windows.csv", columns, rows)
-
-    def publish(comparisons: dict[str, dict[str, Score]]) -> dict[str, Any]:
-        summary = summarise(description, traffic, original, scores, comparisons)
-        write_json(folder.path / "summary.json", summary)
-        write_report(folder.path / "report.html", description, summary, original, scores, signals)
-        return summary
-
-    comparisons = {name: {description.receivers[name].decoder: s} for name, s in scores.items()}
-    try:
-        for name, others in comparisons.items() if compare and traffic.complete else ():
-            for decoder in DECODERS:
-                if decoder not in others:
-                    others[decoder] = _score_again(folder, description, name, decoder, original)
-    finally:
-        # Also after Ctrl-C: the comparison is an extra, and the run itself is whole.
-        summary = publish(comparisons)
-        if traffic.complete or description.mode != "node":
-            shutil.rmtree(folder.journals)
     return summary
 
 
@@ -96,16 +85,32 @@ def gather(
     return score, signal
 
 
-def _score_again(
-    folder: RunFolder, description: Description, name: str, decoder: str, original: Original | None
-) -> Score:
-    score = Score(description.manifest, original)
-    node = description.receiver_node(name, decoder=decoder)
-    for results in play(node, RecordReader.open(folder.capture(name))):
-        for result in results:
-            score.add(result)
-    _close(score, whole=True)
-    return score
+def _write_windows(path: Path, description: Description, scores: dict[str, Score]) -> None:
+    measure = "snr_db" if description.manifest.kind == "waveforms" else "psnr_db"
+    columns = ["receiver", *(measure if c == "quality_db" else c for c in Window._fields)]
+    rows = ((name, *window) for name, score in scores.items() for window in score.windows)
+    write_csv(path, columns, rows)
+
+
+def _other_decoders(
+    folder: RunFolder,
+    description: Description,
+    name: str,
+    original: Original | None,
+    interrupted: Callable[[], bool],
+) -> dict[str, Score]:
+    scores: dict[str, Score] = {}
+    for decoder in (other for other in DECODERS if other != description.receivers[name].decoder):
+        score = Score(description.manifest, original)
+        node = description.receiver_node(name, decoder=decoder)
+        for results in play(node, RecordReader.open(folder.capture(name))):
+            if interrupted():
+                return scores
+            for result in results:
+                score.add(result)
+        _close(score, whole=True)
+        scores[decoder] = score
+    return scores
 
 
 def _close(score: Score, whole: bool) -> None:

@@ -94,8 +94,8 @@ class Host:
         self, folder: RunFolder, description: Description, plan: Plan, original: Original | None
     ) -> Outcome:
         """Write the outputs. Call it after every process has ended."""
-        compare = plan.scenario.report.compare
-        summary = write_outputs(folder, description, self.traffic, original, compare)
+        compare, interrupted = plan.scenario.report.compare, self._observer.interrupted
+        summary = write_outputs(folder, description, self.traffic, original, compare, interrupted)
         return Outcome(folder, summary, self.failure)
 
 

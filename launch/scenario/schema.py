@@ -3,7 +3,7 @@
 Times are signal seconds and distances are metres. TOML has no null, so "none" stands for it.
 """
 
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import (
     AfterValidator,
@@ -60,6 +60,11 @@ class Table(BaseModel):
         if not isinstance(data, dict):
             return data
         return {name: None if value == "none" else value for name, value in data.items()}
+
+    def under(self, entry: BaseModel | None) -> Self:
+        """These keys, with those of them that an entry writes laid over."""
+        written = entry.model_fields_set & set(type(self).model_fields) if entry else ()
+        return self.model_copy(update={name: getattr(entry, name) for name in written})
 
 
 class Entry(Table):

@@ -67,7 +67,7 @@ def open_container(
     except ImportError as error:
         raise SignalError(
             f"{name}: reading this kind of video needs PyAV; "
-            'run pip install "gfmesh[video]", or convert the clip to Y4M'
+            "run pip install av, or convert the clip to Y4M"
         ) from error
     with blamed_on(name, 'if it is raw video, set source.format = "I420" and source.size'):
         # With no protocol allowed, a playlist cannot make FFmpeg open anything but this file.

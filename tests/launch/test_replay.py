@@ -94,6 +94,7 @@ def test_bad_requests_are_refused_and_the_run_is_kept(project, arguments, messag
         (lambda run: run["manifest"].update(samples=10**15), "samples"),
         (lambda run: run["manifest"].update(clusters=[[0, 0]]), "exactly one cluster"),
         (lambda run: run["manifest"].update(bits=40), "bits"),
+        (lambda run: run["scenario"].update(seed=float("nan")), "cannot be read"),
         (lambda run: run.update(links=[["a", "b"]]), "no node"),
     ],
 )

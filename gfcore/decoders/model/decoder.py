@@ -30,10 +30,7 @@ class ModelDecoder:
     """
 
     def __init__(self, sources: Sources) -> None:
-        self._positions = np.asarray(sources.positions, float)
-        self._centres = np.asarray(sources.centres, float)
-        if not (np.isfinite(self._positions).all() and np.isfinite(self._centres).all()):
-            raise ValueError("the sources' positions and centres must be finite numbers")
+        self._positions, self._centres = sources.positions, sources.centres
         self._memory = Memory(len(self._centres))
         self._work_per_sample = _WORK_PER_SAMPLE
         # What the latest window left, by the generation and the sources that it is for.

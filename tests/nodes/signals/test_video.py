@@ -174,5 +174,5 @@ def test_a_playlist_cannot_open_other_files(save, monkeypatch, tmp_path, capfd):
 
 def test_without_pyav_the_message_says_how_to_install_it(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(SignalError, match=r"gfmesh\[video\]"):
+    with pytest.raises(SignalError, match="pip install av"):
         clip(save("a.mp4", "x"))
