@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
+    CancelledError,
     Executor,
     Future,
     ProcessPoolExecutor,
@@ -29,6 +30,8 @@ from launch.sources import Original
 from launch.sweep.grid import Grid, Point
 
 Rows = list[dict[str, Any]]
+
+_WORKER_LOST = "a worker or its scheduler was lost; give the same command again to resume"
 
 
 def measure(plan: Plan, original: Original, scratch: Path | None = None) -> Rows:
@@ -77,8 +80,8 @@ def simulate_all(
                     )
                 for future in wait(running, 0.2, FIRST_COMPLETED).done:
                     yield running.pop(future), future.result()
-            except BrokenExecutor:
-                raise RunError("a worker died; give the same command again to resume") from None
+            except (BrokenExecutor, CancelledError):
+                raise RunError(_WORKER_LOST) from None
 
 
 @contextmanager
@@ -113,7 +116,7 @@ def _end_with_parent(lifeline: int, held: int) -> None:
 @contextmanager
 def _dask(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise ScenarioError(
             '--scheduler needs Dask: install gfmesh with its "dask" extra'
@@ -129,4 +132,7 @@ def _dask(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
             client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise RunError(f"the Dask scheduler at {address} has no workers") from None
-        yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
+        try:
+            yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
+        except KilledWorker:
+            raise RunError(_WORKER_LOST) from None

@@ -109,13 +109,13 @@ class Project:
         return [word for setting in settings for word in ("--set", setting)]
 
     @staticmethod
-    def wait_for(process, text):
-        """Read a process's output up to the line that holds `text`, and return that line."""
+    def wait_for(process, text, times=1):
+        """Read a process's output until `text` has come so many times."""
         seen = []
         for line in process.stdout:
             seen.append(line)
-            if text in line:
-                return line
+            if sum(text in earlier for earlier in seen) == times:
+                return
         raise AssertionError(f"{text!r} never came:\n{''.join(seen)}")
 
     def results(self, out):

@@ -121,7 +121,7 @@ def test_a_killed_receiver_loses_no_window_and_writes_none_twice(project):
         """)
     process, children = start(project, "receiver.max_rank=5", "receiver.timeout=1.8")
     first_life = named(children, "receiver")
-    project.wait_for(process, "9.")
+    project.wait_for(process, " exact", times=7)
     assert not first_life.is_running() or first_life.status() == psutil.STATUS_ZOMBIE
     project.finish(process)
     results = project.results("out")
@@ -152,7 +152,7 @@ def test_a_run_that_cannot_keep_up_says_so(project):
 def test_no_process_outlives_the_launcher_and_what_was_decoded_is_kept(project, all_gone, number):
     process, children = start(project, start_new_session=True)
     assert len([child for child in children if child.name().startswith("gf:")]) == 8
-    project.wait_for(process, "12 exact")
+    project.wait_for(process, " exact", times=4)
     # A terminal sends Ctrl-C to the whole process group.
     (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
     project.finish(process, -9 if number == signal.SIGKILL else 1)
