@@ -265,3 +265,13 @@ def test_the_demo_is_short_of_rank_and_is_recovered(project):
     assert totals["decoders"]["exact"]["bit_exact_share"] < 0.2
     page = (project.folder / "demo" / "report.html").read_text()
     assert "http://" not in page and "https://" not in page
+
+
+def test_quiet_sensors_under_a_coarse_quantiser_are_estimated_no_worse_than_their_mean(project):
+    for trace in project.stream[1:]:
+        trace.data = np.rint((trace.data - trace.data.mean()) / 20).astype(np.int32)
+    project.stream.write("array.mseed", format="MSEED")
+    project.extend('[[network.links]]\nfrom = "S3"\nloss = 1\n')
+    results = project.simulate("coding.range=peak", "coding.bits=10", "coding.discard_bits=7")
+    assert results.summary["status"]["estimated"] == 11
+    assert results.summary["receivers"]["receiver"]["estimated_snr_db"] > -0.5

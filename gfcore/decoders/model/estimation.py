@@ -23,8 +23,8 @@ _RIDGE = 0.03
 #: A trial must remove this share of the energy, and this many independent samples' worth more.
 _WORTHWHILE = 0.05
 _LUCK = 8.0
-#: The mean square of symbols that flicker between the two levels beside the centre.
-_FLICKER = 0.25
+#: A little under 1, since a centre that is a whole symbol may carry a rounding error.
+_ONE_STEP = 0.999
 #: Known sources on which a method is tried in the present window.
 _WITNESSES = 6
 
@@ -34,15 +34,7 @@ Method = Callable[[int, Ints], Floats | None]
 
 def estimate(window: Floats, history: Floats, positions: Floats) -> Floats:
     """Estimate every sample of `window`, NaN where unknown. `history` holds other samples."""
-    known = window[~np.isnan(window)]
-    if not len(known):
-        return np.zeros_like(window)
-    # Symbols that only flicker around the centre are farther from the signal than the centre is.
-    signal_share = np.clip((known**2).mean() / _FLICKER - 1, 0, 1)
-    return np.asarray(signal_share * _filled(window, history, positions))
-
-
-def _filled(window: Floats, history: Floats, positions: Floats) -> Floats:
+    window, history = _without_flicker(window), _without_flicker(history)
     missing = np.isnan(window)
     filled = np.where(missing, 0.0, window)
     known, wanted = (np.flatnonzero(missing.any(axis=0) == lacks) for lacks in (False, True))
@@ -88,6 +80,15 @@ def _filled(window: Floats, history: Floats, positions: Floats) -> Floats:
         if guess is not None:
             filled[missing[:, source], source] = gain * guess[missing[:, source]]
     return filled
+
+
+def _without_flicker(signal: Floats) -> Floats:
+    """Centre the symbols next to the centre, in sources whose mean square is under one step.
+
+    Such a symbol may be farther from the true signal than the centre is.
+    """
+    quiet = np.nansum(signal**2, axis=0) < (~np.isnan(signal)).sum(axis=0)
+    return np.where(quiet & (np.abs(signal) < _ONE_STEP), 0.0, signal)
 
 
 def _gain_now(
