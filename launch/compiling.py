@@ -43,9 +43,10 @@ def start_numba() -> None:
 def warm_up(manifest: Manifest, decoders: set[str]) -> None:
     """Compile or load every kernel that nodes with these decoders will call."""
     field = manifest.field
-    basis, row = Basis(field, 2, len(Digest().append(field, np.zeros((1, 2), int))[0])), np.ones(2)
-    body = encode(field, [[1, 1]], np.zeros((2, 2), int))[0]
-    basis.add(unpack(field, pack(field, row.astype(field.dtype)), 2), body)
+    row = unpack(field, pack(field, np.ones(2, field.dtype)), 2)
+    (body,) = encode(field, [row], np.zeros((2, 2), int))
+    basis = Basis(field, 2, len(body))
+    basis.add(row, body)
     recode(basis, np.random.default_rng(0), 2)
     if isinstance(manifest, ClipManifest):
         video.warm_up(field)

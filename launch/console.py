@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
 from gfcore.decoders.base import Status
 from launch.errors import printable
+from nodes.decoding import REFUSED
 
 #: Without a terminal, progress is this many plain lines.
 PLAIN_STEPS = 10
@@ -76,7 +77,7 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
             f"{receiver['generations_below_full_rank']} of {receiver['generations']}"
         )
         for decoder, totals in receiver["decoders"].items():
-            refused = totals["remarks"].get("refused")
+            refused = totals["remarks"].get(REFUSED)
             lines.append(
                 f"  {'*' if decoder == receiver['decoder'] else ' '} {decoder:<11}"
                 f"{totals['bit_exact_share']:7.1%} bit-exact   {quality(totals)}"

@@ -1,10 +1,10 @@
 """Errors by whose fault they are. Each message is complete: the user sees nothing else."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 
 from broker.errors import AccessError, BrokerError, SettingsError
 from nodes.signals.errors import SignalError
+from nodes.signals.errors import suggestion as closest
 
 
 class ScenarioError(ValueError):
@@ -38,6 +38,5 @@ def printable(text: str) -> str:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return ` (did you mean "..."?)`, or nothing if no known word is close."""
-    by_case = {name.casefold(): name for name in known}
-    close = get_close_matches(word.casefold(), by_case, n=1)
-    return f' (did you mean "{by_case[close[0]]}"?)' if close else ""
+    # Stricter than for station codes, which are too short to share many letters.
+    return closest(word, known, cutoff=0.6)

@@ -7,7 +7,7 @@ from typing import Any
 
 from launch.errors import ScenarioError
 from launch.network.plan import check_decoder
-from launch.results.description import Description, ReceiverSettings, read_stored, write_json
+from launch.results.description import Description, ReceiverSettings, read_stored
 from launch.results.folder import RunFolder
 from launch.results.outputs import write_outputs
 from launch.results.playback import play
@@ -61,7 +61,7 @@ def replay(
             accounts[name] = accounts[name].model_copy(update={"packets": fates})
     all_notes = tuple(dict.fromkeys([*description.notes, *notes]))
     description = description.model_copy(update={"notes": all_notes})
-    write_json(folder.description, description.model_dump(mode="json"))
+    description.write(folder.description)
     traffic = traffic.model_copy(update={"nodes": accounts, "complete": complete})
     return folder, write_outputs(folder, description, traffic, original, compare, interrupted)
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from launch.network.plan import Plan
-from launch.results.description import Description, write_json
+from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.traffic import Traffic
 from launch.sources import Original
@@ -31,7 +31,7 @@ def simulate(
     # As long as a real run's random name, so that both send the same number of bytes.
     run = plan.scenario.run_id or hashlib.sha256(b"%d" % plan.scenario.seed).hexdigest()[:8]
     description = Description.of(plan, "simulate", run, list(plan.specs), original.notes)
-    write_json(folder.description, description.model_dump(mode="json"))
+    description.write(folder.description)
     network = _Network(plan, original, folder, PacketCodec(run, plan.manifest))
     try:
         while not network.idle and not interrupted():

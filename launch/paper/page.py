@@ -5,10 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from launch.paper.clips import Cast
 from launch.paper.findings import Finding, Verdict
+from launch.results.pages import Filters, render_page
 from launch.results.tables import write_csv
 
 #: A longer table is offered as a file only.
@@ -33,16 +32,12 @@ def write_page(out: Path, findings: Sequence[Finding], cast: Cast, seed: int, qu
             for finding, c in claims
         ],
     )
-    environment = Environment(
-        loader=PackageLoader("launch.paper", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"base64": lambda data: b64encode(data).decode(), "rounded": _rounded}
+    filters: Filters = {"base64": lambda data: b64encode(data).decode(), "rounded": _rounded}
     counts = Counter(claim.verdict for _, claim in claims)
-    html = environment.get_template("page.html").render(
+    html = render_page(
+        "launch.paper",
+        "page.html",
+        filters,
         findings=findings,
         cast=cast,
         files=files,

@@ -83,6 +83,9 @@ class Description(Record):
             notes=notes + plan.notes,
         )
 
+    def write(self, path: Path) -> None:
+        write_json(path, self.model_dump(mode="json"))
+
     def receiver_node(self, name: str, **changes: Any) -> Node:
         """A receiver that is ready to hear its capture."""
         decode = DecodeSpec(**self.receivers[name].model_dump() | changes)

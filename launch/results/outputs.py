@@ -11,7 +11,7 @@ from launch.results.description import Description, write_json
 from launch.results.folder import RunFolder
 from launch.results.playback import play
 from launch.results.report import write_report
-from launch.results.scoring import Score, Window, undecoded
+from launch.results.scoring import Score, Window, quality_key, undecoded
 from launch.results.signals import DecodedSignal
 from launch.results.summary import summarise
 from launch.results.tables import write_csv
@@ -86,7 +86,7 @@ def gather(
 
 
 def _write_windows(path: Path, description: Description, scores: dict[str, Score]) -> None:
-    measure = "snr_db" if description.manifest.kind == "waveforms" else "psnr_db"
+    measure = quality_key(description.manifest)
     columns = ["receiver", *(measure if c == "quality_db" else c for c in Window._fields)]
     rows = ((name, *window) for name, score in scores.items() for window in score.windows)
     write_csv(path, columns, rows)

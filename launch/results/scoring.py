@@ -120,7 +120,7 @@ class Score:
     def totals(self) -> dict[str, Any]:
         """This receiver's part of summary.json."""
         counts = Counter(window.status for window in self.windows)
-        measure = "snr_db" if self.manifest.kind == "waveforms" else "psnr_db"
+        measure = quality_key(self.manifest)
         overall = self.overall()
         recovered = sum(counts[status] for status in Status if status.bit_exact)
         short = sum(rank < self.manifest.sources(*key) for key, rank in self.ranks.items())
@@ -156,6 +156,11 @@ class Score:
         output = np.where(np.isnan(result.samples), blank, result.samples)
         error = np.nansum((truth - output) ** 2, axis=1)
         return list(map(Distortion, reference.tolist(), error.tolist(), present.tolist()))
+
+
+def quality_key(manifest: Manifest) -> str:
+    """What the outputs call a run's score."""
+    return "snr_db" if manifest.kind == "waveforms" else "psnr_db"
 
 
 def undecoded(manifest: Manifest, done: Iterable[tuple[int, int]]) -> Iterator[Result]:

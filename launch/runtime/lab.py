@@ -13,7 +13,7 @@ from broker.errors import AccessError
 from broker.topics import Topics
 from launch.errors import RunError, ScenarioError
 from launch.network.plan import Plan, make_plan
-from launch.results.description import Description, read_stored, write_json
+from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.runtime.host import Host, Observer, Outcome, denied, open_host, pause
 from launch.runtime.lobby import INTERVAL, Lobby
@@ -156,7 +156,7 @@ class _Lab:
             self.folder = resumed
         else:
             self.folder = self._options.claim()
-            write_json(self.folder.description, description.model_dump(mode="json"))
+            description.write(self.folder.description)
 
     async def _begin(self, plan: Plan, supervisor: Supervisor) -> None:
         lobby = self._lobby

@@ -13,7 +13,7 @@ from broker.server import PrivateBroker
 from broker.topics import Topics
 from launch.errors import ScenarioError
 from launch.network.plan import Plan, make_plan
-from launch.results.description import Description, write_json
+from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.runtime.host import Host, Observer, Outcome, denied, open_host
 from launch.runtime.supervisor import TICK, Supervisor
@@ -49,7 +49,7 @@ def run(
         stack.callback(lambda: None if host.began else folder.release())
         run_id = scenario.run_id or secrets.token_hex(4)
         description = Description.of(plan, "run", run_id, names, original.notes)
-        write_json(folder.description, description.model_dump(mode="json"))
+        description.write(folder.description)
         host.prepare(plan, names, original)
         endpoint = stack.enter_context(private).endpoint if private else broker
         assert isinstance(endpoint, Endpoint)

@@ -42,8 +42,8 @@ def listing(names: Iterable[object], limit: int = 6) -> str:
     return ", ".join(distinct[:limit]) + more
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Iterable[str], cutoff: float = 0.5) -> str:
     """` (did you mean "D06"?)`, or nothing when no known name is close."""
     by_case = {candidate.casefold(): candidate for candidate in known}
-    close = get_close_matches(name.casefold(), by_case, n=1, cutoff=0.5)
+    close = get_close_matches(name.casefold(), by_case, n=1, cutoff=cutoff)
     return f' (did you mean "{one_line(by_case[close[0]])}"?)' if close else ""

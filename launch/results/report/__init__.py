@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from launch.console import quality
 from launch.results.description import Description
+from launch.results.pages import Filters, render_page
 from launch.results.report import charts, network, pictures
 from launch.results.scoring import Score
 from launch.results.signals import DecodedSignal
@@ -36,15 +35,11 @@ def write_report(
             views[name]["traces"] = charts.traces(manifest, truth, decoded, score)
         else:
             views[name]["frames"] = pictures.frames(truth, decoded)
-    environment = Environment(
-        loader=PackageLoader("launch.results", "report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"quality": quality, "n": "{:,}".format, "share": "{:.1%}".format}
-    page = environment.get_template("report.html").render(
+    filters: Filters = {"quality": quality, "n": "{:,}".format, "share": "{:.1%}".format}
+    page = render_page(
+        "launch.results.report",
+        "report.html",
+        filters,
         summary=summary,
         views=views,
         colours=pictures.COLOURS,
