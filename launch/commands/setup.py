@@ -15,10 +15,10 @@ from launch.scenario.loading import assign, parse_settings, scenario_from
 from launch.scenario.template import render
 from launch.sources import read_original
 from nodes.manifest import ArrayManifest
+from nodes.signals.pictures import STILL_SUFFIXES
 from nodes.specs import Role
 
 _VIDEO_SUFFIXES = {".y4m", ".yuv", ".mp4", ".mkv", ".avi", ".mov", ".webm", ".m4v", ".mpg"}
-_IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm"}
 
 
 def init(
@@ -70,8 +70,8 @@ def init(
 def _is_video(path: Path) -> bool:
     """Whether a file or glob is named as video or images are, or a folder is mostly images."""
     if not path.is_dir():
-        return path.suffix.lower() in _VIDEO_SUFFIXES | _IMAGE_SUFFIXES
-    pictures = [file.suffix.lower() in _IMAGE_SUFFIXES for file in path.iterdir()]
+        return path.suffix.lower() in {*_VIDEO_SUFFIXES, *STILL_SUFFIXES}
+    pictures = [file.suffix.lower() in STILL_SUFFIXES for file in path.iterdir()]
     return 2 * sum(pictures) > len(pictures)
 
 

@@ -2,6 +2,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from nodes.signals.video import parse_y4m, write_y4m
 
@@ -49,3 +50,12 @@ def test_motion_vectors_are_counted_as_bytes_on_the_wire(project, frames):
 @pytest.mark.parametrize("scheme", ["uncoded", "compressed"])
 def test_the_baselines_carry_video_too(project, frames, scheme):
     assert (decoded(project.simulate(f"coding.scheme={scheme}")).frames == frames).all()
+
+
+@pytest.mark.parametrize("suffix", ["png", "ppm"])
+def test_init_takes_a_folder_of_images_for_a_video(project, frames, suffix):
+    (project.folder / "frames").mkdir()
+    for number, frame in enumerate(frames):
+        Image.fromarray(frame).save(f"frames/{number}.{suffix}")
+    status, said = project.call("init", "frames", "--out", "clip.toml")
+    assert status == 0 and "7 frames of 35x20" in said
