@@ -185,6 +185,7 @@ class Session(aiomqtt.Client):
     def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
         # The connecting thread cannot be cancelled, so it may succeed after `close`.
         if self.ended.done():
+            sock.close()
             raise ConnectionAbortedError
         super()._on_socket_open(client, userdata, sock)
 
