@@ -14,13 +14,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from gfcore.compression import compress
+from gfcore.sources.compression import compress
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
-from launch.sweep import open_folder, run_sweep
-from launch.sweep.grid import Grid
-from launch.sweep.plots import interval
-from nodes.manifest import ArrayManifest
+from launch.studies.sweep import open_folder, run_sweep
+from launch.studies.sweep.grid import Grid
+from launch.studies.sweep.plots import interval
+from nodes.wire.manifest import ArrayManifest
 
 LOSSES = [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 SCHEMES = {

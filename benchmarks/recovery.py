@@ -21,9 +21,9 @@ from benchmarks.recovery_curve import BITS, WINDOW
 from benchmarks.recovery_data import NAMES, Array
 from gfcore import make_field
 from gfcore.decoders.model import ModelDecoder, warm_up
-from gfcore.quantiser import Range
+from gfcore.sources.quantiser import Range
 from launch.results.scoring import Distortion
-from launch.tune import Quantised, coded_windows, dense_rows, run_trial, tune
+from launch.studies.tune import Quantised, coded_windows, dense_rows, run_trial, tune
 
 #: Speeds are multiples of real time at this sampling rate.
 RATE = 100.0

@@ -12,7 +12,7 @@ from benchmarks.recovery_data import Array
 from gfcore import Field, make_field
 from gfcore.arrays import Floats, Symbols
 from gfcore.entropy import entropy, least_ranks
-from launch.tune import Quantised, dense_rows, run_trial
+from launch.studies.tune import Quantised, dense_rows, run_trial
 
 BITS, WINDOW = 10, 300
 

@@ -22,7 +22,7 @@ from launch.scenario.loading import load_scenario
 from launch.sources import Original, read_original
 from nodes.driver import Driver, SignalClock
 from nodes.node import Node
-from nodes.packet import PacketCodec
+from nodes.wire.packet import PacketCodec
 
 TOPICS = Topics("bench")
 #: Generations a round, and how many are under way at once, so that the relay is never idle.

@@ -20,8 +20,8 @@ from benchmarks.measure import Row
 from launch.network.plan import make_plan
 from launch.results.folder import RunFolder
 from launch.results.outputs import write_outputs
+from launch.runtime.simulator import simulate
 from launch.scenario.loading import BUNDLED, load_scenario
-from launch.simulator import simulate
 from launch.sources import read_original
 
 MEGABYTE = 1e6

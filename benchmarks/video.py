@@ -14,8 +14,8 @@ import numpy as np
 from gfcore import make_field
 from gfcore.packing import packed_size
 from gfcore.video import warm_up
-from launch.paper.clips import Footage, read_footage
-from launch.paper.trials import PIXEL_BITS, Window, pooled_psnr, seeds
+from launch.studies.paper.clips import Footage, read_footage
+from launch.studies.paper.trials import PIXEL_BITS, Window, pooled_psnr, seeds
 from nodes.signals.errors import SignalError
 
 FRAMES, RANK = 3, 2

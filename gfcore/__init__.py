@@ -9,8 +9,8 @@ from gfcore.digest import Digest
 from gfcore.elimination import Basis
 from gfcore.fields import Field, make_field
 from gfcore.oneshot import decode
-from gfcore.quantiser import Quantiser, fit_quantisers
 from gfcore.rlnc import Mixing, draw_coefficients, encode, recode
+from gfcore.sources.quantiser import Quantiser, fit_quantisers
 
 __all__ = [
     "Basis",

@@ -13,7 +13,7 @@ from gfcore.digest import Digest
 from gfcore.elimination import Basis
 from gfcore.packing import pack, unpack
 from gfcore.rlnc import encode, recode
-from nodes.manifest import ClipManifest, Manifest
+from nodes.wire.manifest import ClipManifest, Manifest
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -10,15 +10,15 @@ from gfcore.arrays import Floats
 from gfcore.clustering import MAX_CLUSTER, split_by_position
 from gfcore.fields import BinaryField, make_field
 from gfcore.fields.prime import MAX_BITS
-from gfcore.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
+from gfcore.sources.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
 from launch.aligning import align, delayed
 from launch.errors import ScenarioError
 from launch.scenario.loading import BUNDLED, validated
 from launch.scenario.schema import Alignment, Coding, Scenario
-from nodes.manifest import ArrayManifest, ClipManifest, Manifest, Scale, Trace
-from nodes.sensor import Signal
+from nodes.roles.sensor import Signal
 from nodes.signals.errors import SignalError
-from nodes.signals.video import read_clip
+from nodes.signals.video.clips import read_clip
+from nodes.wire.manifest import ArrayManifest, ClipManifest, Manifest, Scale, Trace
 
 #: What stands in a lost patch of a decoded frame.
 GREY = 128

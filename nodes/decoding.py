@@ -3,19 +3,19 @@
 import numpy as np
 
 from gfcore.arrays import Floats
-from gfcore.compression import expand
 from gfcore.decoders import make_decoder
 from gfcore.decoders.base import Decoded, Decoder, Equations, SearchTooLargeError, Sources, Status
 from gfcore.digest import Digest
 from gfcore.elimination import eliminate
 from gfcore.rlnc import encode
+from gfcore.sources.compression import expand
 from gfcore.video import VideoDecoder, make_video_decoder
-from nodes import gaps
-from nodes.manifest import ArrayManifest, ClipManifest
-from nodes.packet import PacketCodec
-from nodes.receiver import ReadyGeneration
 from nodes.results import Result
+from nodes.roles.receiver import ReadyGeneration
 from nodes.specs import DecodeSpec
+from nodes.wire import gaps
+from nodes.wire.manifest import ArrayManifest, ClipManifest
+from nodes.wire.packet import PacketCodec
 
 #: The remark of a generation whose solution set was too large for `mle`.
 REFUSED = "refused"

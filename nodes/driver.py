@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from broker.client import Connection
 from broker.topics import Topics
 from gfcore.decoders.base import Status
-from nodes.manifest import ArrayManifest
 from nodes.node import Event, Node
-from nodes.receiver import ReadyGeneration
-from nodes.recorder import Recorder
+from nodes.roles.receiver import ReadyGeneration
+from nodes.storage.recorder import Recorder
+from nodes.wire.manifest import ArrayManifest
 
 
 class SignalClock:

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 from broker.links import Link
-from nodes.manifest import ArrayManifest, ClipManifest
-from nodes.mixer import Mixer
-from nodes.packet import CodedPacket, Envelope, Fate, PacketCodec, PacketError
-from nodes.receiver import ReadyGeneration, Receiver
-from nodes.relay import Relay
-from nodes.sensor import Camera, Sensor, Signal
+from nodes.roles.mixer import Mixer
+from nodes.roles.receiver import ReadyGeneration, Receiver
+from nodes.roles.relay import Relay
+from nodes.roles.sensor import Camera, Sensor, Signal
 from nodes.specs import Life, NodeSpec, Role
 from nodes.tally import LinkTally, Tally
+from nodes.wire.manifest import ArrayManifest, ClipManifest
+from nodes.wire.packet import CodedPacket, Envelope, Fate, PacketCodec, PacketError
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.
 DUPLICATE_MEMORY = 256

@@ -10,9 +10,9 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
-from nodes.manifest import ArrayManifest
-from nodes.records import RecordReader
-from nodes.signals.miniseed import encode_miniseed
+from nodes.storage.miniseed import encode_miniseed
+from nodes.storage.records import RecordReader
+from nodes.wire.manifest import ArrayManifest
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from broker.links import LinkCounts
-from nodes.packet import Fate
 from nodes.specs import Life
+from nodes.wire.packet import Fate
 
 
 @dataclass

@@ -24,11 +24,11 @@ def targets():
     from launch.results.playback import play
     from launch.runtime.lobby import Lobby
     from launch.scenario.schema import Scenario
-    from nodes.capture import read_capture
     from nodes.node import Heard
-    from nodes.records import RecordReader, frame
     from nodes.signals.errors import SignalError
-    from nodes.signals.video import parse_y4m
+    from nodes.signals.video.clips import parse_y4m
+    from nodes.storage.capture import read_capture
+    from nodes.storage.records import RecordReader, frame
 
     description = read_stored(STORED / "capture" / "run.json", Description)
     stored = (STORED / "capture" / "receiver.capture").read_bytes()

@@ -5,8 +5,6 @@ from functools import partial
 from pathlib import Path
 
 from broker.endpoint import Endpoint
-from launch import replay as replaying
-from launch import simulator
 from launch.commands import scenario_of, stem_of
 from launch.console import Meter, print_summary
 from launch.errors import ScenarioError, suggestion
@@ -14,7 +12,8 @@ from launch.interruption import deferred_interrupts
 from launch.network.plan import make_plan
 from launch.results.folder import RunFolder
 from launch.results.outputs import write_outputs
-from launch.runtime import lab, local
+from launch.runtime import lab, local, simulator
+from launch.runtime import replay as replaying
 from launch.runtime.host import Observer, Outcome
 from launch.scenario.loading import parse_settings
 from launch.sources import read_original

@@ -14,9 +14,9 @@ from launch.runtime.lab import DEFAULT_RUN
 from launch.scenario.loading import assign, parse_settings, scenario_from
 from launch.scenario.template import render
 from launch.sources import read_original
-from nodes.manifest import ArrayManifest
-from nodes.signals.pictures import STILL_SUFFIXES
+from nodes.signals.video.pictures import STILL_SUFFIXES
 from nodes.specs import Role
+from nodes.wire.manifest import ArrayManifest
 
 _VIDEO_SUFFIXES = {".y4m", ".yuv", ".mp4", ".mkv", ".avi", ".mov", ".webm", ".m4v", ".mpg"}
 

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
-from launch import tune as tuner
 from launch.commands import scenario_of, stem_of
 from launch.console import Meter
 from launch.errors import ScenarioError
@@ -15,10 +14,11 @@ from launch.results.folder import staged
 from launch.scenario.loading import parse_settings
 from launch.scenario.schema import Scenario
 from launch.sources import Original, coding_range, read_original
-from launch.sweep import open_folder, run_sweep
-from launch.sweep.grid import Grid, parse_axes
-from launch.sweep.workers import measure
-from nodes.manifest import ArrayManifest
+from launch.studies import tune as tuner
+from launch.studies.sweep import open_folder, run_sweep
+from launch.studies.sweep.grid import Grid, parse_axes
+from launch.studies.sweep.workers import measure
+from nodes.wire.manifest import ArrayManifest
 
 
 def sweep(
@@ -93,7 +93,7 @@ def paper(
     clips: list[Path], out: Path | None, overwrite: bool, seed: int, size: str | None, quick: bool
 ) -> None:
     # Only this command needs it, and it is slow to import.
-    from launch.paper import run_paper
+    from launch.studies.paper import run_paper
 
     with Meter() as meter, staged(out, "paper", "paper.html", overwrite) as (stage, folder):
         page = run_paper(stage, clips, seed=seed, size=size, quick=quick, progress=meter.say)

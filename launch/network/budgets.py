@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from launch.network.layout import Layout
 from launch.network.schedule import Schedule
 from launch.scenario.schema import NodeEntry, RelayKeys, Scenario
-from nodes.manifest import CAMERA, ArrayManifest, Manifest
 from nodes.specs import Role, Scheme, SendSpec
+from nodes.wire.manifest import CAMERA, ArrayManifest, Manifest
 
 
 def send_specs(

@@ -11,8 +11,8 @@ from launch.network.schedule import make_schedule
 from launch.network.timeline import sort_out
 from launch.network.topologies import TOPOLOGIES
 from launch.scenario.schema import NodeEntry, ReceiverKeys, RelayKeys, Scenario, SensorKeys
-from nodes.manifest import CAMERA, ArrayManifest, Manifest
 from nodes.specs import DecodeSpec, Life, Neighbour, NodeSpec, Role
+from nodes.wire.manifest import CAMERA, ArrayManifest, Manifest
 
 #: Packets a second, sent or heard, that two cores carry with room to spare: in a burst, and
 #: throughout. They set the default speed; more would end runs sooner and risk late packets.

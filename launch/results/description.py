@@ -9,10 +9,10 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 from launch.errors import ScenarioError
 from launch.network.plan import Plan
 from launch.scenario.schema import DecoderName, Rank, Seconds
-from nodes.manifest import Manifest, Name, Record
 from nodes.node import Node
-from nodes.packet import PacketCodec
 from nodes.specs import DecodeSpec, Neighbour, NodeSpec, Role
+from nodes.wire.manifest import Manifest, Name, Record
+from nodes.wire.packet import PacketCodec
 
 FORMAT = 1
 MAX_JSON_BYTES = 256 << 20

@@ -17,9 +17,9 @@ from launch.results.summary import summarise
 from launch.results.tables import write_csv
 from launch.results.traffic import Traffic
 from launch.sources import Original
-from nodes.capture import Stop, as_record
-from nodes.records import RecordReader, RecordWriter
 from nodes.results import read_journal
+from nodes.storage.capture import Stop, as_record
+from nodes.storage.records import RecordReader, RecordWriter
 
 
 def write_outputs(

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
-from nodes.capture import Restart, Stop, read_capture
 from nodes.decoding import Decoding
 from nodes.node import Heard, Node
-from nodes.receiver import ReadyGeneration
-from nodes.records import RecordReader
 from nodes.results import Result
+from nodes.roles.receiver import ReadyGeneration
+from nodes.storage.capture import Restart, Stop, read_capture
+from nodes.storage.records import RecordReader
 
 
 def play(node: Node, records: RecordReader) -> Iterator[list[Result]]:

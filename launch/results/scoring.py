@@ -12,8 +12,8 @@ import numpy as np
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
 from launch.sources import GREY, Original
-from nodes.manifest import ArrayManifest, Manifest
 from nodes.results import Result
+from nodes.wire.manifest import ArrayManifest, Manifest
 
 #: The remark of a generation that its receiver was not there to decode.
 RECEIVER_DOWN = "receiver down"

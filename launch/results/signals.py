@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from launch.sources import GREY
-from nodes.manifest import ArrayManifest, Manifest
 from nodes.results import Result
-from nodes.signals.miniseed import encode_miniseed
-from nodes.signals.video import write_y4m
+from nodes.signals.video.clips import write_y4m
+from nodes.storage.miniseed import encode_miniseed
+from nodes.wire.manifest import ArrayManifest, Manifest
 
 
 class DecodedSignal:

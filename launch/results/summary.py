@@ -13,7 +13,7 @@ from launch.results.scoring import Score
 from launch.results.traffic import Traffic
 from launch.sources import Original
 from nodes.decoding import REFUSED
-from nodes.manifest import ArrayManifest
+from nodes.wire.manifest import ArrayManifest
 
 _PACKAGES = ("gfmesh", "numpy", "numba", "obspy", "msgpack", "aiomqtt")
 

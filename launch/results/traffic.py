@@ -7,10 +7,10 @@ from typing import Literal, Self
 
 from broker.links import LinkCounts
 from launch.network.layout import Edge
-from nodes.manifest import Index, Record
-from nodes.packet import Fate
 from nodes.specs import Life, Role
 from nodes.tally import Tally
+from nodes.wire.manifest import Index, Record
+from nodes.wire.packet import Fate
 
 
 class LinkTraffic(Record):

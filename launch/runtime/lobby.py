@@ -19,7 +19,7 @@ from pydantic import Field
 
 from broker.topics import Topics
 from launch.scenario.schema import Scenario
-from nodes.manifest import MANIFEST, Manifest, Name, Record
+from nodes.wire.manifest import MANIFEST, Manifest, Name, Record
 
 #: Seconds between a host's messages, and of silence after which it counts as gone.
 INTERVAL, EXPIRY = 0.25, 3.0

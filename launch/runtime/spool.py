@@ -7,8 +7,8 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from launch.sources import Original
-from nodes.manifest import ArrayManifest, Manifest
-from nodes.sensor import Signal
+from nodes.roles.sensor import Signal
+from nodes.wire.manifest import ArrayManifest, Manifest
 
 
 class Spool:

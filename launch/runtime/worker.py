@@ -22,12 +22,12 @@ from launch.network.layout import Edge
 from launch.results.folder import RunFolder
 from launch.runtime.spool import Spool
 from nodes.driver import Driver, SignalClock
-from nodes.manifest import Manifest
 from nodes.node import Node
-from nodes.packet import PacketCodec
-from nodes.recorder import Recorder
 from nodes.specs import Life, NodeSpec, Role
+from nodes.storage.recorder import Recorder
 from nodes.tally import Tally
+from nodes.wire.manifest import Manifest
+from nodes.wire.packet import PacketCodec
 
 #: Seconds between probes, and until a topic that stays silent counts as denied.
 PROBE_INTERVAL, DENIAL_PATIENCE = 0.2, 5.0

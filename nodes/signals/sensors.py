@@ -9,8 +9,8 @@ import numpy as np
 
 from nodes.signals.errors import SignalError, listing, one_line
 from nodes.signals.limits import MAX_SENSORS
-from nodes.signals.miniseed import CODE_LENGTHS
 from nodes.signals.segments import Codes, Segment, Sensor
+from nodes.storage.miniseed import CODE_LENGTHS
 
 #: SEED's network code for data that has none.
 NO_NETWORK = "XX"

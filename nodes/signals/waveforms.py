@@ -8,17 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from gfcore.arrays import Floats
-from nodes.signals import grid, matrices, seismic, selection
-from nodes.signals.archives import unpacked
+from nodes.signals import grid, selection
 from nodes.signals.errors import SignalError, blamed_on, listing, suggestion
 from nodes.signals.limits import MAX_FILE_BYTES, MAX_SAMPLES_READ, MAX_SENSORS
-from nodes.signals.miniseed import MAX_SEAMLESS_RATE
 from nodes.signals.paths import checked_size, expand
-from nodes.signals.positions import locate
 from nodes.signals.recording import Channel, Recording
 from nodes.signals.segments import Codes, Segment, Sensor
+from nodes.signals.seismic import reading as seismic
+from nodes.signals.seismic.archives import unpacked
 from nodes.signals.sensors import group, output_ids, short_names, unique
 from nodes.signals.settings import SourceSettings, as_tuple
+from nodes.signals.stations.positions import locate
+from nodes.signals.tables import matrices
+from nodes.storage.miniseed import MAX_SEAMLESS_RATE
 
 _MATRIX_READERS = {"CSV": matrices.read_csv, "NPY": matrices.read_npy}
 _SUFFIXES = {".csv": "CSV", ".tsv": "CSV", ".npy": "NPY"}

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gfcore.compression import compress, compressed_length, expand
+from gfcore.sources.compression import compress, compressed_length, expand
 
 
 @settings(derandomize=True, deadline=None)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gfcore.quantiser import fit_quantisers, lossless_bits
+from gfcore.sources.quantiser import fit_quantisers, lossless_bits
 
 SIGNALS = np.random.default_rng(0).normal(size=(3, 500)) * [[1], [5], [0]] + [[1e6], [-3], [7]]
 

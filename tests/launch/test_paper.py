@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from launch.paper import run_paper
-from launch.paper.clips import Footage, cast, read_footage
-from launch.paper.findings import Check, Claim, Verdict
-from launch.paper.lossy_network import figure_12
-from launch.paper.trials import Window, pooled_psnr, seeds
+from launch.studies.paper import run_paper
+from launch.studies.paper.clips import Footage, cast, read_footage
+from launch.studies.paper.findings import Check, Claim, Verdict
+from launch.studies.paper.lossy_network import figure_12
+from launch.studies.paper.trials import Window, pooled_psnr, seeds
 from nodes.signals.errors import SignalError
-from nodes.signals.video import write_y4m
+from nodes.signals.video.clips import write_y4m
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $\\bad{ 海.y4m"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from launch.sweep.grid import parse_axes
-from launch.sweep.plots import interval
+from launch.studies.sweep.grid import parse_axes
+from launch.studies.sweep.plots import interval
 
 GRID = ["--vary", "network.loss=0,0.3", "--vary", "receiver.decoder=exact,model", "--seeds", "2"]
 

@@ -5,7 +5,7 @@ import pytest
 from rich.console import Console
 
 from launch.errors import ScenarioError
-from launch.tune import render, tune
+from launch.studies.tune import render, tune
 
 POSITIONS = np.arange(24.0).reshape(12, 2)
 

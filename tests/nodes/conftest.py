@@ -7,10 +7,10 @@ import msgpack
 import numpy as np
 import pytest
 
-from nodes.manifest import ArrayManifest, Trace
 from nodes.node import Node
-from nodes.packet import PacketCodec
 from nodes.specs import DecodeSpec, Neighbour, NodeSpec, Role
+from nodes.wire.manifest import ArrayManifest, Trace
+from nodes.wire.packet import PacketCodec
 
 NAMES = ("a", "b", "c")
 

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nodes import gaps
-from nodes.capture import Restart, as_record, read_capture
 from nodes.node import Heard
-from nodes.recorder import Recorder
-from nodes.records import RecordReader, RecordWriter, frame
 from nodes.results import read_journal
+from nodes.storage.capture import Restart, as_record, read_capture
+from nodes.storage.recorder import Recorder
+from nodes.storage.records import RecordReader, RecordWriter, frame
+from nodes.wire import gaps
 
 ENTRIES = [Heard(1.0, b"one"), Restart(1.5, 0), Heard(2.0, b"two" * 9), Heard(3.0, b"")]
 RECORDS = [frame(as_record(entry)) for entry in ENTRIES]

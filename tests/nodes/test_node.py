@@ -10,10 +10,10 @@ import pytest
 
 from gfcore import Status
 from nodes.decoding import Decoding
-from nodes.packet import Fate
-from nodes.receiver import ReadyGeneration
 from nodes.results import Result
+from nodes.roles.receiver import ReadyGeneration
 from nodes.specs import DecodeSpec
+from nodes.wire.packet import Fate
 
 
 def hear(net, packets, now):

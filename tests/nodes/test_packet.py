@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nodes.packet import Fate, PacketError
+from nodes.wire.packet import Fate, PacketError
 
 ANYTHING = st.recursive(
     st.none()

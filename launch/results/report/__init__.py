@@ -12,7 +12,7 @@ from launch.results.report import charts, network, pictures
 from launch.results.scoring import Score
 from launch.results.signals import DecodedSignal
 from launch.sources import Original
-from nodes.manifest import ArrayManifest
+from nodes.wire.manifest import ArrayManifest
 
 #: More receivers than this get their totals, and no charts.
 MAX_CHARTED = 8

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
 from launch.results.scoring import Score
-from nodes.manifest import ArrayManifest
+from nodes.wire.manifest import ArrayManifest
 
 #: A panel of traces: its width, the height of one lane, and the most lanes that stay legible.
 PANEL, LANE, MAX_LANES = 470, 44, 8

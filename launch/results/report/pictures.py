@@ -11,7 +11,7 @@ from PIL import Image, ImageColor
 from gfcore.decoders.base import Status
 from launch.results.report.charts import RANKS_WIDTH, ticks
 from launch.results.scoring import Score
-from nodes.manifest import ArrayManifest
+from nodes.wire.manifest import ArrayManifest
 
 #: From the Okabe-Ito palette, which colour-blind readers can tell apart.
 COLOURS = {

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from nodes.signals import archives
 from nodes.signals.errors import SignalError
+from nodes.signals.seismic import archives
 from nodes.signals.settings import SourceSettings
 from nodes.signals.waveforms import read_recording
 

@@ -4,7 +4,7 @@ import numpy as np
 import obspy
 import pytest
 
-from nodes.signals.miniseed import encode_miniseed
+from nodes.storage.miniseed import encode_miniseed
 
 START = obspy.UTCDateTime("2019-12-31T23:59:57.999956").ns
 

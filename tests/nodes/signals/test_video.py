@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from nodes.signals import video
 from nodes.signals.errors import SignalError
 from nodes.signals.settings import SourceSettings
-from nodes.signals.video import parse_y4m, read_clip, write_y4m
+from nodes.signals.video import clips as video
+from nodes.signals.video.clips import parse_y4m, read_clip, write_y4m
 
 FRAMES = np.random.default_rng(0).integers(256, size=(4, 5, 7), dtype=np.uint8)
 #: Bytes after the luma plane of a 7x5 frame, at 8 bits.

@@ -1,0 +1,1 @@
+"""Samples to symbols and back: quantisers, compression and the embedded code."""

@@ -1,0 +1,1 @@
+"""Work that takes many simulations or decodes: the paper, sweeps and tuning."""

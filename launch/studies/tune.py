@@ -1,0 +1,290 @@
+"""Recommends `bits` and `discard_bits` for a recording, by coding and decoding it at each choice.
+
+Dropping a bit takes one bit a sample off the signal's entropy, but only K/N of a bit off what K
+equations carry. So coarser symbols are recovered from fewer equations, at a lower SNR.
+"""
+
+import builtins
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from gfcore import Digest, Equations, Field, Sources, encode, fit_quantisers, make_field
+from gfcore.arrays import Floats, Ints, Mask, Symbols
+from gfcore.decoders.model import ModelDecoder
+from gfcore.elimination import eliminate
+from gfcore.entropy import entropy, least_ranks
+from gfcore.fields.binary import DEFAULT_POLYNOMIALS
+from gfcore.fields.prime import MAX_BITS
+from gfcore.rlnc import draw_independent
+from gfcore.sources.quantiser import Range, lossless_bits
+from gfcore.theory import optimal_discard_bits
+from launch.errors import ScenarioError
+from launch.results.scoring import Distortion
+from nodes.wire.gaps import fill
+
+#: A choice is reliable if this share of its source-windows is bit-exact.
+RELIABLE = 0.9
+#: Trials of each choice that looks reliable, each with other coefficients.
+_TRIALS = 3
+#: A longer recording is tried on its loudest stretch of this many windows, or samples.
+_MOST_WINDOWS, _MOST_SAMPLES = 30, 9000
+#: Finer quantisers are tried in these steps, for as long as they are reliable.
+_FINER = (2, 4, 6)
+#: The most values of `discard_bits` tried beside 0 and the paper's.
+_MOST_DISCARDS = 9
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What the model decoder made of a recording."""
+
+    #: (N, windows)
+    bit_exact: Mask
+    #: (N, T), in symbols.
+    samples: Floats
+
+
+def run_trial(
+    field: Field, symbols: Ints, sources: Sources, window: int, draw: Callable[[], Symbols]
+) -> Trial:
+    """Code (N, T) symbols window by window, with (K, N) coefficients from `draw`, and decode."""
+    decoder, results = ModelDecoder(sources), []
+    for generation, equations in enumerate(coded_windows(field, symbols, window, draw)):
+        results.append(decoder.decode(equations, generation))
+    bit_exact = np.array([[status.bit_exact for status in result.status] for result in results])
+    return Trial(bit_exact.T, np.hstack([result.samples for result in results]))
+
+
+def coded_windows(
+    field: Field, symbols: Ints, window: int, draw: Callable[[], Symbols]
+) -> Iterator[Equations]:
+    """What a receiver holds of each window of (N, T) symbols."""
+    for start in range(0, symbols.shape[1], window):
+        coefficients = draw()
+        coded = encode(field, coefficients, symbols[:, start : start + window])
+        yield Equations.from_basis(eliminate(field, coefficients, coded), Digest())
+
+
+def dense_rows(field: Field, rank: int, sources: int, *seed: int) -> Callable[[], Symbols]:
+    """A `draw` of independent dense rows, which is what a star's relay delivers."""
+    rng = np.random.default_rng(seed)
+    return lambda: draw_independent(field, rng, rank, sources)
+
+
+class Quantised:
+    """(N, T) signals, NaN in their gaps, as their sensors would send them during `times`."""
+
+    def __init__(
+        self,
+        signals: Floats,
+        positions: Floats,
+        bits: int,
+        discard_bits: int = 0,
+        range: Range = "peak",
+        times: slice = slice(None),
+    ) -> None:
+        self._quantisers = fit_quantisers(signals, bits, discard_bits, range)
+        self._means = np.nanmean(signals, axis=1)
+        self._signals = signals[:, times]
+        sensors = list(zip(self._quantisers, self._signals, self._means, strict=True))
+        self.symbols = np.array([q.quantise(fill(row, mean))[0] for q, row, mean in sensors])
+        self.sources = Sources(positions, np.array([q.locate(mean) for q, _, mean in sensors]))
+
+    def distortion(self, samples: Floats, where: Mask | bool = True) -> Distortion:
+        """Compare decoded (N, T) `samples` with the signals, outside gaps and only `where`."""
+        output = np.array(
+            [q.reconstruct(s) for q, s in zip(self._quantisers, samples, strict=True)]
+        )
+        counted = ~np.isnan(self._signals) & where
+        reference = ((self._signals - self._means[:, None])[counted] ** 2).sum()
+        error = ((self._signals - output)[counted] ** 2).sum()
+        return Distortion(float(reference), float(error), int(counted.sum()))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One setting, and how it fared."""
+
+    bits: int
+    discard_bits: int
+    #: Bits a sample and source: what the signal holds, and what the equations carry.
+    entropy: float
+    carried: float
+    #: The entropy bound: the least rank that carries the hardest window.
+    least_rank: float
+    #: The share of source-windows that were exact or verified.
+    recovery: float
+    #: Over all windows, estimated ones included. None for a constant signal.
+    snr_db: float | None
+
+    @property
+    def reliable(self) -> bool:
+        """Whether it is recovered, and so fine that this says more than each sensor's mean."""
+        return self.recovery >= RELIABLE and (self.snr_db is None or self.snr_db > 0)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The choices for one cluster, from the finest to the coarsest."""
+
+    choices: tuple[Choice, ...]
+    rank: int
+    sources: int
+    #: The scenario's own `bits`, to which the paper's z* refers.
+    bits: int
+    #: The samples that were tried, and how many the recording has.
+    times: range
+    length: int
+
+    @property
+    def recommended(self) -> Choice:
+        """The best SNR among the reliable choices, or among all if none is; then the nearest."""
+        return max(
+            self.choices,
+            key=lambda c: (
+                c.reliable,
+                -math.inf if c.snr_db is None else round(c.snr_db, 1),
+                -abs(c.bits - c.discard_bits - self.bits),
+            ),
+        )
+
+
+def tune(
+    signals: Floats,
+    positions: Floats,
+    *,
+    field: str,
+    window: int,
+    rank: int,
+    bits: int,
+    range: Range = "peak",
+    seed: int = 0,
+    progress: Callable[[int, int], None] = lambda bits, discard_bits: None,
+) -> Tuning:
+    """Measure the choices for one cluster's (N, T) signals at `rank` equations a window.
+
+    NaN is a gap. `bits` is the scenario's; `progress` is told of each choice before it is tried.
+    """
+    count, length = signals.shape
+    if not 1 <= rank <= count:
+        raise ScenarioError(
+            f"a cluster of {count} sensors has a rank from 1 to {count}, not {rank}"
+        )
+    if np.isnan(signals).all(axis=1).any():
+        raise ScenarioError("a sensor has no samples to tune on; leave it out with source.station")
+    window = min(window, _MOST_SAMPLES)
+    times = _loudest_stretch(signals, window)
+
+    def measure(bits: int, discard_bits: int) -> Choice:
+        progress(bits, discard_bits)
+        try:
+            coded = Quantised(signals, positions, bits, discard_bits, range, times)
+            gf = make_field(field, bits - discard_bits)
+        except ValueError as error:
+            raise ScenarioError(f"coding.bits = {bits} cannot be tuned: {error}") from error
+        return Choice(bits, discard_bits, *_measure(coded, gf, window, rank, seed))
+
+    widest = len(DEFAULT_POLYNOMIALS) if field == "binary" else MAX_BITS
+    choices = [measure(bits, discard_bits) for discard_bits in _discards(bits, widest)]
+    if range == "counts":
+        # More bits leave counts as they are and make the field larger, which carries more.
+        least = lossless_bits(signals)
+        others = {min(least + extra, widest) for extra in (0, 4, 8, 12, 16)} - {bits}
+        choices += [measure(other, 0) for other in sorted(others) if other >= least]
+    else:
+        for finer in (bits + step for step in _FINER):
+            if finer <= widest and max(choices, key=_fineness).recovery >= RELIABLE:
+                choices.append(measure(finer, 0))
+    choices.sort(key=_fineness, reverse=True)
+    return Tuning(tuple(choices), rank, count, bits, builtins.range(length)[times], length)
+
+
+def _fineness(choice: Choice) -> tuple[int, int]:
+    return choice.bits, -choice.discard_bits
+
+
+def _discards(bits: int, widest: int) -> Sequence[int]:
+    """Values of z from the least that the field allows, evenly spread, and the paper's."""
+    least = max(bits - widest, 0)
+    step = -(-(bits - least) // (_MOST_DISCARDS + 1))
+    spread = {least, *range(least, bits - 1, step), *optimal_discard_bits(bits)}
+    return sorted(z for z in spread if z >= least)
+
+
+def _loudest_stretch(signals: Floats, window: int) -> slice:
+    """Whole windows around the one whose samples change most, where decoding is hardest."""
+    starts = np.arange(0, signals.shape[1], window)
+    changes = sum(np.nan_to_num(np.diff(row, prepend=row[0])) ** 2 for row in signals)
+    loudest = int(np.add.reduceat(changes, starts).argmax())
+    windows = min(_MOST_WINDOWS, _MOST_SAMPLES // window)
+    first = max(min(loudest - windows // 2, len(starts) - windows), 0)
+    return slice(first * window, (first + windows) * window)
+
+
+def _measure(
+    coded: Quantised, field: Field, window: int, rank: int, seed: int
+) -> tuple[float, float, float, float, float | None]:
+    """The measured fields of a `Choice`, in their order."""
+    count = len(coded.symbols)
+    recoveries, distortion = [], Distortion()
+    for number in range(_TRIALS):
+        draw = dense_rows(field, rank, count, seed, number)
+        trial = run_trial(field, coded.symbols, coded.sources, window, draw)
+        recoveries.append(trial.bit_exact.mean())
+        distortion.add(coded.distortion(trial.samples))
+        if recoveries[-1] < RELIABLE:
+            break
+    bits = entropy(coded.symbols, coded.sources)
+    return (
+        float(bits.mean()),
+        rank * math.log2(field.order) / count,
+        float(least_ranks(bits, count, field.order, window).max()),
+        float(np.mean(recoveries)),
+        distortion.decibels,
+    )
+
+
+def render(tuning: Tuning) -> Group:
+    """The table of choices, and the lines to paste into the scenario."""
+    best, times = tuning.recommended, tuning.times
+    table = Table(title=f"The model decoder at rank {tuning.rank} of {tuning.sources}")
+    for heading in ("bits", "discard", "entropy", "carried", "bound", "bit-exact", "SNR dB"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column()
+    for choice in tuning.choices:
+        papers = choice.bits == tuning.bits and choice.discard_bits in optimal_discard_bits(
+            choice.bits
+        )
+        table.add_row(
+            str(choice.bits),
+            str(choice.discard_bits),
+            f"{choice.entropy:.1f}",
+            f"{choice.carried:.1f}",
+            f"{choice.least_rank:.1f}",
+            f"{choice.recovery:.1%}",
+            "" if choice.snr_db is None else f"{choice.snr_db:.1f}",
+            ", ".join(["best"] * (choice is best) + ["z*"] * papers),
+            style="bold" if choice is best else None,
+        )
+    lines = [
+        "entropy, carried: bits a sample that the signal holds and that the equations carry.",
+        "bound: the least rank that carries the hardest window. z*: the paper's discard_bits.",
+    ]
+    if len(times) < tuning.length:
+        lines.append(
+            f"Tried on the loudest stretch: samples {times.start:,} to {times.stop:,} "
+            f"of {tuning.length:,}."
+        )
+    if not best.reliable:
+        lines.append(
+            "No choice recovers the signal reliably at this rank, and this one loses least. "
+            "Send more packets a window."
+        )
+    lines += ["", "[coding]", f"bits = {best.bits}", f"discard_bits = {best.discard_bits}"]
+    return Group(table, Text("\n".join(lines)))

@@ -1,0 +1,1 @@
+"""Sensors, relays and receivers: deadlines and memory, for any scheme."""

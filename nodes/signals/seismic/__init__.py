@@ -1,0 +1,1 @@
+"""Seismic file formats, and the archives that they come in."""

@@ -1,0 +1,1 @@
+"""Waveforms that come as tables and bare matrices."""

@@ -1,0 +1,146 @@
+"""Finds where a waveform table's titles and headings end and its samples begin."""
+
+import re
+
+from nodes.signals.errors import SignalError
+from nodes.signals.settings import SourceSettings
+from nodes.signals.tables.table import Row, Table, is_missing, is_number
+from nodes.signals.tables.timing import is_time, is_time_heading
+
+_UNIT = re.compile(r"[(\[].*[)\]]|\w+/s.?.?|[mnuµ]?[smv]|counts?|-", re.IGNORECASE)
+_ZERO_PADDED = re.compile(r"0[0-9]+")
+_DECIMAL_COMMA = re.compile(r"-?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
+# Not a number, yet no heading: a spreadsheet's #DIV/0!, or a value such as "(3.5)" or "about 0.5".
+_SPOILT = re.compile(r"#\S+[!?]|####+|[(<>~]?\d+[)*?-]?|(\w+ |[(<>~])?-?\d+[.,．]\d+[)*?-]?")
+# Rows of samples that a doubtful first row is compared with.
+_COMPARED = 200
+
+
+def split_headings(
+    table: Table, settings: SourceSettings, notes: list[str]
+) -> tuple[Row | None, list[Row]]:
+    """The row of headings, if any, and the rows from the first sample to the last."""
+    filled = [row for row in table.rows if any(row.cells)]
+    start = _first_sample(table, filled)
+    above, rows = filled[:start], filled[start:]
+    header = None if settings.header is False else _best_headings(above, rows)
+    if header is None and settings.header is None:
+        _refuse_decimal_commas(table, rows, settings)
+        if above and above[-1].line + 1 == rows[0].line and not _is_comment(above[-1]):
+            raise table.error(
+                above[-1].line,
+                f"too few headings for {len(rows[0].cells)} columns; name each column, or set "
+                "source.header = false if this line is a title",
+            )
+    if header is None and (
+        settings.header or (settings.header is None and _are_codes(table, rows))
+    ):
+        header, rows = rows[0], rows[1:]
+    if not rows:
+        raise SignalError(f"{table.path}: has headings and no samples; check source.header")
+    if skipped := [row.line for row in above if row is not header]:
+        notes.append(f"{table.path.name}: text down to line {skipped[-1]} is not used")
+    # Empty rows under the headings may be missing samples, which would shift all that follow.
+    first = max(row.line for row in (*above, header)) + 1 if header else rows[0].line
+    last = rows[-1].line
+    return header and _uncommented(header), [r for r in table.rows if first <= r.line <= last]
+
+
+def _is_comment(row: Row) -> bool:
+    first = row.cells[0]
+    return first.startswith("#") and not (is_missing(first) or _SPOILT.fullmatch(first))
+
+
+def _uncommented(row: Row) -> Row:
+    if not _is_comment(row):
+        return row
+    first = row.cells[0].lstrip("# ")
+    return Row(row.line, [first, *row.cells[1:]] if first else row.cells[1:])
+
+
+def _has_values(row: Row) -> bool:
+    named = _is_comment(row) or any(map(is_time_heading, row.cells))
+    return not named and any(is_number(cell) or is_time(cell) for cell in row.cells)
+
+
+def _first_sample(table: Table, rows: list[Row]) -> int:
+    """The index of the first row that is, or might be, samples."""
+    with_values = (index for index, row in enumerate(rows) if _has_values(row))
+    first = next(with_values, None)
+    if first is None:
+        raise SignalError(
+            f"{table.path}: no rows of numbers; a waveform CSV has a column for each sensor"
+        )
+    # Lines such as "rate,100" may stand above the headings, so look for a row with no words.
+    start = next(
+        (
+            index
+            for index, row in enumerate(rows[first : first + _COMPARED], first)
+            if _has_values(row)
+            and all(is_number(cell) or is_time(cell) or is_missing(cell) for cell in row.cells)
+        ),
+        first,
+    )
+    # A row just above with a spoilt cell, or nothing but NaN, must not pass for a title.
+    while start and len(rows[start - 1].cells) >= len(rows[start].cells):
+        cells = rows[start - 1].cells
+        blank = all(map(is_missing, cells)) and (start > 1 or cells != ["NA"])
+        if not (blank or _has_values(rows[start - 1]) or all(map(_SPOILT.fullmatch, cells))):
+            break
+        start -= 1
+    return start
+
+
+def _best_headings(above: list[Row], rows: list[Row]) -> Row | None:
+    """The line that names the columns best. Titles fill too few cells, and units repeat."""
+    width = max(
+        column + 1 for row in rows[:_COMPARED] for column, cell in enumerate(row.cells) if cell
+    )
+    # The words of a comment line up with the columns only by design.
+    sized = [
+        row
+        for row in above
+        if (len(_uncommented(row).cells) == width if _is_comment(row) else len(row.cells) >= width)
+    ]
+    full = [row for row in sized if 2 * sum(map(bool, row.cells[1:])) >= width - 1]
+
+    def merit(row: Row) -> tuple[bool, int, int]:
+        names = {cell for cell in row.cells[:width] if cell and not _UNIT.fullmatch(cell)}
+        return not _is_comment(row), len(names), row.line
+
+    return max(full, key=merit, default=None)
+
+
+def _refuse_decimal_commas(table: Table, rows: list[Row], settings: SourceSettings) -> None:
+    if settings.decimal or table.delimiter != "," or settings.sensors_in == "rows":
+        return
+    lines = [",".join(row.cells) for row in rows[:_COMPARED]]
+    paired = [line for line in lines if "," in line]
+    if paired and all(map(_DECIMAL_COMMA.fullmatch, paired)):
+        raise table.error(
+            rows[0].line,
+            f'"{paired[0]}" could be one sample or two; set source.decimal = "," or "."',
+        )
+
+
+def _are_codes(table: Table, rows: list[Row]) -> bool:
+    """Whether a first row that holds numbers is station codes. Asks if it could be either."""
+    first = [cell for cell in rows[0].cells if not is_missing(cell)]
+    later = [cell for row in rows[1:_COMPARED] for cell in row.cells]
+    if not first or not later or not all(re.fullmatch(r"\w[\w-]*", cell) for cell in first):
+        return False
+    if any(map(_ZERO_PADDED.fullmatch, first)) and not any(map(_ZERO_PADDED.fullmatch, later)):
+        return True
+    numbers = [int(cell) for cell in first if re.fullmatch("[0-9]{1,18}", cell)]
+    worded = not all(is_number(cell) or is_time(cell) for cell in first)
+    distinct = len(set(numbers)) == len(first) and any(numbers)
+    rising = len(numbers) > 2 and numbers == sorted(numbers)
+    fractions = any(re.search("[.,]", cell) for cell in later)
+    signed = len(numbers) > 3 and any(cell.startswith("-") for cell in later)
+    if worded or (distinct and (rising or fractions or signed)):
+        raise table.error(
+            rows[0].line,
+            "this row could be station codes or the first samples; "
+            "set source.header = true or false",
+        )
+    return False

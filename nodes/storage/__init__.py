@@ -1,0 +1,1 @@
+"""What nodes keep on disk: captures, journals and miniSEED."""

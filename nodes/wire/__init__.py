@@ -1,0 +1,1 @@
+"""What crosses the network: messages, the manifest and notes. None of it is trusted."""

@@ -1,0 +1,261 @@
+"""The manifest: what every node knows of the sources, and how they are cut into generations.
+
+It holds no samples, so a receiver's host needs nothing else. It travels over the broker and is
+stored in captures, which makes it a format, and untrusted.
+"""
+
+import hashlib
+import json
+from abc import abstractmethod
+from functools import cached_property
+from typing import Annotated, Literal, Self, TypeAlias
+
+import pydantic
+from pydantic import BaseModel, ConfigDict, TypeAdapter, model_validator
+
+from gfcore.clustering import MAX_CLUSTER
+from gfcore.fields import Field, make_field
+from gfcore.sources.compression import compressed_length
+from gfcore.sources.quantiser import Quantiser
+from gfcore.video.motion import note_limit
+from gfcore.video.patches import PatchGrid
+from nodes.signals.limits import MAX_PIXELS, MAX_SENSORS
+from nodes.wire import gaps
+
+MAX_WINDOW = 65536
+#: Samples or pixels in a whole recording: what the launcher will hold in memory to score.
+MAX_SAMPLES = MAX_PIXELS
+#: Rows of windows.csv for one receiver, which the launcher holds in memory too.
+MAX_WINDOWS = 5_000_000
+#: The model decoder of video holds about 56 bytes for each.
+MAX_GENERATION_PIXELS = 1 << 26
+#: The node that sends a video.
+CAMERA = "camera"
+
+Name: TypeAlias = Annotated[str, pydantic.Field(min_length=1, max_length=200)]
+Count: TypeAlias = Annotated[int, pydantic.Field(ge=1, le=MAX_SAMPLES)]
+Index: TypeAlias = Annotated[int, pydantic.Field(ge=0, le=MAX_SAMPLES)]
+
+
+def _check_windows(count: int, key: str) -> None:
+    if count > MAX_WINDOWS:
+        raise ValueError(
+            f"it makes {count:,} windows, and a run has at most {MAX_WINDOWS:,}; "
+            f"raise {key}, or set source.end"
+        )
+
+
+class Record(BaseModel):
+    """Checked, immutable data that is stored or sent. Keys it does not know are ignored."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Scale(Record):
+    """A quantiser's two numbers: see `gfcore.Quantiser`."""
+
+    offset: float
+    step: float
+
+
+class Trace(Scale):
+    """One sensor's trace."""
+
+    id: Name
+    node: Name
+    #: The id under which it is written, cut to miniSEED's lengths.
+    output_id: str = pydantic.Field(pattern=r"^[ -\-/-~]{0,2}(\.[ -\-/-~]{0,5}){3}$")
+    x: float
+    y: float
+    #: The index of its first sample on the run's sample clock, and that sample's true time.
+    first: Index
+    start_ns: int = pydantic.Field(gt=-(1 << 63), lt=1 << 63)
+    length: Count
+    mean: float
+    #: Whether its output is written as 32-bit integers.
+    whole: bool = False
+    has_gaps: bool = False
+
+
+class _Manifest(Record):
+    format: Literal[1] = 1
+    field_kind: Literal["prime", "binary"]
+    bits: int = pydantic.Field(ge=1, le=32)
+    discard_bits: int = pydantic.Field(0, ge=0)
+    polynomial: int | None = None
+    #: Samples or frames in a generation, in all, and in a second.
+    window: int = pydantic.Field(ge=1, le=MAX_WINDOW)
+    samples: Count
+    rate: float = pydantic.Field(ge=1e-6, le=1e9)
+    #: Whether windows are compressed before they are coded.
+    compressed: bool = False
+
+    @model_validator(mode="after")
+    def _field_exists(self) -> Self:
+        make_field(self.field_kind, self.bits - self.discard_bits, self.polynomial)
+        return self
+
+    @property
+    def field(self) -> Field:
+        return make_field(self.field_kind, self.bits - self.discard_bits, self.polynomial)
+
+    @property
+    def generations(self) -> int:
+        return -(-self.samples // self.window)
+
+    @property
+    def duration(self) -> float:
+        return self.samples / self.rate
+
+    def fingerprint(self) -> str:
+        """A short hash that ignores the last digits, in which hosts' arithmetic may differ."""
+        rounded = json.loads(self.model_dump_json(), parse_float=lambda text: f"{float(text):.8g}")
+        return hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:16]
+
+    def span(self, generation: int) -> range:
+        """The samples or frames of a generation; the last may be short."""
+        return range(generation * self.window, min((generation + 1) * self.window, self.samples))
+
+    def window_end(self, generation: int) -> float:
+        """The signal time at which a generation is complete."""
+        return min((generation + 1) * self.window, self.samples) / self.rate
+
+    def quantiser(self, scale: Scale) -> Quantiser:
+        return Quantiser(self.bits, self.discard_bits, scale.offset, scale.step)
+
+    def payload_length(self, cluster: int, generation: int) -> int:
+        """The symbols in a packet's payload."""
+        length = self.length(cluster, generation)
+        return compressed_length(length, self.field.bits) if self.compressed else length
+
+    @property
+    @abstractmethod
+    def cluster_count(self) -> int: ...
+
+    @abstractmethod
+    def sources(self, cluster: int, generation: int) -> int:
+        """N: how many sources are mixed together."""
+
+    @abstractmethod
+    def length(self, cluster: int, generation: int) -> int:
+        """L: the samples or pixels in one source's window."""
+
+    @abstractmethod
+    def decoded_with(self, cluster: int) -> range:
+        """The clusters that are decoded together with this one, itself included."""
+
+    @property
+    @abstractmethod
+    def note_limit(self) -> int:
+        """The most bytes in one source's note."""
+
+
+class ArrayManifest(_Manifest):
+    """A sensor array. A cluster is a group of sensors, and a source is one sensor's window."""
+
+    kind: Literal["waveforms"] = "waveforms"
+    traces: tuple[Trace, ...] = pydantic.Field(min_length=1, max_length=MAX_SENSORS)
+    #: For each cluster, its sources as indices into `traces`.
+    clusters: tuple[tuple[int, ...], ...]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if sorted(i for cluster in self.clusters for i in cluster) != list(range(len(self.traces))):
+            raise ValueError("every trace must be in exactly one cluster")
+        if not all(1 <= len(cluster) <= MAX_CLUSTER for cluster in self.clusters):
+            raise ValueError(f"a cluster has 1 to {MAX_CLUSTER} sources")
+        if len({trace.node for trace in self.traces}) < len(self.traces):
+            raise ValueError("two traces have the same node name")
+        if any(
+            trace.first + trace.length > self.samples or not trace.step for trace in self.traces
+        ):
+            raise ValueError("a trace ends after the recording, or has a step of zero")
+        if self.samples * len(self.traces) > MAX_SAMPLES:
+            raise ValueError(f"a recording has at most {MAX_SAMPLES:,} samples in all")
+        _check_windows(self.generations * len(self.traces), "coding.window")
+        return self
+
+    @cached_property
+    def seats(self) -> dict[str, tuple[int, int]]:
+        """Each sensor's cluster, and its index there."""
+        return {
+            self.traces[member].node: (cluster, source)
+            for cluster, members in enumerate(self.clusters)
+            for source, member in enumerate(members)
+        }
+
+    def trace(self, cluster: int, source: int) -> Trace:
+        return self.traces[self.clusters[cluster][source]]
+
+    def time_ns(self, trace: Trace, sample: int) -> int:
+        """The true time of a trace's sample, given by its index on the sample clock."""
+        return trace.start_ns + round((sample - trace.first) * 1e9 / self.rate)
+
+    @property
+    def cluster_count(self) -> int:
+        return len(self.clusters)
+
+    def sources(self, cluster: int, generation: int) -> int:
+        return len(self.clusters[cluster])
+
+    def length(self, cluster: int, generation: int) -> int:
+        return len(self.span(generation))
+
+    def decoded_with(self, cluster: int) -> range:
+        return range(cluster, cluster + 1)
+
+    @property
+    def note_limit(self) -> int:
+        return gaps.note_limit(self.window)
+
+
+class ClipManifest(_Manifest):
+    """A video. A cluster is a patch, and a source is that patch in one frame."""
+
+    kind: Literal["video"] = "video"
+    window: int = pydantic.Field(ge=1, le=MAX_CLUSTER)
+    height: int = pydantic.Field(ge=1, le=16384)
+    width: int = pydantic.Field(ge=1, le=16384)
+    patch: int = pydantic.Field(ge=1, le=256)
+    #: The frame rate as a fraction.
+    frame_rate: tuple[Count, Count]
+    scale: Scale
+    motion: bool
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.samples * self.height * self.width > MAX_SAMPLES:
+            raise ValueError(f"a video has at most {MAX_SAMPLES:,} pixels in all")
+        if min(self.window, self.samples) * self.height * self.width > MAX_GENERATION_PIXELS:
+            raise ValueError(
+                f"a generation has at most {MAX_GENERATION_PIXELS:,} pixels; lower coding.window"
+            )
+        patches = -(-self.height // self.patch) * -(-self.width // self.patch)
+        _check_windows(self.samples * patches, "coding.patch")
+        return self
+
+    @cached_property
+    def grid(self) -> PatchGrid:
+        return PatchGrid(self.height, self.width, self.patch)
+
+    @property
+    def cluster_count(self) -> int:
+        return self.grid.count
+
+    def sources(self, cluster: int, generation: int) -> int:
+        return len(self.span(generation))
+
+    def length(self, cluster: int, generation: int) -> int:
+        return self.grid.pixels(cluster)
+
+    def decoded_with(self, cluster: int) -> range:
+        # Motion and smoothness reach across the borders of patches.
+        return range(self.grid.count)
+
+    @property
+    def note_limit(self) -> int:
+        return note_limit(self.grid)
+
+
+Manifest: TypeAlias = Annotated[ArrayManifest | ClipManifest, pydantic.Field(discriminator="kind")]
+MANIFEST: TypeAdapter[Manifest] = TypeAdapter(Manifest)
