@@ -1,90 +1,164 @@
-"""Writes miniSEED 2 records that can be concatenated in any number.
+"""Writes miniSEED 2 records of 512 bytes, which can be concatenated in any number.
 
-Receivers call this for every source of every window. Packing the fixed header here spares them
-ObsPy's import and its per-call set-up; the tests read every record back with ObsPy.
+libmseed packs them, through pymseed. The codes and a few rates are then written over its header,
+as it refuses some that the format holds: a channel code of two letters, or 33333.3 Hz.
 """
 
+import math
 import struct
-from datetime import timedelta
-from fractions import Fraction
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gfcore.arrays import Floats
+from gfcore.arrays import Floats, Mask
 from nodes.signals.recording import stretches
-from nodes.signals.settings import EPOCH
 
 #: Longest network, station, location and channel codes.
 CODE_LENGTHS = (2, 5, 2, 3)
 #: Record times count microseconds. Above this rate a reader may take their rounding for gaps.
 MAX_SEAMLESS_RATE = 250_000.0
+#: The only length that SeedLink 3 carries.
+RECORD_BYTES = 512
+#: SEED's data-quality flag "missing or padded data present", which marks estimated samples.
+ESTIMATED_FLAG = 0x10
 
-# Longer records spend less on headers, and more on padding the end of each window.
-_RECORD_POWER = 9
-_RECORD_BYTES = 1 << _RECORD_POWER
-_INT16_MAX = 32767
-_INT32, _FLOAT64 = 3, 5  # SEED's encoding numbers
-
-# The fixed header, then blockettes 1000 (encoding) and 1001 (microseconds).
-_HEADER = struct.Struct(">8s12s HHBBBxH Hhh 3xB4xHH HHBBBx HHxbxx")
-# Blockette 100, a rate that no ratio of 16-bit integers gives, padded so that data stay aligned.
-_FLOAT_RATE = struct.Struct(">HHf8x")
+# SEED's encoding numbers, and libmseed's letter for the samples that each takes.
+_TEXT, _INT32, _FLOAT64, _STEIM2 = (0, "t"), (3, "i"), (5, "d"), (11, "i")
+#: Steim2 holds differences of 30 bits.
+_STEIM2_LIMIT = 1 << 29
+_INT32_RANGE = -(2.0**31), 2.0**31 - 1
+# Places in the fixed header.
+_QUALITY_AND_CODES, _COUNT, _RATE, _FLAGS = slice(6, 20), slice(30, 32), slice(32, 36), 38
+#: No ratio of 16-bit integers comes near this rate, so libmseed adds blockette 100 for it.
+_STAND_IN_RATE = 20_000.25
 
 
 def encode_miniseed(
-    output_id: str, start_ns: int, rate: float, samples: Floats, whole: bool, quality: str = "D"
+    output_id: str,
+    start_ns: int,
+    rate: float,
+    samples: Floats,
+    whole: bool,
+    quality: str = "D",
+    estimated: bool | Mask = False,
 ) -> bytes:
-    """Records for the stretches of (L,) `samples` between NaN gaps: int32 if `whole`, else float64.
+    """Records for the stretches of (L,) `samples` between NaN gaps.
 
-    `start_ns` is the time of `samples[0]`, gap or not. `quality` is SEED's one-letter code.
+    `start_ns` is the time of `samples[0]`, gap or not. If `whole`, samples are rounded and clipped
+    to 32-bit integers, and written as Steim2 where that holds them; otherwise as 64-bit floats.
+    `quality` is SEED's letter. `estimated` marks all samples, or some by an (L,) mask: those get
+    records of their own, with `ESTIMATED_FLAG`.
     """
-    network, station, location, channel = output_id.split(".")
-    codes = f"{station:<5}{location:<2}{channel:<3}{network:<2}".encode("ascii")
-    if len(codes) != sum(CODE_LENGTHS):
-        raise ValueError(f"{output_id} does not fit a miniSEED header")
-    factor, multiplier, rate_blockette = _rate_fields(rate)
-    data_offset = _HEADER.size + len(rate_blockette)
-    dtype = np.dtype(">i4" if whole else ">f8")
-    capacity = (_RECORD_BYTES - data_offset) // dtype.itemsize
-
+    label = _label(output_id, quality)
     records = []
-    for start, stop in stretches(samples):
-        values = (np.rint(samples[start:stop]) if whole else samples[start:stop]).astype(dtype)
-        for index in range(0, stop - start, capacity):
-            chunk = values[index : index + capacity]
-            micros = (start_ns + round((start + index) * 1e9 / rate) + 500) // 1000
-            # The header counts 100 µs ticks, and blockette 1001 adds -50 to 49 µs.
-            ticks, extra = divmod(micros + 50, 100)
-            time = EPOCH + timedelta(microseconds=100 * ticks)
-            header = _HEADER.pack(
-                *(b"000001%b " % quality.encode(), codes),
-                *(time.year, time.timetuple().tm_yday, time.hour, time.minute, time.second),
-                time.microsecond // 100,
-                *(len(chunk), factor, multiplier),
-                *(3 if rate_blockette else 2, data_offset, 48),
-                *(1000, 56, _INT32 if whole else _FLOAT64, 1, _RECORD_POWER),
-                *(1001, _HEADER.size if rate_blockette else 0, extra - 50),
-            )
-            records.append((header + rate_blockette + chunk.tobytes()).ljust(_RECORD_BYTES, b"\0"))
+    for start, stop, flagged in _pieces(samples, estimated):
+        time = start_ns + round(start * 1e9 / rate)
+        for record in _pack(time, rate, *_encoding(samples[start:stop], whole)):
+            record[_QUALITY_AND_CODES] = label
+            record[_FLAGS] = ESTIMATED_FLAG * flagged
+            records.append(record)
     return b"".join(records)
 
 
+def encode_text(output_id: str, time_ns: int, text: bytes) -> list[bytes]:
+    """Log records that hold `text`."""
+    records = _libmseed_records(time_ns, 0.0, text, _TEXT)
+    label = _label(output_id, "D")
+    return [
+        bytes(r[: _QUALITY_AND_CODES.start] + label + r[_QUALITY_AND_CODES.stop :]) for r in records
+    ]
+
+
+def integer_gain(peak: float) -> float:
+    """The power of ten that gives a signal of this largest magnitude seven digits as integers."""
+    return 10.0 ** min(6 - math.floor(math.log10(peak)), 300) if 0 < peak < math.inf else 1.0
+
+
+@lru_cache(maxsize=8192)
+def _label(output_id: str, quality: str) -> bytes:
+    network, station, location, channel = output_id.split(".")
+    codes = f"{station:<5}{location:<2}{channel:<3}{network:<2}"
+    if len(codes) != sum(CODE_LENGTHS):
+        raise ValueError(f"{output_id} does not fit a miniSEED header")
+    return f"{quality} {codes}".encode("ascii")
+
+
+def _pieces(samples: Floats, estimated: bool | Mask) -> Iterator[tuple[int, int, bool]]:
+    """(start, stop, estimated) of each run of samples that can share records."""
+    for start, stop in stretches(samples):
+        if isinstance(estimated, np.ndarray):
+            changes = start + 1 + np.flatnonzero(np.diff(estimated[start:stop]))
+            for first, end in pairwise([start, *changes.tolist(), stop]):
+                yield first, end, bool(estimated[first])
+        else:
+            yield start, stop, bool(estimated)
+
+
+def _encoding(samples: Floats, whole: bool) -> tuple[NDArray[Any], tuple[int, str]]:
+    if not whole:
+        return np.ascontiguousarray(samples, np.float64), _FLOAT64
+    counts = np.rint(samples, dtype=np.float64)
+    if np.abs(counts).max() < _STEIM2_LIMIT / 2:
+        return counts.astype(np.int32), _STEIM2
+    counts = counts.clip(*_INT32_RANGE)
+    fits = np.abs(np.diff(counts)).max(initial=0) < _STEIM2_LIMIT
+    return counts.astype(np.int32), _STEIM2 if fits else _INT32
+
+
+def _pack(
+    start_ns: int, rate: float, values: NDArray[Any], encoding: tuple[int, str]
+) -> Iterator[bytearray]:
+    if _libmseed_keeps(rate):
+        yield from _libmseed_records(start_ns, rate, values, encoding)
+        return
+    done = 0
+    while done < len(values):
+        time = start_ns + round(done * 1e9 / rate)
+        record = next(_libmseed_records(time, _STAND_IN_RATE, values[done:], encoding))
+        place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
+        record[place : place + 4] = struct.pack(">f", rate)
+        record[_RATE] = _nominal_rate(rate)
+        done += int.from_bytes(record[_COUNT])
+        yield record
+
+
+def _libmseed_records(
+    start_ns: int, rate: float, values: NDArray[Any] | bytes, encoding: tuple[int, str]
+) -> Iterator[bytearray]:
+    # Sensors and relays import this module, and write no records.
+    from pymseed import MS3Record
+
+    template = MS3Record(RECORD_BYTES, encoding[0])
+    template.formatversion = 2
+    template.sourceid = "FDSN:XX_X__X_X_X"
+    template.starttime = (start_ns + 500) // 1000 * 1000
+    template.samprate = rate
+    return map(bytearray, template.generate(values, encoding[1]))
+
+
 @lru_cache(maxsize=16)
-def _rate_fields(rate: float) -> tuple[int, int, bytes]:
-    """The header's rate factor and multiplier, and blockette 100 if that comes closer."""
+def _libmseed_keeps(rate: float) -> bool:
+    """Whether libmseed writes this rate as closely as blockette 100's 32-bit float would."""
+    from pymseed import MiniSEEDError, MS3Record
+
+    try:
+        written: float = MS3Record.parse(next(_libmseed_records(0, rate, b" ", _TEXT))).samprate
+    except MiniSEEDError:
+        return False
+    return abs(written - rate) <= abs(float(np.float32(rate)) - rate) + 1e-15 * rate
+
+
+def _nominal_rate(rate: float) -> bytes:
+    """The fixed header's factor and multiplier, for readers that pass over blockette 100."""
     # A negative factor or multiplier divides, so a slow rate is its period with the signs turned.
     sign, value = (1, rate) if rate >= 1 else (-1, 1 / rate)
-    if value <= _INT16_MAX:
-        ratio = Fraction(value).limit_denominator(int(_INT16_MAX / value))
-        factor = ratio.numerator
-        multiplier = 1 if ratio.denominator == 1 else -ratio.denominator
-        nominal = float(ratio)
-    else:
-        multipliers = range(int(value / _INT16_MAX) + 1, _INT16_MAX + 1)
-        multiplier = min(multipliers, key=lambda m: abs(round(value / m) * m - value))
-        factor = round(value / multiplier)
-        nominal = float(factor * multiplier)
-    exact_enough = abs(nominal**sign - rate) <= abs(float(np.float32(rate)) - rate)
-    blockette = b"" if exact_enough else _FLOAT_RATE.pack(100, 0, rate)
-    return sign * factor, sign * multiplier, blockette
+    most = 32767
+    if value <= most:
+        divisor = int(most / value)
+        return struct.pack(">hh", sign * round(value * divisor), -sign * divisor)
+    multiplier = math.ceil(value / most)
+    return struct.pack(">hh", sign * round(value / multiplier), sign * multiplier)

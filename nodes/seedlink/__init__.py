@@ -1,0 +1,1 @@
+"""The SeedLink 3 server: decoded streams out."""
