@@ -7,8 +7,8 @@ from numba.core import event
 from numba.core.registry import cpu_target
 
 from gfcore import video
-from gfcore.decoders import make_decoder, model
-from gfcore.decoders.base import Equations, Sources
+from gfcore.decoders import decoder_kind
+from gfcore.decoders.base import Decoded, Equations
 from gfcore.digest import Digest
 from gfcore.elimination import Basis
 from gfcore.packing import pack, unpack
@@ -51,9 +51,8 @@ def warm_up(manifest: Manifest, decoders: set[str]) -> None:
     if isinstance(manifest, ClipManifest):
         video.warm_up(field)
         return
-    if "model" in decoders:
-        model.warm_up(field)
-    # Two sources in a large field are past what `mle` will list, and it then calls no kernel.
-    for name in decoders - ({"mle"} if field.bits > 16 else set()):
-        decoder = make_decoder(name, Sources(np.eye(2), np.zeros(2)), max_candidates=1 << 17)
-        decoder.decode(Equations.from_basis(basis, Digest()), 0)
+    equations = Equations.from_basis(basis, Digest())
+    Decoded.judged(equations, equations.particular())
+    for kind in map(decoder_kind, decoders):
+        if kind.warm_up:
+            kind.warm_up(field)

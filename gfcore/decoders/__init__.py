@@ -1,23 +1,53 @@
-"""The decoders of sensor arrays, by the names that scenarios use."""
+"""Our decoders, by the names that scenarios use. The large ones are imported when first built."""
 
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
+from gfcore.decoders import mle
 from gfcore.decoders.base import Decoder, Sources
 from gfcore.decoders.exact import ExactDecoder
-from gfcore.decoders.mle import MAX_CANDIDATES, MleDecoder
-from gfcore.decoders.model import ModelDecoder
+from gfcore.decoders.registry import (
+    DECODERS,
+    DecoderKind,
+    decoder_kind,
+    decoder_names,
+    make_decoder,
+)
 from gfcore.decoders.similarity import SimilarityDecoder
+from gfcore.fields import Field
 
-DECODERS: dict[str, Callable[[Sources], Decoder]] = {
-    "exact": ExactDecoder,
-    "similarity": SimilarityDecoder,
-    "mle": MleDecoder,
-    "model": ModelDecoder,
-}
+if TYPE_CHECKING:
+    from gfcore.video import PatchGrid, VideoDecoder
+
+__all__ = ["DECODERS", "DecoderKind", "decoder_kind", "decoder_names", "make_decoder"]
 
 
-def make_decoder(name: str, sources: Sources, *, max_candidates: int = MAX_CANDIDATES) -> Decoder:
-    """Build a decoder for one cluster. Only "mle" heeds `max_candidates`."""
-    if name not in DECODERS:
-        raise ValueError(f'no decoder "{name}": choose from {", ".join(DECODERS)}')
-    return MleDecoder(sources, max_candidates) if name == "mle" else DECODERS[name](sources)
+def _similarity_for_video(grid: "PatchGrid") -> "VideoDecoder":
+    from gfcore.video.similarity import SimilarityVideoDecoder
+
+    return SimilarityVideoDecoder(grid)
+
+
+def _model(sources: Sources) -> Decoder:
+    from gfcore.decoders.model import ModelDecoder
+
+    return ModelDecoder(sources)
+
+
+def _model_for_video(grid: "PatchGrid") -> "VideoDecoder":
+    from gfcore.video.model import ModelVideoDecoder
+
+    return ModelVideoDecoder(grid)
+
+
+def _warm_up_model(field: Field) -> None:
+    from gfcore.decoders.model import warm_up
+
+    warm_up(field)
+
+
+DECODERS.update(
+    exact=DecoderKind(ExactDecoder),
+    similarity=DecoderKind(SimilarityDecoder, video=_similarity_for_video),
+    mle=DecoderKind(mle.MleDecoder, refuses=mle.refuses, warm_up=mle.warm_up),
+    model=DecoderKind(_model, video=_model_for_video, warm_up=_warm_up_model),
+)

@@ -6,6 +6,7 @@ from gfcore.arrays import Floats, Ints
 from gfcore.decoders.base import Decoded, Equations, SearchTooLargeError, Sources
 from gfcore.decoders.coset import Coset, without_spoilt_rows
 from gfcore.decoders.similarity import closest_pairs, judge_solution
+from gfcore.fields import Field
 from gfcore.jit import kernel
 
 #: Candidates for each sample: one equation short at up to 16 bits, or two short at up to 8.
@@ -16,6 +17,26 @@ _BATCH = 1 << 10
 _CLOSEST = 1e-3
 #: The weight of a sample's distance from its centre: only enough to settle ties.
 _TIE_BREAK = 1e-9
+
+
+def refuses(
+    field: Field, sources: int, rank: int, max_candidates: int = MAX_CANDIDATES
+) -> str | None:
+    """Why `rank` equations on so many sources leave too much to list, or None if they do not."""
+    bits = field.bits * (sources - rank)
+    if rank == 0 or bits <= 0 or 1 << bits <= max_candidates:
+        return None
+    return (
+        f"{rank} equations on {sources} sources in {field} leave 2^{bits} candidates for each "
+        f"sample, past the limit of {max_candidates:,}; raise receiver.max_candidates or "
+        'coding.discard_bits, or use the "model" decoder'
+    )
+
+
+def warm_up(field: Field) -> None:
+    """Compile or load the search's kernel, which is the same in every field."""
+    one, pairs = np.zeros((1, 1), np.int64), np.zeros((0, 2), np.int64)
+    _keep_best(one, one, field.order, 2, np.zeros(1), pairs, np.zeros(0), one, np.zeros(1))
 
 
 class MleDecoder:
@@ -34,17 +55,11 @@ class MleDecoder:
         equations = without_spoilt_rows(equations)
         if equations.rank == 0:
             return Decoded.judged(equations, equations.particular())
-        coset = Coset(equations)
-        if coset.size > self._max_candidates:
-            raise SearchTooLargeError(
-                f"mle: {equations.rank} equations on {equations.heard.sum()} sources in "
-                f"{equations.field} leave 2^{coset.bits} candidates for each sample, past the "
-                f"limit of {self._max_candidates:,}; raise receiver.max_candidates or "
-                'coding.discard_bits, or use the "model" decoder'
-            )
-        return judge_solution(
-            equations, self._fill_unheard(equations, self._best(equations, coset))
-        )
+        heard = int(equations.heard.sum())
+        if reason := refuses(equations.field, heard, equations.rank, self._max_candidates):
+            raise SearchTooLargeError(f"mle: {reason}")
+        best = self._best(equations, Coset(equations))
+        return judge_solution(equations, self._fill_unheard(equations, best))
 
     def _best(self, equations: Equations, coset: Coset) -> Ints:
         heard = np.flatnonzero(equations.heard)

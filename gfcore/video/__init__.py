@@ -2,21 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from gfcore.decoders.base import Decoded, Decoder, Equations, Sources
-from gfcore.decoders.exact import ExactDecoder
-from gfcore.decoders.mle import MAX_CANDIDATES, MleDecoder
+from gfcore.decoders.registry import decoder_kind, known_options, options_for
 from gfcore.digest import Digest
 from gfcore.elimination import eliminate
 from gfcore.fields import Field, make_field
 from gfcore.rlnc import draw_independent, encode
-from gfcore.video.model import ModelVideoDecoder
 from gfcore.video.motion import motion_notes, note_limit
 from gfcore.video.patches import PatchGrid
-from gfcore.video.similarity import SimilarityVideoDecoder
 
 __all__ = [
     "PatchGrid",
@@ -49,19 +46,13 @@ class _EachPatch:
         return [decoder.decode(equations, generation) for equations in patches]
 
 
-def make_video_decoder(
-    name: str, grid: PatchGrid, *, max_candidates: int = MAX_CANDIDATES
-) -> VideoDecoder:
-    """Build "exact", "similarity", "mle" or "model". Only "mle" heeds `max_candidates`."""
-    decoders: dict[str, VideoDecoder] = {
-        "exact": _EachPatch(ExactDecoder),
-        "similarity": SimilarityVideoDecoder(grid),
-        "mle": _EachPatch(partial(MleDecoder, max_candidates=max_candidates)),
-        "model": ModelVideoDecoder(grid),
-    }
-    if name not in decoders:
-        raise ValueError(f'no video decoder "{name}": choose from {", ".join(decoders)}')
-    return decoders[name]
+def make_video_decoder(name: str, grid: PatchGrid, **options: Any) -> VideoDecoder:
+    """Build a decoder for a clip. It takes the options that it has, as `max_candidates`."""
+    kind, options = decoder_kind(name, "video"), known_options(options)
+    if kind.video is None:
+        return _EachPatch(partial(kind, **options))
+    decoder: VideoDecoder = kind.video(grid, **options_for(kind.video, 1, options))
+    return decoder
 
 
 def warm_up(field: Field) -> None:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from launch.errors import ScenarioError, suggestion
 from launch.scenario.schema import Scenario
+from launch.scenario.source import ORIGINS
 from nodes.signals.text import read_text
 
 BUNDLED = Path(__file__).parents[1] / "bundled"
@@ -164,9 +165,7 @@ def scenario_from(written: dict[str, Any], folder: Path, place: str) -> Scenario
     """Check a scenario's data, whose paths are relative to `folder`. Errors begin with `place`."""
     scenario = validated(Scenario, written, place)
     source = scenario.source.resolved(folder)
-    if source.waveforms is not None and source.video is not None:
-        raise ScenarioError("source.waveforms and source.video are both set; a run has one of them")
-    if source.waveforms is None and source.video is None:
+    if all(getattr(source, origin) is None for origin in ORIGINS):
         stations = source.stations or "brady/stations.csv"
         demo = source.model_copy(update={"waveforms": "brady/brady.mseed", "stations": stations})
         source = demo.resolved(BUNDLED)

@@ -3,18 +3,15 @@
 Times are signal seconds and distances are metres.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import (
-    Field,
-    field_validator,
-)
+from pydantic import Field, field_validator, model_validator
 
 from launch.scenario.coding import Alignment, Coding
 from launch.scenario.network import Event, LinkEntry, LinkKeys, Network, NodeEntry
 from launch.scenario.roles import DecoderName, ReceiverKeys, RelayKeys, SensorKeys
-from launch.scenario.tables import Entry, Name, Names, Rank, Seconds, Table, key
-from nodes.signals.settings import SourceSettings
+from launch.scenario.source import Source
+from launch.scenario.tables import Entry, Name, Names, Positive, Rank, Seconds, Table, key
 
 __all__ = [
     "Alignment",
@@ -35,6 +32,7 @@ __all__ = [
     "Scenario",
     "Seconds",
     "SensorKeys",
+    "Source",
     "Table",
 ]
 
@@ -51,6 +49,28 @@ class Report(Table):
     """What report.html holds."""
 
     compare: bool = key(True, "Whether to decode the same packets with every other decoder too.")
+    integers: bool = key(
+        False,
+        "Write decoded/*.mseed as 32-bit integers, for viewers that cannot read floats; "
+        "summary.json gives the scale.",
+    )
+    sta: Positive | None = key(
+        None, "The trigger's short-term average, in seconds; by default 50 samples."
+    )
+    lta: Positive | None = key(None, "Its long-term average; by default ten times sta.")
+    trigger_on: Positive = key(4.0, "The STA/LTA ratio at which it fires.")
+    trigger_off: Positive = key(1.5, "The ratio below which it can fire again.")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.sta and self.lta and self.lta <= self.sta:
+            raise ValueError(f"lta ({self.lta:g}) must be longer than sta ({self.sta:g})")
+        if self.trigger_off > self.trigger_on:
+            raise ValueError(
+                f"trigger_off ({self.trigger_off:g}) must not exceed trigger_on "
+                f"({self.trigger_on:g})"
+            )
+        return self
 
 
 class Scenario(Table):
@@ -61,7 +81,7 @@ class Scenario(Table):
     run_id: Name | None = key(
         None, 'The run\'s name in topics and packets; by default random, and "lab" in lab mode.'
     )
-    source: SourceSettings = SourceSettings()
+    source: Source = Source()
     alignment: Alignment = Alignment()
     coding: Coding = Coding()
     network: Network = Network()

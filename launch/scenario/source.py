@@ -1,0 +1,66 @@
+"""The `[source]` table: the readers' keys for files, and the keys of sources that are no files."""
+
+from typing import Any, Self
+
+from pydantic import field_validator, model_validator
+
+from launch.scenario.tables import key
+from nodes.signals.recording import Recording
+from nodes.signals.settings import SourceSettings
+from nodes.signals.synthetic import Synthetic, synthesise
+from nodes.signals.video.clips import Clip, read_clip
+
+#: The keys that say where the signal comes from. A run has one of them.
+ORIGINS = ("waveforms", "video", "synthetic", "seedlink")
+#: Of a synthetic source, in Hz and seconds.
+_RATE, _DURATION = 100.0, 30.0
+
+
+class Source(SourceSettings):
+    """Where the signals come from, which part of them to use, and how to read them."""
+
+    synthetic: Synthetic | None = key(
+        None, 'A made-up array, in place of files: "field", "copies", or see [source.synthetic].'
+    )
+    seedlink: str | None = key(
+        None,
+        "A SeedLink server to take live streams from, as `host:port`; with "
+        '`station = ["NET.STA", ...]` and `channel`.',
+    )
+
+    @field_validator("synthetic", mode="before")
+    @classmethod
+    def _kind_alone(cls, value: Any) -> Any:
+        return {"kind": value} if isinstance(value, str) else value
+
+    @field_validator("seedlink", mode="before")
+    @classmethod
+    def _port_alone(cls, value: Any) -> Any:
+        return str(value) if type(value) is int else value
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        origins = [name for name in ORIGINS if getattr(self, name) is not None]
+        if len(origins) > 1:
+            raise ValueError(f"{origins[0]} and {origins[1]} are both set; a run has one of them")
+        if self.synthetic is not None:
+            for name, field in SourceSettings.model_fields.items():
+                if name not in ("rate", "end") and getattr(self, name) != field.default:
+                    raise ValueError(f"a synthetic source takes rate and end, but not {name}")
+            if not isinstance(self.end, float | None):
+                raise ValueError("the end of a synthetic source is its length, in seconds")
+        return self
+
+    def recording(self) -> Recording:
+        """The waveforms, wherever they come from."""
+        if self.synthetic is not None:
+            duration = self.end if isinstance(self.end, float) else _DURATION
+            return synthesise(self.synthetic, self.rate or _RATE, duration)
+        # ObsPy is slow to import, and nodes, which are forked before this, have no use for it.
+        from nodes.signals.waveforms import read_recording
+
+        return read_recording(self)
+
+    def clip(self) -> Clip:
+        """The video, wherever it comes from."""
+        return read_clip(self)
