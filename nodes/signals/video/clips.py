@@ -33,6 +33,7 @@ class _Opened(NamedTuple):
     rate: Fraction | None
     #: How many frames to expect, or 0 if that is unknown.
     length: int
+    full_range: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Clip:
     rate: Fraction
     #: What the reader skipped, assumed or changed, for the user to see.
     notes: tuple[str, ...]
+    #: Whether black and white are 0 and 255, not the studio's 16 and 235.
+    full_range: bool = False
 
 
 def read_clip(settings: SourceSettings) -> Clip:
@@ -69,14 +72,23 @@ def parse_y4m(data: bytes, name: str = "clip.y4m") -> Clip:
 
 
 def write_y4m(
-    path: Path | str, frames: Iterable[Pixels], height: int, width: int, rate: Fraction | float
+    path: Path | str,
+    frames: Iterable[Pixels],
+    height: int,
+    width: int,
+    rate: Fraction | float,
+    full_range: bool = False,
 ) -> None:
-    """Writes (H, W) luma frames as grey 4:2:0, which more players open than `Cmono`."""
+    """Writes (H, W) luma frames as grey 4:2:0, which more players open than `Cmono`.
+
+    `full_range` is that of the clip that the frames came from. Players stretch what lacks it.
+    """
     ratio = _as_fraction(rate)
-    header = f" W{width} H{height} F{ratio.numerator}:{ratio.denominator} Ip A1:1 C420jpeg\n"
+    header = f" W{width} H{height} F{ratio.numerator}:{ratio.denominator} Ip A1:1 C420jpeg"
     grey = b"\x80" * FrameLayout(width, height).chroma_bytes
     with Path(path).open("wb") as file:
         file.write(y4m.SIGNATURE + header.encode())
+        file.write(b" " + y4m.FULL_RANGE + b"\n" if full_range else b"\n")
         for frame in frames:
             if frame.shape != (height, width) or frame.dtype != np.uint8:
                 raise ValueError(
@@ -97,7 +109,7 @@ def _open(name: str, settings: SourceSettings, stack: ExitStack, notes: list[str
     paths = expand(name, "video")
     path = paths[0]
     if len(paths) > 1 or Path(name).is_dir() or path.suffix.lower() in pictures.STILL_SUFFIXES:
-        return _Opened(pictures.read_images(name, paths, notes), None, len(paths))
+        return _Opened(pictures.read_images(name, paths, notes), None, len(paths), True)
     if not checked_size(path):
         raise SignalError(f"{path}: the file is empty; check source.video")
     file = stack.enter_context(path.open("rb"))
@@ -115,7 +127,7 @@ def _open_y4m(file: BinaryIO, name: str, notes: list[str]) -> _Opened:
     file.seek(0)
     layout, rate = y4m.read_header(file, name)
     length = (size - file.tell()) // (len(b"FRAME\n") + layout.luma_bytes + layout.chroma_bytes)
-    return _Opened(y4m.read_frames(file, name, layout, notes), rate, length)
+    return _Opened(y4m.read_frames(file, name, layout, notes), rate, length, layout.full_range)
 
 
 def _open_raw(
@@ -137,12 +149,13 @@ def _open_raw(
             f"{path}: {total:,} bytes is not a whole number of {size[0]}x{size[1]} I420 frames "
             f"({frame_bytes:,} bytes each); check source.size, and that the file is complete"
         )
-    frames = (layout.read_luma(file) for _ in range(total // frame_bytes))
-    return _Opened((luma for luma in frames if luma is not None), None, total // frame_bytes)
+    length = total // frame_bytes
+    frames = (layout.read_luma(file) for _ in range(length))
+    return _Opened((luma for luma in frames if luma is not None), None, length, False)
 
 
 def _select(name: str, opened: _Opened, settings: SourceSettings, notes: list[str]) -> Clip:
-    frames, own_rate, length = opened
+    frames, own_rate, length, full_range = opened
     rate = _as_fraction(settings.rate) if settings.rate else own_rate or _DEFAULT_RATE
     if not MIN_RATE <= float(rate) <= MAX_RATE:
         raise SignalError(f"{name}: {rate} frames a second cannot be right; set source.rate")
@@ -176,4 +189,4 @@ def _select(name: str, opened: _Opened, settings: SourceSettings, notes: list[st
         selected = first or settings.end is not None
         advice = "source.start and source.end" if selected else "that the file is complete"
         raise SignalError(f"{name}: no whole frame to read; check {advice}")
-    return Clip(np.frombuffer(pixels, np.uint8).reshape(-1, *shape), rate, tuple(notes))
+    return Clip(np.frombuffer(pixels, np.uint8).reshape(-1, *shape), rate, tuple(notes), full_range)

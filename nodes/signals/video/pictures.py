@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from fractions import Fraction
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,6 +16,10 @@ from nodes.signals.video.y4m import Pixels, check_frame_size
 STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".pnm", ".webp")
 # Pillow goes by content, and some of its other readers start outside programs.
 _FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "PPM", "WEBP", "GIF")
+#: FFmpeg's AVColorRange.
+_STUDIO_RANGE, _FULL_RANGE = 1, 2
+#: How the names of its pixel formats without chroma begin.
+_GREY = ("gray", "ya", "mono")
 
 
 def read_images(name: str, paths: list[Path], notes: list[str]) -> Iterator[Pixels]:
@@ -60,8 +65,11 @@ def _image_luma(image: Any, path: Path, notes: list[str]) -> Pixels:
 
 def open_container(
     file: BinaryIO, name: str, stack: ExitStack, notes: list[str]
-) -> tuple[Iterator[Pixels], Fraction | None, int]:
-    """The luma frames, rate and stated length of the first video stream. `stack` closes it."""
+) -> tuple[Iterator[Pixels], Fraction | None, int, bool]:
+    """The first video stream's luma frames, rate, stated length, and whether it is full range.
+
+    `stack` closes it.
+    """
     try:
         import av
     except ImportError as error:
@@ -81,14 +89,14 @@ def open_container(
     stream = container.streams.video[0]
     rate = stream.guessed_rate or stream.average_rate
 
-    def frames() -> Iterator[Pixels]:
+    def frames() -> Iterator[Any]:
         count = 0
         try:
             for frame in container.decode(stream):
                 check_frame_size(name, frame.width, frame.height)
                 if frame.is_corrupt and (note := f"{name} has damaged frames") not in notes:
                     notes.append(note)
-                yield _frame_luma(frame)
+                yield frame
                 count += 1
         except av.FFmpegError:
             if not count:
@@ -98,17 +106,39 @@ def open_container(
             if count < stream.frames:
                 notes.append(f"{name} lists {stream.frames} frames, of which {count} decode")
 
-    return frames(), Fraction(rate.numerator, rate.denominator) if rate else None, stream.frames
+    # Some codecs state the range only in their frames.
+    rest = frames()
+    first = list(islice(rest, 1))
+    return (
+        map(_frame_luma, chain(first, rest)),
+        Fraction(rate.numerator, rate.denominator) if rate else None,
+        stream.frames,
+        any(map(_has_full_range, first)),
+    )
+
+
+def _has_luma(frame: Any) -> bool:
+    return bool(frame.format.components[0].is_luma and not frame.format.has_palette)
+
+
+def _has_full_range(frame: Any) -> bool:
+    """Whether the luma that `_frame_luma` gives of this frame runs from 0 to 255."""
+    if not _has_luma(frame) or frame.color_range == _FULL_RANGE:
+        return True
+    # Unless told, FFmpeg takes grey for full range and YUV for studio range.
+    return frame.color_range != _STUDIO_RANGE and frame.format.name.startswith((*_GREY, "yuvj"))
 
 
 def _frame_luma(frame: Any) -> Pixels:
     # Converting YUV to grey would stretch studio range, so the stored plane is taken as it is.
-    if not frame.format.components[0].is_luma or frame.format.has_palette:
+    if not _has_luma(frame):
         frame = frame.reformat(format="gray")
     elif frame.format.name != "gray" and not (
         frame.format.is_planar and frame.format.components[0].bits == 8
     ):
-        frame = frame.reformat(format="gray" if "gray" in frame.format.name else "yuv420p")
+        kept = _FULL_RANGE if _has_full_range(frame) else _STUDIO_RANGE
+        target = "gray" if frame.format.name.startswith(_GREY) else "yuv420p"
+        frame = frame.reformat(format=target, src_color_range=kept, dst_color_range=kept)
     plane = frame.planes[0]
     rows = np.frombuffer(plane, np.uint8).reshape(-1, abs(plane.line_size))
     return rows[: frame.height, : frame.width][:: 1 if plane.line_size > 0 else -1].copy()

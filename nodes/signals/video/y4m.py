@@ -16,6 +16,7 @@ from nodes.signals.limits import MAX_FRAME_SIDE
 Pixels: TypeAlias = NDArray[np.uint8]
 
 SIGNATURE = b"YUV4MPEG2"
+FULL_RANGE, _STUDIO_RANGE = b"XCOLORRANGE=FULL", b"XCOLORRANGE=LIMITED"
 _MAX_LINE = 4096
 #: Planes after luma, and how many times narrower and shorter than luma they are.
 _CHROMA = {
@@ -38,6 +39,8 @@ class FrameLayout:
     height: int
     chroma: str = "420"
     depth: int = 8
+    #: Whether black and white are 0 and 255, not the studio's 16 and 235.
+    full_range: bool = False
 
     @property
     def luma_bytes(self) -> int:
@@ -98,7 +101,9 @@ def read_header(file: BinaryIO, name: str) -> tuple[FrameLayout, Fraction | None
     frames, seconds = map(int, tag("F", "frame rate", r"([0-9]{1,10}):([0-9]{1,10})", "0:0"))
     chroma, depth = tag("C", "colour space", _COLOUR, "420")
     rate = Fraction(frames, seconds) if frames and seconds else None
-    return FrameLayout(width, height, chroma, int(depth or 8)), rate
+    # Unless told, FFmpeg takes grey for full range and YUV for studio range.
+    full_range = FULL_RANGE in words or (chroma == "mono" and _STUDIO_RANGE not in words)
+    return FrameLayout(width, height, chroma, int(depth or 8), full_range), rate
 
 
 def read_frames(
