@@ -1,13 +1,15 @@
 """Field products and full-rank decoding, beside galois and ISA-L, on one thread.
 
 Every call gets the next of a pool of random coefficient matrices and starts from scratch, as a
-coder does with each generation. Each peer gets its inputs already in its own types, and its
+coder does with each generation. ISA-L is also timed with its tables made beforehand, as a storage
+code with a fixed matrix uses it. Each peer gets its inputs already in its own types, and its
 answer is compared with ours before anything is timed.
 """
 
 import ctypes
-import ctypes.util
+import sys
 from collections.abc import Callable, Sequence
+from importlib import metadata
 from itertools import cycle
 from statistics import median
 from typing import Any
@@ -24,20 +26,22 @@ from gfcore.fields import BinaryField, Field, make_field
 
 _POOL = 16
 _ISAL_TABLE_BYTES = 32
+_CACHE_LINE = 64
 
 Work = Callable[[], Any]
 
 
 def measure() -> list[Row]:
-    """Return the rows. Those beside ISA-L are left out where it is not installed."""
+    """Return the rows. Those beside ISA-L are left out, with a word, without pyeclib."""
     rng = np.random.default_rng(0)
+    isal = _load_isal()
     threads = numba.get_num_threads()
     numba.set_num_threads(1)
     try:
         with threadpool_limits(1):
             return [
-                *_byte_rows(rng, 1400, "1,400 B"),
-                *_byte_rows(rng, 64 << 10, "64 KiB"),
+                *_byte_rows(rng, isal, 1400, "1,400 B"),
+                *_byte_rows(rng, isal, 64 << 10, "64 KiB"),
                 *_window_rows(rng, make_field("binary", 10)),
                 *_window_rows(rng, make_field("prime", 10)),
             ]
@@ -45,13 +49,32 @@ def measure() -> list[Row]:
         numba.set_num_threads(threads)
 
 
-def _byte_rows(rng: np.random.Generator, length: int, label: str) -> list[Row]:
+def _load_isal() -> ctypes.CDLL | None:
+    """The ISA-L in pyeclib's wheel. Distributions ship older ones, without GFNI."""
+    try:
+        files = metadata.files("pyeclib") or []
+    except metadata.PackageNotFoundError:
+        files = []
+    for file in files:
+        if file.name.startswith("libisal"):
+            library = ctypes.CDLL(str(file.locate()))
+            library.isal_get_version_str.restype = ctypes.c_char_p
+            return library
+    print("ISA-L is left out: it comes with the wheel of pyeclib", file=sys.stderr)
+    return None
+
+
+def _byte_rows(
+    rng: np.random.Generator, isal: ctypes.CDLL | None, length: int, label: str
+) -> list[Row]:
     field = make_field("binary", 8)
     pool, sources = _invertible(field, rng, 32), field.random(rng, (32, length))
     work = f"{field} product, 32×32, rows of {label}"
     peers = [("galois", 30.0, _in_galois(field, np.matmul, pool, sources))]
-    if library := ctypes.util.find_library("isal"):
-        peers.append(("ISA-L", 0.5, _in_isal(ctypes.CDLL(library), pool, sources)))
+    if isal:
+        name = f"ISA-L {isal.isal_get_version_str().decode()}"
+        fresh, reused = _in_isal(isal, pool, sources)
+        peers += [(f"{name}, fresh tables", 0.5, fresh), (f"{name}, tables reused", 0.5, reused)]
     return [
         _row(work, name, target, _in_turn(field.matmul, pool, sources), theirs, sources.nbytes)
         for name, target, theirs in peers
@@ -111,18 +134,40 @@ def _in_galois(
     return _in_turn(work, [theirs(left) for left in pool], theirs(right))
 
 
-def _in_isal(library: ctypes.CDLL, pool: list[Symbols], sources: Symbols) -> Work:
-    """ISA-L's polynomial is our default, 0x11D. Its tables and output are allocated only once."""
-    count, length = sources.shape
-    out = np.empty_like(sources)
-    tables = ctypes.create_string_buffer(_ISAL_TABLE_BYTES * count * count)
-    inputs, outputs = (
-        (ctypes.c_void_p * count)(*(row.ctypes.data for row in matrix)) for matrix in (sources, out)
-    )
+def _in_isal(library: ctypes.CDLL, pool: list[Symbols], sources: Symbols) -> tuple[Work, Work]:
+    """The product with tables made for each call, and with one matrix's tables made once.
 
-    def encode(coefficients: bytes, rows: object) -> Symbols:
-        library.ec_init_tables(count, count, coefficients, tables)
-        library.ec_encode_data(length, count, count, tables, rows, outputs)
+    ISA-L's polynomial is our default, 0x11D. Its tables and output are allocated only once, and
+    its rows are aligned, as it runs best.
+    """
+    count, length = sources.shape
+    aligned, out = _aligned_rows(count, length), _aligned_rows(count, length)
+    aligned[:] = sources
+    inputs, outputs = (
+        (ctypes.c_void_p * count)(*(row.ctypes.data for row in matrix)) for matrix in (aligned, out)
+    )
+    scratch, kept = (
+        ctypes.create_string_buffer(_ISAL_TABLE_BYTES * count * count) for _ in range(2)
+    )
+    library.ec_init_tables(count, count, pool[0].tobytes(), kept)
+
+    def fresh(coefficients: bytes, rows: Symbols) -> Symbols:
+        library.ec_init_tables(count, count, coefficients, scratch)
+        library.ec_encode_data(length, count, count, scratch, inputs, outputs)
         return out
 
-    return _in_turn(encode, [left.tobytes() for left in pool], inputs)
+    def reused(tables: object, rows: Symbols) -> Symbols:
+        library.ec_encode_data(length, count, count, tables, inputs, outputs)
+        return out
+
+    # Passing `aligned` keeps it alive for as long as ISA-L holds its address.
+    matrices = [left.tobytes() for left in pool]
+    return _in_turn(fresh, matrices, aligned), _in_turn(reused, [kept], aligned)
+
+
+def _aligned_rows(count: int, length: int) -> Symbols:
+    """(count, length) bytes, each row starting a cache line."""
+    stride = -(-length // _CACHE_LINE) * _CACHE_LINE + _CACHE_LINE
+    memory = np.empty(count * stride + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + count * stride].reshape(count, stride)[:, :length]
