@@ -7,12 +7,14 @@ from base64 import b64decode
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.stats import ttest_ind, ttest_rel
 
 from launch.studies.paper import run_paper
 from launch.studies.paper.clips import Footage, cast, read_footage
 from launch.studies.paper.findings import Check, Claim, Verdict
 from launch.studies.paper.lossy_network import figure_12
-from launch.studies.paper.trials import Window, pooled_psnr, seeds
+from launch.studies.paper.noise import exceeds
+from launch.studies.paper.trials import Window, least_at, pooled_psnr, seeds
 from nodes.signals.errors import SignalError
 from nodes.signals.video.clips import write_y4m
 
@@ -59,10 +61,17 @@ def test_a_quick_run_redraws_everything_on_one_page(tmp_path):
     verdicts = {row["claim"]: row["verdict"] for row in rows(out / "verdicts.csv")}
     assert verdicts["The error is bounded by (13)."] == "holds"
     assert verdicts["Larger random matrices are less often singular."] == "does not hold"
-    assert verdicts["The XOR of distant symbols is spread over the field."] == "holds in part"
+    assert verdicts["The XOR of distant symbols is spread over the field."] == "does not hold"
     # A still clip loses nothing at z = 0, so here the data overturn the paper's optimum.
     assert verdicts["On video the error is least at z* = 3 or 4."] == "does not hold"
     assert rows(out / "fig07.csv")[0]["psnr_frame_1"] == "inf"
+    # Two draws cannot tell window sizes apart.
+    assert verdicts["With loss, a window of 4 is best."] == "inconclusive"
+    flattered = [
+        row["place"] for row in rows(out / "verdicts.csv") if row["compressed_clip"] == "1"
+    ]
+    assert set(flattered) == {f"Fig. {number}" for number in (7, 8, 9, 10, 12)}
+    assert f"† {len(flattered)} of these verdicts" in html
 
 
 def test_the_seed_alone_decides_the_numbers():
@@ -73,11 +82,42 @@ def test_the_seed_alone_decides_the_numbers():
 
 
 @pytest.mark.parametrize(
-    ("outcomes", "verdict"),
-    [([True, True], Verdict.HOLDS), ([True, False], Verdict.IN_PART), ([False], Verdict.FAILS)],
+    ("outcomes", "of_every_case", "of_some"),
+    [
+        ([True, True], Verdict.HOLDS, Verdict.HOLDS),
+        ([True] + 7 * [False], Verdict.FAILS, Verdict.IN_PART),
+        ([True, None], Verdict.INCONCLUSIVE, Verdict.INCONCLUSIVE),
+        ([None], Verdict.INCONCLUSIVE, Verdict.INCONCLUSIVE),
+        ([False, None], Verdict.FAILS, Verdict.FAILS),
+    ],
 )
-def test_a_verdict_follows_from_its_checks(outcomes, verdict):
-    assert Claim("", "", [Check("", passed) for passed in outcomes]).verdict is verdict
+def test_a_verdict_follows_from_its_checks(outcomes, of_every_case, of_some):
+    checks = [Check("", passed) for passed in outcomes]
+    assert Claim("", "", checks).verdict is of_every_case
+    assert Claim("", "", checks, divisible=True).verdict is of_some
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_the_test_of_noise_is_students(paired):
+    rng, answers = np.random.default_rng(0), set()
+    for shift in np.linspace(-6, 6, 60):
+        first, second = rng.normal(shift, 1, 6), rng.normal(0, 3, 6)
+        oracle = ttest_rel(first, second) if paired else ttest_ind(first, second, equal_var=False)
+        answers.add(answer := exceeds(first, second, paired=paired))
+        assert answer == (None if oracle.pvalue > 0.01 else oracle.statistic > 0)
+    assert answers == {True, False, None}
+
+
+def test_equal_results_without_noise_are_no_gain():
+    assert exceeds([3, 3], [3, 3]) is False
+
+
+@pytest.mark.parametrize(
+    ("means", "passed"), [([9, 5, 5, 9], True), ([9, 5, 9, 5.01], None), ([2, 5, 5, 9], False)]
+)
+def test_an_optimum_must_stand_out_of_the_noise(means, passed):
+    errors = np.add.outer(means, [-0.1, 0, 0, 0.1])
+    assert least_at("", errors, (1, 2)).passed is passed
 
 
 def test_a_trial_scores_quantising_and_loss_against_the_original():

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from math import sqrt
-from statistics import fmean, variance
 
 
 class Verdict(StrEnum):
     HOLDS = "holds"
     IN_PART = "holds in part"
+    INCONCLUSIVE = "inconclusive"
     FAILS = "does not hold"
 
 
@@ -18,7 +17,8 @@ class Check:
     """One case of a claim, with the numbers that decide it."""
 
     evidence: str
-    passed: bool
+    #: None where the difference is within the noise.
+    passed: bool | None
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,29 @@ class Claim:
     statement: str
     rule: str
     checks: Sequence[Check]
+    #: The paper does not say it of every case, as when each check has other data. Otherwise
+    #: it is a law or a trend, which one failed check refutes.
+    divisible: bool = False
+    #: It rests on a clip whose pixels repeat, which flatters every decoder.
+    flattered: bool = False
 
     @property
     def passed(self) -> int:
         return sum(bool(check.passed) for check in self.checks)
 
     @property
+    def undecided(self) -> int:
+        return sum(check.passed is None for check in self.checks)
+
+    @property
+    def failed(self) -> int:
+        return len(self.checks) - self.passed - self.undecided
+
+    @property
     def verdict(self) -> Verdict:
-        if not self.passed:
-            return Verdict.FAILS
-        return Verdict.HOLDS if self.passed == len(self.checks) else Verdict.IN_PART
+        if not self.failed:
+            return Verdict.INCONCLUSIVE if self.undecided else Verdict.HOLDS
+        return Verdict.IN_PART if self.divisible and self.passed else Verdict.FAILS
 
 
 @dataclass(frozen=True)
@@ -62,13 +75,3 @@ class Finding:
     png: bytes
     tables: Sequence[Table]
     claims: Sequence[Claim]
-
-
-def clearly_above(higher: Sequence[float], lower: Sequence[float]) -> bool:
-    """Whether the first mean exceeds the second by more than twice the standard error of that.
-
-    >>> clearly_above([5, 6, 7], [1, 2, 3]), clearly_above([1, 6, 11], [1, 2, 3])
-    (True, False)
-    """
-    error = sqrt(variance(higher) / len(higher) + variance(lower) / len(lower))
-    return fmean(higher) - fmean(lower) > 2 * error

@@ -10,7 +10,7 @@ from gfcore.elimination import Basis
 from gfcore.rlnc import recode
 from launch.studies.paper import plots
 from launch.studies.paper.clips import Cast
-from launch.studies.paper.findings import Check, Claim, Finding, Table
+from launch.studies.paper.findings import Claim, Finding, Table
 from launch.studies.paper.trials import Seeds, Window, errs_less, pooled_psnr
 
 _PAIRS, _WINDOW, _HOPS = 3, 4, 2
@@ -45,8 +45,14 @@ def figure_12(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
             for a, b in pairwise(_LOSSES)
         ]
         gains += [
-            Check(f"{channel}, {loss:.1%}: {ours - plain:+.1f} dB", ours - plain >= _NOTICEABLE_DB)
-            for loss, ours, plain in zip(_LOSSES, psnr["similarity"], psnr["exact"], strict=True)
+            errs_less(
+                f"{channel}, {loss:.1%}",
+                by["similarity"],
+                by["exact"],
+                paired=True,
+                by_db=_NOTICEABLE_DB,
+            )
+            for loss, by in errors.items()
             if loss
         ]
     return Finding(
@@ -66,14 +72,16 @@ def figure_12(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
         [
             Claim(
                 "Quality worsens as the loss rate increases.",
-                "The paper's decoder clearly errs less at each rate than at the next.",
+                "The paper's decoder errs less at each rate than at the next.",
                 worsens,
+                flattered=cast.steady.flattering,
             ),
             Claim(
                 "Approximate decoding gains noticeably over ordinary network decoding.",
                 f"It is at least {_NOTICEABLE_DB:g} dB above elimination alone, on the same "
                 "packets.",
                 gains,
+                flattered=cast.steady.flattering,
             ),
         ],
     )

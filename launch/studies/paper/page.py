@@ -9,6 +9,7 @@ from launch.results.pages import Filters, render_page
 from launch.results.tables import write_csv
 from launch.studies.paper.clips import Cast
 from launch.studies.paper.findings import Finding, Verdict
+from launch.studies.paper.noise import CONFIDENCE
 
 #: A longer table is offered as a file only.
 _MAX_SHOWN_ROWS = 64
@@ -26,9 +27,27 @@ def write_page(out: Path, findings: Sequence[Finding], cast: Cast, seed: int, qu
     claims = [(finding, claim) for finding in findings for claim in finding.claims]
     write_csv(
         out / "verdicts.csv",
-        ("place", "claim", "rule", "verdict", "passed", "checks"),
+        (
+            "place",
+            "claim",
+            "rule",
+            "verdict",
+            "passed",
+            "checks",
+            "within_noise",
+            "compressed_clip",
+        ),
         [
-            (finding.place, c.statement, c.rule, c.verdict, c.passed, len(c.checks))
+            (
+                finding.place,
+                c.statement,
+                c.rule,
+                c.verdict,
+                c.passed,
+                len(c.checks),
+                c.undecided,
+                int(c.flattered),
+            )
             for finding, c in claims
         ],
     )
@@ -42,6 +61,8 @@ def write_page(out: Path, findings: Sequence[Finding], cast: Cast, seed: int, qu
         cast=cast,
         files=files,
         counts={verdict: counts[verdict] for verdict in Verdict},
+        flattered=sum(claim.flattered for _, claim in claims),
+        confidence=f"{CONFIDENCE:.0%}",
         max_rows=_MAX_SHOWN_ROWS,
         seed=seed,
         quick=quick,

@@ -18,7 +18,8 @@ from gfcore.rlnc import draw_independent, encode
 from gfcore.sources.quantiser import fit_quantisers
 from launch.studies.paper import plots
 from launch.studies.paper.findings import Check, Claim, Finding, Table
-from launch.studies.paper.trials import Seeds, decibels
+from launch.studies.paper.noise import all_of, exceeds
+from launch.studies.paper.trials import Seeds, decibels, least_at, quality, reaches
 from nodes.signals.settings import SourceSettings
 from nodes.signals.waveforms import read_recording
 
@@ -34,6 +35,8 @@ _MAX_SHIFT = 150
 _SHOWN_Z = 5
 #: The SNR that counts as accurate: a tenth of the signal's power in error.
 _ACCURATE_DB = 10.0
+#: The least loss of SNR that counts as more distortion.
+_WORSE_DB = 1.0
 _DECODERS = {"similarity": SimilarityDecoder, "mle": MleDecoder}
 
 
@@ -72,13 +75,13 @@ def figure_3(cases: Sequence[Array], seeds: Seeds, repeats: int) -> Finding:
     similar, accurate, worst = [], [], []
     for column, array in enumerate(cases):
         runs = _deliver(array, _SHOWN_Z, "similarity", seeds, repeats)
-        errors = ((runs - array.shifted) ** 2).mean(axis=(0, 2))
-        snr = [decibels(error, row.std()) for error, row in zip(errors, array.shifted, strict=True)]
-        near, far = np.asarray(np.corrcoef(array.recorded))[0, 1:]
-        similar.append(Check(f"{array.name}: {near:.2f} against {far:.2f}", abs(near) > abs(far)))
-        pair = f"{array.name}: {snr[0]:.1f} and {snr[1]:.1f} dB"
-        accurate.append(Check(pair, min(snr[:2]) >= _ACCURATE_DB))
-        worst.append(Check(f"{pair} against {snr[2]:.1f} dB", snr[2] < min(snr[:2]) - 1))
+        # Each draw's error, as a share of the sensor's power.
+        *close, far = (((runs - array.shifted) ** 2).mean(axis=2) / array.shifted.var(axis=1)).T
+        similar.append(_more_correlated(array))
+        pair = f"{array.name}: {quality(close[0], 1)} and {quality(close[1], 1)} dB"
+        accurate.append(Check(pair, all_of(*(reaches(_ACCURATE_DB, one, 1) for one in close))))
+        worse = (exceeds(far, one * 10 ** (_WORSE_DB / 10), paired=True) for one in close)
+        worst.append(Check(f"{pair} against {quality(far, 1)} dB", all_of(*worse)))
         start = int(np.abs(array.shifted[0]).argmax()) // _WINDOW * _WINDOW
         for row, sensor in enumerate(_SENSORS):
             sent, got = (x[row, start : start + _WINDOW] for x in (array.shifted, runs[0]))
@@ -111,18 +114,22 @@ def figure_3(cases: Sequence[Array], seeds: Seeds, repeats: int) -> Finding:
         [
             Claim(
                 "Sensor 1 is more correlated with sensor 2 than with sensor 30.",
-                "As recorded, its correlation with sensor 2 is the larger in size.",
+                "As recorded, its correlation with sensor 2 is the larger in size. The noise "
+                "is found by leaving out one window at a time.",
                 similar,
+                divisible=True,
             ),
             Claim(
                 "Sensors 1 and 2 are recovered quite accurately in GF(2^5).",
                 f"Both have an SNR of at least {_ACCURATE_DB:g} dB.",
                 accurate,
+                divisible=True,
             ),
             Claim(
                 "Sensor 30 is recovered with more distortion than they are.",
-                "Its SNR is at least 1 dB below both of theirs.",
+                f"Its SNR is at least {_WORSE_DB:g} dB below both of theirs.",
                 worst,
+                divisible=True,
             ),
         ],
     )
@@ -135,24 +142,22 @@ def figure_5(cases: Sequence[Array], seeds: Seeds, repeats: int) -> Finding:
     checks = []
     for panel, array in zip(axes, cases, strict=True):
         power = float((array.shifted**2).mean())
-        curves = {}
+        errors = {}
         for decoder in _DECODERS:
             runs = (_deliver(array, z, decoder, seeds, repeats) for z in range(_BITS))
-            errors = [float(((run - array.shifted) ** 2).mean()) for run in runs]
-            curves[decoder] = [decibels(error, power**0.5) for error in errors]
+            errors[decoder] = np.array([((run - array.shifted) ** 2).mean((1, 2)) for run in runs])
+            means = errors[decoder].mean(axis=1).tolist()
+            curve = [decibels(error, power**0.5) for error in means]
             style = "x--" if decoder == "mle" else "o-"
-            panel.plot(curves[decoder], style, color=plots.COLOURS[decoder], label=decoder)
-            rows += [(array.name, decoder, z, errors[z], curves[decoder][z]) for z in range(_BITS)]
+            panel.plot(curve, style, color=plots.COLOURS[decoder], label=decoder)
+            rows += [(array.name, decoder, z, means[z], curve[z]) for z in range(_BITS)]
         panel.axhline(
             0, color=plots.COLOURS["other"], linestyle=":", label="no better than silence"
         )
         plots.mark_optimum(panel, optimum)
         panel.set_xticks(range(_BITS))
         plots.label(panel, array.name, "discarded bits z", "SNR, dB" if panel is axes[0] else "")
-        curve = curves["similarity"]
-        best = int(np.argmax(curve))
-        evidence = f"{array.name}: best at z = {best}, {curve[best]:.1f} dB"
-        checks.append(Check(f"{evidence}; {curve[_SHOWN_Z]:.1f} dB at z = 5", best in optimum))
+        checks.append(least_at(array.name, errors["similarity"], optimum, power**0.5))
     return Finding(
         "fig05",
         "Fig. 5",
@@ -169,9 +174,26 @@ def figure_5(cases: Sequence[Array], seeds: Seeds, repeats: int) -> Finding:
                 "On seismic data the error is least at z* = 4 or 5.",
                 "The paper's decoder has its highest SNR at one of these.",
                 checks,
+                divisible=True,
             )
         ],
     )
+
+
+def _more_correlated(array: Array) -> Check:
+    """Sensor 1 with 2 against sensor 1 with 30, by the jackknife's pseudo-values over windows."""
+
+    def lead(signals: Floats) -> float:
+        near, far = np.abs(np.corrcoef(signals))[0, 1:]
+        return float(near - far)
+
+    length = array.recorded.shape[1]
+    windows = np.array_split(np.arange(length), length // _WINDOW)
+    without = np.array([lead(np.delete(array.recorded, window, axis=1)) for window in windows])
+    pseudo_values = len(windows) * lead(array.recorded) - (len(windows) - 1) * without
+    near, far = np.asarray(np.corrcoef(array.recorded))[0, 1:]
+    evidence = f"{array.name}: {near:.2f} against {far:.2f}"
+    return Check(evidence, exceeds(pseudo_values, 0.0, paired=True))
 
 
 def _aligned(name: str, positions: Floats, signals: Floats) -> Array:

@@ -13,7 +13,8 @@ from gfcore.digest import Digest
 from gfcore.elimination import eliminate
 from gfcore.rlnc import draw_independent, encode
 from launch.studies.paper import plots
-from launch.studies.paper.findings import Check, Claim, Finding, Table, clearly_above
+from launch.studies.paper.findings import Check, Claim, Finding, Table
+from launch.studies.paper.noise import exceeds, standard_error
 from launch.studies.paper.trials import Seeds
 
 _SAMPLES = 50
@@ -81,9 +82,9 @@ def figure_2(seeds: Seeds, repeats: int) -> Finding:
 
 
 def _claims(sweep: dict[float, _Trials], single: _Trials) -> list[Claim]:
-    def above(case: str, higher: list[float], lower: list[float]) -> Check:
-        evidence = f"{case}: {np.mean(lower):.1f} against {np.mean(higher):.1f}"
-        return Check(evidence, clearly_above(higher, lower))
+    def above(case: str, higher: list[float], lower: list[float], paired: bool = False) -> Check:
+        sides = (f"{np.mean(side):.1f} ± {standard_error(side):.1f}" for side in (lower, higher))
+        return Check(f"{case}: {' against '.join(sides)}", exceeds(higher, lower, paired=paired))
 
     cases = {(_NEAR, far): trials for far, trials in sweep.items() if far > _NEAR}
     cases[_SINGLE] = single
@@ -97,7 +98,7 @@ def _claims(sweep: dict[float, _Trials], single: _Trials) -> list[Claim]:
         ),
         Claim(
             "Property 1: the error decreases as the sources are more similar.",
-            "With D = [1 0 1], the mean error at each σ₃ is clearly below that at the next.",
+            "With D = [1 0 1], the mean error at each σ₃ is below that at the next.",
             [
                 above(f"σ₃ = {a:g} and {b:g}", sweep[b].means(1), sweep[a].means(1))
                 for a, b in pairwise(sweep)
@@ -105,9 +106,9 @@ def _claims(sweep: dict[float, _Trials], single: _Trials) -> list[Claim]:
         ),
         Claim(
             "A constraint on the more similar pair gives the smaller error.",
-            "The mean error with D = [1 1 0] is clearly below that with D = [1 0 1].",
+            "The mean error with D = [1 1 0] is below that with D = [1 0 1].",
             [
-                above(f"σ₂ = {near:g}, σ₃ = {far:g}", trials.means(1), trials.means(0))
+                above(f"σ₂ = {near:g}, σ₃ = {far:g}", trials.means(1), trials.means(0), True)
                 for (near, far), trials in cases.items()
             ],
         ),

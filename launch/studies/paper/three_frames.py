@@ -14,7 +14,10 @@ from launch.studies.paper.trials import (
     Window,
     decibels,
     errs_less,
+    least_at,
     pooled_psnr,
+    quality,
+    reaches,
 )
 
 _RANK = 2
@@ -28,8 +31,8 @@ _ACCEPTABLE_DB = 25.0
 
 def figure_7(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
     runs = [_decode(cast.calm, z, "similarity", seeds, repeats) for z in _ALL_Z]
-    errors = np.array([np.mean([outcome.errors for outcome in run], axis=0) for run in runs])
-    curves = np.vectorize(decibels)(errors).T
+    errors = np.array([[outcome.errors for outcome in run] for run in runs])
+    curves = np.vectorize(decibels)(errors.mean(axis=1)).T
     figure, (panel,) = plots.panels(1)
     for frame, curve in enumerate(curves, 1):
         panel.plot(curve, "os^"[frame - 1] + "-", label=f"frame {frame}")
@@ -44,14 +47,7 @@ def figure_7(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
         for z in _ALL_Z
     ]
     columns = ("z", "psnr_frame_1", "psnr_frame_2", "psnr_frame_3", "singular_share")
-    checks = [
-        Check(
-            f"frame {frame}: best at z = {curve.argmax()}, {curve.max():.1f} dB; "
-            f"{curve[list(_OPTIMUM)].max():.1f} dB at z*",
-            int(curve.argmax()) in _OPTIMUM,
-        )
-        for frame, curve in enumerate(curves, 1)
-    ]
+    checks = [least_at(f"frame {n + 1}", errors[:, :, n], _OPTIMUM) for n in range(len(curves))]
     return Finding(
         "fig07",
         "Fig. 7",
@@ -69,6 +65,7 @@ def figure_7(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
                 "On video the error is least at z* = 3 or 4.",
                 "Each frame has its highest PSNR at one of these.",
                 checks,
+                flattered=cast.calm.flattering,
             )
         ],
     )
@@ -99,8 +96,9 @@ def figure_8(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
         [
             Claim(
                 "The smaller field gives the better picture.",
-                "The paper's decoder clearly errs less in GF(16) than in GF(256).",
-                [_better("GF(16) and GF(256)", runs[1], runs[0])],
+                "The paper's decoder errs less in GF(16) than in GF(256).",
+                [_better("GF(16) and GF(256)", runs[1], runs[0], paired=False)],
+                flattered=cast.calm.flattering,
             )
         ],
     )
@@ -145,13 +143,16 @@ def figure_9(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
         [
             Claim(
                 "On Silent, approximate decoding beats maximum likelihood at every z.",
-                "In (a) it clearly errs less.",
+                "In (a) it errs less.",
                 [_better(f"z = {z}", ours, mle) for z, (ours, mle) in enumerate(results[0])],
+                flattered=cast.calm.flattering,
             ),
             Claim(
                 "On Foreman, maximum likelihood beats approximate decoding.",
-                "In (b) it clearly errs less.",
+                "In (b) it errs less. The paper allows that some z are level.",
                 [_better(f"z = {z}", mle, ours) for z, (ours, mle) in enumerate(results[1])],
+                divisible=True,
+                flattered=cast.moving.flattering,
             ),
             Claim(
                 "Approximate decoding takes less work than maximum likelihood.",
@@ -160,6 +161,7 @@ def figure_9(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
                     Check(f"GF({q}): {3**3} against {q * _RANK**3}", q * _RANK**3 > 3**3)
                     for q in (1 << PIXEL_BITS - z for z in _ALL_Z)
                 ],
+                divisible=True,
             ),
         ],
     )
@@ -179,7 +181,7 @@ def figure_10(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
         for part, footage in parts.items()
     ]
     rows = [(part, parts[part].name, _psnr(still[part]), _psnr(moved[part])) for part in parts]
-    calm = _psnr(still["calm"])
+    calm, flattered = _errors(still["calm"]), cast.calm.flattering or cast.busy.flattering
     return Finding(
         "fig10",
         "Fig. 10",
@@ -196,17 +198,21 @@ def figure_10(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
             Claim(
                 "Without motion information, calm frames are still acceptable.",
                 f"They reach {_ACCEPTABLE_DB:g} dB.",
-                [Check(f"{calm:.1f} dB", calm >= _ACCEPTABLE_DB)],
+                [Check(f"{quality(calm)} dB", reaches(_ACCEPTABLE_DB, calm))],
+                flattered=cast.calm.flattering,
             ),
             Claim(
                 "Without motion information, busy frames are worse than calm ones.",
-                "The calm frames clearly have the smaller error.",
+                "The calm frames have the smaller error.",
                 [_better("calm and busy", still["calm"], still["busy"])],
+                flattered=flattered,
             ),
             Claim(
                 "Accurate motion information improves the result.",
-                "The error is clearly smaller with matched blocks than with zero motion.",
+                "The error is smaller with matched blocks than with zero motion.",
                 [_better(f"{part} frames", moved[part], still[part]) for part in parts],
+                divisible=True,
+                flattered=flattered,
             ),
         ],
     )
@@ -229,5 +235,6 @@ def _errors(run: list[Outcome]) -> list[float]:
     return [float(outcome.errors.mean()) for outcome in run]
 
 
-def _better(case: str, first: list[Outcome], second: list[Outcome]) -> Check:
-    return errs_less(case, _errors(first), _errors(second))
+def _better(case: str, first: list[Outcome], second: list[Outcome], paired: bool = True) -> Check:
+    """Runs in one field share their coefficients, and so are paired."""
+    return errs_less(case, _errors(first), _errors(second), paired=paired)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import inf, log10
+from math import inf, log, log10
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gfcore import make_field
 from gfcore.arrays import Floats, Symbols
@@ -17,7 +18,8 @@ from gfcore.rlnc import draw_independent, encode
 from gfcore.sources.quantiser import Quantiser
 from gfcore.video import PatchGrid, make_video_decoder, motion_notes
 from launch.sources import GREY
-from launch.studies.paper.findings import Check, clearly_above
+from launch.studies.paper.findings import Check
+from launch.studies.paper.noise import all_of, any_of, exceeds, standard_error
 
 PIXEL_BITS = 8
 
@@ -38,10 +40,42 @@ def pooled_psnr(mean_squares: Sequence[float]) -> float:
     return decibels(float(np.mean(mean_squares)))
 
 
-def errs_less(case: str, first: Sequence[float], second: Sequence[float]) -> Check:
-    """Check that one set of mean squared errors is clearly below another."""
-    evidence = f"{case}: {pooled_psnr(first):.1f} against {pooled_psnr(second):.1f} dB"
-    return Check(evidence, clearly_above(second, first))
+def quality(mean_squares: ArrayLike, peak: float = 255.0) -> str:
+    """The pooled decibels of several draws, and their standard error.
+
+    >>> quality([60, 70])
+    '30.0 ± 0.3'
+    """
+    mean = float(np.mean(np.asarray(mean_squares)))
+    error = 10 / log(10) * standard_error(mean_squares) / mean if mean else 0.0
+    return f"{decibels(mean, peak):.1f} ± {error:.1f}"
+
+
+def errs_less(
+    case: str, first: ArrayLike, second: ArrayLike, *, paired: bool = False, by_db: float = 0.0
+) -> Check:
+    """Check that one set of mean squared errors is below another, by more than `by_db`."""
+    passed = exceeds(second, np.asarray(first) * 10 ** (by_db / 10), paired=paired)
+    return Check(f"{case}: {quality(first)} against {quality(second)} dB", passed)
+
+
+def reaches(level_db: float, mean_squares: ArrayLike, peak: float = 255.0) -> bool | None:
+    """Whether the pooled decibels of several draws are above a level."""
+    return exceeds(peak**2 / 10 ** (level_db / 10), mean_squares, paired=True)
+
+
+def least_at(case: str, errors: Floats, optimum: Sequence[int], peak: float = 255.0) -> Check:
+    """Check that some z of `optimum` errs less than every other z. `errors` is (z, draws)."""
+    means = errors.mean(axis=1)
+    others = [z for z in range(len(errors)) if z not in optimum]
+    ours, rival = (min(group, key=lambda z: means[z]) for group in (optimum, others))
+    return Check(
+        f"{case}: {quality(errors[ours], peak)} dB at z = {ours}, against "
+        f"{quality(errors[rival], peak)} dB at z = {rival}, the best of the others",
+        any_of(
+            *(all_of(*(exceeds(errors[other], errors[z]) for other in others)) for z in optimum)
+        ),
+    )
 
 
 @dataclass(frozen=True)

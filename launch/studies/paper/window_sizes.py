@@ -85,24 +85,28 @@ def figure_11(cast: Cast, seeds: Seeds, repeats: int) -> Finding:
             ),
             Claim(
                 "Without loss, larger windows give better quality.",
-                f"Each longer window clearly errs less than that of {_SIZES[0]}.",
+                f"Each longer window errs less than that of {_SIZES[0]}.",
                 [
                     errs_less(f"{size} and {_SIZES[0]}", lossless[size], lossless[_SIZES[0]])
                     for size in _SIZES[1:]
                 ],
+                flattered=cast.long.flattering,
             ),
             Claim(
                 "With loss, a small window limits the spread of errors.",
-                "The shortest window clearly errs less than the longest.",
+                "The shortest window errs less than the longest.",
                 [errs_less(f"{_SIZES[0]} and {_SIZES[-1]}", lossy[_SIZES[0]], lossy[_SIZES[-1]])],
+                flattered=cast.long.flattering,
             ),
             Claim(
                 f"With loss, a window of {_PAPERS_BEST} is best.",
-                "It clearly errs less than the next shorter window, and than the next longer.",
+                "It errs less than each other window.",
                 [
                     errs_less(f"{_PAPERS_BEST} and {size}", lossy[_PAPERS_BEST], lossy[size])
-                    for size in (3, 6)
+                    for size in _SIZES
+                    if size != _PAPERS_BEST
                 ],
+                flattered=cast.long.flattering,
             ),
         ],
     )
