@@ -59,8 +59,8 @@ def summarise(
             | {"decoders": {d: other.totals() for d, other in comparisons.get(name, {}).items()}}
             for name, score in scores.items()
         },
-        "sent": sum(node.sent for node in traffic.nodes.values()),
-        "sent_bytes": sum(node.sent_bytes for node in traffic.nodes.values()),
+        "sent": sum(node.sent or 0 for node in traffic.nodes.values()),
+        "sent_bytes": sum(node.sent_bytes or 0 for node in traffic.nodes.values()),
         **traffic.model_dump(mode="json", include={"links", "nodes", "timing"}),
         "scenario": description.scenario,
         "versions": _versions(),
@@ -85,7 +85,7 @@ def _slowness(
         *(receiver.timeout for receiver in description.receivers.values()),
         0.0,
     )
-    if overdue := sum(node.overdue for node in traffic.nodes.values()):
+    if overdue := sum(node.overdue or 0 for node in traffic.nodes.values()):
         yield (
             f"{opening}: {overdue:,} packets missed deadlines that the emulated network would "
             "have met; lower speed, or use simulate"
@@ -107,7 +107,7 @@ def _warnings(
 ) -> Iterator[str]:
     if not traffic.complete:
         yield "the run ended early; these results cover only what was decoded by then"
-    elif lost := sum(link.broker_lost for link in traffic.links):
+    elif lost := sum(link.broker_lost or 0 for link in traffic.links):
         yield f"the broker itself lost {lost:,} deliveries, apart from emulated loss"
     for link in traffic.links if description.mode == "node" else ():
         if link.arrived == 0:

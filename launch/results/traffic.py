@@ -1,15 +1,19 @@
-"""capture/traffic.json: every packet of a run accounted for, by link and by node."""
+"""capture/traffic.json: every packet of a run accounted for, by link and by node.
 
+A count is true or it is None. A node that was killed by hand takes its counts with it.
+"""
+
+import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from typing import Literal, Self
 
 from broker.links import LinkCounts
 from launch.network.layout import Edge
-from nodes.specs import Life, Role
+from nodes.specs import Role
 from nodes.tally import Tally
-from nodes.wire.manifest import Index, Record
+from nodes.wire.manifest import Record
 from nodes.wire.packet import Fate
 
 
@@ -18,35 +22,47 @@ class LinkTraffic(Record):
 
     sender: str
     receiver: str
-    #: If the sender ran on another host, its packets are counted from their sequence numbers,
-    #: and its bytes are unknown.
-    sent: int
-    sent_bytes: int | None
+    #: Without the sender's own count, its packets are counted from their sequence numbers, and
+    #: its bytes are unknown.
+    sent: int | None = None
+    sent_bytes: int | None = None
     #: Never handed over by the broker, though the hearer was up. This is not emulated loss.
-    broker_lost: int
+    broker_lost: int | None = None
     #: Sent while the hearer was down.
-    offline: int
-    arrived: int
-    arrived_bytes: int
-    cut: int
-    overflowed: int
-    lost: int
-    duplicated: int
-    reordered: int
-    corrupted: int
-    delivered: int
-    delivered_bytes: int
+    offline: int | None = None
+    arrived: int | None = None
+    arrived_bytes: int | None = None
+    cut: int | None = None
+    overflowed: int | None = None
+    lost: int | None = None
+    duplicated: int | None = None
+    reordered: int | None = None
+    corrupted: int | None = None
+    delivered: int | None = None
+    delivered_bytes: int | None = None
 
 
 class NodeTraffic(Record):
-    sent: int
-    sent_bytes: int
+    sent: int | None = None
+    sent_bytes: int | None = None
     #: What became of each packet that reached it.
-    packets: dict[Fate, int]
-    reordered: int
-    overdue: int
-    restarts: Index
-    reconnects: int
+    packets: dict[Fate, int] | None = None
+    reordered: int | None = None
+    overdue: int | None = None
+    restarts: int = 0
+    reconnects: int | None = None
+    #: When the timeline had it down: from, and until (None if for good).
+    down: tuple[tuple[float, float | None], ...] = ()
+
+
+class Outage(Record):
+    """A stretch of signal time without the broker."""
+
+    since: float
+    #: None if it never came back.
+    until: float | None = None
+    #: The node that lost its connection, or None if the broker itself is known to have gone.
+    node: str | None = None
 
 
 class Timing(Record):
@@ -63,10 +79,12 @@ class Timing(Record):
 
 class Traffic(Record):
     format: Literal[1] = 1
-    #: False if the run was interrupted or failed.
+    #: False if the run was interrupted or failed, and what failed.
     complete: bool = True
+    failure: str | None = None
     links: tuple[LinkTraffic, ...] = ()
     nodes: dict[str, NodeTraffic] = {}  # noqa: RUF012 (pydantic copies it)
+    outages: tuple[Outage, ...] = ()
     timing: Timing | None = None
 
     @classmethod
@@ -77,25 +95,49 @@ class Traffic(Record):
         edges: Sequence[Edge],
         complete: bool = True,
         timing: Timing | None = None,
+        *,
+        uncounted: Collection[str] = (),
+        outages: Sequence[Outage] = (),
+        failure: str | None = None,
     ) -> Self:
-        """Add up the lives of the nodes that ran here."""
+        """Add up the lives of the nodes that ran here. `uncounted` ones left no last tally."""
         nodes = {
-            name: _node_traffic(tallies[name], role)
+            name: NodeTraffic() if name in uncounted else _node_traffic(tallies[name], role)
             for name, role in roles.items()
-            if tallies.get(name)
+            if tallies.get(name) or name in uncounted
         }
-        links = tuple(
-            _link_traffic(sender, hearer, nodes.get(sender), tallies[hearer])
-            for sender, hearer in edges
-            if hearer in nodes
+        # When a run is cut short its nodes stop one by one, and the last packets find nobody.
+        stopped = not complete and all(outage.until is not None for outage in outages)
+        links = []
+        for sender, hearer in edges:
+            source = nodes.get(sender, NodeTraffic())
+            link = LinkTraffic(
+                sender=sender, receiver=hearer, sent=source.sent, sent_bytes=source.sent_bytes
+            )
+            if hearer in nodes:
+                known = hearer not in uncounted
+                links.append(_heard(link, tallies[hearer], stopped) if known else link)
+        return cls(
+            complete=complete,
+            failure=failure,
+            links=tuple(links),
+            nodes=nodes,
+            outages=tuple(outages),
+            timing=timing,
         )
-        return cls(complete=complete, links=links, nodes=nodes, timing=timing)
+
+    def total(self, count: Literal["sent", "sent_bytes"], senders: Collection[str]) -> int | None:
+        """What these nodes sent in all, or None unless every one of them was counted."""
+        counts = [getattr(self.nodes.get(name), count, None) for name in senders]
+        return None if None in counts else sum(counts)
 
 
 def _node_traffic(lives: Sequence[Tally], role: Role) -> NodeTraffic:
     # A receiver's new life hears the whole capture again.
     listening = lives[-1:] if role is Role.RECEIVER else lives
     fates = sum((life.fates for life in listening), Counter[Fate]())
+    ends = [0.0, *(tally.life.until for tally in lives)]
+    starts = [*(tally.life.since for tally in lives), None]
     return NodeTraffic(
         sent=sum(life.sent for life in lives),
         sent_bytes=sum(life.sent_bytes for life in lives),
@@ -104,31 +146,28 @@ def _node_traffic(lives: Sequence[Tally], role: Role) -> NodeTraffic:
         overdue=sum(life.overdue for life in lives),
         restarts=len(lives) - 1,
         reconnects=sum(life.reconnects for life in lives),
+        down=tuple(gap for gap in zip(ends, starts, strict=True) if gap[0] < _or_never(gap[1])),
     )
 
 
-def _link_traffic(
-    sender: str, hearer: str, source: NodeTraffic | None, lives: Sequence[Tally]
-) -> LinkTraffic:
-    counts = Counter(asdict(LinkCounts()))
+def _or_never(time: float | None) -> float:
+    return math.inf if time is None else time
+
+
+def _heard(link: LinkTraffic, lives: Sequence[Tally], stopped: bool) -> LinkTraffic:
+    """A link with the counts of its hearer's end."""
+    counts = asdict(LinkCounts())
     offline, expected, was_down = 0, 0, False
     for tally in lives:
-        end = tally.links[sender]
-        counts.update(asdict(end.counts))
+        end = tally.links[link.sender]
+        counts = {key: count + getattr(end.counts, key) for key, count in counts.items()}
         was_down |= tally.life.since > 0
         if end.first is not None:
             offline += max(0, end.first - expected) if was_down else 0
             expected, was_down = max(expected, end.last + 1), False
-        was_down |= tally.life.until != Life().until
-    sent = source.sent if source else max(expected, counts["arrived"])
+        was_down |= tally.life.until < math.inf
+    sent = max(expected, counts["arrived"]) if link.sent is None else link.sent
     missed = max(0, sent - counts["arrived"])
-    offline = min(missed, offline + (max(0, sent - expected) if was_down else 0))
-    return LinkTraffic(
-        sender=sender,
-        receiver=hearer,
-        sent=sent,
-        sent_bytes=source.sent_bytes if source else None,
-        broker_lost=missed - offline,
-        offline=offline,
-        **counts,
-    )
+    offline = min(missed, offline + (max(0, sent - expected) if was_down or stopped else 0))
+    unheard = {"sent": sent, "broker_lost": missed - offline, "offline": offline}
+    return LinkTraffic(**link.model_dump() | counts | unheard)
