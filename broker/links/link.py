@@ -3,13 +3,14 @@
 import hashlib
 import math
 import struct
-from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
-from broker.links.loss import make_loss_model, same_losses
-from broker.links.spec import LinkSpec
+from broker.links.loss import LossModel, make_loss_model, same_losses
+from broker.links.spec import Changes, LinkSpec
+from broker.links.transmitter import Course, Drop, Transmitter
 
-_WORDS = struct.Struct("<6I")
+_WORDS = struct.Struct("<7I")
 _PER_WORD = 2.0**-32
 
 
@@ -30,7 +31,10 @@ class LinkCounts:
 
 
 class Link:
-    """The link from `sender` to `receiver`.
+    """The link from `sender` to `receiver`, which takes on each of `changes` at its time.
+
+    A change applies to the queue at once, and a packet meets the loss and delay that hold when
+    its last bit leaves.
 
     The n-th packet's draws, one for each impairment, are a hash of (seed, sender, receiver, n).
     So its fate depends on neither time, nor the process, nor which other impairments are on, and
@@ -41,45 +45,70 @@ class Link:
     ([(1.5, b'first')], [])
     """
 
-    def __init__(self, spec: LinkSpec, seed: int, sender: str, receiver: str) -> None:
+    def __init__(
+        self, spec: LinkSpec, seed: int, sender: str, receiver: str, changes: Changes = ()
+    ) -> None:
+        #: The settings that the latest packet found.
         self.spec = spec
+        self._index = 0
         self.counts = LinkCounts()
-        self._identity = ascii((int(seed), str(sender), str(receiver))).encode()
-        self._loss = make_loss_model(spec)
-        # When each packet in the transmitter or its queue will have been sent.
-        self._departures: deque[float] = deque()
+        self._ends = int(seed), str(sender), str(receiver)
+        self._identity = ascii(self._ends).encode()
+        self._transmitter = Transmitter(Course(spec, changes))
+        # A loss model for each of the course's settings. Unchanged ones share their pattern.
+        self._losses = [self._loss_model(spec)]
+        for before, after in pairwise(self._transmitter.course.specs):
+            same = same_losses(before, after)
+            self._losses.append(self._losses[-1] if same else self._loss_model(after))
+        self._latest_delay = spec.delay, spec.jitter
         self._latest_delivery = -math.inf
 
     def change(self, spec: LinkSpec) -> None:
-        """Use `spec` from the next packet on. Unchanged loss settings keep their pattern."""
-        if not same_losses(spec, self.spec):
-            self._loss = make_loss_model(spec)
-        self.spec = spec
+        """Use `spec` from the next packet on, in place of any changes still to come.
+
+        Unchanged loss settings keep their pattern. Packets that were carried already keep their
+        times, but after a change of rate they hold up no others.
+        """
+        kept = self._losses[self._index]
+        self._losses = [kept if same_losses(spec, self.spec) else self._loss_model(spec)]
+        self._transmitter.course = Course(spec)
+        if spec.rate != self.spec.rate:
+            self._transmitter, self._latest_delivery = Transmitter(Course(spec)), -math.inf
+        self.spec, self._index = spec, 0
 
     def carry(self, data: bytes, now: float) -> list[tuple[float, bytes]]:
         """Send `data` at time `now`; return each copy that gets through, with its time."""
-        spec, counts = self.spec, self.counts
+        counts, course = self.counts, self._transmitter.course
         digest = hashlib.blake2s(b"%b%d" % (self._identity, counts.arrived)).digest()
-        loss, jitter, reorder, duplicate, corrupt, place = _WORDS.unpack_from(digest)
+        loss, jitter, reorder, duplicate, corrupt, place, noise = _WORDS.unpack_from(digest)
         counts.arrived += 1
         counts.arrived_bytes += len(data)
+        self._index = index = course.index(now) if course.times else 0
+        self.spec = spec = course.specs[index]
+        sent: float | Drop = now
+        if spec.cut or spec.rate is not None:
+            sent = self._transmitter.send(len(data), now)
+            if not isinstance(sent, Drop):
+                index = course.index(sent)
+                spec = course.specs[index]
         # The loss pattern moves on even for a packet that is dropped earlier.
-        lost = self._loss.loses(loss * _PER_WORD)
-        if spec.cut:
-            counts.cut += 1
+        model = self._losses[index]
+        lost = model.loses(loss * _PER_WORD)
+        if spec.mtu is not None:
+            lost |= _loses_later_frames(model, digest, spec.frames(len(data)) - 1)
+        if isinstance(sent, Drop):
+            counts.cut += sent is Drop.CUT
+            counts.overflowed += sent is Drop.OVERFLOWED
             return []
-        sent = now if spec.rate is None else self._transmit(len(data), now, spec.rate)
-        if sent is None:
-            counts.overflowed += 1
-            return []
+        if spec.bit_error_rate or spec.loss_model:
+            lost |= noise * _PER_WORD >= _chance_intact(spec, model, len(data))
         if lost:
             counts.lost += 1
             return []
         if corrupt * _PER_WORD < spec.corrupt and data:
             counts.corrupted += 1
             data = _flip_bit(data, place * 8 * len(data) >> 32)
-        delay = max(0.0, spec.delay + spec.jitter * (2 * jitter * _PER_WORD - 1))
-        due = self._latest_delivery = max(sent + delay, self._latest_delivery)
+        due = self._in_order(spec, sent, jitter * _PER_WORD)
         if reorder * _PER_WORD < spec.reorder:
             counts.reordered += 1
             due += spec.reorder_delay
@@ -89,15 +118,34 @@ class Link:
         counts.delivered_bytes += copies * len(data)
         return [(due, data)] * copies
 
-    def _transmit(self, size: int, now: float, rate: float) -> float | None:
-        """Return when the packet's last bit leaves, or None if there is no room for it."""
-        departures = self._departures
-        while departures and departures[0] <= now:
-            departures.popleft()
-        if rate == 0 or len(departures) > self.spec.queue:
-            return None
-        departures.append((departures[-1] if departures else now) + 8 * size / rate)
-        return departures[-1]
+    def _in_order(self, spec: LinkSpec, sent: float, chance: float) -> float:
+        """When a packet arrives. It overtakes none but those sent under another delay."""
+        due = sent + max(0.0, spec.delay + spec.jitter * (2 * chance - 1))
+        if self._latest_delay != (spec.delay, spec.jitter):
+            self._latest_delay = spec.delay, spec.jitter
+        elif due < self._latest_delivery:
+            due = self._latest_delivery
+        self._latest_delivery = due
+        return due
+
+    def _loss_model(self, spec: LinkSpec) -> LossModel:
+        if spec.loss_model is not None:
+            seed, *ends = self._ends
+            path = hashlib.blake2s(ascii((seed, *sorted(ends))).encode(), digest_size=8)
+            spec = replace(spec, path_seed=int.from_bytes(path.digest()))
+        return make_loss_model(spec)
+
+
+def _loses_later_frames(model: LossModel, digest: bytes, frames: int) -> bool:
+    draws = struct.unpack(f"<{frames}I", hashlib.shake_128(digest).digest(4 * frames))
+    # Every frame is drawn, so that the pattern moves on by the packet's length.
+    return sum(model.loses(draw * _PER_WORD) for draw in draws) > 0
+
+
+def _chance_intact(spec: LinkSpec, model: LossModel, size: int) -> float:
+    """The chance that no bit is wrong in any frame of a packet."""
+    right = (1 - spec.bit_error_rate) * (1 - getattr(model, "bit_error_rate", 0.0))
+    return float(right ** (8 * (size + spec.frames(size) * spec.frame_header)))
 
 
 def _flip_bit(data: bytes, bit: int) -> bytes:

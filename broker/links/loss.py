@@ -1,14 +1,19 @@
-"""Loss models. A new one is a class here and a line in `LOSS_MODELS`."""
+"""Loss models, by name. Each is built for one link as `Model(spec, **spec.loss_options)`."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import ClassVar, Protocol
 
+from broker.errors import SettingsError
+from broker.links import ieee802154
 from broker.links.spec import LinkSpec
 
 
 class LossModel(Protocol):
+    """It may also have a `bit_error_rate`, which loses frames by their length, and its class may
+    have `link_keys`: the defaults that a scenario takes on when it names the model."""
+
     def loses(self, chance: float) -> bool:
-        """Say whether the next packet is lost, given a uniform draw from [0, 1)."""
+        """Say whether the next packet or frame is lost, given a uniform draw from [0, 1)."""
 
 
 class Independent:
@@ -29,7 +34,8 @@ class GilbertElliott:
     """
 
     def __init__(self, spec: LinkSpec) -> None:
-        assert spec.burst is not None
+        if spec.burst is None:
+            raise ValueError("it needs the key burst")
         self._next = spec.loss
         if spec.loss == 1:
             self._after_loss = self._after_delivery = 1.0
@@ -47,7 +53,8 @@ class Replayed:
     """A recorded pattern, from its start and round again."""
 
     def __init__(self, spec: LinkSpec) -> None:
-        assert spec.trace is not None
+        if spec.trace is None:
+            raise ValueError("it needs the key trace")
         self._trace = spec.trace
         self._position = -1
 
@@ -56,19 +63,52 @@ class Replayed:
         return self._trace[self._position]
 
 
-#: Each model under the `LinkSpec` field that selects it; the first that is not None wins.
-LOSS_MODELS: dict[str, Callable[[LinkSpec], LossModel]] = {
+class Ieee802154:
+    """Bit errors by distance on the 2.4 GHz band, on top of `loss`, `burst` or `trace`."""
+
+    link_keys: ClassVar = ieee802154.LINK_KEYS
+
+    def __init__(self, spec: LinkSpec, **options: float) -> None:
+        if spec.distance is None:
+            raise ValueError("it needs the key distance")
+        snr = ieee802154.Channel.of(options).snr(spec.distance, spec.path_seed)
+        self.bit_error_rate = ieee802154.bit_error_rate(snr)
+        self._other = _selected_by_keys(spec)
+
+    def loses(self, chance: float) -> bool:
+        return self._other.loses(chance)
+
+
+#: A link takes the model that its `loss_model` names, or else the first whose name is a setting
+#: that it has.
+LOSS_MODELS: dict[str, Callable[..., LossModel]] = {
     "trace": Replayed,
     "burst": GilbertElliott,
     "loss": Independent,
+    "802.15.4": Ieee802154,
 }
+_NAMED_MODEL_KEYS = ("loss_model", "loss_options", "distance")
 
 
 def make_loss_model(spec: LinkSpec) -> LossModel:
     """Return the model that `spec` selects, at its start."""
-    return next(make(spec) for key, make in LOSS_MODELS.items() if getattr(spec, key) is not None)
+    name = spec.loss_model
+    if name is None:
+        return _selected_by_keys(spec)
+    if name not in LOSS_MODELS:
+        raise SettingsError(f'loss_model must be one of {", ".join(LOSS_MODELS)}, not "{name}"')
+    try:
+        return LOSS_MODELS[name](spec, **spec.loss_options)
+    except (TypeError, ValueError) as error:
+        raise SettingsError(f'the loss model "{name}" refuses its settings: {error}') from error
 
 
 def same_losses(one: LinkSpec, other: LinkSpec) -> bool:
     """Say whether two specs select the same model with the same settings."""
-    return all(getattr(one, key) == getattr(other, key) for key in LOSS_MODELS)
+    keys = *LOSS_MODELS, *_NAMED_MODEL_KEYS
+    return all(getattr(one, key, None) == getattr(other, key, None) for key in keys)
+
+
+def _selected_by_keys(spec: LinkSpec) -> LossModel:
+    name = next(name for name in LOSS_MODELS if getattr(spec, name, None) is not None)
+    return LOSS_MODELS[name](spec)

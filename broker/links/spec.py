@@ -1,7 +1,29 @@
-"""The settings of a link."""
+"""The settings of a link. Each is defined here alone: a scenario's link keys are made from them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, TypeAlias
+
+
+class Key(NamedTuple):
+    """What a setting means, and the range in which a scenario may write it."""
+
+    meaning: str
+    least: float | None = None
+    most: float | None = None
+
+
+def _key(default: Any, meaning: str, least: float | None = None, most: float | None = None) -> Any:
+    return field(default=default, metadata={"key": Key(meaning, least, most)})
+
+
+def _share(meaning: str) -> Any:
+    return _key(0.0, meaning, 0, 1)
+
+
+def _seconds(default: float, meaning: str) -> Any:
+    return _key(default, meaning, 0, 1e7)
 
 
 @dataclass(frozen=True)
@@ -12,45 +34,85 @@ class LinkSpec:
     jitter, reordering and duplication. So a lost packet has used its share of the rate, as on air.
     """
 
-    #: The mean share of packets lost.
-    loss: float = 0.0
-    #: The mean length of a run of losses (Gilbert-Elliott); None for independent losses.
-    burst: float | None = None
-    #: Losses to replay in a cycle (True = lost), in place of `loss` and `burst`.
-    trace: tuple[bool, ...] | None = None
-    delay: float = 0.0
-    #: Each delay is uniform in `delay` ± `jitter`, and never negative. Jitter keeps order: a
-    #: packet that would overtake waits for the one before it.
-    jitter: float = 0.0
-    #: Bits a second; None for no limit, and 0 passes nothing.
-    rate: float | None = None
-    #: How many packets may wait behind the one being sent, under a rate limit.
-    queue: int = 100
-    #: The share of packets delivered twice.
-    duplicate: float = 0.0
-    #: The share of packets held back by `reorder_delay`, which later ones may overtake.
-    reorder: float = 0.0
-    reorder_delay: float = 0.1
-    #: The share of packets with one bit flipped.
-    corrupt: float = 0.0
-    cut: bool = False
+    loss: float = _share("The mean share of packets lost; of frames, under an mtu.")
+    burst: float | None = _key(
+        None,
+        "The mean length of a run of losses (Gilbert-Elliott); by default independent loss.",
+        1,
+    )
+    #: A scenario names a file, and a spec holds what is in it (True = lost).
+    trace: tuple[bool, ...] | None = _key(
+        None, "A file of 0 and 1 (lost), replayed in a cycle in place of loss."
+    )
+    delay: float = _seconds(0.0, "The delay of each packet.")
+    jitter: float = _seconds(0.0, "Delays are uniform in delay ± jitter; order is kept.")
+    rate: float | None = _key(None, "Bits a second; by default no limit.", 0)
+    queue: int = _key(100, "Packets that may wait under a rate limit.", 0, 1_000_000)
+    duplicate: float = _share("The share of packets delivered twice.")
+    reorder: float = _share("The share of packets held back, so that later ones overtake.")
+    reorder_delay: float = _seconds(0.1, "How long those are held back.")
+    corrupt: float = _share("The share of packets with one bit flipped.")
+    cut: bool = _key(False, "Whether the link passes nothing.")
+    mtu: int | None = _key(
+        None, "Bytes in a frame. A longer packet is cut up, and lost with any of its frames.", 1
+    )
+    frame_header: int = _key(0, "Bytes of each frame that are not the packet's.", 0, 65_535)
+    preamble: int = _key(0, "Bytes before each frame, which only take air time.", 0, 65_535)
+    bit_error_rate: float = _share("The share of bits that are wrong. One loses its frame.")
+    duty_cycle: float = _key(
+        1.0, "The share of the time that the sender may be on air, under either rate.", 1e-6, 1
+    )
+    radio_rate: float | None = _key(
+        None, "Bits a second of the sender's one radio, which all its links share.", 1e-3
+    )
+    loss_model: str | None = _key(None, 'A loss model by name: "802.15.4", or a plug-in\'s.')
+    loss_options: Mapping[str, Any] = field(
+        default_factory=dict, hash=False, metadata={"key": Key("That model's options, as a table.")}
+    )
+    distance: float | None = _key(
+        None, "The link's length for that model; by default from the nodes' positions.", 0, 1e10
+    )
+    #: For a named loss model's own draws. A `Link` sets it, alike for both directions.
+    path_seed: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("loss", "duplicate", "reorder", "corrupt"):
-            if not 0 <= (value := getattr(self, name)) <= 1:
-                raise ValueError(f"{name} is a probability from 0 to 1, not {value}")
-        for name in ("delay", "jitter", "rate", "queue", "reorder_delay"):
-            if (value := getattr(self, name)) is not None and not 0 <= value < math.inf:
-                raise ValueError(f"{name} must be finite and 0 or more, not {value}")
+        for name, least, most in _RANGES:
+            value = getattr(self, name)
+            if most == 1 and not least <= value <= 1:
+                raise ValueError(f"{name} is a probability from {least:g} to 1, not {value}")
+            if value is not None and not least <= value < math.inf:
+                raise ValueError(f"{name} must be finite and {least:g} or more, not {value}")
         if self.trace is not None and not self.trace:
             raise ValueError("trace is empty; it needs at least one packet")
         if self.burst is not None:
             _check_burst(self.loss, self.burst)
+        if self.mtu is not None and self.mtu <= self.frame_header:
+            raise ValueError(
+                f"an mtu of {self.mtu} leaves no room beside a frame_header of {self.frame_header}"
+            )
+
+    def frames(self, size: int) -> int:
+        """Into how many frames a packet of `size` bytes is cut."""
+        return 1 if self.mtu is None else max(1, -(-size // (self.mtu - self.frame_header)))
+
+    def air_bits(self, size: int) -> int:
+        """The bits on air for a packet of `size` bytes.
+
+        >>> LinkSpec(mtu=127, frame_header=11, preamble=6).air_bits(232) // 8
+        266
+        """
+        return 8 * (size + self.frames(size) * (self.frame_header + self.preamble))
+
+
+#: A link's later settings, each with the time at which it takes effect, in order.
+Changes: TypeAlias = Sequence[tuple[float, LinkSpec]]
+
+#: The settings that a scenario may write.
+KEYS: dict[str, Key] = {f.name: f.metadata["key"] for f in fields(LinkSpec) if f.metadata}
+_RANGES = [(name, key.least, key.most) for name, key in KEYS.items() if key.least is not None]
 
 
 def _check_burst(loss: float, burst: float) -> None:
-    if not 1 <= burst < math.inf:
-        raise ValueError(f"burst is a mean length of at least 1 packet, not {burst}")
     # At least one packet gets through between two bursts. Total loss is one endless burst.
     most = burst / (burst + 1)
     if most + 1e-12 < loss < 1:

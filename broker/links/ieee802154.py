@@ -1,0 +1,60 @@
+"""IEEE 802.15.4 at 2.4 GHz (O-QPSK): from a link's length to its bit error rate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from statistics import NormalDist
+from typing import Self
+
+#: The header is the least that a data frame with short addresses has, its checksum included.
+#: The preamble includes the delimiter and the length byte.
+LINK_KEYS = {"radio_rate": 250_000.0, "mtu": 127, "frame_header": 11, "preamble": 6}
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Log-distance path loss with log-normal shadowing. At a distance d of 1 m or more,
+
+    SNR = power − reference_loss − 10·exponent·log10(d) − X − noise,  X ~ N(0, shadowing²).
+    """
+
+    #: dBm, the gains of both antennas included.
+    power: float = 0.0
+    exponent: float = 3.0
+    #: dB at 1 m; this is free space.
+    reference_loss: float = 40.2
+    #: dB. X is drawn once for a pair of nodes, as obstacles stay where they are.
+    shadowing: float = 4.0
+    #: dBm at the hearer, its own noise included.
+    noise: float = -100.0
+
+    @classmethod
+    def of(cls, options: Mapping[str, float]) -> Self:
+        """The channel that a link's `loss_options` describe."""
+        known = [option.name for option in fields(cls)]
+        for name, value in options.items():
+            if name not in known:
+                raise ValueError(f'its options are {", ".join(known)}, not "{name}"')
+            least = 0 if name in ("exponent", "shadowing") else -1000
+            number = isinstance(value, int | float) and not isinstance(value, bool)
+            if not number or not least <= value <= 1000:
+                raise ValueError(f"{name} is a number from {least} to 1000, not {value!r}")
+        return cls(**options)
+
+    def snr(self, distance: float, path_seed: int) -> float:
+        """In dB, for the path whose shadowing is drawn from the 64 bits of `path_seed`."""
+        shadow = self.shadowing * NormalDist().inv_cdf(((path_seed >> 16) + 0.5) / 2**48)
+        path_loss = self.reference_loss + 10 * self.exponent * math.log10(max(distance, 1.0))
+        return self.power - path_loss - shadow - self.noise
+
+
+def bit_error_rate(snr: float) -> float:
+    """(1/30)·Σ (−1)^k·C(16, k)·exp(20·s·(1/k − 1)) over k = 2..16, for s = 10^(snr/10).
+
+    >>> round(1 - (1 - bit_error_rate(0.0)) ** (8 * 127), 6)
+    0.151364
+    """
+    # No bit is wrong far below this, and the power would overflow far above it.
+    s = 10 ** (min(snr, 100.0) / 10)
+    terms = ((-1) ** k * math.comb(16, k) * math.exp(20 * s * (1 / k - 1)) for k in range(2, 17))
+    return min(max(math.fsum(terms) / 30, 0.0), 0.5)
