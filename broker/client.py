@@ -1,6 +1,7 @@
 """A node's connection to the broker, which mends itself."""
 
 import asyncio
+import errno
 import math
 import random
 import ssl
@@ -12,8 +13,8 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from broker.endpoint import MAX_PAYLOAD, Credentials, Endpoint
-from broker.errors import AccessError, BrokerError
-from broker.session import Session
+from broker.errors import AccessError, BrokerError, too_many_files
+from broker.session import Session, VersionRefusedError
 
 __all__ = ["MAX_PAYLOAD", "Connection"]
 
@@ -32,6 +33,7 @@ class Connection:
     `on_message(topic, payload)` runs on the event loop, in order within a topic, possibly before
     entering returns. An exception in it, or a refusal on reconnecting, interrupts the body of the
     `async with` and is raised from there. Overlapping `subscriptions` may deliver twice.
+    `on_change(connected)` is told when the broker is lost, and when it is back.
     """
 
     def __init__(
@@ -42,9 +44,11 @@ class Connection:
         on_message: Callable[[str, bytes], None],
         credentials: Credentials | None = None,
         patience: float = 10.0,
+        on_change: Callable[[bool], None] = lambda connected: None,
     ) -> None:
         #: How often the connection was lost and made again.
         self.reconnects = 0
+        self._on_change = on_change
         self._endpoint = endpoint
         self._tls = endpoint.tls_context()
         self._name = name
@@ -122,9 +126,11 @@ class Connection:
             while True:
                 await asyncio.shield(session.ended)
                 session.close()
+                self._on_change(False)
                 await asyncio.sleep(_FIRST_PAUSE)
                 session = await self._connect(math.inf)
                 self.reconnects += 1
+                self._on_change(True)
         except Exception as error:
             self._fail(error)
 
@@ -150,8 +156,19 @@ class Connection:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def _attempt(self) -> Session:
+        *first, last = self._endpoint.routes
+        for host in first:
+            try:
+                return await self._dial(host)
+            except aiomqtt.MqttError as error:
+                if self._refusal(error):
+                    raise
+        return await self._dial(last)
+
+    async def _dial(self, host: str) -> Session:
         self._subscribed = False
-        session = Session(self._endpoint, self._tls, self._name, self._credentials, self._deliver)
+        address = host, self._endpoint.port
+        session = Session(address, self._tls, self._name, self._credentials, self._deliver)
         try:
             await session.open()
             # Set before subscribing, so that the very first message can be answered.
@@ -166,15 +183,18 @@ class Connection:
     def _refusal(self, error: Exception) -> BrokerError | None:
         """Return the error to report, if trying again cannot help."""
         if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+            return self._endpoint.distrust(cause)
+        if isinstance(cause, OSError) and cause.errno in (errno.EMFILE, errno.ENFILE):
+            return BrokerError(too_many_files(cause))
+        if isinstance(error, VersionRefusedError):
             return BrokerError(
-                f"the TLS certificate of {self._endpoint} failed verification "
-                f"({cause.verify_message}); give the CA file that signed it, "
-                "and use a host name that it lists"
+                f"the broker at {self._endpoint} refuses MQTT 3.1.1, which is the version that "
+                "gfmesh speaks; allow it in the broker's configuration"
             )
         if not isinstance(error, MqttConnectError) or error.rc == "Server unavailable":
             return None
         if error.rc not in ("Not authorized", "Bad user name or password"):
-            return BrokerError(f"the broker at {self._endpoint} refused MQTT 3.1.1: {error}")
+            return BrokerError(f"the broker at {self._endpoint} refused the connection: {error}")
         if self._credentials is None:
             return AccessError(
                 f'the broker at {self._endpoint} wants a password for "{self._name}"; '

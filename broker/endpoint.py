@@ -1,13 +1,15 @@
 """Where a broker is, and who we are to it. No message here repeats a secret."""
 
 import os
+import socket
 import ssl
-from dataclasses import dataclass, field
+import sys
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from urllib.parse import urlsplit
 
-from broker.errors import SettingsError
+from broker.errors import BrokerError, SettingsError
 from broker.text import read_lines
 from broker.topics import user_name
 
@@ -17,6 +19,17 @@ MAX_PAYLOAD = 16 << 20
 MAX_PACKET = MAX_PAYLOAD + (1 << 16) + 16
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+#: OpenSSL's codes for a certificate that fails, by what mends it.
+_WRONG_NAME, _WRONG_TIME, _NO_AUTHORITY = {62, 64}, {9, 10}, {2, 7, 18, 19, 20, 21}
+
+
+class _ContextOfHost(ssl.SSLContext):
+    """Verifies the host's name, whichever of its addresses is dialled."""
+
+    host: str
+
+    def wrap_socket(self, *arguments: Any, **options: Any) -> ssl.SSLSocket:
+        return super().wrap_socket(*arguments, **options | {"server_hostname": self.host})
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,8 @@ class Endpoint:
     tls: bool = False
     ca_file: Path | None = None
     verify: bool = True
+    #: The host's addresses, once `resolved` has looked them up.
+    addresses: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def parse(cls, url: str, *, ca_file: Path | None = None, verify: bool = True) -> Self:
@@ -67,12 +82,57 @@ class Endpoint:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
+    def resolved(self) -> Self:
+        """Look the host up now, for processes that are forked: on macOS a look-up crashes them."""
+        try:
+            found = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
+        except socket.gaierror as error:
+            raise BrokerError(
+                f"cannot reach the broker at {self}: its host is not found ({error.strerror}); "
+                "check the name, or give an address"
+            ) from None
+        return replace(self, addresses=tuple(dict.fromkeys(str(each[4][0]) for each in found)))
+
+    @property
+    def routes(self) -> tuple[str, ...]:
+        """What to dial, in order. The name comes last where it is safe, as a broker may move."""
+        if self.addresses and sys.platform == "darwin":
+            return self.addresses
+        return tuple(dict.fromkeys([*self.addresses, self.host]))
+
+    def distrust(self, error: ssl.SSLCertVerificationError) -> BrokerError:
+        """Say why the broker's certificate failed, and what would mend it."""
+        if error.verify_code in _WRONG_NAME:
+            way_out = "use a host name or address that it lists"
+        elif error.verify_code in _WRONG_TIME:
+            way_out = "check this host's clock, or renew the certificate or its authority's"
+        elif self.ca_file is None:
+            way_out = "give the CA file that signed it, with --ca-file"
+        elif error.verify_code in _NO_AUTHORITY:
+            way_out = (
+                f"no authority in {self.ca_file} signed it: give the file of the one that did, "
+                "whose subject must differ from the broker's"
+            )
+        else:
+            way_out = f"issue it again, or its authority in {self.ca_file}, without that fault"
+        return BrokerError(
+            f"the TLS certificate of {self} failed verification "
+            f"({error.verify_message.rstrip('.')}); {way_out}"
+        )
+
     def tls_context(self) -> ssl.SSLContext | None:
         """Return the client's TLS settings, or None without TLS."""
         if not self.tls:
             return None
+        # Not `create_default_context`, which from Python 3.13 on is strict about extensions, and
+        # so refuses an authority made by Mosquitto's own recipe.
+        context = _ContextOfHost(ssl.PROTOCOL_TLS_CLIENT)
+        context.host = self.host
         try:
-            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.ca_file is None:
+                context.load_default_certs()
+            else:
+                context.load_verify_locations(self.ca_file)
         except OSError as error:
             cause = "no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
             raise SettingsError(f"{self.ca_file}: cannot use the CA file ({cause})") from None

@@ -21,10 +21,13 @@ from pathlib import Path
 
 #: Seconds between looks at the owner. Watching a pipe would miss its death if it had forked.
 _WATCH_INTERVAL = 0.1
-_OPEN_FILES = 8192
+_OPEN_FILES = 16384
+#: As in a shell, the exit code is this plus the number of the signal that ended the broker.
+KILLED = 128
 
 
-def main(owner: int, port: int, mosquitto: str | None) -> None:
+def main(owner: int, port: int, mosquitto: str | None) -> int:
+    """Return the broker's exit code if it ended by itself, and else 0."""
     stop, listening = threading.Event(), threading.Event()
     signals: list[int] = []
     signal.signal(signal.SIGTERM, lambda number, frame: signals.append(number))
@@ -55,6 +58,9 @@ def main(owner: int, port: int, mosquitto: str | None) -> None:
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         while wanted():
             time.sleep(_WATCH_INTERVAL)
+        if stop.is_set():
+            return child.wait() if mosquitto else 1
+    return 0
 
 
 def _allow_many_connections() -> None:
@@ -112,6 +118,6 @@ def _adopt_listener(port: int) -> bool:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3] if sys.argv[3:] else None)
+    code = main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3] if sys.argv[3:] else None)
     # rumqttd has no way to stop but the end of its process.
-    os._exit(0)
+    os._exit(code if code >= 0 else KILLED - code)

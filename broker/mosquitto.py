@@ -40,6 +40,18 @@ def find_mosquitto() -> Path:
     return Path(found)
 
 
+def explain_failure(reason: str) -> str:
+    """Add the cause to Mosquitto's own word on why it did not start, where that misleads."""
+    if "Unable to open config file" not in reason:
+        return reason
+    # We have just written the file, and Mosquitto reads it as the same user.
+    return (
+        f"{reason} The file is there, so AppArmor or a snap confines Mosquitto to its own folders: "
+        "use the embedded broker, set TMPDIR to a folder that it may read, or allow this one in "
+        "/etc/apparmor.d/local/mosquitto"
+    )
+
+
 def private_config(host: str, port: int) -> str:
     """Return the configuration of a broker without passwords."""
     return f"listener {port} {host}\nallow_anonymous true\nconnection_messages false\n{_TUNING}"
@@ -58,15 +70,22 @@ def write_lab_config(
 ) -> Path:
     """Write `mosquitto.conf`, `acl`, `passwords` and `credentials`; return the first's path.
 
-    `hears` maps a node to those whose data it may read. Every node gets a user with a fresh
-    password, and so does `VIEWER`, who reads only decoded windows. Only the calling user can read
-    the files. If one of them exists already, nothing is written.
+    `hears` maps a node to those whose data it may read, and who may read its feedback. Every node
+    gets a user with a fresh password, and so does `VIEWER`, who reads only decoded windows. Only
+    the calling user can read the files. If one of them exists already, nothing is written.
     """
     folder = Path(folder).resolve()
     heard = (sender for senders in hears.values() for sender in senders)
     nodes = list(dict.fromkeys([*hears, *heard, *receivers]))
     passwords = {user: secrets.token_hex(16) for user in [*map(user_name, nodes), VIEWER]}
-    rules = [_node_rules(topics, node, hears.get(node, ()), node in receivers) for node in nodes]
+    hearers: dict[str, list[str]] = {node: [] for node in nodes}
+    for node, senders in hears.items():
+        for sender in senders:
+            hearers[sender].append(node)
+    rules = [
+        _node_rules(topics, node, hears.get(node, ()), hearers[node], node in receivers)
+        for node in nodes
+    ]
     config = (
         f"{_listener(port, bind)}{_tls(cert_file, key_file)}"
         "allow_anonymous false\n"
@@ -126,9 +145,12 @@ def _config_path(path: Path) -> str:
     return text
 
 
-def _node_rules(topics: Topics, node: str, senders: Sequence[str], receives: bool) -> str:
-    own = (topics.data(node), topics.presence(node), topics.manifest(node))
-    others = (*map(topics.data, senders), topics.all_presence, topics.all_manifests)
+def _node_rules(
+    topics: Topics, node: str, senders: Sequence[str], hearers: Sequence[str], receives: bool
+) -> str:
+    own = (topics.data(node), topics.feedback(node), topics.presence(node), topics.manifest(node))
+    neighbours = (*map(topics.data, senders), *map(topics.feedback, hearers))
+    others = (*neighbours, topics.all_presence, topics.all_manifests)
     lines = [f"user {user_name(node)}"]
     lines += [f"topic readwrite {topic}" for topic in own]
     lines += [f"topic read {topic}" for topic in others]

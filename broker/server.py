@@ -1,7 +1,7 @@
 """A broker of our own, on loopback, that lasts no longer than its owner."""
 
 import os
-import select
+import selectors
 import signal
 import socket
 import subprocess
@@ -15,7 +15,8 @@ from typing import Literal, Self
 from broker.embedded import embedded_config
 from broker.endpoint import Endpoint
 from broker.errors import BrokerError, SettingsError
-from broker.mosquitto import find_mosquitto, private_config
+from broker.keeper import KILLED
+from broker.mosquitto import explain_failure, find_mosquitto, private_config
 
 _LOOPBACK = "127.0.0.1"
 _KEEPER = Path(__file__).with_name("keeper.py")
@@ -66,6 +67,22 @@ class PrivateBroker:
             self._entered = False
             self.stop()
             self._reservation.close()
+
+    def check(self) -> None:
+        """Raise BrokerError if the broker has ended without being stopped."""
+        # Whoever holds the lock is starting or stopping it.
+        if not self._lock.acquire(blocking=False):
+            return
+        try:
+            if self._keeper is None or (code := self._keeper.poll()) is None:
+                return
+        finally:
+            self._lock.release()
+        if code < 0 or code > KILLED:
+            how = f"it was ended by {signal.Signals(-code if code < 0 else code - KILLED).name}"
+        else:
+            how = f"it ended with status {code}" if code else "it was told to stop"
+        raise BrokerError(f"the {self.kind} broker failed: {how}")
 
     def start(self) -> None:
         """Start the broker if it is not running, and return once it listens."""
@@ -119,8 +136,9 @@ class PrivateBroker:
             keeper.stdin.write(config.encode())
         deadline = time.monotonic() + _START_TIMEOUT
         reason = "it gave no reason"
-        with keeper.stdout as output:
-            while select.select([output], [], [], max(deadline - time.monotonic(), 0))[0]:
+        with keeper.stdout as output, selectors.PollSelector() as selector:
+            selector.register(output, selectors.EVENT_READ)
+            while selector.select(max(deadline - time.monotonic(), 0)):
                 if not (line := output.readline().decode(errors="replace")):
                     break
                 if line.startswith("ready"):
@@ -128,4 +146,6 @@ class PrivateBroker:
                 reason = line.strip() or reason
             else:
                 reason = f"no answer in {_START_TIMEOUT:g} s"
-        raise BrokerError(f"the {self.kind} broker did not start at {self.endpoint}: {reason}")
+        raise BrokerError(
+            f"the {self.kind} broker did not start at {self.endpoint}: {explain_failure(reason)}"
+        )

@@ -1,9 +1,10 @@
 """One MQTT session, from connecting to losing the socket.
 
-Every use of aiomqtt's and paho's private parts lives here. aiomqtt queues incoming messages
-without bound and spends a task and several system calls on each message in either direction.
-A session instead hands each message over as it is read, so that a slow reader holds the broker
-back through TCP, and writes straight from a bounded backlog.
+Every use of aiomqtt's and paho's private parts lives here, and is why their versions are pinned.
+A session hands each message over as it is read, so that a slow reader holds the broker back through
+TCP, and writes straight from a bounded backlog. aiomqtt's public interface can do the first, with a
+`queue_type`. But it spends a task on each message sent and a turn of the loop on each one read,
+which takes nearly three times the CPU, and it leaks a socket that opens after a cancellation.
 """
 
 import asyncio
@@ -18,8 +19,9 @@ from typing import Any, TypeVar
 
 import aiomqtt
 from paho.mqtt.client import MQTTMessage
+from paho.mqtt.enums import MQTTErrorCode
 
-from broker.endpoint import MAX_PAYLOAD, Credentials, Endpoint
+from broker.endpoint import MAX_PAYLOAD, Credentials
 from broker.errors import AccessError
 
 #: Bytes that may wait for the socket: more rides out a longer stall of the broker.
@@ -32,8 +34,14 @@ _READ_BATCH = 16
 _KEEPALIVE = 30
 #: Nobody publishes here. Subscribing to it is a round trip that every broker answers in order.
 _FLUSH_TOPIC = "gfmesh/flush"
+#: The first byte of a broker's answer to a login, in every version of MQTT.
+_CONNACK = b"\x20"
 
 Result = TypeVar("Result")
+
+
+class VersionRefusedError(aiomqtt.MqttError):
+    """The broker answered, but not in MQTT 3.1.1."""
 
 
 class Session(aiomqtt.Client):
@@ -41,7 +49,7 @@ class Session(aiomqtt.Client):
 
     def __init__(
         self,
-        endpoint: Endpoint,
+        address: tuple[str, int],
         tls: ssl.SSLContext | None,
         name: str,
         credentials: Credentials | None,
@@ -50,8 +58,7 @@ class Session(aiomqtt.Client):
         # Every broker accepts up to 23 letters and digits as an id.
         label = "".join(c for c in name if c.isascii() and c.isalnum())[:9]
         super().__init__(
-            endpoint.host,
-            endpoint.port,
+            *address,
             username=credentials.username if credentials else None,
             password=credentials.password if credentials else None,
             identifier=label + secrets.token_hex(7),
@@ -72,6 +79,8 @@ class Session(aiomqtt.Client):
         self._backlog_bytes = 0
         self._write_due = False
         self._awaiting_room = False
+        self._version_refused = False
+        self._ping: asyncio.TimerHandle | None = None
 
     async def open(self) -> None:
         """Connect and log in, or raise MqttError."""
@@ -125,7 +134,8 @@ class Session(aiomqtt.Client):
             if self._connected.done() and not self._connected.cancelled():
                 # A refusal comes just before the socket closes, and says more.
                 self._connected.result()
-            raise aiomqtt.MqttError("the connection was closed")
+            failure = VersionRefusedError if self._version_refused else aiomqtt.MqttError
+            raise failure("the connection was closed")
         finally:
             task.cancel()
 
@@ -133,6 +143,27 @@ class Session(aiomqtt.Client):
         if not self.ended.done():
             self.ended.set_result(None)
         self._backlog.clear()
+        if self._ping:
+            self._ping.cancel()
+
+    def _watch(self, stream: socket.socket) -> None:
+        if not self.ended.done():
+            self._loop.add_reader(stream.fileno(), self._read_answer, stream)
+            self._keep_alive()
+
+    def _keep_alive(self) -> None:
+        self._ping = self._loop.call_later(_KEEPALIVE / 3, self._keep_alive)
+        self._client.loop_misc()
+
+    def _read_answer(self, stream: socket.socket) -> None:
+        """Read the answer to the login. paho reports a refused version only as a broken rule."""
+        # TLS lets nobody peek, but whoever passed its handshake is the broker.
+        from_broker = True
+        with suppress(OSError, ValueError):
+            from_broker = stream.recv(1, socket.MSG_PEEK) == _CONNACK
+        first = not self._connected.done()
+        outcome = self._client.loop_read()
+        self._version_refused = first and from_broker and outcome == MQTTErrorCode.MQTT_ERR_PROTOCOL
 
     def _read(self) -> None:
         stream, count = self._client.socket(), 0
@@ -187,7 +218,7 @@ class Session(aiomqtt.Client):
         if self.ended.done():
             sock.close()
             raise ConnectionAbortedError
-        super()._on_socket_open(client, userdata, sock)
+        self._loop.call_soon_threadsafe(self._watch, sock)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         if not self._write_due:

@@ -30,6 +30,10 @@ class Topics:
         """Where `node` sends its packets."""
         return self._topic("data", _escape(node))
 
+    def feedback(self, node: str) -> str:
+        """Where `node` tells those it hears what it still wants."""
+        return self._topic("feedback", _escape(node))
+
     def presence(self, node: str) -> str:
         """Where `node` says that it is there."""
         return self._topic("presence", _escape(node))

@@ -38,17 +38,10 @@ def kind(request):
     return request.param
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_pyfunc_call(pyfuncitem):
-    """Run an `async def` test on its own loop, and fail it on any error that the loop logs."""
-    test = pyfuncitem.obj
-    if asyncio.iscoroutinefunction(test):
-
-        async def watched(**arguments):
-            logged = []
-            asyncio.get_running_loop().set_exception_handler(lambda _, it: logged.append(it))
-            await test(**arguments)
-            assert not logged
-
-        pyfuncitem.obj = lambda **arguments: asyncio.run(watched(**arguments))
-    return (yield)
+@pytest.fixture
+async def quiet_loop():
+    """Fail the test on any error that its event loop logs."""
+    logged = []
+    asyncio.get_running_loop().set_exception_handler(lambda _, error: logged.append(error))
+    yield
+    assert not logged

@@ -12,6 +12,8 @@ from broker.errors import BrokerError
 from broker.server import PrivateBroker
 from broker.topics import Topics
 
+pytestmark = pytest.mark.usefixtures("quiet_loop")
+
 
 @pytest.fixture(scope="module")
 def endpoint(kind):

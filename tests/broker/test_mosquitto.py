@@ -14,6 +14,8 @@ from broker.errors import AccessError, BrokerError, SettingsError
 from broker.mosquitto import write_lab_config
 from broker.topics import VIEWER, Topics
 
+pytestmark = pytest.mark.usefixtures("quiet_loop")
+
 TOPICS = Topics("run #1")
 SENSOR, RELAY, RECEIVER = "hut: 1\ntopic readwrite #", "viewer", "+"
 HEARS = {SENSOR: [], RELAY: [SENSOR], RECEIVER: [RELAY]}
@@ -49,7 +51,7 @@ async def test_the_acl_follows_the_topology(lab):
     logins = {node: find_credentials(node, file) for node in HEARS}
     passwords = dict(line.split(":") for line in file.read_text().splitlines())
     logins[VIEWER] = Credentials(VIEWER, passwords[VIEWER])
-    kinds = (TOPICS.data, TOPICS.presence, TOPICS.manifest, TOPICS.decoded)
+    kinds = (TOPICS.data, TOPICS.presence, TOPICS.manifest, TOPICS.decoded, TOPICS.feedback)
     heard = {user: set() for user in logins}
     async with AsyncExitStack() as stack:
         connections = {}
@@ -68,7 +70,10 @@ async def test_the_acl_follows_the_topology(lab):
             await connection.flush()
     shared = {(kind(node), node) for kind in kinds[1:3] for node in HEARS}
     for node, senders in HEARS.items():
-        assert heard[node] == shared | {(TOPICS.data(each), each) for each in [node, *senders]}
+        hearers = [hearer for hearer in HEARS if node in HEARS[hearer]]
+        data = {(TOPICS.data(each), each) for each in [node, *senders]}
+        reports = {(TOPICS.feedback(each), each) for each in [node, *hearers]}
+        assert heard[node] == shared | data | reports
     assert heard[VIEWER] == {(TOPICS.decoded(RECEIVER), RECEIVER)}
 
 
