@@ -42,6 +42,9 @@ class Sources:
     positions: Floats
     #: Each source's long-run mean, in symbols: (N,).
     centres: Floats
+    #: Set if the sensors keep their symbols about the centres with this deviation, and send them
+    #: in no order that could be forecast, as under an adaptive range.
+    spread: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("positions", "centres"):

@@ -9,6 +9,7 @@ from gfcore.decoders.base import Decoded, Equations, Sources
 from gfcore.decoders.model.block import BlockRecovery, Handover
 from gfcore.decoders.model.estimation import estimate
 from gfcore.decoders.model.memory import Memory, Surroundings
+from gfcore.decoders.model.memoryless import recover_columns
 from gfcore.decoders.model.search import Search
 from gfcore.decoders.model.stream import Stream
 
@@ -31,6 +32,7 @@ class ModelDecoder:
 
     def __init__(self, sources: Sources) -> None:
         self._positions, self._centres = sources.positions, sources.centres
+        self._spread = sources.spread
         self._memory = Memory(len(self._centres))
         self._work_per_sample = _WORK_PER_SAMPLE
         # What the latest window left, by the generation and the sources that it is for.
@@ -46,12 +48,43 @@ class ModelDecoder:
         candidate = equations.particular()
         if equations.rank == 0:
             return Decoded.judged(equations, candidate)
+        if self._spread is not None:
+            return self._decode_memoryless(equations, candidate, self._spread)
         if equations.rank == equations.sources:
             decoded = Decoded.judged(equations, candidate)
             if all(status.bit_exact for status in decoded.status):
                 self._memory.keep(generation, decoded.samples.T.copy())
                 return decoded
         return self._decode_short(equations, generation, candidate)
+
+    def _decode_memoryless(
+        self, equations: Equations, candidate: Symbols, spread: float
+    ) -> Decoded:
+        field = equations.field
+        for block in _blocks(equations):
+            rows = np.isin(equations.pivots, block)
+            own = replace(
+                equations,
+                coefficients=equations.coefficients[rows],
+                payload=equations.payload[rows],
+                coded_digests=equations.coded_digests[rows],
+            )
+
+            def check(samples: Floats, block: Ints = block, own: Equations = own) -> bool:
+                trial = np.zeros_like(candidate)
+                trial[block] = samples.T % field.order
+                return bool(own.vouched(trial)[block].all())
+
+            limit = _WORK_PER_SAMPLE * max(equations.length, _LEAST_SAMPLES)
+            search = Search(field, own.coefficients[:, block], limit)
+            solutions = np.ascontiguousarray(candidate[block].T, float)
+            found = recover_columns(solutions, self._centres[block], spread, search, check)
+            if found is not None:
+                candidate[block] = found.T % field.order
+        guess = np.repeat(self._centres[:, None], equations.length, axis=1)
+        decoded = Decoded.judged(equations, candidate, guess)
+        right = np.array([status.bit_exact for status in decoded.status])
+        return replace(decoded, remark=_remark(equations, right))
 
     def _decode_short(self, equations: Equations, generation: int, candidate: Symbols) -> Decoded:
         right = equations.vouched(candidate, among=equations.solved)

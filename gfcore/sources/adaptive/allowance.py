@@ -1,0 +1,77 @@
+"""How large a sensor's symbols may be, if K equations are to single them out.
+
+The receiver takes the solution nearest the centre. For random rows over a field of order q, the
+expected number of solutions that lie nearer than the true symbols e is at most
+
+    Π_i √(π/λ)·exp(λ·e_i²) / q^K,    for any λ > 0 (Chernoff's bound).
+
+Each sensor sends its symbols in an order of its own, so over a window each factor is replaced by
+its mean. A sensor's *load* is log₂ of that mean. If every load stays a margin below (K/N)·log₂ q,
+rivals are rare whatever the signals are, and no sensor needs to know of another.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from gfcore.fields import Field
+
+#: The most that the mean of exp(λ·e²) may be. Gaussian symbols have the least load at √2; more
+#: lets loud stretches borrow more from quiet ones, and costs steady signals.
+MEAN_COST = math.sqrt(2)
+#: The margins of all sensors add up to this many bits. One more halves the rivals of a sample,
+#: and costs 6 / N dB.
+_TOTAL_MARGIN = 12.0
+#: A search grows exponentially with N, unless each sensor's margin grows by this many bits.
+_MARGIN_PER_SOURCE = 0.022
+#: Below this load most symbols are zero, and side information outgrows the window.
+_LEAST_LOAD = 2.0
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What each of a cluster's sensors may send."""
+
+    #: Windows return from this many dense equations.
+    rank: int
+    #: In bits a symbol.
+    load: float
+    #: Symbols lie in −centre..centre − 1, and are sent with `centre` added.
+    centre: int
+
+    @classmethod
+    def of(cls, field: Field, rank_share: float, sources: int) -> Self:
+        """Allow for `rank_share` of full rank, or for the least rank above it that can be served.
+
+        >>> from gfcore import make_field
+        >>> [Allowance.of(make_field("prime", bits), 0.5, 30).rank for bits in (10, 3, 1)]
+        [15, 26, 30]
+        """
+        if not 0 < rank_share <= 1:
+            raise ValueError(f"rank_share must be above 0 and at most 1, not {rank_share}")
+        if sources < 1:
+            raise ValueError(f"a cluster needs at least one source, not {sources}")
+        centre = 1 << field.bits - 1
+        margin = max(_TOTAL_MARGIN / sources, _MARGIN_PER_SOURCE * sources)
+        # A share of 0.666 means two thirds.
+        for rank in range(max(int((rank_share + 0.001) * sources), 1), sources):
+            load = rank / sources * math.log2(field.order) - margin
+            if load >= _LEAST_LOAD:
+                return cls(rank, load, centre)
+        # Full rank needs no search, so only the field's size limits the symbols.
+        return cls(sources, field.bits + 1.0, centre)
+
+    @property
+    def tilt(self) -> float:
+        """λ."""
+        return float(math.pi * (MEAN_COST / 2**self.load) ** 2)
+
+    @property
+    def spread(self) -> float:
+        """The deviation of Gaussian symbols that use the whole allowance."""
+        return math.sqrt((1 - MEAN_COST**-2) / (2 * self.tilt))
+
+    @property
+    def base(self) -> int:
+        """Side information is spelled in digits of this base, which cost what samples do."""
+        return min(max(round(3.9 * self.spread), 2), 2 * self.centre)

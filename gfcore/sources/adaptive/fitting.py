@@ -1,0 +1,121 @@
+"""Fits an offset, a predictor and steps to one window, within the room that its header has."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gfcore.arrays import Floats, Ints
+from gfcore.sources.adaptive.allowance import MEAN_COST, Allowance
+from gfcore.sources.adaptive.header import SHORTEST_BLOCK, Header, reflection_bits
+from gfcore.sources.adaptive.prediction import MOST_INDEX, REFLECTIONS, filters_of, fit
+from gfcore.sources.adaptive.steps import LEVELS_PER_OCTAVE, Limits, choose_steps
+
+#: The longest predictor, and the samples that each of its coefficients needs.
+_ORDER, _SAMPLES_PER_ORDER = 24, 4
+#: An early error goes partly into the header if its variance is this many times the later ones'.
+_HEAD_EXCESS = 2.0
+#: The bits of a float64's fraction. Nothing finer than that is sent.
+_PRECISION = 52
+#: The bits that are kept for each block's level when the predictor's order is chosen.
+_LEVEL_BITS = 2.5
+
+
+def fit_window(window: Floats, allowance: Allowance, room: int) -> tuple[Header, Ints]:
+    """Return a header of at most `room` bits, and the low digits of the (T,) errors."""
+    plain = _plain_header(window, room)
+    signal = np.ldexp(window, -plain.exponent) - plain.offset
+    reflections, variances = _predictor(signal, allowance.spread)
+    finest = _finest_level(plain, float(np.abs(signal).max()))
+    spare, merges = room - plain.write()[1], 0
+    shortfall = 0.0
+    while True:
+        blocks = math.ceil(len(window) / (SHORTEST_BLOCK << merges))
+        order = _best_order(reflections, variances, spare - _LEVEL_BITS * (blocks - 1) - shortfall)
+        header = replace(plain, reflections=reflections[:order], merges=merges)
+        header, errors = _rounded(signal, header, _head(variances, order), finest, allowance)
+        excess = header.write()[1] - room
+        if excess <= 0:
+            return header, errors
+        shortfall += excess
+        # The steps may have up to half the room; the first few coefficients are worth more.
+        if blocks > 1 and _LEVEL_BITS * blocks + shortfall > spare / 2:
+            merges, shortfall = merges + 1, shortfall / 3
+
+
+def _plain_header(window: Floats, room: int) -> Header:
+    """The header without a predictor. Its unit is fine enough for the quietest stretch."""
+    octave = math.frexp(float(np.abs(window).max()))[1]
+    scaled = np.ldexp(window, -octave)
+    starts = np.arange(0, max(len(window) - SHORTEST_BLOCK, 0) + 1, SHORTEST_BLOCK)
+    spans = np.maximum.reduceat(scaled, starts) - np.minimum.reduceat(scaled, starts)
+    unit = max(spans.min() / 8, spans.max() * 2.0**-16, 2.0 ** -(_PRECISION + 1))
+    # A burst moves the mean away from the quiet around it, but not the median.
+    median = float(np.partition(scaled, len(window) // 2)[len(window) // 2])
+    whole = bool((window == np.rint(window)).all())
+    for exponent in _units(octave + math.frexp(unit)[1] - 1, whole):
+        offset = round(math.ldexp(median, octave - exponent))
+        header = Header(whole, exponent, offset, (), (), merges=0, levels=(0,))
+        if header.write()[1] + _plain_reserve(len(window)) <= room:
+            break
+    return header
+
+
+def _units(first: int, whole: bool) -> Iterator[int]:
+    exponent = max(first, -1) if whole else first
+    while True:
+        yield exponent
+        exponent += 1
+
+
+def _plain_reserve(samples: int) -> int:
+    """The most bits that one block for the whole window, at any level, adds to a plain header."""
+    return 2 * (samples // SHORTEST_BLOCK).bit_length().bit_length() + 10
+
+
+def _finest_level(header: Header, peak: float) -> int:
+    """Whole numbers come back unchanged once the step is under 1, and floats near their ulp."""
+    finest = LEVELS_PER_OCTAVE * (math.frexp(peak + abs(header.offset))[1] - _PRECISION - 2)
+    return max(finest, -LEVELS_PER_OCTAVE * header.exponent - 1) if header.whole else finest
+
+
+def _predictor(signal: Floats, spread: float) -> tuple[tuple[int, ...], Floats]:
+    """Fit to the signal as it will be restored, whose noise depends on the fit in turn."""
+    order, noise = min(_ORDER, len(signal) // _SAMPLES_PER_ORDER), 0.0
+    for _ in range(3):
+        places, variances = fit(signal, order, noise, REFLECTIONS)
+        noise = variances[-1] / spread**2 / 12
+    return tuple((places - MOST_INDEX).tolist()), variances
+
+
+def _head(variances: Floats, order: int) -> int:
+    return int((variances[:order] > _HEAD_EXCESS * variances[order]).sum())
+
+
+def _best_order(reflections: tuple[int, ...], variances: Floats, room: float) -> int:
+    """The order with the least error among those that will probably fit into `room` bits."""
+    excess = np.triu(variances[:, None] / variances)
+    head_bits = np.log2(np.maximum(excess, 1)).sum(axis=0) + (excess > _HEAD_EXCESS).sum(axis=0)
+    bits = np.cumsum([0, *reflection_bits(reflections)]) + head_bits
+    return int(np.where(bits <= room, variances, np.inf).argmin())
+
+
+def _rounded(
+    signal: Floats, header: Header, head: int, finest: int, allowance: Allowance
+) -> tuple[Header, Ints]:
+    """Complete `header` with its steps and its head."""
+    limits = Limits(
+        allowance.tilt,
+        MEAN_COST * (len(signal) - head),
+        float(allowance.centre),
+        head,
+        finest,
+        header.block,
+    )
+    filters = filters_of(REFLECTIONS[np.array(header.reflections, np.int64) + MOST_INDEX])
+    levels, rounded = choose_steps(signal, filters, limits, allowance.spread)
+    errors, half = rounded.astype(np.int64), allowance.base // 2
+    high, low = np.divmod(errors[:head] + half, allowance.base)
+    errors[:head] = low - half
+    return replace(header, head=tuple(high.tolist()), levels=tuple(levels.tolist())), errors

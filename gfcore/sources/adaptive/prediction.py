@@ -1,0 +1,83 @@
+"""The linear predictor of one window: fitted by Burg's method, and sent as log-area ratios."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from gfcore.arrays import Floats, Ints
+from gfcore.jit import float_kernel, kernel
+
+#: The largest index of a reflection coefficient.
+MOST_INDEX = 28
+#: Index i stands for (ρ − 1) / (ρ + 1) with ρ = (13/8)^i. Fractions round alike on every machine.
+REFLECTIONS = np.array(
+    [float(1 - 2 / (Fraction(13, 8) ** i + 1)) for i in range(-MOST_INDEX, MOST_INDEX + 1)]
+)
+
+
+@float_kernel
+def fit(signal: Floats, order: int, noise: float, table: Floats) -> tuple[Ints, Floats]:
+    """Fit reflection coefficients from `table` to a (T,) signal plus white noise of that variance.
+
+    The noise stands for the rounding of the samples that the predictor will see. Returns the
+    (order,) places in `table`, and the error's variance at each order from 0: (order + 1,).
+    """
+    forward, backward = signal.copy(), signal.copy()
+    places, variances = np.zeros(order, np.int64), np.zeros(order + 1)
+    whitener, previous = np.zeros(order + 2), np.zeros(order + 2)
+    whitener[0] = 1.0
+    for m in range(order + 1):
+        count = len(signal) - m - 1
+        energy, cross = 1e-300, 0.0
+        for t in range(count):
+            energy += (forward[t + 1] ** 2 + backward[t] ** 2) / 2
+            cross += forward[t + 1] * backward[t]
+        for k in range(m + 1):
+            energy += count * noise * whitener[k] ** 2
+            cross += count * noise * whitener[k] * whitener[m + 1 - k]
+        variances[m] = energy / max(count, 1)
+        if m == order:
+            break
+        for place in range(len(table)):
+            if abs(table[place] - cross / energy) < abs(table[places[m]] - cross / energy):
+                places[m] = place
+        reflection = table[places[m]]
+        for t in range(count):
+            ahead, behind = forward[t + 1], backward[t]
+            forward[t], backward[t] = ahead - reflection * behind, behind - reflection * ahead
+        for k in range(m + 2):
+            previous[k] = whitener[k]
+        for k in range(m + 2):
+            whitener[k] -= reflection * previous[m + 1 - k]
+    return places, variances
+
+
+@kernel
+def filters_of(reflections: Floats) -> Floats:
+    """Levinson's recursion. Row m weighs the last m samples, oldest first: (P + 1, P)."""
+    order = len(reflections)
+    filters = np.zeros((order + 1, order))
+    for m in range(order):
+        filters[m + 1, 0] = reflections[m]
+        for k in range(m):
+            filters[m + 1, k + 1] = filters[m, k] - reflections[m] * filters[m, m - 1 - k]
+    return filters
+
+
+@kernel
+def predict(filters: Floats, restored: Floats, time: int) -> float:
+    """The forecast of sample `time`. Sensor and receiver must agree, so no sum is reordered."""
+    order = min(time, len(filters) - 1)
+    forecast = 0.0
+    for k in range(order):
+        forecast += filters[order, k] * restored[time - order + k]
+    return forecast
+
+
+@kernel
+def synthesise(filters: Floats, errors: Floats) -> Floats:
+    """The (T,) samples that leave these prediction `errors`."""
+    restored = np.zeros(len(errors))
+    for time in range(len(errors)):
+        restored[time] = predict(filters, restored, time) + errors[time]
+    return restored
