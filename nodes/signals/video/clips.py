@@ -83,18 +83,25 @@ def write_y4m(
 
     `full_range` is that of the clip that the frames came from. Players stretch what lacks it.
     """
-    ratio = _as_fraction(rate)
-    header = f" W{width} H{height} F{ratio.numerator}:{ratio.denominator} Ip A1:1 C420jpeg"
-    grey = b"\x80" * FrameLayout(width, height).chroma_bytes
     with Path(path).open("wb") as file:
-        file.write(y4m.SIGNATURE + header.encode())
-        file.write(b" " + y4m.FULL_RANGE + b"\n" if full_range else b"\n")
+        file.write(y4m_header(height, width, rate, full_range))
         for frame in frames:
             if frame.shape != (height, width) or frame.dtype != np.uint8:
                 raise ValueError(
                     f"expected ({height}, {width}) uint8, got {frame.shape} {frame.dtype}"
                 )
-            file.write(b"FRAME\n" + frame.tobytes() + grey)
+            file.write(y4m_frame(frame))
+
+
+def y4m_header(height: int, width: int, rate: Fraction | float, full_range: bool) -> bytes:
+    ratio = _as_fraction(rate)
+    header = f" W{width} H{height} F{ratio.numerator}:{ratio.denominator} Ip A1:1 C420jpeg"
+    return y4m.SIGNATURE + header.encode() + (b" " + y4m.FULL_RANGE) * full_range + b"\n"
+
+
+def y4m_frame(frame: Pixels) -> bytes:
+    height, width = frame.shape
+    return b"FRAME\n" + frame.tobytes() + b"\x80" * FrameLayout(width, height).chroma_bytes
 
 
 def _as_fraction(rate: Fraction | float) -> Fraction:
