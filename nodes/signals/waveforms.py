@@ -1,31 +1,23 @@
 """From `[source]` to a `Recording`: read, group into sensors, select, align, place."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from gfcore.arrays import Floats
-from nodes.signals import grid, selection
-from nodes.signals.errors import SignalError, blamed_on, listing, suggestion
-from nodes.signals.limits import MAX_FILE_BYTES, MAX_SAMPLES_READ, MAX_SENSORS
-from nodes.signals.paths import checked_size, expand
+from nodes.signals.assembly import grid, selection
+from nodes.signals.assembly.sensors import group, output_ids, short_names, unique
+from nodes.signals.errors import SignalError, blamed_on, listing
+from nodes.signals.files import read_files
+from nodes.signals.limits import MAX_SAMPLES_READ, MAX_SENSORS
 from nodes.signals.recording import Channel, Recording
 from nodes.signals.segments import Codes, Segment, Sensor
-from nodes.signals.seismic import reading as seismic
-from nodes.signals.seismic.archives import unpacked
-from nodes.signals.sensors import group, output_ids, short_names, unique
 from nodes.signals.settings import SourceSettings, as_tuple
 from nodes.signals.stations.positions import locate
-from nodes.signals.tables import matrices
 from nodes.storage.miniseed import MAX_SEAMLESS_RATE
 
-_MATRIX_READERS = {"CSV": matrices.read_csv, "NPY": matrices.read_npy}
-_SUFFIXES = {".csv": "CSV", ".tsv": "CSV", ".npy": "NPY"}
-# ObsPy's text formats use these too, so they mean CSV only when it knows nothing better.
-_TEXT_SUFFIXES = (".txt", ".dat", ".asc")
 # Past this, squares and sums of samples overflow. Only a damaged file has such values.
 _MAX_MAGNITUDE = 1e100
 # Notes about single files, past which the rest are only counted.
@@ -38,14 +30,23 @@ def read_recording(settings: SourceSettings) -> Recording:
         raise SignalError("no waveforms to read; set source.waveforms")
     patterns = as_tuple(settings.waveforms)
     place = patterns[0] + (f" and {len(patterns) - 1} more" if len(patterns) > 1 else "")
+    return assemble(lambda notes: read_files(settings, notes), settings, place)
+
+
+def assemble(
+    read: Callable[[list[str]], Iterable[Segment]], settings: SourceSettings, place: str
+) -> Recording:
+    """The recording in the segments that `read` gives. It is handed a list for its notes."""
+    notes: list[str] = []
     with warnings.catch_warnings(), blamed_on(place):
         warnings.simplefilter("ignore")
-        return _read(settings, place)
+        return _assemble(read(notes), settings, place, notes)
 
 
-def _read(settings: SourceSettings, place: str) -> Recording:
-    notes: list[str] = []
-    segments, passed_over = _read_segments(settings, place, notes)
+def _assemble(
+    found: Iterable[Segment], settings: SourceSettings, place: str, notes: list[str]
+) -> Recording:
+    segments, passed_over = _collect(found, settings, place, notes)
     sensors = selection.select_codes(group(segments, notes), passed_over, settings, place)
     sensors = selection.select_time(sensors, settings, place, notes)
     selection.check_components(sensors, settings, place)
@@ -84,13 +85,13 @@ def _read(settings: SourceSettings, place: str) -> Recording:
     return Recording(tuple(channels), samples, rate, positions, tuple(dict.fromkeys(notes)))
 
 
-def _read_segments(
-    settings: SourceSettings, place: str, notes: list[str]
+def _collect(
+    found: Iterable[Segment], settings: SourceSettings, place: str, notes: list[str]
 ) -> tuple[list[Segment], set[Codes]]:
     """The segments that may be selected, and the codes of those that cannot be."""
     segments, passed_over, total = [], set(), 0
     channels, stations = as_tuple(settings.channel), as_tuple(settings.station)
-    for segment in _read_files(settings, notes):
+    for segment in found:
         codes = segment.codes
         if codes.station and not (
             selection.matches(codes, "station", stations)
@@ -113,62 +114,6 @@ def _read_segments(
         reason = f" ({notes[-1]})" if notes else ""
         raise SignalError(f"{place}: holds no samples{reason}; check source.waveforms")
     return segments, passed_over
-
-
-def _read_files(settings: SourceSettings, notes: list[str]) -> Iterator[Segment]:
-    stated = _stated_format(settings)
-    patterns = as_tuple(settings.waveforms)
-    named = {Path(pattern) for pattern in patterns}
-    seen = set()
-    if settings.stations:
-        seen = {path.resolve() for path in expand(settings.stations, "stations")} - named
-    skipped = []
-    for path in [path for pattern in patterns for path in expand(pattern, "waveforms")]:
-        if path.resolve() in seen:
-            continue
-        seen.add(path.resolve())
-        checked_size(path, MAX_FILE_BYTES)
-        for shown, file in unpacked(path):
-            # Folders, globs and archives also sweep up logs and read-me files.
-            asked_for = shown in named
-            empty = not checked_size(file)
-            format_name = None if empty else stated or _detect(file, asked_for)
-            if format_name in _MATRIX_READERS:
-                yield from _MATRIX_READERS[format_name](file, shown, settings, notes)
-            elif format_name:
-                yield from seismic.read_seismic(file, shown, format_name, settings.rate, notes)
-            elif not asked_for:
-                skipped.append(shown.name)
-            elif empty:
-                raise SignalError(f"{shown}: the file is empty; take it out of source.waveforms")
-            else:
-                raise SignalError(
-                    f"{shown}: not a waveform format that ObsPy recognises, nor named .csv or "
-                    '.npy; if you know the format, set source.format, as "SU" or "CSV"'
-                )
-    if skipped:
-        notes.insert(
-            0, f"skipped as empty or of no known format (source.format): {listing(skipped)}"
-        )
-
-
-def _stated_format(settings: SourceSettings) -> str | None:
-    if settings.format is None:
-        return None
-    name = settings.format.upper().replace("-", "").replace("MINISEED", "MSEED")
-    known = (*_MATRIX_READERS, *seismic.FORMATS)
-    if name not in known:
-        raise SignalError(
-            f'source.format: "{settings.format}" is not read{suggestion(name, known)}; '
-            f"the formats are {', '.join(known)}"
-        )
-    return name
-
-
-def _detect(path: Path, asked_for: bool) -> str | None:
-    suffix = path.suffix.lower()
-    fallback = "CSV" if asked_for and suffix in _TEXT_SUFFIXES else None
-    return _SUFFIXES.get(suffix) or seismic.detect_format(path) or fallback
 
 
 def _check_stated_rate(sensors: list[Sensor], settings: SourceSettings, place: str) -> None:

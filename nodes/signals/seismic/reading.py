@@ -53,6 +53,13 @@ def read_seismic(
 ) -> list[Segment]:
     """The traces of the file at `path`, which messages call `shown`."""
     traces = _read_traces(path, shown, format_name, notes)
+    return segments_of(traces, shown, format_name in _GATHERS, stated_rate, notes)
+
+
+def segments_of(
+    traces: Any, shown: Path, gather: bool, stated_rate: float | None, notes: list[str]
+) -> list[Segment]:
+    """The traces of an ObsPy stream that hold samples."""
     file_header = getattr(traces, "stats", {}).get("binary_file_header")
     segments, logs = [], []
     for trace in traces:
@@ -76,9 +83,7 @@ def read_seismic(
         if np.ma.isMaskedArray(data):
             data = np.where(np.ma.getmaskarray(data), np.nan, np.asarray(data))
         position = header_position(stats, file_header)
-        segments.append(
-            Segment(codes, start_ns, rate, data, shown, format_name in _GATHERS, position)
-        )
+        segments.append(Segment(codes, start_ns, rate, data, shown, gather, position))
     if any(has_delay(trace.stats) for trace in traces):
         notes.append("the headers state a recording delay; as in ObsPy, times do not include it")
     if logs:

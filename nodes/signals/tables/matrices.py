@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
+from nodes.signals.assembly.sensors import NO_NETWORK
 from nodes.signals.errors import SignalError, blamed_on, listing, one_line
 from nodes.signals.limits import MAX_SENSORS
 from nodes.signals.segments import Codes, Segment
-from nodes.signals.sensors import NO_NETWORK
 from nodes.signals.settings import SourceSettings
 from nodes.signals.tables.headings import split_headings
 from nodes.signals.tables.table import Row, Table, heading, is_missing, read_table
@@ -33,10 +33,17 @@ _RAMP_ROWS = 4
 
 
 def read_npy(path: Path, shown: Path, settings: SourceSettings, notes: list[str]) -> list[Segment]:
-    """The sensors of a 1-D or 2-D array."""
+    """The sensors of the one array in a file."""
     with blamed_on(shown, "save one array of numbers with numpy.save"):
         # Mapping checks the header against the file's size, and never unpickles.
         values = np.asarray(np.lib.format.open_memmap(path, mode="r"))
+    return read_array(values, shown, settings, notes)
+
+
+def read_array(
+    values: NDArray[Any], shown: Path, settings: SourceSettings, notes: list[str]
+) -> list[Segment]:
+    """The sensors of a 1-D or 2-D array."""
     if values.dtype.kind not in "iuf" or values.ndim not in (1, 2) or not values.size:
         raise SignalError(
             f"{shown}: holds {values.dtype} of shape {values.shape}; "

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gfcore.arrays import Floats
+from nodes.signals.assembly.resampling import resample
 from nodes.signals.errors import SignalError, listing
 from nodes.signals.limits import MAX_SAMPLES
-from nodes.signals.resampling import resample
 from nodes.signals.segments import Codes, Segment, Sensor, show_time
 from nodes.signals.settings import SourceSettings
 
