@@ -18,6 +18,15 @@ def float_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 
+def require_compiler() -> None:
+    """Raise RuntimeError if numba is told not to compile: some kernels have no Python form."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but gfmesh's field arithmetic exists only as compiled "
+            "code; unset it, or set it to 0"
+        )
+
+
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:

@@ -10,6 +10,7 @@ It makes .venv in the clone, and installs there again only when pyproject.toml h
 
 import hashlib
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,10 @@ MINIMUM = (3, 11)
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 PYTHON = VENV / "bin" / "python"
+NO_OBSPY_WHEEL = {
+    ("linux", "aarch64"): "a C compiler and Python's headers (apt install gcc python3-dev)",
+    ("darwin", "x86_64"): "a C compiler (xcode-select --install)",
+}
 
 
 def install(extras: str) -> None:
@@ -30,8 +35,12 @@ def install(extras: str) -> None:
         [sys.executable, "-m", "venv", VENV]
     ):
         sys.exit("Cannot make a virtual environment. On Debian and Ubuntu, install python3-venv.")
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "-e", f".{extras}"], cwd=ROOT):
-        sys.exit("The install failed; pip's reason is above.")
+    # An older wheel is better than a newer release that must be compiled here.
+    options = ["--quiet", "--prefer-binary", "-e", f".{extras}"]
+    if subprocess.call([PYTHON, "-m", "pip", "install", *options], cwd=ROOT):
+        needs = NO_OBSPY_WHEEL.get((sys.platform, platform.machine()))
+        hint = f" ObsPy has no wheel for this machine, and building it needs {needs}."
+        sys.exit("The install failed; pip's reason is above." + (hint if needs else ""))
     stamps[0].write_text(wanted)
 
 

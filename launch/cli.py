@@ -11,6 +11,20 @@ from typing import Annotated
 
 import typer
 
+from launch.actions import Access
+from launch.options import (
+    CaFile,
+    CredentialsFile,
+    Insecure,
+    Out,
+    Overwrite,
+    Plugins,
+    ScenarioName,
+    Settings,
+)
+from launch.threads import ONE_THREAD
+from launch.version import __version__
+
 STARTED = time.monotonic()
 
 app = typer.Typer(
@@ -21,32 +35,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-ScenarioName = Annotated[
-    str | None,
-    typer.Argument(help="A TOML file or a bundled name; by default the demo."),
-]
-Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Where results go; by default under runs/.")
-]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as network.loss=0.2."),
-]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
-CredentialsFile = Annotated[
-    Path | None, typer.Option("--credentials", metavar="FILE", help="Lines of user:password.")
-]
-CaFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="The CA of an mqtts:// broker's certificate.")
-]
-Insecure = Annotated[bool, typer.Option("--insecure", help="Do not verify that certificate.")]
-
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print("gfmesh", version("gfmesh"))
+        print("gfmesh", __version__)
         raise typer.Exit
 
 
@@ -71,12 +63,13 @@ def run(
     ca_file: CaFile = None,
     insecure: Insecure = False,
     overwrite: Overwrite = False,
+    plugins: Plugins = None,
 ) -> None:
     """Run a scenario as processes on an MQTT broker."""
-    from launch.commands import runs
+    from launch.commands import request_of, runs
 
-    access = runs.Access(broker, credentials, ca_file, insecure)
-    runs.run(scenario, settings or [], out, overwrite, access, STARTED)
+    access = Access(broker, credentials, ca_file, insecure)
+    runs.run(request_of(scenario, settings, out, overwrite), access, STARTED)
 
 
 @app.command()
@@ -85,11 +78,12 @@ def simulate(
     out: Out = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    plugins: Plugins = None,
 ) -> None:
     """Run a scenario on a virtual clock, with no broker."""
-    from launch.commands import runs
+    from launch.commands import request_of, runs
 
-    runs.simulate(scenario, settings or [], out, overwrite)
+    runs.simulate(request_of(scenario, settings, out, overwrite))
 
 
 @app.command()
@@ -101,6 +95,7 @@ def replay(
         typer.Option("--set", metavar="receiver.KEY=VALUE", help="Such as receiver.timeout=1."),
     ] = None,
     overwrite: Overwrite = False,
+    plugins: Plugins = None,
 ) -> None:
     """Decode a run's capture again, with other settings."""
     from launch.commands import runs
@@ -123,12 +118,13 @@ def node(
         bool, typer.Option("--resume", help="Go on in --out, after this host was killed.")
     ] = False,
     overwrite: Overwrite = False,
+    plugins: Plugins = None,
 ) -> None:
     """Run some of a scenario's nodes against a shared broker."""
-    from launch.commands import runs
+    from launch.commands import request_of, runs
 
-    access = runs.Access(broker, credentials, ca_file, insecure)
-    runs.node(scenario, names, settings or [], out, overwrite, resume, access, wait, STARTED)
+    access = Access(broker, credentials, ca_file, insecure)
+    runs.node(request_of(scenario, settings, out, overwrite), names, access, wait, resume, STARTED)
 
 
 @app.command("broker-config")
@@ -142,6 +138,7 @@ def broker_config(
     ] = None,
     cert_file: Annotated[Path | None, typer.Option(help="The broker's TLS certificate.")] = None,
     key_file: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    plugins: Plugins = None,
 ) -> None:
     """Write a lab's Mosquitto configuration, passwords and ACL."""
     from launch.commands import setup
@@ -168,11 +165,14 @@ def sweep(
         str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster instead.")
     ] = None,
     overwrite: Overwrite = False,
+    plugins: Plugins = None,
 ) -> None:
     """Simulate a grid of settings and seeds, and plot it."""
-    from launch.commands import studies
+    from launch.commands import request_of, studies
 
-    studies.sweep(scenario, settings or [], vary or [], seeds, out, overwrite, jobs, scheduler)
+    studies.sweep(
+        request_of(scenario, settings, out, overwrite), vary or [], seeds, jobs, scheduler
+    )
 
 
 @app.command()
@@ -188,6 +188,7 @@ def tune(
         float | None, typer.Option(min=0, max=1, help="Or the expected share of equations missing.")
     ] = None,
     settings: Settings = None,
+    plugins: Plugins = None,
 ) -> None:
     """Recommend bits and discard_bits for a recording."""
     from launch.commands import studies
@@ -206,6 +207,7 @@ def paper(
     size: Annotated[str | None, typer.Option(metavar="WxH", help="Of raw .yuv clips.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Fewer trials.")] = False,
     overwrite: Overwrite = False,
+    plugins: Plugins = None,
 ) -> None:
     """Redraw the paper's experiments, and judge its claims."""
     from launch.commands import studies
@@ -225,6 +227,7 @@ def init(
     ),
     settings: Settings = None,
     overwrite: Overwrite = False,
+    plugins: Plugins = None,
 ) -> None:
     """Write a commented scenario for your files."""
     from launch.commands import setup
@@ -232,11 +235,22 @@ def init(
     setup.init(files or [], stations, out, settings or [], overwrite)
 
 
+@app.command()
+def scenarios() -> None:
+    """List the bundled scenarios."""
+    import textwrap
+
+    from launch.scenario.bundled import scenarios
+
+    for name, sentence in scenarios().items():
+        print(
+            textwrap.fill(sentence, 80, initial_indent=f"{name:<11} ", subsequent_indent=" " * 12)
+        )
+
+
 def main() -> None:
     """Exit with 0 for a finished run however lossy, 2 for bad input, and 1 for anything else."""
-    # One thread a node: matrices here are small, and threads do not survive a fork.
-    for library in ("OPENBLAS_NUM", "OMP_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
-        os.environ[f"{library}_THREADS"] = "1"
+    os.environ.update(ONE_THREAD)
     # Imports make many objects and little garbage; collecting among them slows start and exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

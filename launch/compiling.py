@@ -11,8 +11,10 @@ from gfcore.decoders import decoder_kind
 from gfcore.decoders.base import Decoded, Equations
 from gfcore.digest import Digest
 from gfcore.elimination import Basis
+from gfcore.jit import require_compiler
 from gfcore.packing import pack, unpack
 from gfcore.rlnc import encode, recode
+from launch.errors import ScenarioError
 from nodes.wire.manifest import ClipManifest, Manifest
 
 
@@ -33,6 +35,13 @@ class _Notice(event.Listener):  # type: ignore[misc]
 def announce_compiling() -> None:
     """From now on, say once if a kernel is not in the cache."""
     event.register("numba:compile", _Notice())
+
+
+def check_compiler() -> None:
+    try:
+        require_compiler()
+    except RuntimeError as error:
+        raise ScenarioError(str(error)) from None
 
 
 def start_numba() -> None:

@@ -1,33 +1,77 @@
 """Errors by whose fault they are. Each message is complete: the user sees nothing else."""
 
+import errno
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
-from broker.errors import AccessError, BrokerError, SettingsError
+from broker.errors import AccessError, BrokerError, SettingsError, too_many_files
 from nodes.signals.errors import SignalError
 from nodes.signals.errors import suggestion as closest
 
+if TYPE_CHECKING:
+    from launch.api.results import Result
 
-class ScenarioError(ValueError):
-    """Bad input: a scenario, an option or a folder. The exit status is 2."""
+
+class Error(Exception):
+    """Any failure that gfmesh can explain."""
+
+    #: The command's exit status.
+    status = 1
 
 
-class RunError(RuntimeError):
-    """The input was fine, but the run failed. The exit status is 1."""
+class ScenarioError(Error, ValueError):
+    """Bad input: a scenario, a file, an option or a folder."""
+
+    status = 2
+
+
+class RunError(Error, RuntimeError):
+    """The input was fine, but the run failed."""
+
+    #: From Python: what was decoded before the failure, if the run got that far.
+    result: "Result | None" = None
+
+
+class PluginError(RunError):
+    """A plug-in raised an exception."""
+
+
+def explain(error: BaseException) -> Error | None:
+    """The error as one of ours, or None if it is a fault of ours that nothing explains."""
+    # Plug-ins raise these errors, so they cannot be imported first.
+    from launch.plugins import blame
+
+    if not isinstance(error, PluginError) and (culprit := blame(error)):
+        return PluginError(printable(culprit))
+    # Readers blame a file for any failure to open it.
+    if getattr(error.__cause__, "errno", None) in (errno.EMFILE, errno.ENFILE):
+        error = error.__cause__ or error
+    if isinstance(error, Error):
+        return type(error)(printable(str(error)))
+    if isinstance(error, SignalError | SettingsError | AccessError):
+        return ScenarioError(printable(str(error)))
+    cause = _cause(error)
+    return None if cause is None else RunError(printable(cause))
 
 
 def describe(error: Exception) -> tuple[str, int] | None:
     """The message and exit status of an error, or None if it is a fault of ours."""
-    if isinstance(error, ScenarioError | SignalError | SettingsError | AccessError):
-        return printable(str(error)), 2
+    ours = explain(error)
+    return None if ours is None else (str(ours), ours.status)
+
+
+def _cause(error: BaseException) -> str | None:
     if isinstance(error, InterruptedError):
-        return "interrupted", 1
-    if isinstance(error, RunError | BrokerError):
-        return printable(str(error)), 1
+        return "interrupted"
+    if isinstance(error, BrokerError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+        return too_many_files(error)
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
-        return printable(f"{place}{error.strerror or error}"), 1
+        return f"{place}{error.strerror or error}"
     if isinstance(error, MemoryError):
-        return "out of memory; use a shorter stretch (source.start, source.end) or fewer sensors", 1
+        return "out of memory; use a shorter stretch (source.start, source.end) or fewer sensors"
     return None
 
 

@@ -1,5 +1,6 @@
 """Our decoders, by the names that scenarios use. The large ones are imported when first built."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from gfcore.decoders import mle
@@ -45,9 +46,10 @@ def _warm_up_model(field: Field) -> None:
     warm_up(field)
 
 
+_ours = partial(DecoderKind, trusted=True)
 DECODERS.update(
-    exact=DecoderKind(ExactDecoder),
-    similarity=DecoderKind(SimilarityDecoder, video=_similarity_for_video),
-    mle=DecoderKind(mle.MleDecoder, refuses=mle.refuses, warm_up=mle.warm_up),
-    model=DecoderKind(_model, video=_model_for_video, warm_up=_warm_up_model),
+    exact=_ours(ExactDecoder),
+    similarity=_ours(SimilarityDecoder, video=_similarity_for_video),
+    mle=_ours(mle.MleDecoder, refuses=mle.refuses, warm_up=mle.warm_up),
+    model=_ours(_model, video=_model_for_video, warm_up=_warm_up_model, rateless=True),
 )

@@ -28,6 +28,11 @@ class DecoderKind:
     refuses: Callable[..., str | None] | None = None
     #: `warm_up(field)` compiles or loads its kernels for waveforms, before a run's clock starts.
     warm_up: Callable[[Field], None] | None = None
+    #: Whether, under feedback, a receiver tries it as the rank grows, to stop the sender early.
+    rateless: bool = False
+    #: Whether its statuses come from the digest alone, so that a receiver need not check again.
+    #: It is no keyword of `gfmesh.register`.
+    trusted: bool = False
 
     def __post_init__(self) -> None:
         if not self.media or not set(self.media) <= set(MEDIA):

@@ -1,18 +1,32 @@
 """What each command does once its options are parsed: the glue between terminal and work."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from launch.actions import Request, Watch
 from launch.compiling import announce_compiling
-from launch.scenario.loading import load_scenario, parse_settings
+from launch.console import Meter
+from launch.interruption import deferred_interrupts
+from launch.scenario.loading import parse_settings
 from launch.scenario.schema import Scenario
 
 announce_compiling()
 
 
+def request_of(
+    name: str | None, options: list[str] | None, out: Path | None = None, overwrite: bool = False
+) -> Request:
+    return Request(name, parse_settings(options or []), out, overwrite)
+
+
 def scenario_of(name: str | None, options: list[str]) -> Scenario:
-    return load_scenario(name, parse_settings(options))
+    return request_of(name, options).load()
 
 
-def stem_of(name: str | None) -> str:
-    """How a scenario's folders under runs/ begin."""
-    return Path(name or "demo").stem[:50]
+@contextmanager
+def terminal(started: float | None = None) -> Iterator[Watch]:
+    """Progress goes to the terminal, and a first Ctrl-C winds the work up."""
+    with Meter() as meter, deferred_interrupts() as interrupted:
+        yield Watch(meter, interrupted, started or time.monotonic())

@@ -5,46 +5,31 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
-from launch.commands import scenario_of, stem_of
+from launch import actions
+from launch.commands import scenario_of, terminal
 from launch.console import Meter
 from launch.errors import ScenarioError
-from launch.interruption import deferred_interrupts
 from launch.network.plan import make_plan
 from launch.results.folder import staged
-from launch.scenario.loading import parse_settings
 from launch.scenario.schema import Scenario
 from launch.sources import Original, coding_range, read_original
 from launch.studies import tune as tuner
-from launch.studies.sweep import open_folder, run_sweep
-from launch.studies.sweep.grid import Grid, parse_axes
+from launch.studies.sweep.grid import parse_axes
 from launch.studies.sweep.workers import measure
 from nodes.wire.manifest import ArrayManifest
 
 
 def sweep(
-    name: str | None,
-    options: list[str],
-    vary: list[str],
-    seeds: int,
-    out: Path | None,
-    overwrite: bool,
-    jobs: int | None,
-    scheduler: str | None,
+    request: actions.Request, vary: list[str], seeds: int, jobs: int | None, scheduler: str | None
 ) -> None:
-    grid = Grid(name, parse_settings(options), parse_axes(vary), seeds)
-    folder = open_folder(out, stem_of(name), overwrite)
-    with Meter() as meter, deferred_interrupts() as interrupted:
-
-        def progress(done: int, total: int) -> None:
-            meter.show(done / total, f"{done:,} of {total:,} simulations")
-
-        found, done = run_sweep(grid, folder, jobs, scheduler, progress, interrupted)
-    earlier = f" ({found:,} from before)" if found else ""
-    print(f"{done:,} of {len(grid.points):,} simulations done{earlier}.")
-    if done < len(grid.points):
-        print(f"To resume, give the same command with --out {folder}")
+    with terminal() as watch:
+        swept = actions.sweep(request, parse_axes(vary), seeds, jobs, scheduler, watch)
+    earlier = f" ({swept.found:,} from before)" if swept.found else ""
+    print(f"{swept.done:,} of {swept.points:,} simulations done{earlier}.")
+    if swept.done < swept.points:
+        print(f"To resume, give the same command with --out {swept.folder}")
         raise InterruptedError
-    print(f"Results: {folder / 'sweep.csv'}, with plots beside it")
+    print(f"Results: {swept.folder / 'sweep.csv'}, with plots beside it")
 
 
 def tune(name: str | None, options: list[str], rank: int | None, loss: float | None) -> None:
@@ -95,6 +80,9 @@ def paper(
     # Only this command needs it, and it is slow to import.
     from launch.studies.paper import run_paper
 
-    with Meter() as meter, staged(out, "paper", "paper.html", overwrite) as (stage, folder):
+    with (
+        Meter() as meter,
+        staged(out, "paper", "paper.html", overwrite, inputs=clips) as (stage, folder),
+    ):
         page = run_paper(stage, clips, seed=seed, size=size, quick=quick, progress=meter.say)
     print(f"Figures and verdicts: {folder / page.name}")

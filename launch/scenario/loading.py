@@ -10,43 +10,90 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from launch.errors import ScenarioError, suggestion
+from launch.scenario.bundled import BUNDLED, bundled_files
 from launch.scenario.schema import Scenario
 from launch.scenario.source import ORIGINS
+from launch.scenario.supplied import PREFIX
 from nodes.signals.text import read_text
 
-BUNDLED = Path(__file__).parents[1] / "bundled"
+__all__ = [
+    "BUNDLED",
+    "assign",
+    "find_scenario",
+    "load_scenario",
+    "parse_settings",
+    "parse_value",
+    "scenario_from",
+    "validated",
+]
+
 MAX_SCENARIO_BYTES = 16 << 20
 _PATH_KEYS = ("source.waveforms", "source.video", "source.stations", "network.trace")
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def load_scenario(name: str | None, settings: Mapping[str, Any] | None = None) -> Scenario:
-    """Read a TOML file or a bundled scenario, by default the demo, and apply dotted settings."""
-    path = find_scenario(name)
-    if path.stat().st_size > MAX_SCENARIO_BYTES:
-        raise ScenarioError(f"{path}: a scenario is a TOML file of at most 16 MiB")
-    try:
-        data = tomllib.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
-        hint = " (write a path with / or in single quotes)" if "\\" in str(error) else ""
-        raise ScenarioError(f"{path}: not valid TOML: {error}{hint}") from None
+def load_scenario(
+    scenario: str | Mapping[str, Any] | None, settings: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Check a TOML file, a bundled scenario (by default the demo) or a dict, under settings."""
+    if isinstance(scenario, Mapping):
+        data: dict[str, Any] = {}
+        folder, place = Path.cwd(), "scenario"
+        for dotted, value in scenario.items():
+            assign(data, dotted, value)
+    else:
+        path = find_scenario(scenario)
+        data, folder, place = _read_toml(path), path.absolute().parent, scenario or "demo"
+    _make_way(data, settings or {}, folder == BUNDLED.absolute())
     for dotted, value in (settings or {}).items():
         assign(data, dotted, _from_here(value) if dotted in _PATH_KEYS else value)
-    return scenario_from(data, path.absolute().parent, name or "demo")
+    return scenario_from(data, folder, place)
 
 
 def find_scenario(name: str | None) -> Path:
-    bundled = {path.stem: path for path in BUNDLED.glob("*.toml")}
+    bundled = bundled_files()
     if name is None:
         return bundled["demo"]
     if Path(name).is_file():
         return Path(name)
     if name in bundled:
         return bundled[name]
-    raise ScenarioError(
-        f'no scenario file "{name}"; the bundled ones are {", ".join(sorted(bundled))}'
-    )
+    raise ScenarioError(f'no scenario file "{name}"; the bundled ones are {", ".join(bundled)}')
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > MAX_SCENARIO_BYTES:
+        raise ScenarioError(f"{path}: a scenario is a TOML file of at most 16 MiB")
+    try:
+        return tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        hint = " (write a path with / or in single quotes)" if "\\" in str(error) else ""
+        raise ScenarioError(f"{path}: not valid TOML: {error}{hint}") from None
+
+
+def _make_way(data: dict[str, Any], settings: Mapping[str, Any], bundled: bool) -> None:
+    """Drop a scenario's source where the settings give one of another sort.
+
+    Between files nothing is dropped: the keys that say how to read them may well be meant.
+    """
+    source = data.get("source")
+    if not isinstance(source, dict):
+        return
+    if isinstance(source.get("synthetic"), str):
+        source["synthetic"] = {"kind": source["synthetic"]}
+    for dotted, value in settings.items():
+        table, origin, *_ = (*dotted.split("."), "")
+        if table != "source" or origin not in ORIGINS or value in (None, "none"):
+            continue
+        files = {"waveforms", "video"}
+        in_memory = isinstance(value, str) and value.startswith(PREFIX)
+        if origin == "synthetic" and "synthetic" not in source:
+            source.clear()
+        elif in_memory or origin not in files or not files & set(source):
+            gone = {*ORIGINS, "stations"} if bundled else set(ORIGINS)
+            for name in gone - {origin}:
+                source.pop(name, None)
 
 
 def parse_settings(options: Sequence[str]) -> dict[str, Any]:
@@ -73,7 +120,9 @@ def assign(data: dict[str, Any], dotted: str, value: Any) -> None:
     table: Any = data
     try:
         for part in parents:
-            table = table[int(part)] if isinstance(table, list) else table.setdefault(part, {})
+            if isinstance(table, dict) and table.get(part) is None:
+                table[part] = {}
+            table = table[int(part) if isinstance(table, list) else part]
         if value == "none" and parents == ["source"]:
             table.pop(last, None)
         else:
@@ -153,7 +202,7 @@ def _from_here(value: Any) -> Any:
     """On the command line a path is relative to the working folder, if it names anything there."""
     if isinstance(value, list):
         return [_from_here(item) for item in value]
-    if isinstance(value, str) and value:
+    if isinstance(value, str) and value and "://" not in value:
         if Path(value).exists():
             return str(Path(value).absolute())
         if next(glob.iglob(value), None):  # noqa: PTH207 (Path.glob takes no absolute pattern)

@@ -49,11 +49,6 @@ class Report(Table):
     """What report.html holds."""
 
     compare: bool = key(True, "Whether to decode the same packets with every other decoder too.")
-    integers: bool = key(
-        False,
-        "Write decoded/*.mseed as 32-bit integers, for viewers that cannot read floats; "
-        "summary.json gives the scale.",
-    )
     sta: Positive | None = key(
         None, "The trigger's short-term average, in seconds; by default 50 samples."
     )
@@ -76,7 +71,9 @@ class Report(Table):
 class Scenario(Table):
     seed: int = key(1, "Seeds all coefficients and links.", ge=0, lt=1 << 63)
     speed: Annotated[float, Field(ge=1e-6, le=1e6)] | None = key(
-        None, "Signal seconds per wall-clock second; by default 10, or less for heavy traffic."
+        None,
+        "Signal seconds per wall-clock second; by default 10, or less for heavy traffic. With "
+        "source.seedlink, the fastest that the clock runs to catch up with the data.",
     )
     run_id: Name | None = key(
         None, 'The run\'s name in topics and packets; by default random, and "lab" in lab mode.'

@@ -1,14 +1,17 @@
 """The `[source]` table: the readers' keys for files, and the keys of sources that are no files."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from launch.scenario import supplied
 from launch.scenario.tables import key
 from nodes.signals.recording import Recording
 from nodes.signals.settings import SourceSettings
 from nodes.signals.synthetic import Synthetic, synthesise
-from nodes.signals.video.clips import Clip, read_clip
+
+if TYPE_CHECKING:
+    from nodes.signals.video.clips import Clip
 
 #: The keys that say where the signal comes from. A run has one of them.
 ORIGINS = ("waveforms", "video", "synthetic", "seedlink")
@@ -27,6 +30,14 @@ class Source(SourceSettings):
         "A SeedLink server to take live streams from, as `host:port`; with "
         '`station = ["NET.STA", ...]` and `channel`.',
     )
+    latency: Annotated[float, Field(strict=True, gt=0, le=1e7)] | None = key(
+        None,
+        "How long sensors wait for a live window's samples; by default 10 s, or 1,500 samples if "
+        "that is longer.",
+    )
+    keep: Annotated[bool, Field(strict=True)] = key(
+        True, "Whether live sensors keep what they take in, in the run folder's input/."
+    )
 
     @field_validator("synthetic", mode="before")
     @classmethod
@@ -43,6 +54,8 @@ class Source(SourceSettings):
         origins = [name for name in ORIGINS if getattr(self, name) is not None]
         if len(origins) > 1:
             raise ValueError(f"{origins[0]} and {origins[1]} are both set; a run has one of them")
+        if self.seedlink is None and (self.latency is not None or not self.keep):
+            raise ValueError("latency and keep are for live streams, and need seedlink")
         if self.synthetic is not None:
             for name, field in SourceSettings.model_fields.items():
                 if name not in ("rate", "end") and getattr(self, name) != field.default:
@@ -57,10 +70,20 @@ class Source(SourceSettings):
             duration = self.end if isinstance(self.end, float) else _DURATION
             return synthesise(self.synthetic, self.rate or _RATE, duration)
         # ObsPy is slow to import, and nodes, which are forked before this, have no use for it.
+
         from nodes.signals.waveforms import read_recording
 
-        return read_recording(self)
+        waveforms = supplied.find(self.waveforms)
+        with supplied.as_file(self, "stations") as settings:
+            if waveforms is None:
+                return read_recording(settings)
+            from nodes.signals.memory import recording_from
 
-    def clip(self) -> Clip:
+            return recording_from(waveforms.data, settings)
+
+    def clip(self) -> "Clip":
         """The video, wherever it comes from."""
-        return read_clip(self)
+        from nodes.signals.video.clips import read_clip
+
+        with supplied.as_file(self, "video") as settings:
+            return read_clip(settings)

@@ -2,26 +2,31 @@
 
 import fcntl
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from launch.errors import ScenarioError
 from launch.results.description import write_json
-from launch.results.folder import claim_folder
 from launch.results.tables import write_csv
 from launch.studies.sweep.grid import Grid
 from launch.studies.sweep.plots import PLOTS, draw
 from launch.studies.sweep.workers import simulate_all
 from nodes.storage.records import RecordReader, RecordWriter
 
-_OUTPUTS = ("points", "sweep.csv", "sweep.json", *(f"{metric}.png" for metric in PLOTS))
+PLOT_FILES = [f"{metric}.png" for metric in PLOTS]
 
 
-def open_folder(out: Path | None, stem: str, overwrite: bool) -> Path:
-    """A new folder, or that of an earlier sweep to go on with."""
-    if out is not None and (out / "points").is_dir() and not overwrite:
-        return out
-    return claim_folder(out, f"{stem}-sweep", _OUTPUTS, overwrite)
+@dataclass(frozen=True)
+class Swept:
+    folder: Path
+    #: Simulations in all, those that the folder had already, and those that it has now.
+    points: int
+    found: int
+    done: int
+    #: The rows of sweep.csv, and the names of the plots beside it.
+    rows: list[dict[str, Any]]
+    plots: list[str]
 
 
 def run_sweep(
@@ -31,8 +36,8 @@ def run_sweep(
     scheduler: str | None,
     progress: Callable[[int, int], None],
     interrupted: Callable[[], bool],
-) -> tuple[int, int]:
-    """Simulate the points that the folder lacks. Returns how many it had, and how many it has."""
+) -> Swept:
+    """Simulate the points that the folder lacks."""
     path = folder / "points" / "done.records"
     path.touch()
     with path.with_name("lock").open("ab") as lock:
@@ -60,13 +65,14 @@ def run_sweep(
                 progress(len(done), len(grid.points))
         finally:
             writer.close()
-            _write_results(grid, folder, done)
-    return found, len(done)
+            table = _table(grid, done)
+            if table:
+                write_csv(folder / "sweep.csv", list(table[0]), (list(r.values()) for r in table))
+            plots = draw(folder, list(grid.axes), table)
+    return Swept(folder, len(grid.points), found, len(done), table, plots)
 
 
-def _write_results(grid: Grid, folder: Path, done: dict[str, list[dict[str, Any]]]) -> None:
+def _table(grid: Grid, done: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:
     rows = [point.labels | row for point in grid.points for row in done.get(point.key, ())]
-    if rows:
-        columns = list(dict.fromkeys(column for row in rows for column in row))
-        write_csv(folder / "sweep.csv", columns, ([row.get(c) for c in columns] for row in rows))
-        draw(folder, list(grid.axes), rows)
+    columns = dict.fromkeys(column for row in rows for column in row)
+    return [columns | row for row in rows]

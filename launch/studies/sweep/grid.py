@@ -5,16 +5,17 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from itertools import product
 from typing import Any
 
 from launch.errors import ScenarioError
 from launch.network.plan import Plan, make_plan
+from launch.plugins import named_in
 from launch.scenario.loading import load_scenario, parse_value
 from launch.scenario.schema import Scenario
 from launch.scenario.template import as_toml
 from launch.sources import Original, read_original
+from launch.version import __version__
 
 MAX_POINTS = 100_000
 
@@ -44,7 +45,7 @@ def parse_axes(options: Sequence[str]) -> dict[str, list[Any]]:
 class Grid:
     def __init__(
         self,
-        name: str | None,
+        name: str | Mapping[str, Any] | None,
         settings: Mapping[str, Any],
         axes: Mapping[str, list[Any]],
         seeds: int,
@@ -56,7 +57,8 @@ class Grid:
         self.axes = {key: values for key, values in axes.items() if key != "seed"}
         self.points: list[Point] = []
         self._cached: tuple[object, Original] | None = None
-        release = version("gfmesh")
+        #: As plain data, without their seeds' variants.
+        self.scenarios: list[dict[str, Any]] = []
         for values in product(*axes.values()):
             chosen = dict(zip(axes, values, strict=True))
             scenario = load_scenario(name, {**settings, **chosen})
@@ -68,7 +70,9 @@ class Grid:
             traces = sorted(
                 {str(heard.link.trace) for s in plan.specs.values() for heard in s.hears.values()}
             )
-            facts = [release, original.manifest.fingerprint(), traces, scenario.as_data(), labels]
+            self.scenarios.append(data := scenario.as_data())
+            code = sorted(plugin.fingerprint() for plugin in named_in(data))
+            facts = [__version__, original.manifest.fingerprint(), traces, code, data, labels]
             for seed in range(scenario.seed, scenario.seed + seeds):
                 key = hashlib.sha256(json.dumps([*facts, seed]).encode()).hexdigest()[:24]
                 seeded = scenario.model_copy(update={"seed": seed})
@@ -85,7 +89,7 @@ class Grid:
         """What sweep.json records."""
         return {
             "format": 1,
-            "version": version("gfmesh"),
+            "version": __version__,
             "axes": list(self.axes),
             "points": len(self.points),
             "first_scenario": self.points[0].scenario.as_data(),

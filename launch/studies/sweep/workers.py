@@ -2,8 +2,8 @@
 
 import multiprocessing
 import os
-import shutil
 import signal
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -16,22 +16,24 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from launch.compiling import warm_up
-from launch.errors import RunError, ScenarioError
+from launch.compiling import check_compiler, warm_up
+from launch.errors import RunError, explain
 from launch.network.plan import Plan
+from launch.plugins import named_in
 from launch.results.folder import RunFolder
 from launch.results.outputs import gather
 from launch.runtime.simulator import simulate
+from launch.shipping import Shipment, pack, unpack
 from launch.sources import Original
+from launch.studies.sweep.cluster import WORKER_LOST, cluster
 from launch.studies.sweep.grid import Grid, Point
 
 Rows = list[dict[str, Any]]
-
-_WORKER_LOST = "a worker or its scheduler was lost; give the same command again to resume"
 
 
 def measure(plan: Plan, original: Original, scratch: Path | None = None) -> Rows:
@@ -53,6 +55,25 @@ def measure(plan: Plan, original: Original, scratch: Path | None = None) -> Rows
     return rows
 
 
+def _measure_with(
+    plugins: Shipment, plan: Plan, original: Original, scratch: Path | None = None
+) -> Rows:
+    """A worker's task. It explains its own errors, as their tracebacks stay in its process."""
+    try:
+        check_compiler()
+        unpack(plugins)
+        return measure(plan, original, scratch)
+    except Exception as error:
+        if (ours := explain(error)) is None:
+            raise
+        raise ours from None
+
+
+def _cores() -> int:
+    usable = os.sched_getaffinity(0) if sys.platform == "linux" else ()
+    return len(usable) or os.cpu_count() or 1
+
+
 def simulate_all(
     grid: Grid,
     points: Sequence[Point],
@@ -64,30 +85,32 @@ def simulate_all(
     """Yield each point's rows as they come. Workers are sent the signal, so need no files."""
     if not points:
         return
-    scratch = None if scheduler else folder / "points" / "scratch"
-    if scratch:
-        plan, _ = grid.prepared(points[0].scenario)
-        warm_up(plan.manifest, {plan.scenario.receiver.decoder})
-    with _local(jobs, scratch) if scratch else _dask(str(scheduler)) as (executor, width):
+    with ExitStack() as stack:
+        task: Callable[[Plan, Original], Rows]
+        if scheduler:
+            executor, width = stack.enter_context(cluster(scheduler))
+            task = partial(_measure_with, pack(named_in(grid.scenarios)))
+        else:
+            plan, _ = grid.prepared(points[0].scenario)
+            warm_up(plan.manifest, {data["receiver"]["decoder"] for data in grid.scenarios})
+            scratch = tempfile.TemporaryDirectory(prefix=".scratch-", dir=folder / "points")
+            task = partial(_measure_with, [], scratch=Path(stack.enter_context(scratch)))
+            executor, width = stack.enter_context(_local(min(jobs or _cores(), len(points))))
         waiting = list(reversed(points))
         running: dict[Future[Rows], Point] = {}
         while (waiting or running) and not interrupted():
             try:
                 while waiting and len(running) < 2 * width():
                     point = waiting.pop()
-                    running[executor.submit(measure, *grid.prepared(point.scenario), scratch)] = (
-                        point
-                    )
+                    running[executor.submit(task, *grid.prepared(point.scenario))] = point
                 for future in wait(running, 0.2, FIRST_COMPLETED).done:
                     yield running.pop(future), future.result()
             except (BrokenExecutor, CancelledError):
-                raise RunError(_WORKER_LOST) from None
+                raise RunError(WORKER_LOST) from None
 
 
 @contextmanager
-def _local(jobs: int | None, scratch: Path) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    count = jobs or os.cpu_count() or 1
-    scratch.mkdir(exist_ok=True)
+def _local(count: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
     lifeline, held = os.pipe()
     context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(count, context, _end_with_parent, (lifeline, held))
@@ -97,7 +120,6 @@ def _local(jobs: int | None, scratch: Path) -> Iterator[tuple[Executor, Callable
         os.close(held)
         pool.shutdown(cancel_futures=True)
         os.close(lifeline)
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _end_with_parent(lifeline: int, held: int) -> None:
@@ -111,28 +133,3 @@ def _end_with_parent(lifeline: int, held: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _dask(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise ScenarioError(
-            '--scheduler needs Dask: install gfmesh with its "dask" extra'
-        ) from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except ValueError as error:
-        raise ScenarioError(f"--scheduler {address}: {error}") from None
-    except OSError as error:
-        raise RunError(f"cannot reach the Dask scheduler at {address}: {error}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise RunError(f"the Dask scheduler at {address} has no workers") from None
-        try:
-            yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
-        except KilledWorker:
-            raise RunError(_WORKER_LOST) from None

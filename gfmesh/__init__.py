@@ -1,0 +1,70 @@
+"""Emulate network-coded sensor networks, and decode even when too few packets arrive.
+
+    result = gfmesh.simulate("demo", {"network.loss": 0.2})
+    result.summary, result.windows, result.stream()
+
+These names stay compatible from release to release; see docs/python.md and docs/plugins.md. Each
+is imported when it is first used, so that importing this package costs next to nothing.
+"""
+
+from typing import TYPE_CHECKING
+
+from gfmesh._own import load as _load
+
+if TYPE_CHECKING:
+    from gfcore import Decoded, Equations, SearchTooLargeError, Sources, Status
+    from launch.api.calls import Playing, replay, run, run_async, simulate, sweep
+    from launch.api.results import Result, SweepResult
+    from launch.api.testing import Broker
+    from launch.errors import Error, PluginError, RunError, ScenarioError
+    from launch.plugins import load_plugin, register, unregister
+    from launch.scenario.bundled import scenarios
+    from launch.version import __version__ as __version__
+
+_HOMES = {
+    "gfcore": "Decoded Equations SearchTooLargeError Sources Status",
+    "launch.api.calls": "Playing replay run run_async simulate sweep",
+    "launch.api.results": "Result SweepResult",
+    "launch.api.testing": "Broker",
+    "launch.errors": "Error PluginError RunError ScenarioError",
+    "launch.plugins": "load_plugin register unregister",
+    "launch.scenario.bundled": "scenarios",
+    "launch.version": "__version__",
+}
+
+__all__ = [
+    "Broker",
+    "Decoded",
+    "Equations",
+    "Error",
+    "Playing",
+    "PluginError",
+    "Result",
+    "RunError",
+    "ScenarioError",
+    "SearchTooLargeError",
+    "Sources",
+    "Status",
+    "SweepResult",
+    "load_plugin",
+    "register",
+    "replay",
+    "run",
+    "run_async",
+    "scenarios",
+    "simulate",
+    "sweep",
+    "unregister",
+]
+
+# Hidden from type checkers, which would otherwise take any misspelt name for one of ours.
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(_load(home), name)
+        raise AttributeError(f"module 'gfmesh' has no attribute '{name}'")
+
+    def __dir__():
+        return [*__all__, "__version__"]

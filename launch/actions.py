@@ -1,0 +1,186 @@
+"""What the command line and `import gfmesh` both call. Neither signals nor printing happen here.
+
+Each action imports its own machinery, so that none pays for the start-up of another.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+from launch.errors import ScenarioError, suggestion
+
+if TYPE_CHECKING:
+    from broker.endpoint import Endpoint
+    from launch.network.plan import Plan
+    from launch.results.folder import RunFolder
+    from launch.runtime.host import Observer, Outcome
+    from launch.scenario.schema import Scenario
+    from launch.studies.sweep import Swept
+
+
+class Progress(Protocol):
+    """Where an action tells how it is getting on."""
+
+    def say(self, text: str) -> None: ...
+
+    def show(self, share: float, text: str) -> None: ...
+
+    def signal(self, now: float, horizon: float, *decoded: Any) -> None: ...
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The user's side of an action."""
+
+    progress: Progress
+    interrupted: Callable[[], bool]
+    #: What `time.monotonic` read when it was asked for.
+    started: float
+
+    def observer(self) -> "Observer":
+        from launch.runtime.host import Observer
+
+        return Observer(self.progress.say, self.progress.signal, self.interrupted, self.started)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to play, and where the results go."""
+
+    #: A file, a bundled name or a scenario's data; by default the demo.
+    scenario: str | dict[str, Any] | None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    out: Path | None = None
+    overwrite: bool = False
+
+    @property
+    def stem(self) -> str:
+        """How its folders under runs/ begin."""
+        name = "scenario" if isinstance(self.scenario, dict) else self.scenario
+        return Path(name or "demo").stem[:50]
+
+    def load(self) -> "Scenario":
+        from launch.compiling import check_compiler
+        from launch.scenario.loading import load_scenario
+
+        check_compiler()
+        return load_scenario(self.scenario, self.settings)
+
+    @property
+    def file(self) -> Path | None:
+        """The scenario's file, if it has one."""
+        from launch.scenario.loading import find_scenario
+
+        return None if isinstance(self.scenario, dict) else find_scenario(self.scenario)
+
+    def claim(self, plan: "Plan | None" = None) -> "RunFolder":
+        from launch.results.folder import RunFolder
+        from launch.results.inputs import claim_run, inputs_of
+
+        if plan is None:
+            inputs = inputs_of(self.load().as_data(), self.file)
+            return RunFolder.claim(self.out, self.stem, self.overwrite, inputs=inputs)
+        return claim_run(self.out, self.stem, self.overwrite, self.file, plan)
+
+
+@dataclass(frozen=True)
+class Access:
+    """How to reach a broker."""
+
+    #: "embedded", "mosquitto" or a URL.
+    broker: str
+    credentials: Path | None = None
+    ca_file: Path | None = None
+    insecure: bool = False
+
+    def endpoint(self) -> "Endpoint":
+        from broker.endpoint import Endpoint
+
+        return Endpoint.parse(self.broker, ca_file=self.ca_file, verify=not self.insecure)
+
+
+def simulate(request: Request, watch: Watch) -> "Outcome":
+    from launch.network.plan import make_plan
+    from launch.results.outputs import write_outputs
+    from launch.runtime import simulator
+    from launch.runtime.host import Outcome
+    from launch.sources import read_original
+
+    scenario = request.load()
+    original = read_original(scenario)
+    plan = make_plan(scenario, original.manifest)
+    folder, interrupted = request.claim(plan), watch.interrupted
+    progress = partial(watch.progress.signal, horizon=plan.horizon)
+    description, traffic = simulator.simulate(plan, original, folder, interrupted, progress)
+    compare = scenario.report.compare
+    summary = write_outputs(folder, description, traffic, original, compare, interrupted)
+    return Outcome(folder, summary, None if traffic.complete else InterruptedError())
+
+
+def run(request: Request, access: Access, watch: Watch) -> "Outcome":
+    from launch.runtime import local
+
+    scenario = request.load()
+    private: dict[str, local.Private] = {"embedded": "embedded", "mosquitto": "mosquitto"}
+    if access.broker.isalpha() and access.broker not in private:
+        hint = suggestion(access.broker, private)
+        raise ScenarioError(f"--broker is embedded, mosquitto or mqtt[s]://HOST:PORT{hint}")
+    broker = private.get(access.broker) or access.endpoint()
+    return local.run(scenario, broker, access.credentials, request.claim, watch.observer())
+
+
+def node(
+    request: Request, names: list[str], access: Access, wait: float, resume: bool, watch: Watch
+) -> "Outcome":
+    from launch.results.folder import RunFolder
+    from launch.runtime import lab
+
+    scenario = request.load()
+    if resume and (request.out is None or request.overwrite):
+        raise ScenarioError(
+            "--resume needs the --out of the run that it goes on with, kept as it is"
+        )
+    resumed = RunFolder(request.out) if resume and request.out else None
+    options = lab.LabOptions(access.endpoint(), access.credentials, wait, request.claim, resumed)
+    return lab.run_nodes(scenario, names, options, watch.observer())
+
+
+def replay(
+    run_dir: Path, settings: Mapping[str, Any], out: Path | None, overwrite: bool, watch: Watch
+) -> "Outcome":
+    from launch.compiling import check_compiler
+    from launch.runtime.host import Outcome
+    from launch.runtime.replay import replay
+
+    check_compiler()
+    folder, summary = replay(run_dir, settings, out, overwrite, watch.interrupted)
+    cut_short = not summary["complete"] and watch.interrupted()
+    return Outcome(folder, summary, InterruptedError() if cut_short else None)
+
+
+def sweep(
+    request: Request,
+    axes: Mapping[str, list[Any]],
+    seeds: int,
+    jobs: int | None,
+    scheduler: str | None,
+    watch: Watch,
+) -> "Swept":
+    from launch.compiling import check_compiler
+    from launch.results.folder import claim_sweep
+    from launch.results.inputs import inputs_of
+    from launch.studies.sweep import PLOT_FILES, run_sweep
+    from launch.studies.sweep.grid import Grid
+
+    def progress(done: int, total: int) -> None:
+        watch.progress.show(done / total, f"{done:,} of {total:,} simulations")
+
+    check_compiler()
+    grid = Grid(request.scenario, request.settings, axes, seeds)
+    inputs = inputs_of(grid.scenarios, request.file)
+    folder = claim_sweep(
+        request.out, f"{request.stem}-sweep", request.overwrite, PLOT_FILES, inputs
+    )
+    return run_sweep(grid, folder, jobs, scheduler, progress, watch.interrupted)

@@ -1,0 +1,1 @@
+"""What stands behind `import gfmesh`: the counterpart for Python of `launch.commands`."""

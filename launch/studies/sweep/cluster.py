@@ -1,0 +1,60 @@
+"""A Dask cluster as a sweep's executor."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
+
+from launch import version
+from launch.errors import RunError, ScenarioError
+
+WORKER_LOST = "a worker or its scheduler was lost; give the same command again to resume"
+
+
+@contextmanager
+def cluster(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
+    """Yield the cluster's executor, and a function that counts its threads."""
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise ScenarioError(
+            '--scheduler needs Dask: install gfmesh with its "dask" extra'
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except ValueError as error:
+        raise ScenarioError(f"--scheduler {address}: {error}") from None
+    except OSError as error:
+        raise RunError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise RunError(f"the Dask scheduler at {address} has no workers") from None
+        _check_installed(client, address)
+        try:
+            yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
+        except KilledWorker:
+            raise RunError(WORKER_LOST) from None
+
+
+def _check_installed(client: Any, address: str) -> None:
+    """Every part needs this gfmesh: the scheduler too, as it unpickles the tasks that it deals."""
+
+    # Nested, so that it is sent by value to a process that cannot import this module.
+    def installed(module: str) -> str:
+        import importlib
+
+        try:
+            return f"has gfmesh {importlib.import_module(module).__version__}"
+        except Exception as error:
+            return f"has no gfmesh, or an older one ({error})"
+
+    found = {f"scheduler at {address}": client.run_on_scheduler(installed, version.__name__)}
+    found |= {f"worker at {at}": it for at, it in client.run(installed, version.__name__).items()}
+    for part, state in found.items():
+        if state != f"has gfmesh {version.__version__}":
+            raise RunError(
+                f"the Dask {part} {state}; install gfmesh {version.__version__} for the scheduler "
+                "and for every worker"
+            )
