@@ -32,7 +32,17 @@ _TEXT, _INT32, _FLOAT64, _STEIM2 = (0, "t"), (3, "i"), (5, "d"), (11, "i")
 _STEIM2_LIMIT = 1 << 29
 _INT32_RANGE = -(2.0**31), 2.0**31 - 1
 # Places in the fixed header.
-_QUALITY_AND_CODES, _COUNT, _RATE, _FLAGS = slice(6, 20), slice(30, 32), slice(32, 36), 38
+_QUALITY_AND_CODES, _RATE, _FLAGS = slice(6, 20), slice(32, 36), 38
+SAMPLE_COUNT = slice(30, 32)
+# The fixed header, blockette 1000, and blockette 1001 where a time needs microseconds.
+_HEADER = np.dtype(
+    [
+        *[("sequence", "V6"), ("quality", "S1"), ("space", "V1"), ("codes", "S12")],
+        *[("year", ">u2"), ("day", ">u2"), ("clock", "u1", 3), ("unused", "V1"), ("ticks", ">u2")],
+        *[("count", ">u2"), ("rate_and_flags", "V7"), ("blockettes", "u1"), ("offsets", "V16")],
+        *[("second_type", ">u2"), ("link", "V3"), ("micros", "i1"), ("data", "V450")],
+    ]
+)
 #: No ratio of 16-bit integers comes near this rate, so libmseed adds blockette 100 for it.
 _STAND_IN_RATE = 20_000.25
 
@@ -71,6 +81,21 @@ def encode_text(output_id: str, time_ns: int, text: bytes) -> list[bytes]:
     return [
         bytes(r[: _QUALITY_AND_CODES.start] + label + r[_QUALITY_AND_CODES.stop :]) for r in records
     ]
+
+
+def record_headers(records: bytes) -> NDArray[np.void]:
+    """The fields of `_HEADER` for each whole record that was written here."""
+    return np.frombuffer(records, _HEADER, len(records) // RECORD_BYTES)
+
+
+def start_times(headers: NDArray[np.void]) -> NDArray[np.int64]:
+    """The time of each record's first sample, in nanoseconds."""
+    years = (headers["year"].astype(np.int64) - 1970).astype("datetime64[Y]")
+    days = years.astype("datetime64[D]").astype(np.int64) + headers["day"] - 1
+    seconds = days * 86400 + headers["clock"] @ (3600, 60, 1)
+    finer = headers["micros"] * (headers["blockettes"] > 1) * (headers["second_type"] == 1001)
+    times: NDArray[np.int64] = ((seconds * 10_000 + headers["ticks"]) * 100 + finer) * 1000
+    return times
 
 
 def integer_gain(peak: float) -> float:
@@ -122,7 +147,7 @@ def _pack(
         place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
         record[place : place + 4] = struct.pack(">f", rate)
         record[_RATE] = _nominal_rate(rate)
-        done += int.from_bytes(record[_COUNT])
+        done += int.from_bytes(record[SAMPLE_COUNT])
         yield record
 
 

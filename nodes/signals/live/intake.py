@@ -1,0 +1,121 @@
+"""A host's live input: one connection, which it keeps up, for all its sensors."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+from contextlib import aclosing
+from pathlib import Path
+
+from gfcore.arrays import Floats
+from nodes.seedlink.address import Address
+from nodes.signals.live.assembler import Assembler, Grid, Piece
+from nodes.signals.live.station import StationState
+from nodes.signals.live.upstream import Upstream, UpstreamError, requests
+from nodes.signals.segments import Codes
+from nodes.storage.archive import Archive
+from nodes.storage.window import StreamWindow
+
+#: Seconds between looks at what waits for room, or for the other stations.
+POLL = 0.02
+#: Seconds before connecting again: at first, and at most.
+FIRST_RETRY, LAST_RETRY = 0.1, 5.0
+#: The same for asking again for stations that are silent, which the server may not have known.
+FIRST_ASKING, LAST_ASKING = 10.0, 600.0
+
+
+class Intake:
+    """Calls `on_window(node, generation, samples)` once for every window, in any order.
+
+    `streams` gives each node's stream id, and the time of its sample 0. `has_room(generation)` says
+    whether a window can be taken yet. All that comes is kept in `folder`, as an SDS archive.
+    """
+
+    def __init__(
+        self,
+        address: Address,
+        streams: Mapping[str, tuple[str, int]],
+        grid: Grid,
+        on_window: Callable[[str, int, Floats], None],
+        has_room: Callable[[int], bool],
+        first: int = 0,
+        folder: Path | None = None,
+    ) -> None:
+        #: Why there is no connection, while there is none.
+        self.outage: str | None = None
+        #: How often a connection that had brought records was lost.
+        self.outages = 0
+        self._streams = streams
+        self._grid = grid
+        self._on_window = on_window
+        self._assembler = Assembler(streams, grid, has_room, first)
+        codes = (Codes(*name.split(".")) for name, _ in streams.values())
+        self._upstream = Upstream(address, requests(codes))
+        self._archive = Archive(folder) if folder else None
+        self._asking = FIRST_ASKING
+
+    async def run(self) -> None:
+        """Take records in until cancelled."""
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._stay_connected())
+                while True:
+                    await asyncio.sleep(POLL)
+                    self._hand_over(self._assembler.poll())
+        finally:
+            if self._archive:
+                self._archive.close()
+
+    def seal(self, generations: int) -> None:
+        """Hand over every window before `generations`, as it is."""
+        self._hand_over(self._assembler.seal(generations))
+
+    def frontiers(self) -> list[float]:
+        """How far each flowing station has come, in signal seconds; infinite once at the end."""
+        return self._assembler.frontiers(time.monotonic())
+
+    def states(self) -> dict[str, StationState]:
+        return self._assembler.states(time.monotonic())
+
+    async def _stay_connected(self) -> None:
+        retry = FIRST_RETRY
+        while True:
+            needed = self._assembler.needed_from_ns()
+            try:
+                await self._read(needed)
+            except UpstreamError as error:
+                progressed = self._assembler.needed_from_ns() > needed
+                self.outages += self.outage is None and progressed
+                self.outage = str(error)
+                retry = FIRST_RETRY if progressed else min(2 * retry, LAST_RETRY)
+                await asyncio.sleep(retry)
+
+    async def _read(self, start_ns: int) -> None:
+        """Read one connection, until it is time to ask again for silent stations."""
+        assembler, since = self._assembler, time.monotonic()
+        look = since + self._asking + self._grid.latency
+        # A sample earlier, for where drift may have put it.
+        blocks = self._upstream.blocks(start_ns - round(1e9 / self._grid.rate))
+        async with aclosing(blocks):
+            async for block in blocks:
+                self.outage = None
+                while assembler.must_wait(block, time.monotonic()):
+                    await asyncio.sleep(POLL)
+                now = time.monotonic()
+                self._hand_over(assembler.add(block, now, time.time()))
+                if now > look:
+                    if assembler.unheard(since):
+                        self._asking = min(2 * self._asking, LAST_ASKING)
+                        return
+                    look = float("inf")
+
+    def _hand_over(self, pieces: list[Piece]) -> None:
+        grid = self._grid
+        for piece in pieces:
+            if not piece.late:
+                self._on_window(piece.node, piece.first // grid.window, piece.samples)
+        if self._archive:
+            for node, first, samples, whole, _ in pieces:
+                name, origin_ns = self._streams[node]
+                start_ns = origin_ns + round(first * 1e9 / grid.rate)
+                window = StreamWindow(name, start_ns, grid.rate, samples, whole)
+                self._archive.write(window)

@@ -1,0 +1,117 @@
+import asyncio
+from contextlib import asynccontextmanager
+
+import numpy as np
+import obspy
+import pytest
+from obspy.clients.filesystem.sds import Client
+
+from nodes.seedlink import info
+from nodes.signals.errors import SignalError
+from nodes.signals.live import discovery
+from nodes.signals.live.assembler import Grid
+from nodes.signals.live.discovery import find_streams
+from nodes.signals.live.intake import Intake
+from nodes.signals.settings import SourceSettings
+
+START = "2020-09-13T12:26:40"
+
+
+@asynccontextmanager
+async def taking(array, address, first=0, folder=None):
+    windows = {}
+    intake = Intake(
+        address,
+        {str(row): (name, array.start_ns) for row, name in enumerate(array.ids)},
+        Grid(100.0, 200, None, 10.0),
+        lambda node, generation, samples: windows.update({(int(node), generation): samples}),
+        lambda generation: True,
+        first,
+        folder,
+    )
+    task = asyncio.create_task(intake.run())
+    yield intake, windows
+    task.cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await task
+
+
+def joined(windows):
+    return np.array([windows[key] for key in sorted(windows)]).reshape(3, -1)
+
+
+async def test_it_resumes_from_a_server_that_comes_back_with_new_numbers(array, until, tmp_path):
+    async with array.serve(array.ring(range(3))) as server:
+        context = taking(array, server.address, folder=tmp_path)
+        intake, windows = await context.__aenter__()
+        await until(lambda: len(windows) == 12)
+    await until(lambda: intake.outage == "nothing listens there")
+    async with array.serve(array.ring(range(2, 6)), server.address.port):
+        await until(lambda: len(windows) == 27)
+        assert (intake.outage, intake.outages, intake.frontiers()) == (None, 1, [18.0] * 3)
+        await context.__aexit__(None, None, None)
+    np.testing.assert_array_equal(joined(windows), array.samples[:, :1800])
+    start = obspy.UTCDateTime(START)
+    (kept,) = Client(str(tmp_path)).get_waveforms("XX", "B", "00", "HHN", start, start + 99)
+    np.testing.assert_array_equal(kept.data, array.samples[2, :1800])
+
+
+async def test_a_server_without_time_windows_is_resumed_by_number(array, until, monkeypatch):
+    monkeypatch.setattr(info, "_CAPABILITIES", ("multistation",))
+    ring = array.ring()
+    async with array.serve(ring) as server, taking(array, server.address) as (intake, windows):
+        await until(lambda: any(c._session.phase.name == "STREAMING" for c in server.clients))
+        array.fill(ring, range(2))
+        server.wake()
+        await until(lambda: len(windows) == 9)
+        for client in server.clients:
+            client.abort()
+        array.fill(ring, range(2, 4))
+        await until(lambda: len(windows) == 18)
+    np.testing.assert_array_equal(joined(windows), array.samples[:, :1200])
+    assert [state.repeated for state in intake.states().values()] == [0, 0, 0]
+
+
+async def test_version_4(array, until, version_4):
+    async with version_4() as server:
+        streams = await find_streams(server.address, SourceSettings(channel="*Z"))
+        assert [(s.id, s.rate) for s in streams] == [(name, 100) for name in array.ids[:2]]
+        async with taking(array, server.address, first=2) as (_, windows):
+            await until(lambda: len(windows) == 12)
+    np.testing.assert_array_equal(joined(windows), array.samples[:, 400:1200])
+
+
+@pytest.mark.parametrize(
+    "keys, nodes, ids",
+    [
+        ({}, None, "XX.A..HHZ XX.B.00.HHN XX.B.00.HHZ"),
+        ({"station": "b", "channel": "00.HHN"}, None, "XX.B.00.HHN"),
+        ({"station": ["XX.A", "XX.B"], "channel": "HHZ"}, ["relay", "B"], "XX.B.00.HHZ"),
+        ({"station": ["XX.A", "XX.NEW"], "channel": "HHZ"}, None, "XX.A..HHZ XX.NEW.."),
+        ({"station": ["XX.A"]}, ["receiver"], ""),
+    ],
+)
+async def test_streams_are_found(array, monkeypatch, keys, nodes, ids):
+    if "NEW" in ids:
+        monkeypatch.setattr(discovery, "_SETTLE", (0.2, 0.2))
+    async with array.serve(array.ring(range(2))) as server:
+        streams = await find_streams(server.address, SourceSettings(start=START, **keys), nodes)
+    assert [stream.id for stream in streams] == ids.split()
+    assert all(s.start_ns == array.start_ns and s.whole for s in streams if "NEW" not in s.id)
+
+
+@pytest.mark.parametrize(
+    "keys, message",
+    [
+        ({"station": "XX.AA"}, r'no station XX.AA \(did you mean "XX.A"\?\)'),
+        ({"channel": "BHZ"}, "source.channel BHZ matches nothing; the channels are HHZ, HHN"),
+    ],
+)
+async def test_what_the_server_lacks_is_named(array, monkeypatch, keys, message):
+    monkeypatch.setattr(discovery, "_DOUBT", 0.0)
+    async with array.serve(array.ring([0])) as server:
+        with pytest.raises(SignalError, match=message):
+            await find_streams(server.address, SourceSettings(**keys))
+    monkeypatch.setattr(discovery, "CONNECT_PATIENCE", 0.0)
+    with pytest.raises(SignalError, match=f"{server.address}: nothing listens there"):
+        await find_streams(server.address, SourceSettings(**keys))
