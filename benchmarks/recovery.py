@@ -2,7 +2,8 @@
 
     python -m benchmarks.recovery DATA_DIR [SECTION]... [--seeds 5] [--picture FILE]
 
-DATA_DIR holds brady/, forge/ and soda/, each with NAME.mseed and stations.csv, and soda/shot.sg2.
+DATA_DIR holds brady/, forge/, soda/, rutford/ and opto/, each with NAME.mseed and, but for opto,
+stations.csv; and soda/shot.sg2.
 Every run starts with no history, and has windows of 300 and K dense random rows in each.
 The exit status is 1 if a target is missed.
 """
@@ -27,6 +28,17 @@ from launch.studies.tune import Quantised, coded_windows, dense_rows, run_trial,
 
 #: Speeds are multiples of real time at this sampling rate.
 RATE = 100.0
+
+#: The recordings whose event the equations carry at 10 bits. Only they have targets.
+_CARRIED = NAMES[:3]
+#: The field, the share of full rank, and the share of source-windows that must be bit-exact.
+_CASES = (
+    ("prime", 2 / 3, 0.98),
+    ("prime", 3 / 5, 0.9),
+    ("prime", 1 / 2, None),
+    ("binary", 4 / 5, 0.9),
+    ("binary", 2 / 3, None),
+)
 
 #: A line to print, and whether its target holds.
 Lines = Iterator[tuple[str, bool]]
@@ -76,13 +88,15 @@ def _recovery(
     bits, discard_bits, scale = setting
     coded = Quantised(array.signals, array.positions, *setting)
     field, count = make_field(kind, bits - discard_bits), len(array.signals)
-    bit_exact, distortion = [], Distortion()
+    bit_exact, distortion, event = [], Distortion(), Distortion()
+    loudest = recovery_curve.loudest_window(array)
     # Seeds from 1 up, so that none repeats a draw that `tune` made.
     for seed in range(1, seeds + 1):
         draw = dense_rows(field, rank, count, seed)
         trial = run_trial(field, coded.symbols, coded.sources, WINDOW, draw)
         bit_exact.append(trial.bit_exact)
         distortion.add(coded.distortion(trial.samples))
+        event.add(coded.distortion(trial.samples, loudest))
     recovery, first = np.mean(bit_exact), np.mean(np.array(bit_exact)[:, :, 0])
     decibels = distortion.decibels or 0.0
     holds = least is None or bool(recovery >= least and decibels >= least_db)
@@ -90,7 +104,7 @@ def _recovery(
         f"{kind}, {scale}, {bits} bits less {discard_bits}, {rank} of {count}",
         array.name,
         f"{recovery:.1%} bit-exact ({first:.0%} in the first window)",
-        f"SNR {decibels:.1f} dB",
+        f"SNR {decibels:.1f} dB ({event.decibels or 0.0:.1f} in the loudest window)",
     ]
     return " | ".join(cells + ([] if least is None else [_verdict(f"≥ {least:.0%}", holds)])), holds
 
@@ -105,21 +119,35 @@ def _main_arrays(options: argparse.Namespace) -> list[Array]:
 
 def _table(options: argparse.Namespace) -> Lines:
     arrays, seeds = _main_arrays(options), options.seeds
-    cases = ("prime", 20, 0.98), ("prime", 18, 0.9), ("prime", 15, None), ("binary", 24, 0.9)
-    for kind, rank, least in (*cases, ("binary", 20, None)):
+    for kind, share, least in _CASES:
         for array in arrays:
-            yield _recovery(array, kind, rank, seeds, least)
+            rank, target = (
+                int(share * len(array.signals)),
+                least if array.name in _CARRIED else None,
+            )
+            yield _recovery(array, kind, rank, seeds, target)
     for array in arrays:
-        tuning = tune(
-            array.signals, array.positions, field="prime", window=WINDOW, rank=15, bits=BITS
-        )
-        best = tuning.recommended
-        line, holds = _recovery(
-            array, "prime", 15, seeds, 0.9, (best.bits, best.discard_bits, "peak"), 15
-        )
+        rank = len(array.signals) // 2
+        best = tune(
+            array.signals, array.positions, field="prime", window=WINDOW, rank=rank, bits=BITS
+        ).recommended
+        setting = best.bits, best.discard_bits, "peak"
+        target = 0.9 if array.name in _CARRIED else None
+        line, holds = _recovery(array, "prime", rank, seeds, target, setting, 15)
         yield f"tuned: {line}", holds
-    for array in (recovery_data.montserrat(), *map(recovery_data.in_counts, arrays[1:])):
+    for array in (recovery_data.montserrat(), *map(recovery_data.in_counts, arrays[1:4])):
         yield _recovery(array, "prime", 2 * len(array.signals) // 3, seeds, 0.95, (24, 0, "counts"))
+
+
+def _foresight(options: argparse.Namespace) -> Lines:
+    """The demo's first 6 s, with a gain fitted to the whole recording and to those seconds."""
+    brady, start = recovery_data.load(options.data, "brady"), slice(2 * WINDOW)
+    field = make_field("prime", BITS)
+    for name, signals in (("all 50 s", brady.signals), ("those 6 s", brady.signals[:, start])):
+        coded = Quantised(signals, brady.positions, BITS, times=start)
+        trial = run_trial(field, coded.symbols, coded.sources, WINDOW, dense_rows(field, 20, 30, 1))
+        share, decibels = trial.bit_exact.mean(), coded.distortion(trial.samples).decibels
+        yield f"gain fitted to {name} | {share:.0%} bit-exact | SNR {decibels:.1f} dB", True
 
 
 def _others(options: argparse.Namespace) -> Lines:
@@ -148,12 +176,15 @@ def _ranks(options: argparse.Namespace) -> Lines:
         for coding in ("prime", "binary", "uncoded"):
             curve = curves[array.name, coding] = recovery_curve.sweep(array, coding, options.seeds)
             if coding != "uncoded":
-                shares = enumerate(curve.recovery, 1)
+                points = enumerate(zip(curve.recovery, curve.snr_db, strict=True), 1)
                 rising = ", ".join(
-                    f"{rank}: {share:.0%}" for rank, share in shares if 0 < share < 0.9999
+                    f"{rank}: {share:.0%} ({decibels:.0f} dB)"
+                    for rank, (share, decibels) in points
+                    if 0 < share < 0.9999
                 )
                 whole = np.flatnonzero(curve.recovery < 0.9999).max(initial=-1) + 2
-                yield f"{array.name}, {coding} | bit-exact at rank {rising}; all from {whole}", True
+                rest = f"all from {whole} ({curve.snr_db[-1]:.0f} dB)"
+                yield f"{array.name}, {coding} | bit-exact at rank {rising}; {rest}", True
             worst, best = np.nanmin(curve.gain_db), np.nanmax(curve.gain_db)
             gains = f"estimates beat the mean by {worst:+.2f} to {best:+.2f} dB, over the ranks"
             holds = bool(worst >= -0.5)
@@ -163,7 +194,7 @@ def _ranks(options: argparse.Namespace) -> Lines:
 
 
 def _speed(options: argparse.Namespace) -> Lines:
-    brady, forge, _ = _main_arrays(options)
+    brady, forge, *_ = _main_arrays(options)
     noise = Array.on_a_line("noise", np.random.default_rng(0).uniform(size=(30, 10 * WINDOW)))
     # Just below the threshold footholds appear and lead nowhere, which is the slowest way to fail.
     near = Array(forge.name, forge.signals[:, : 10 * WINDOW], forge.positions)
@@ -181,6 +212,7 @@ def _speed(options: argparse.Namespace) -> Lines:
 
 _SECTIONS: dict[str, Callable[[argparse.Namespace], Lines]] = {
     "table": _table,
+    "foresight": _foresight,
     "others": _others,
     "safety": _safety,
     "speed": _speed,

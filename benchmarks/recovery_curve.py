@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.recovery_data import Array
 from gfcore import Field, make_field
-from gfcore.arrays import Floats, Symbols
+from gfcore.arrays import Floats, Mask, Symbols
 from gfcore.entropy import entropy, least_ranks
+from launch.results.scoring import Distortion
 from launch.studies.tune import Quantised, dense_rows, run_trial
 
 BITS, WINDOW = 10, 300
@@ -19,12 +20,21 @@ BITS, WINDOW = 10, 300
 
 @dataclass(frozen=True)
 class Curve:
-    """One array at the ranks 1 to N − 1."""
+    """One array at the ranks 1 to N."""
 
     #: The share of source-windows that were bit-exact, over all seeds.
     recovery: Floats
+    #: Over all windows and seeds.
+    snr_db: Floats
     #: In the worst run, how much nearer than each sensor's mean the estimates were; NaN if none.
     gain_db: Floats
+
+
+def loudest_window(array: Array) -> Mask:
+    """Which samples lie in the window that has most energy about the sensors' means: (T,)."""
+    energy = ((array.signals - array.signals.mean(axis=1, keepdims=True)) ** 2).sum(axis=0)
+    windows = np.arange(len(energy)) // WINDOW
+    return np.asarray(windows == np.bincount(windows, energy).argmax())
 
 
 def _uncoded_rows(field: Field, rank: int, sources: int, seed: int) -> Callable[[], Symbols]:
@@ -38,16 +48,19 @@ def sweep(array: Array, coding: str, seeds: int) -> Curve:
     rows = _uncoded_rows if coding == "uncoded" else dense_rows
     coded = Quantised(array.signals, array.positions, BITS)
     count, length = coded.symbols.shape
-    recovery, gains = np.zeros(count - 1), np.full(count - 1, math.nan)
-    for rank in range(1, count):
+    recovery, snr, gains = np.zeros(count), np.zeros(count), np.full(count, math.nan)
+    for rank in range(1, count + 1):
+        distortion = Distortion()
         for seed in range(seeds):
             draw = rows(field, rank, count, seed)
             trial = run_trial(field, coded.symbols, coded.sources, WINDOW, draw)
             recovery[rank - 1] += trial.bit_exact.mean() / seeds
+            distortion.add(coded.distortion(trial.samples))
             estimated = ~trial.bit_exact.repeat(WINDOW, axis=1)[:, :length]
             gain = coded.distortion(trial.samples, estimated).decibels
             gains[rank - 1] = np.fmin(gains[rank - 1], math.nan if gain is None else gain)
-    return Curve(recovery, gains)
+        snr[rank - 1] = distortion.decibels or 0.0
+    return Curve(recovery, snr, gains)
 
 
 def bounds(array: Array) -> Floats:
@@ -59,18 +72,21 @@ def bounds(array: Array) -> Floats:
 
 def draw(arrays: Sequence[Array], curves: dict[tuple[str, str], Curve], path: Path) -> None:
     """Plot each array's `curves`, keyed by its name and the coding, beside its entropy bound."""
-    figure = Figure(figsize=(10, 3.3), layout="constrained")
-    panels = figure.subplots(1, len(arrays), sharey=True, squeeze=False)[0]
-    for axes, array in zip(panels, arrays, strict=True):
+    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    panels = figure.subplots(2, len(arrays), sharex="col", sharey="row", squeeze=False)
+    for (above, below), array in zip(panels.T, arrays, strict=True):
         count, least = len(array.signals), np.sort(bounds(array))
         shares = np.linspace(0, 100, len(least) + 1)
         steps = [0, *least, count], [*shares, 100]
-        axes.fill_between(*steps, step="post", color="0.92")
-        axes.step(*steps, where="post", color="0.45", label="entropy bound")
+        above.fill_between(*steps, step="post", color="0.92")
+        above.step(*steps, where="post", color="0.45", label="entropy bound")
         for coding, style in (("prime", "o-"), ("binary", "s--")):
-            recovery = [*100 * curves[array.name, coding].recovery, 100]
-            axes.plot(range(1, count + 1), recovery, style, markersize=3.5, label=f"{coding} field")
-        axes.set(title=array.name, xlabel=f"rank, of {count}", xlim=(0, count))
-    panels[0].set_ylabel("source-windows bit-exact, %")
-    panels[-1].legend(loc="lower right")
+            curve, ranks = curves[array.name, coding], range(1, count + 1)
+            above.plot(ranks, 100 * curve.recovery, style, markersize=3, label=f"{coding} field")
+            below.plot(ranks, curve.snr_db, style, markersize=3)
+        above.set(title=array.name)
+        below.set(xlabel=f"rank, of {count}", xlim=(0, count))
+    panels[0, 0].set_ylabel("source-windows bit-exact, %")
+    panels[1, 0].set_ylabel("SNR, dB")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(path, dpi=110, metadata={"Software": None})

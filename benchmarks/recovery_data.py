@@ -13,7 +13,7 @@ from gfcore.arrays import Floats
 from nodes.signals.settings import SourceSettings
 from nodes.signals.waveforms import read_recording
 
-NAMES = ("brady", "forge", "soda")
+NAMES = ("brady", "forge", "soda", "rutford", "opto")
 _MONTSERRAT = "io/seisan/tests/data/9701-30-1048-54S.MVO_21_1"
 
 
@@ -37,8 +37,10 @@ class Array:
 
 
 def load(folder: Path, name: str) -> Array:
-    """Read `folder`/`name`/`name`.mseed, with the stations.csv beside it."""
+    """Read `folder`/`name`/`name`.mseed, with the stations.csv beside it, or else on a line."""
     place = folder / name
+    if not (place / "stations.csv").exists():
+        return _traces(name, place / f"{name}.mseed")
     recording = read_recording(
         SourceSettings(waveforms=str(place / f"{name}.mseed"), stations=str(place / "stations.csv"))
     )
