@@ -10,9 +10,9 @@ from scipy.special import stdtr
 
 from gfcore.arrays import Floats, Symbols
 from gfcore.decoders.base import Sources
-from gfcore.decoders.model.evidence import FREEDOM
-from gfcore.decoders.model.forecast import advance, condition, look_ahead
-from gfcore.decoders.model.prediction import Predictor
+from gfcore.decoders.model.prediction.forecast import advance, condition, forecast_terms
+from gfcore.decoders.model.prediction.predictor import Predictor
+from gfcore.decoders.model.tracking.evidence import FREEDOM
 
 
 def entropy(symbols: Symbols, sources: Sources) -> Floats:
@@ -32,10 +32,10 @@ def entropy(symbols: Symbols, sources: Sources) -> Floats:
         end = min(start + predictor.stride, len(signal))
         model, context = predictor.model, predictor.context.copy()
         for time in range(start, end):
-            outlook = look_ahead(model, context)
-            means, whitener = condition(model, outlook, np.zeros(0))
+            terms = forecast_terms(model, context)
+            means, whitener = condition(model, terms, np.zeros(0))
             errors[time], steps[time] = whitener @ (signal[time] - means), whitener.diagonal()
-            advance(model, context, outlook, signal[time])
+            advance(model, context, terms, signal[time])
         predictor.learn(signal[start:end])
         start = end
     # Each symbol's probability is the mass of its step, taken in the lower tail for precision.

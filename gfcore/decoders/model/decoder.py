@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gfcore.arrays import Floats, Ints, Mask, Symbols
+from gfcore.arrays import Ints, Mask, Symbols
 from gfcore.decoders.base import Decoded, Equations, Sources
-from gfcore.decoders.model.block import BlockRecovery, Handover
+from gfcore.decoders.model.block import recover
 from gfcore.decoders.model.estimation import estimate
 from gfcore.decoders.model.memory import Memory, Surroundings
 from gfcore.decoders.model.memoryless import recover_columns
-from gfcore.decoders.model.search import Search
+from gfcore.decoders.model.progress import Problem, Progress
+from gfcore.decoders.model.splitting import Block, split
 from gfcore.decoders.model.stream import Stream
 
 #: Search work allowed for each sample of a window. More recovers a little more near the
@@ -21,7 +22,7 @@ _WORK_AFTER_FAILURE = 24_000
 #: Short windows get the work of this many samples, since a cold start costs the same in them.
 _LEAST_SAMPLES = 150
 #: Known sources that join a block for each of its own. Each costs as much to learn as those do.
-_INFORMANTS = 2
+_SIDE_SOURCES = 2
 
 
 class ModelDecoder:
@@ -35,8 +36,8 @@ class ModelDecoder:
         self._spread = sources.spread
         self._memory = Memory(len(self._centres))
         self._work_per_sample = _WORK_PER_SAMPLE
-        # What the latest window left, by the generation and the sources that it is for.
-        self._ready: dict[tuple[int, bytes], Handover] = {}
+        # What the latest window left, by its generation and each block's sources.
+        self._latest: dict[tuple[int, bytes], Progress] = {}
 
     def decode(self, equations: Equations, generation: int) -> Decoded:
         """Decode one generation. They may come out of order, and some may never come."""
@@ -60,27 +61,11 @@ class ModelDecoder:
     def _decode_memoryless(
         self, equations: Equations, candidate: Symbols, spread: float
     ) -> Decoded:
-        field = equations.field
-        for block in _blocks(equations):
-            rows = np.isin(equations.pivots, block)
-            own = replace(
-                equations,
-                coefficients=equations.coefficients[rows],
-                payload=equations.payload[rows],
-                coded_digests=equations.coded_digests[rows],
-            )
-
-            def check(samples: Floats, block: Ints = block, own: Equations = own) -> bool:
-                trial = np.zeros_like(candidate)
-                trial[block] = samples.T % field.order
-                return bool(own.vouched(trial)[block].all())
-
-            limit = _WORK_PER_SAMPLE * max(equations.length, _LEAST_SAMPLES)
-            search = Search(field, own.coefficients[:, block], limit)
-            solutions = np.ascontiguousarray(candidate[block].T, float)
-            found = recover_columns(solutions, self._centres[block], spread, search, check)
+        limit = _WORK_PER_SAMPLE * max(equations.length, _LEAST_SAMPLES)
+        for block in split(equations):
+            found = recover_columns(block, self._centres[block.sources], spread, limit)
             if found is not None:
-                candidate[block] = found.T % field.order
+                candidate[block.sources] = found.T % equations.field.order
         guess = np.repeat(self._centres[:, None], equations.length, axis=1)
         decoded = Decoded.judged(equations, candidate, guess)
         right = np.array([status.bit_exact for status in decoded.status])
@@ -92,25 +77,26 @@ class ModelDecoder:
         # The likeliest samples are worth learning from; only the trusted ones are output.
         likely = np.where(right, candidate.T, np.nan)
         trusted = likely.copy()
-        ready, self._ready = self._ready, {}
-        blocks = _blocks(equations)
+        earlier, self._latest = self._latest, {}
+        blocks = split(equations)
         allowance = self._work_per_sample * max(equations.length, _LEAST_SAMPLES)
         for number, block in enumerate(blocks):
-            members = np.concatenate([self._informants(block, np.flatnonzero(right)), block])
+            sought = block.sources
+            known = self._side_sources(sought, np.flatnonzero(right))
             limit = allowance * len(block) // sum(map(len, blocks[number:]))
-            recovery = self._recovery(equations, candidate, members, block, around, limit)
-            recovery.run(ready.get((generation, members.tobytes()), Handover()))
-            allowance -= recovery.work
-            likely[:, block] = recovery.samples
-            trusted[:, block] = np.where(
-                recovery.trusted[:, None] | recovery.verified, recovery.samples, np.nan
-            )
-            if not np.isnan(recovery.samples).any():
-                candidate[block] = recovery.samples.T % equations.field.order
-            right[block] = recovery.verified
-            self._ready[generation + 1, members.tobytes()] = recovery.handover
+            problem = self._problem(block, known, candidate[known], around, limit)
+            key = known.tobytes() + sought.tobytes()
+            if previous := earlier.get((generation - 1, key)):
+                problem = replace(problem, predictor=previous.predictor, tail=previous.tail)
+            found = self._latest[generation, key] = recover(problem)
+            allowance -= problem.search.work
+            likely[:, sought], right[sought] = found.samples, found.verified
+            safe = found.trusted[:, None] | found.verified
+            trusted[:, sought] = np.where(safe, found.samples, np.nan)
+            if not found.gaps:
+                candidate[sought] = found.samples.T % equations.field.order
         if blocks:
-            failed = not right[np.concatenate(blocks)].all()
+            failed = not all(right[block.sources].all() for block in blocks)
             self._work_per_sample = _WORK_AFTER_FAILURE if failed else _WORK_PER_SAMPLE
         self._memory.keep(generation, likely, np.array_equal(likely, trusted, equal_nan=True))
         if right.all():
@@ -119,53 +105,25 @@ class ModelDecoder:
         guess = estimate(trusted - self._centres, history, self._positions) + self._centres
         return Decoded.judged(equations, candidate, guess.T, _remark(equations, right))
 
-    def _informants(self, block: Ints, known: Ints) -> Ints:
-        """The known sources that stand nearest to a block's, and so help to predict them."""
-        distances = np.linalg.norm(self._positions[block, None] - self._positions[known], axis=2)
-        return np.unique(known[np.argsort(distances, axis=1, kind="stable")[:, :_INFORMANTS]])
+    def _side_sources(self, sought: Ints, known: Ints) -> Ints:
+        """The known sources that stand nearest to the sought ones, and so help to predict them."""
+        distances = np.linalg.norm(self._positions[sought, None] - self._positions[known], axis=2)
+        return np.unique(known[np.argsort(distances, axis=1, kind="stable")[:, :_SIDE_SOURCES]])
 
-    def _recovery(
-        self,
-        equations: Equations,
-        candidate: Symbols,
-        members: Ints,
-        block: Ints,
-        around: Surroundings,
-        limit: int,
-    ) -> BlockRecovery:
-        """Set up the recovery of `block`, which is the end of `members`; the others are known."""
-        field = equations.field
-        rows = np.isin(equations.pivots, block)
-        own = replace(
-            equations,
-            coefficients=equations.coefficients[rows],
-            payload=equations.payload[rows],
-            coded_digests=equations.coded_digests[rows],
-        )
-
-        def check(samples: Floats) -> bool:
-            trial = np.zeros_like(candidate)
-            trial[block] = samples.T % field.order
-            return bool(own.vouched(trial)[block].all())
-
+    def _problem(
+        self, block: Block, known: Ints, windows: Symbols, around: Surroundings, limit: int
+    ) -> Problem:
+        """Set up the recovery of `block`, given the (k, T) `windows` of the `known` sources."""
+        members = np.concatenate([known, block.sources])
         stream = Stream(
-            known=np.ascontiguousarray(candidate[members[: -len(block)]].T, float),
-            solutions=np.ascontiguousarray(candidate[block].T, float),
+            known=np.ascontiguousarray(windows.T, float),
+            solutions=block.solutions(),
             centres=self._centres[members],
             positions=self._positions[members],
-            top=float((1 << field.bits) - 1),
+            top=float((1 << block.equations.field.bits) - 1),
         )
         near = replace(around, before=around.before[:, members], after=around.after[:, members])
-        return BlockRecovery(stream, near, Search(field, own.coefficients[:, block], limit), check)
-
-
-def _blocks(equations: Equations) -> list[Ints]:
-    """Group the unsolved sources that are linked by sharing rows, the smallest group first."""
-    labels = np.arange(equations.sources)
-    for row in equations.coefficients != 0:
-        labels[np.isin(labels, labels[row])] = labels[row].min()
-    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    return sorted((group for group in groups if len(group) > 1), key=len)
+        return Problem(stream, near, block.search(limit), block.check)
 
 
 def _remark(equations: Equations, right: Mask) -> str:

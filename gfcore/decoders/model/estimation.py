@@ -26,7 +26,7 @@ _LUCK = 8.0
 #: A little under 1, since a centre that is a whole symbol may carry a rounding error.
 _ONE_STEP = 0.999
 #: Known sources on which a method is tried in the present window.
-_WITNESSES = 6
+_HELD_OUT = 6
 
 #: Guesses one source's (T,) samples from some known sources, or has nothing to go on.
 Method = Callable[[int, Ints], Floats | None]
@@ -66,9 +66,9 @@ def estimate(window: Floats, history: Floats, positions: Floats) -> Floats:
         return np.asarray(window[:, neighbours] @ weights / weights.sum())
 
     reach = distances[np.ix_(known, wanted)]
-    witnesses = known[np.argsort(reach.min(axis=1), kind="stable")[:_WITNESSES]]
+    held_out = known[np.argsort(reach.min(axis=1), kind="stable")[:_HELD_OUT]]
     # A regression has been tried on history already, so it gets the benefit of the doubt.
-    regression_gain = _gain_now(regressed, window, witnesses, known, untried=0.5)
+    regression_gain = _gain_now(regressed, window, held_out, known, untried=0.5)
     interpolation_gain = _gain_now(interpolated, window, known, known, untried=0.0)
     # Known sources that huddle together say little about one that stands apart.
     spacing = np.median(np.sort(distances[np.ix_(known, known)], axis=1)[:, :2].max(axis=1))
@@ -91,17 +91,15 @@ def _without_flicker(signal: Floats) -> Floats:
     return np.where(quiet & (np.abs(signal) < _ONE_STEP), 0.0, signal)
 
 
-def _gain_now(
-    method: Method, window: Floats, witnesses: Ints, known: Ints, untried: float
-) -> float:
-    """How far to trust `method` in this window, from leaving out each witness in turn."""
-    guesses = {i: method(i, known[known != i]) for i in witnesses.tolist()}
+def _gain_now(method: Method, window: Floats, held_out: Ints, known: Ints, untried: float) -> float:
+    """How far to trust `method` in this window, from leaving out each of `held_out` in turn."""
+    guesses = {i: method(i, known[known != i]) for i in held_out.tolist()}
     trials = [
         (guess, window[:, i]) for i, guess in guesses.items() if guess is not None and guess.any()
     ]
     if not trials:
         return untried
-    # The source to be estimated may be like the worse of the witnesses.
+    # The source to be estimated may be like the worse of those held out.
     slopes = [guess @ truth / (guess @ guess) for guess, truth in trials]
     return min(
         _gain(*np.array(trials).transpose(1, 0, 2)), max(float(np.quantile(slopes, 0.25)), 0)

@@ -5,17 +5,14 @@ have the same metric.
 """
 
 import heapq
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from gfcore.arrays import Floats
-from gfcore.decoders.model.lattice import Lattice
-from gfcore.decoders.model.ordered import Code
-from gfcore.decoders.model.search import Search, nearest_solutions
-from gfcore.decoders.model.shortlist import Effort
-from gfcore.jit import kernel
+from gfcore.decoders.model.search import Effort
+from gfcore.decoders.model.splitting import Block
 
 #: The search of every column, and that of the doubtful ones if the digest refuses the window.
 _QUICK = Effort(most=1, gap=0.0, rivals=1.0, budget=4_000)
@@ -29,26 +26,19 @@ _CERTAIN = 9.0
 _MOST_TRIALS = 256
 
 
-def recover_columns(
-    solutions: Floats,
-    centres: Floats,
-    spread: float,
-    search: Search,
-    check: Callable[[Floats], bool],
-) -> Floats | None:
-    """Return the (T, u) symbols that `check` accepts, given any (T, u) `solutions`, or None."""
+def recover_columns(block: Block, centres: Floats, spread: float, limit: int) -> Floats | None:
+    """Return the block's (T, u) symbols if the digest vouches for them within `limit` work."""
+    solutions, search = block.solutions(), block.search(limit)
     search.measure_by(np.eye(len(centres)) / spread)
 
     def nearest(columns: Floats) -> tuple[Floats, Floats]:
-        space = search.lattice, search.code, search.chance_radius
-        points, work = _nearest_of_each(*space, columns, centres, _QUICK)
-        search.work += work
+        points = np.vstack([search.shortlist(column, centres, _QUICK) for column in columns])
         return points, search.surprise((((points - centres) / spread) ** 2).sum(axis=1) + 1e-9)
 
     if np.median(nearest(solutions[:_PROBES])[1]) < _PROMISING:
         return None
     points, surprises = nearest(solutions)
-    if check(points):
+    if block.check(points):
         return points
 
     rivals: list[tuple[float, int, Floats]] = []
@@ -64,7 +54,7 @@ def recover_columns(
         trial = points.copy()
         for _, column, point in (rivals[k] for k in chosen):
             trial[column] = point
-        if check(trial):
+        if block.check(trial):
             return trial
     return None
 
@@ -84,23 +74,3 @@ def _cheapest_sets(costs: list[float]) -> Iterator[tuple[int, ...]]:
         if last + 1 < len(costs):
             heapq.heappush(queue, (total + costs[last + 1], (*chosen, last + 1)))
             heapq.heappush(queue, (total + costs[last + 1] - costs[last], (*chosen[:-1], last + 1)))
-
-
-@kernel
-def _nearest_of_each(
-    lattice: Lattice | None,
-    code: Code | None,
-    chance_radius: float,
-    solutions: Floats,
-    centres: Floats,
-    effort: Effort,
-) -> tuple[Floats, int]:
-    points, work = np.zeros(solutions.shape), 0
-    for column in range(len(solutions)):
-        listed, nodes = nearest_solutions(
-            lattice, code, solutions[column], centres, chance_radius, effort
-        )
-        for source in range(len(centres)):
-            points[column, source] = listed[0, source]
-        work += nodes
-    return points, work

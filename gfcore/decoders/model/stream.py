@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gfcore.arrays import Floats, Mask
+from gfcore.arrays import Floats, Mask, Symbols
 
 #: A sample with this confidence, in nats, may be output even if the digest cannot vouch for it.
 _TRUSTED = 4.0
@@ -38,6 +38,11 @@ class Stretch:
     def trusted(self) -> Mask:
         return self.confidence > _TRUSTED
 
+    @property
+    def trusted_from_start(self) -> Mask:
+        """The samples before the first doubtful one."""
+        return np.logical_and.accumulate(self.trusted)
+
     def core(self) -> "Stretch":
         """The longest run of trusted samples."""
         start, end = max(runs(self.trusted), key=lambda run: run[1] - run[0], default=(0, 0))
@@ -53,6 +58,16 @@ class Stretch:
     def followed_by(self, other: "Stretch") -> "Stretch":
         samples = np.vstack([self.samples, other.samples])
         return Stretch(self.start, samples, np.append(self.confidence, other.confidence))
+
+
+@dataclass(frozen=True)
+class OpenTail:
+    """The end of a window whose differences were found, but not its constants."""
+
+    #: The block's reduced rows: (K, u).
+    coefficients: Symbols
+    #: The last samples, each off by the same solution of C x = 0: (T, u).
+    samples: Floats
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gfcore.decoders.model.carries import find_smooth_foothold
-from gfcore.decoders.model.prediction import Predictor
+from gfcore.decoders.model.cold_start.carries import find_smooth_start
+from gfcore.decoders.model.prediction.predictor import Predictor
 from gfcore.decoders.model.search import Search
 from gfcore.decoders.model.stream import Stream
-from gfcore.decoders.model.tracking import track
+from gfcore.decoders.model.tracking.beam import track
 from gfcore.fields import Field
 
 
@@ -17,4 +17,4 @@ def warm_up(field: Field) -> None:
     search = Search(field, np.ones((1, 2), field.dtype))
     # So vague a forecast leaves the sample in doubt, which reaches the most code.
     track(stream[:1], Predictor(positions, 1e20 * np.eye(2)), search)
-    find_smooth_foothold(stream, search, len(stream))
+    find_smooth_start(stream, search, len(stream))

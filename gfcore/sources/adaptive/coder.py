@@ -68,7 +68,7 @@ class AdaptiveRange:
             number, digit = divmod(number, base)
             digits.append((digit + base // 2) % base - base // 2)
         symbols = np.concatenate([errors, digits]) + self._allowance.centre
-        return symbols[_interleaver(source, length)]
+        return np.asarray(symbols[_interleaver(source, length)])
 
     def restore(self, source: int, symbols: Symbols | Floats) -> tuple[Floats, float]:
         """Return the (T,) samples of one sensor's `symbols`, and a bound on every one's error.

@@ -65,7 +65,7 @@ class AdaptiveDecoder:
         wanted = np.array([each is Status.ESTIMATED for each in status])
         if wanted.any():
             samples[wanted] = (self._estimate(centred, generation) + self._means).T[wanted]
-            for source in np.flatnonzero(wanted & ~np.isfinite(samples).all(axis=1)):
+            for source in np.flatnonzero(wanted & ~np.isfinite(samples).all(axis=1)).tolist():
                 status[source], samples[source] = Status.LOST, np.nan
         return Restored(samples, tuple(status), remark, bounds)
 

@@ -5,7 +5,7 @@ import pytest
 
 from gfcore import make_field
 from gfcore.decoders.model import Search
-from gfcore.decoders.model.shortlist import Effort
+from gfcore.decoders.model.search import Effort
 from gfcore.elimination import eliminate
 from gfcore.rlnc import draw_independent
 

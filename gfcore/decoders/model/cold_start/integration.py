@@ -1,4 +1,4 @@
-"""Prime fields: from differences back to the signal, by finding one constant per source.
+"""Prime fields: from differences back to the signal, by finding one integration constant a source.
 
 The constants solve the first sample's equations, so this is one more closest-point problem.
 Its prediction is that the window's mean lies near the centres. A signal that drifts may defeat
@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gfcore.arrays import Floats, Symbols
-from gfcore.decoders.model.search import Search
-from gfcore.decoders.model.shapes import ROUNDING, measure_by_shape, whitened_squares
-from gfcore.decoders.model.shortlist import Effort
+from gfcore.arrays import Floats
+from gfcore.decoders.model.search import Effort, Search
+from gfcore.decoders.model.search.metrics import ROUNDING, measure_by_shape, whitened_squares
+from gfcore.decoders.model.stream import OpenTail
 
 _EFFORT = Effort(most=24, gap=np.inf, rivals=20.0, budget=40_000)
 _JOINT_EFFORT = Effort(most=24, gap=np.inf, rivals=20.0, budget=1_000_000)
@@ -28,16 +28,6 @@ class Constants:
     values: Floats
     #: Of the first, as in `Search.surprise`.
     surprise: float
-
-
-@dataclass(frozen=True)
-class LooseEnd:
-    """The end of a window whose differences were found, but not its constants."""
-
-    #: The block's reduced rows: (K, u).
-    coefficients: Symbols
-    #: The last samples, each off by the same solution of C x = 0: (T, u).
-    samples: Floats
 
 
 def from_mean(sums: Floats, solution: Floats, centres: list[Floats], search: Search) -> Constants:
@@ -63,8 +53,8 @@ def from_mean(sums: Floats, solution: Floats, centres: list[Floats], search: Sea
     return _ranked(np.vstack(values), np.concatenate(surprises))
 
 
-def from_loose_end(
-    sums: Floats, solution: Floats, centres: Floats, end: LooseEnd, search: Search
+def from_tail(
+    sums: Floats, solution: Floats, centres: Floats, end: OpenTail, search: Search
 ) -> Constants | None:
     """The constants that let `sums` continue smoothly from the window before.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from gfcore.decoders.model.search import Search
-from gfcore.decoders.model.shapes import measure_by_shape, whitened_squares
+from gfcore.decoders.model.search.metrics import measure_by_shape, whitened_squares
 from gfcore.decoders.model.stream import Stream, Stretch
 
 #: Probes with this surprise are counted, to see whether chance explains them.
@@ -16,7 +16,7 @@ _GUESS_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
-class Foothold:
+class StartingPoint:
     """Samples that are probably right, and what the search learned of the sources."""
 
     #: Its confidence is minus the log of the chance of such a find where there is none.
@@ -29,9 +29,9 @@ class Foothold:
         return float(self.stretch.confidence[0])
 
 
-def find_foothold(
+def find_start(
     stream: Stream, search: Search, covariance: Floats, probes: int, budget: int
-) -> Foothold:
+) -> StartingPoint:
     """Search `probes` samples for the one nearest the centres, in the shape of `covariance`.
 
     Probes that look right refine the shape, so a second call with the result does better.
@@ -48,7 +48,7 @@ def find_foothold(
     variances = (weights @ squares + _GUESS_WEIGHT * level) / (weights.sum() + _GUESS_WEIGHT)
     factor = np.linalg.inv(whitener) * np.sqrt(variances)
     confidence = surprises[[best]] - np.log(len(times))
-    return Foothold(Stretch(int(times[best]), points[[best]], confidence), factor @ factor.T)
+    return StartingPoint(Stretch(int(times[best]), points[[best]], confidence), factor @ factor.T)
 
 
 def _chances(surprises: Floats) -> Floats:

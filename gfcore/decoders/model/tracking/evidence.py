@@ -1,8 +1,8 @@
 """How likely a forecast makes a candidate.
 
-A candidate's evidence is the log of how much likelier the forecast makes it than a blind draw
-from its coset would be: its log likelihood plus the information in the equations. The exponents
-of the wrong candidates' evidence add up to about 1, so a wrong one reaches e once in exp(e).
+A candidate's evidence is a log-likelihood ratio, of the forecast against a blind draw from its
+coset: its log likelihood plus the information in the equations. The exponents of the wrong
+candidates' evidence add up to about 1, so a wrong one reaches e once in exp(e).
 """
 
 import numpy as np

@@ -1,7 +1,8 @@
 """Follows a signal sample by sample: forecast, search, and feed the answer back.
 
 Wrong candidates seldom have much evidence and lead nowhere, so when a sample is in doubt several
-hypotheses are kept, and the samples after it choose among them.
+hypotheses are kept, and the samples after it choose among them. This is the M-algorithm of
+sequential decoding, and a hypothesis's summed evidence less a bias is its Fano metric.
 """
 
 from typing import NamedTuple
@@ -9,46 +10,46 @@ from typing import NamedTuple
 import numpy as np
 
 from gfcore.arrays import Floats
-from gfcore.decoders.model.cruise import CLEAR_LEAD, GLANCE, cruise
-from gfcore.decoders.model.evidence import SURE, log_likelihoods
-from gfcore.decoders.model.forecast import Context, advance, condition, look_ahead
-from gfcore.decoders.model.prediction import Predictor
-from gfcore.decoders.model.search import CALL_WORK, Search
-from gfcore.decoders.model.shortlist import Effort
+from gfcore.decoders.model.prediction.forecast import Context, advance, condition, forecast_terms
+from gfcore.decoders.model.prediction.predictor import Predictor
+from gfcore.decoders.model.search import Effort
+from gfcore.decoders.model.search.solutions import CALL_WORK, Search
 from gfcore.decoders.model.stream import Stream, Stretch
+from gfcore.decoders.model.tracking.evidence import SURE, log_likelihoods
+from gfcore.decoders.model.tracking.greedy import CLEAR_LEAD, NARROW, track_greedily
 
 #: The most hypotheses kept side by side.
 _BEAM_WIDTH = 24
 #: While the best hypothesis is itself in doubt, those this far behind it are kept.
 _DOUBTFUL_LEAD = 13.0
 #: No sample brings a hypothesis back from this far behind the best candidate.
-_HOPELESS = 40.0
+_PRUNING_GAP = 40.0
 #: After this many samples side by side, hypotheses will not be told apart.
-_PATIENCE = 64
+_DECISION_DELAY = 64
 #: The track ends when evidence has fallen this far below its peak, or stayed below this long.
-_DESPAIR = 40.0
+_LARGEST_DROP = 40.0
 _LONGEST_DOUBT = 16
 #: A wrong track drifts just below zero, so each sample must earn this much evidence.
-_TOLL = 0.5
-#: A track may use this much work, and this much more for each sample. One that limps is stopped,
+_BIAS = 0.5
+#: A track may use this much work, and this much more for each sample. A slower one is stopped,
 #: which leaves work for a fresh attempt.
-_ADVANCE, _WAGE = 2_500_000, 25_000
+_BASE_WORK, _WORK_PER_SAMPLE = 2_500_000, 25_000
 #: The most samples between reductions of the basis.
 _MEASURE_EVERY = 25
 
-_LOOK = Effort(most=6, gap=30.0, rivals=3.0, budget=8_000)
-_STARE = Effort(most=64, gap=np.inf, rivals=100.0, budget=150_000)
+_WIDE = Effort(most=6, gap=30.0, rivals=3.0, budget=8_000)
+_WIDEST = Effort(most=64, gap=np.inf, rivals=100.0, budget=150_000)
 
 
 class _Hypothesis(NamedTuple):
     score: float
     context: Context
-    #: The centred samples (n,) that are not yet settled, each with its confidence.
+    #: The centred samples (n,) that are not yet decided, each with its confidence.
     path: tuple[tuple[Floats, float], ...]
 
 
 class _Forecast(NamedTuple):
-    outlook: Floats
+    terms: Floats
     means: Floats
     whitener: Floats
 
@@ -85,32 +86,38 @@ class _Tracker:
 
     def run(self) -> Stretch:
         learned, stride = 0, self.predictor.stride
-        while self.time < self.length and not self.search.exhausted and self._hopeful():
+        while self.time < self.length and not self.search.exhausted and self._locked():
             due = min(learned + stride, self.length)
-            if len(self.beam) > 1 or not self._cruise(min(due, self.time + _MEASURE_EVERY)):
+            if len(self.beam) > 1 or not self._run_greedily(min(due, self.time + _MEASURE_EVERY)):
                 self._step()
             waited = self.time - learned
-            if waited >= (stride if len(self.beam) == 1 else min(8 * stride, _PATIENCE)):
+            if waited >= (stride if len(self.beam) == 1 else min(8 * stride, _DECISION_DELAY)):
                 self._learn(learned)
                 learned, stride = self.time, self.predictor.stride
         if learned < self.time == self.length:
             self._learn(learned)
-        self._settle()
+        self._decide()
         end = self.length if self.time == self.length else max(self.peak_at - 1, 0)
         samples = np.rint(self.samples[:end, self.given :] + self.centres)
         return Stretch(0, samples, self.confidence[:end])
 
-    def _hopeful(self) -> bool:
-        standing = self.beam[0].score - _TOLL * self.time
-        if standing > self.peak:
-            self.peak, self.peak_at = standing, self.time
+    def _metric(self) -> float:
+        return self.beam[0].score - _BIAS * self.time
+
+    def _note_peak(self) -> None:
+        if self._metric() > self.peak:
+            self.peak, self.peak_at = self._metric(), self.time
+
+    def _locked(self) -> bool:
+        """Whether the track still follows the signal, at a cost worth paying."""
+        self._note_peak()
         return (
-            standing > self.peak - _DESPAIR
+            self._metric() > self.peak - _LARGEST_DROP
             and self.time < self.peak_at + _LONGEST_DOUBT
-            and self.search.work - self.work_before < _ADVANCE + _WAGE * self.time
+            and self.search.work - self.work_before < _BASE_WORK + _WORK_PER_SAMPLE * self.time
         )
 
-    def _settle(self) -> None:
+    def _decide(self) -> None:
         """Keep only the best hypothesis, and write out its path."""
         best = self.beam[0]
         for time, (sample, confidence) in enumerate(best.path, self.time - len(best.path)):
@@ -118,33 +125,33 @@ class _Tracker:
         self.beam = [best._replace(path=())]
 
     def _learn(self, start: int) -> None:
-        self._settle()
+        self._decide()
         self.predictor.learn(self.samples[start : self.time])
         self.search.work += self.predictor.work(self.time - start)
         self.beam = [self.beam[0]._replace(context=self.predictor.context.copy())]
 
     def _forecast(self, context: Context) -> _Forecast:
         model = self.predictor.model
-        outlook = look_ahead(model, context)
-        means, whitener = condition(model, outlook, self.samples[self.time, : self.given])
+        terms = forecast_terms(model, context)
+        means, whitener = condition(model, terms, self.samples[self.time, : self.given])
         self.search.work += 3 * CALL_WORK
-        return _Forecast(outlook, means + self.centres, whitener)
+        return _Forecast(terms, means + self.centres, whitener)
 
     def _measure(self, whitener: Floats) -> None:
         if self.measured_at != self.time:
             self.search.measure_by(whitener)
             self.measured_at = self.time
 
-    def _cruise(self, end: int) -> bool:
+    def _run_greedily(self, end: int) -> bool:
         """Decode the easy samples up to `end`, and say whether they all were."""
-        self._settle()
+        self._decide()
         best, search, times = self.beam[0], self.search, slice(self.time, end)
         self._measure(self._forecast(best.context).whitener)
-        count, work = cruise(
+        count, work = track_greedily(
             search.lattice,
             search.code,
             search.chance_radius,
-            GLANCE,
+            NARROW,
             self.predictor.model,
             best.context,
             self.solutions[times],
@@ -157,7 +164,7 @@ class _Tracker:
         self.time += count
         gain = float(self.confidence[times][:count].sum())
         self.beam = [best._replace(score=best.score + gain)]
-        self._hopeful()
+        self._note_peak()
         return self.time == end
 
     def _step(self) -> None:
@@ -175,7 +182,7 @@ class _Tracker:
             confidence = score - max(next(rivals, -np.inf), parent.score)
             sample = np.concatenate((self.samples[self.time, : self.given], point - self.centres))
             context = parent.context.copy()
-            advance(self.predictor.model, context, forecasts[index].outlook, sample)
+            advance(self.predictor.model, context, forecasts[index].terms, sample)
             beam.append(_Hypothesis(score, context, (*parent.path, (sample, confidence))))
         self.search.work += 3 * CALL_WORK * len(beam)
         self.beam = beam
@@ -201,16 +208,16 @@ class _Tracker:
 
         self._measure(whitener)
         for index, hypothesis in enumerate(self.beam):
-            if index == 0 or hypothesis.score > best - _HOPELESS:
-                look(index, _LOOK if best < lead + SURE and index < _BEAM_WIDTH // 2 else GLANCE)
+            if index == 0 or hypothesis.score > best - _PRUNING_GAP:
+                look(index, _WIDE if best < lead + SURE and index < _BEAM_WIDTH // 2 else NARROW)
         newly_lost = self.time - self.peak_at < 2
         if newly_lost and best < lead + SURE / 2:
-            look(0, _STARE)
+            look(0, _WIDEST)
         if newly_lost and best < lead and len(forecasts) == 1:
             # A spike or a step in one source lies far away in every metric but one.
             for source in range(len(whitener)):
                 lenient = whitener.copy()
                 lenient[:, source] /= 30
                 self.search.measure_by(lenient)
-                look(0, GLANCE)
+                look(0, NARROW)
         return sorted(found.values(), key=lambda candidate: -candidate.score)

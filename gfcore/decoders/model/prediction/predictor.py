@@ -7,7 +7,7 @@ simultaneous errors of nearby sources. Signals are (T, n), centred, with NaN whe
 import numpy as np
 
 from gfcore.arrays import Floats, Ints
-from gfcore.decoders.model.forecast import (
+from gfcore.decoders.model.prediction.forecast import (
     ALONE,
     CORRECTED,
     COUPLED,
@@ -21,9 +21,9 @@ from gfcore.decoders.model.forecast import (
     Context,
     Model,
     advance,
-    look_ahead,
+    forecast_terms,
 )
-from gfcore.decoders.model.regression import regress
+from gfcore.decoders.model.prediction.regression import regress
 from gfcore.jit import float_kernel
 
 #: How many neighbours lend their past, and how many their simultaneous errors.
@@ -37,6 +37,8 @@ _BORROWED = 40.0
 _GUESSED = 16.0
 #: The most samples between two fits. A fit costs about as much as decoding 30 samples.
 _LONGEST_STRIDE = 50
+#: The share of a row's own error in its weight: more resists spikes, and learns bursts slower.
+_OUTLIER_SHARE = 0.15
 
 
 class Predictor:
@@ -76,7 +78,7 @@ class Predictor:
         """What it costs to learn so many samples, in the units of a search's work."""
         return (12 * samples + 500 * (1 + samples // 150)) * len(self._counts) + 6000
 
-    def study(self, signal: Floats) -> None:
+    def learn_long(self, signal: Floats) -> None:
         """Learn a long (T, n) signal, in steps that grow with what is known."""
         start = 0
         while start < len(signal):
@@ -140,23 +142,23 @@ def _nearest(distances: Floats, count: int) -> Ints:
 @float_kernel
 def _weight(deviation: float, miss: float) -> float:
     """1 / deviation, but less for an outlier, as under Student's t."""
-    return float(1 / np.sqrt(0.85 * deviation**2 + 0.15 * miss**2))
+    return float(1 / np.sqrt((1 - _OUTLIER_SHARE) * deviation**2 + _OUTLIER_SHARE * miss**2))
 
 
 @float_kernel
-def _couple(model: Model, outlook: Floats, sample: Floats, source: int, row: Floats) -> None:
+def _couple(model: Model, terms: Floats, sample: Floats, source: int, row: Floats) -> None:
     """Fill in one weighted row of the regression that gives a source's couplings."""
     partners = model.partners.shape[1]
-    row[partners] = outlook[CORRECTED, source]
-    row[-1] = sample[source] - outlook[CORRECTED, source]
-    miss = row[-1] - outlook[SHIFT, source]
+    row[partners] = terms[CORRECTED, source]
+    row[-1] = sample[source] - terms[CORRECTED, source]
+    miss = row[-1] - terms[SHIFT, source]
     for k in range(min(source, partners)):
         other = model.partners[source, k]
-        row[partners + 1 + k] = outlook[CORRECTED, other]
+        row[partners + 1 + k] = terms[CORRECTED, other]
         if not np.isnan(sample[other]):
-            row[k] = sample[other] - outlook[CORRECTED, other]
+            row[k] = sample[other] - terms[CORRECTED, other]
             miss -= model.couplings[source, k] * row[k]
-    weight = _weight(outlook[DEVIATION + COUPLED, source], miss)
+    weight = _weight(terms[DEVIATION + COUPLED, source], miss)
     for k in range(len(row)):
         row[k] *= weight
 
@@ -174,18 +176,18 @@ def _replay(model: Model, context: Context, signal: Floats) -> tuple[Floats, Flo
     rows = np.zeros((count, length, features + 1))
     errors, counts = np.zeros((count, length, model.couplings.shape[1] + 1)), np.zeros(count)
     for t in range(length):
-        outlook = look_ahead(model, context)
+        terms = forecast_terms(model, context)
         for i in range(count):
-            value, run, deviation = signal[t, i], levels[RUN, i], outlook[DEVIATION + ALONE, i]
+            value, run, deviation = signal[t, i], levels[RUN, i], terms[DEVIATION + ALONE, i]
             if np.isnan(value):
                 continue
             # Rows with lags missing are worth their bias only while there are no better ones.
             if run < LAGS and levels[SEEN, i] > run + 2 * LAGS:
                 if model.inflation[i] == 1:
                     # The model was not fitted for this gap, so its error would mislead.
-                    outlook[REGRESSED, i], outlook[CORRECTED, i] = value, value - deviation
+                    terms[REGRESSED, i], terms[CORRECTED, i] = value, value - deviation
                 continue
-            weight = _weight(deviation, value - outlook[REGRESSED, i])
+            weight = _weight(deviation, value - terms[REGRESSED, i])
             for lag in range(LAGS):
                 rows[i, t, lag] = weight * lags[i, lag]
             for k in range(neighbours.shape[1]):
@@ -193,7 +195,7 @@ def _replay(model: Model, context: Context, signal: Floats) -> tuple[Floats, Flo
                     column = LAGS + k * NEIGHBOUR_LAGS + lag
                     rows[i, t, column] = weight * lags[neighbours[i, k], lag]
             rows[i, t, features] = weight * value
-            _couple(model, outlook, signal[t], i, errors[i, t])
+            _couple(model, terms, signal[t], i, errors[i, t])
             counts[i] += 1
-        advance(model, context, outlook, signal[t])
+        advance(model, context, terms, signal[t])
     return rows, errors, counts

@@ -3,22 +3,28 @@
 import numpy as np
 
 from gfcore.arrays import Floats
-from gfcore.decoders.model.evidence import SURE, log_likelihoods
-from gfcore.decoders.model.forecast import Context, Model, advance, condition, look_ahead
-from gfcore.decoders.model.lattice import Lattice
-from gfcore.decoders.model.ordered import Code
-from gfcore.decoders.model.search import nearest_solutions
-from gfcore.decoders.model.shortlist import Effort
+from gfcore.decoders.model.prediction.forecast import (
+    Context,
+    Model,
+    advance,
+    condition,
+    forecast_terms,
+)
+from gfcore.decoders.model.search import Effort
+from gfcore.decoders.model.search.lattice import Lattice
+from gfcore.decoders.model.search.ordered_statistics import Code
+from gfcore.decoders.model.search.solutions import nearest_solutions
+from gfcore.decoders.model.tracking.evidence import SURE, log_likelihoods
 from gfcore.jit import kernel
 
 #: The first search of every sample.
-GLANCE = Effort(most=4, gap=20.0, rivals=1.0, budget=800)
+NARROW = Effort(most=4, gap=20.0, rivals=1.0, budget=800)
 #: A candidate this many nats behind a convincing one is no rival.
 CLEAR_LEAD = 9.0
 
 
 @kernel
-def cruise(
+def track_greedily(
     lattice: Lattice | None,
     code: Code | None,
     chance_radius: float,
@@ -39,8 +45,8 @@ def cruise(
     order, top, information = alphabet
     given, work = samples.shape[1] - len(centres), 0
     for t in range(len(solutions)):
-        outlook = look_ahead(model, context)
-        means, whitener = condition(model, outlook, samples[t, :given])
+        terms = forecast_terms(model, context)
+        means, whitener = condition(model, terms, samples[t, :given])
         for i in range(len(means)):
             means[i] += centres[i]
         points, nodes = nearest_solutions(lattice, code, solutions[t], means, chance_radius, effort)
@@ -54,5 +60,5 @@ def cruise(
         evidence[t] = likelihoods[0] + information
         for i in range(len(means)):
             samples[t, given + i] = points[0, i] - centres[i]
-        advance(model, context, outlook, samples[t])
+        advance(model, context, terms, samples[t])
     return len(solutions), work

@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gfcore.arrays import Floats, Symbols
-from gfcore.decoders.model.null_space import null_space
-from gfcore.decoders.model.shortlist import Effort, keep_nearest
+from gfcore.decoders.model.search.null_space import null_space
+from gfcore.decoders.model.search.shortlist import Effort, keep_nearest
 from gfcore.fields import Field
 from gfcore.jit import float_kernel
 

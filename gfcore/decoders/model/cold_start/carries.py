@@ -1,4 +1,4 @@
-"""Binary fields: a foothold in a signal that is loud but smooth.
+"""Binary fields: a starting point in a signal that is loud but smooth.
 
 The XOR of two coded samples is the coded XOR, and between near values it has few high Gray bits,
 so it can be found however far both lie from the centre. A run of such XORs fixes the signal but
@@ -9,10 +9,10 @@ curve, and that singles out one solution.
 import numpy as np
 
 from gfcore.arrays import Floats, Ints
-from gfcore.decoders.model.foothold import Foothold
-from gfcore.decoders.model.ordered import Code, fix_reliable_bits
+from gfcore.decoders.model.cold_start.probing import StartingPoint
 from gfcore.decoders.model.search import Search
-from gfcore.decoders.model.shapes import recent_covariance
+from gfcore.decoders.model.search.metrics import recent_covariance
+from gfcore.decoders.model.search.ordered_statistics import Code, fix_reliable_bits
 from gfcore.decoders.model.stream import Stream, Stretch
 
 #: Every symbol of every source gets a score, which is too slow in larger fields.
@@ -23,7 +23,7 @@ _RUN = 7
 _FLIPS = 48
 
 
-def find_smooth_foothold(stream: Stream, search: Search, probes: int) -> Foothold | None:
+def find_smooth_start(stream: Stream, search: Search, probes: int) -> StartingPoint | None:
     """Look for a smooth run among `probes` samples in the middle of the stream."""
     code, first = search.code, max(len(stream) - probes, 0) // 2
     if code is None or code.bits > _MAX_BITS or len(stream) <= _RUN:
@@ -39,7 +39,7 @@ def find_smooth_foothold(stream: Stream, search: Search, probes: int) -> Foothol
     samples = (constant ^ run).astype(float)
     confidence = np.full(len(run), search.information - max(cost[0], weakest[start]))
     covariance = recent_covariance(samples - stream.centres[stream.given :])
-    return Foothold(Stretch(first + start, samples, confidence), covariance)
+    return StartingPoint(Stretch(first + start, samples, confidence), covariance)
 
 
 def _gray_bits(bits: int) -> Ints:

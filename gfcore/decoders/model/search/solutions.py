@@ -5,9 +5,9 @@ from math import exp, inf, lgamma, log, pi
 import numpy as np
 
 from gfcore.arrays import Floats, Symbols
-from gfcore.decoders.model.lattice import Lattice, nearest_points
-from gfcore.decoders.model.ordered import Code, nearest_words
-from gfcore.decoders.model.shortlist import Effort
+from gfcore.decoders.model.search.lattice import Lattice, nearest_points
+from gfcore.decoders.model.search.ordered_statistics import Code, nearest_words
+from gfcore.decoders.model.search.shortlist import Effort
 from gfcore.fields import Field
 from gfcore.jit import kernel
 

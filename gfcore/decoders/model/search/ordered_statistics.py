@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Ints, Symbols
-from gfcore.decoders.model.null_space import null_space
-from gfcore.decoders.model.shortlist import Effort, keep_nearest
+from gfcore.decoders.model.search.null_space import null_space
+from gfcore.decoders.model.search.shortlist import Effort, keep_nearest
 from gfcore.fields import Field
 from gfcore.jit import float_kernel, kernel
 

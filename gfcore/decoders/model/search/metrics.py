@@ -3,7 +3,7 @@
 import numpy as np
 
 from gfcore.arrays import Floats
-from gfcore.decoders.model.search import Search
+from gfcore.decoders.model.search.solutions import Search
 
 #: The variance that rounding adds, so that a source at rest is not infinitely sure.
 ROUNDING = 0.1

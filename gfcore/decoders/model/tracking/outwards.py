@@ -4,14 +4,14 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from gfcore.decoders.model.memory import HISTORY
-from gfcore.decoders.model.prediction import Predictor
+from gfcore.decoders.model.prediction.predictor import Predictor
 from gfcore.decoders.model.search import Search
 from gfcore.decoders.model.stream import Stream, Stretch
-from gfcore.decoders.model.tracking import track
+from gfcore.decoders.model.tracking.beam import track
 
 #: The most times that a stretch is tracked again.
 _ROUNDS = 3
-#: A run of this many trusted samples is a better place to start from than a foothold.
+#: A run of this many trusted samples is a better place to start from than a starting point.
 _CORE = 5
 
 
@@ -21,12 +21,12 @@ def train(stream: Stream, lead: Floats, covariance: Floats, search: Search) -> P
     present = ~np.asarray(np.isnan(lead).all(axis=1))
     # One empty row marks a gap as well as many do.
     lead = lead[present | np.append(False, present[:-1])][-HISTORY:]
-    predictor.study(lead - stream.centres)
+    predictor.learn_long(lead - stream.centres)
     search.work += predictor.work(len(lead))
     return predictor
 
 
-def grow(
+def track_outwards(
     stream: Stream, past: Floats, seed: Stretch, covariance: Floats, search: Search
 ) -> Stretch:
     """Track both ways from `seed`, learning also from the (T, n) `past`.
@@ -34,11 +34,11 @@ def grow(
     A track's first steps are taken with a predictor that knows little, and may slip unnoticed.
     So while any are in doubt, all is tracked again from the best part, with what was learned.
     """
-    stretch = _track_outwards(stream, past, seed, covariance, search)
-    return mend(stream, past, stretch, covariance, search)
+    stretch = _one_pass(stream, past, seed, covariance, search)
+    return retrack(stream, past, stretch, covariance, search)
 
 
-def mend(
+def retrack(
     stream: Stream, past: Floats, stretch: Stretch, covariance: Floats, search: Search
 ) -> Stretch:
     """Track `stretch` again from its longest trusted run, for as long as that helps."""
@@ -46,14 +46,14 @@ def mend(
         core = stretch.core()
         if not _CORE <= len(core) < len(stream) or search.exhausted:
             break
-        lessons = _join(past, stream.beside(stretch))
-        before, stretch = stretch, _track_outwards(stream, lessons, core, covariance, search)
+        training = _join(past, stream.beside(stretch))
+        before, stretch = stretch, _one_pass(stream, training, core, covariance, search)
         if stretch.trusted.sum() <= before.trusted.sum():
             return max(stretch, before, key=len)
     return stretch
 
 
-def _track_outwards(
+def _one_pass(
     stream: Stream, past: Floats, seed: Stretch, covariance: Floats, search: Search
 ) -> Stretch:
     if seed.end < len(stream):

@@ -1,7 +1,7 @@
-"""Proposes footholds in a gap that no track reaches, the most promising first.
+"""Proposes starting points in a gap that no track reaches, the most promising first.
 
 In a prime field differences of coded samples are coded differences, which are small even where
-the signal is large. So footholds are sought in the signal and in its differences.
+the signal is large. So starting points are sought in the signal and in its differences.
 """
 
 from collections.abc import Iterator
@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gfcore.arrays import Floats
-from gfcore.decoders.model.carries import find_smooth_foothold
-from gfcore.decoders.model.foothold import Foothold, find_foothold
+from gfcore.decoders.model.cold_start.carries import find_smooth_start
+from gfcore.decoders.model.cold_start.probing import StartingPoint, find_start
 from gfcore.decoders.model.search import Search
-from gfcore.decoders.model.shapes import recent_covariance, similar_by_distance
+from gfcore.decoders.model.search.metrics import recent_covariance, similar_by_distance
 from gfcore.decoders.model.stream import Stream
 
 _HIGHEST_ORDER = 3
@@ -25,7 +25,7 @@ class _Pass(NamedTuple):
     #: Samples probed, and nodes for each.
     probes: int
     budget: int
-    #: The surprise at which a foothold is worth a track, and at which another pass is worth making.
+    #: The surprise at which a point is worth a track, and at which another pass is worth making.
     enough: float
     promising: float
     #: How many of the best shapes go on to that pass.
@@ -42,12 +42,14 @@ _PASSES = (
 )
 #: Samples probed for a smooth run after each of the first passes, and the surprise it needs.
 _SMOOTH_PROBES, _SMOOTH_ENOUGH = (48, 128), 2.0
-#: Beyond this surprise a foothold is certain, and fewer constants to find matter more.
+#: Beyond this surprise a starting point is certain, and fewer constants to find matter more.
 _CERTAIN = 25.0
 
 
-def footholds(gap: Stream, around: Floats, search: Search) -> Iterator[tuple[int, Foothold]]:
-    """Yield orders of differences, each with a foothold in `gap` differenced that often.
+def propose_starts(
+    gap: Stream, around: Floats, search: Search
+) -> Iterator[tuple[int, StartingPoint]]:
+    """Yield orders of differences, each with a starting point in `gap` differenced that often.
 
     `around` (T, n) is what is known of the signal, NaN elsewhere. Each pass searches harder.
     """
@@ -59,22 +61,20 @@ def footholds(gap: Stream, around: Floats, search: Search) -> Iterator[tuple[int
         for order, shape in shapes:
             if search.exhausted:
                 return
-            found.append(
-                (order, find_foothold(gap.differenced(order), search, shape, probes, budget))
-            )
+            found.append((order, find_start(gap.differenced(order), search, shape, probes, budget)))
         found.sort(key=lambda pair: -min(pair[1].surprise, _CERTAIN - pair[0]))
         tried = set()
-        for order, foothold in found:
-            if foothold.surprise > enough and order not in tried and not search.exhausted:
+        for order, point in found:
+            if point.surprise > enough and order not in tried and not search.exhausted:
                 tried.add(order)
-                yield order, foothold
+                yield order, point
         if smooth_probes and not search.exhausted:
-            smooth = find_smooth_foothold(gap, search, smooth_probes)
+            smooth = find_smooth_start(gap, search, smooth_probes)
             if smooth and smooth.surprise > _SMOOTH_ENOUGH:
                 yield 0, smooth
         if found[0][1].surprise < promising:
             return
-        shapes = [(order, foothold.covariance) for order, foothold in found[:kept]]
+        shapes = [(order, point.covariance) for order, point in found[:kept]]
 
 
 def _shapes(gap: Stream, around: Floats, search: Search) -> list[tuple[int, Floats]]:

@@ -1,0 +1,1 @@
+"""Acquisition: a first stretch of samples where no known sample lies beside the gap."""

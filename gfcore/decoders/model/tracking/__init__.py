@@ -1,0 +1,1 @@
+"""Sequential decoding: each decoded sample feeds the forecast of the next."""
