@@ -101,6 +101,10 @@ class Ring:
                     self._current[slot] = False
                     self._write(slot, b"\1")
 
+    def settle_all(self) -> None:
+        """Note that nothing more will come, so that every time window can end."""
+        self.settled_ns = DUSK
+
     def entries(self, first: int, end: int) -> Entries:
         """What is held of the sequence numbers from `first` up to `end`."""
         with self._lock:

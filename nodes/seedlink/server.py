@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self, cast
 
 from nodes.seedlink.address import Address
-from nodes.seedlink.ring import DUSK, Ring
+from nodes.seedlink.ring import Ring
 from nodes.seedlink.session import Phase, Session
 
 MAX_CLIENTS = 100
@@ -62,7 +62,7 @@ class SeedLinkServer:
 
     async def __aexit__(self, *_: object) -> None:
         self._listener.close()
-        self.ring.settled_ns = DUSK
+        self.ring.settle_all()
         try:
             for client in self.clients:
                 client.finish()
