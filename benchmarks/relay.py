@@ -20,7 +20,8 @@ from launch.compiling import warm_up
 from launch.network.plan import Plan, make_plan
 from launch.scenario.loading import load_scenario
 from launch.sources import Original, read_original
-from nodes.driver import Driver, SignalClock
+from nodes.clock import Pace, SignalClock
+from nodes.driver import Driver
 from nodes.node import Node
 from nodes.wire.packet import PacketCodec
 
@@ -33,7 +34,7 @@ Forwarder = Callable[[Plan, Endpoint, Event], Coroutine[Any, Any, None]]
 
 async def recoding_relay(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
     node = Node(plan.specs["relay"], PacketCodec(TOPICS.run, plan.manifest))
-    driver = Driver(node, TOPICS, SignalClock(1.0, time.monotonic()))
+    driver = Driver(node, TOPICS, SignalClock(Pace(time.monotonic(), 1.0)))
     async with Connection(endpoint, "relay", driver.subscriptions, driver.on_message) as connection:
         asyncio.get_running_loop().call_soon(ready.set)
         await driver.run(connection, lambda: None)

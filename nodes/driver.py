@@ -2,39 +2,17 @@
 
 import asyncio
 import math
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
 from broker.client import Connection
 from broker.topics import Topics
 from gfcore.decoders.base import Status
+from nodes.clock import SignalClock
 from nodes.node import Event, Node
 from nodes.roles.receiver import ReadyGeneration
 from nodes.storage.recorder import Recorder
 from nodes.wire.manifest import ArrayManifest
-
-
-class SignalClock:
-    """Signal seconds, from this host's monotonic clock. It stands at 0 until it has an origin."""
-
-    def __init__(self, speed: float, origin: float | None = None) -> None:
-        self.speed = speed
-        #: What `time.monotonic` reads at signal time 0.
-        self.origin = origin
-        self._latest = 0.0
-
-    def now(self) -> float:
-        """The signal time. It never goes back, even when the origin is corrected."""
-        if self.origin is not None:
-            self._latest = max(self._latest, (time.monotonic() - self.origin) * self.speed)
-        return self._latest
-
-    def until(self, signal_time: float) -> float:
-        """The wall-clock seconds from now to `signal_time`."""
-        if self.origin is None:
-            return math.inf
-        return self.origin + signal_time / self.speed - time.monotonic()
 
 
 class Driver:
@@ -44,10 +22,12 @@ class Driver:
         self, node: Node, topics: Topics, clock: SignalClock, recorder: Recorder | None = None
     ) -> None:
         self.node = node
-        #: The neighbours on whose topics anything has come, an empty probe included.
-        self.heard: set[str] = set()
+        #: The neighbours on whose topics nothing has come yet, not even an empty probe.
+        self.unheard = set(node.spec.hears)
         #: The source-windows that this life has decoded.
         self.decoded: Counter[Status] = Counter()
+        #: The generations that wait for the decoder, or are in it.
+        self.undecoded = 0
         self._topics = topics
         self._topic = topics.data(node.spec.name)
         self._senders = {topics.data(sender): sender for sender in node.spec.hears}
@@ -57,7 +37,6 @@ class Driver:
         self._wake = asyncio.Event()
         self._armed: float | None = None
         self._ready: asyncio.Queue[ReadyGeneration] = asyncio.Queue()
-        self._undecoded = 0
         for ready in recorder.resume() if recorder else ():
             self._queue(ready)
 
@@ -66,14 +45,19 @@ class Driver:
         return list(self._senders)
 
     @property
+    def topics(self) -> list[str]:
+        """Those on which it speaks to its neighbours."""
+        return [self._topic]
+
+    @property
     def finished(self) -> bool:
-        return self.node.finished and not self._undecoded
+        return self.node.finished and not self.undecoded
 
     def on_message(self, topic: str, data: bytes) -> None:
         sender = self._senders.get(topic)
         if sender is None:
             return
-        self.heard.add(sender)
+        self.unheard.discard(sender)
         if data and self._connection:
             self._handle(self.node.on_message(sender, data, self._clock.now()))
             if self.node.next_deadline() != self._armed:
@@ -103,7 +87,7 @@ class Driver:
             delay = math.inf if deadline is None else self._clock.until(deadline)
             if deadline is not None and delay <= 0:
                 if deadline >= self.node.life.since:
-                    tally.lag = max(tally.lag, -delay * self._clock.speed)
+                    tally.lag = max(tally.lag, self._clock.now() - deadline)
                 self.advance(max(deadline, self._clock.now()))
                 await asyncio.sleep(0)
                 continue
@@ -120,7 +104,7 @@ class Driver:
         topic = self._topics.decoded(self.node.spec.name)
 
         def work(ready: ReadyGeneration) -> tuple[list[Status], list[bytes]]:
-            results = recorder.decode(ready, lambda: -self._clock.until(0) * self._clock.speed)
+            results = recorder.decode(ready, self._clock.now)
             statuses = [status for result in results for status in result.status]
             if isinstance(manifest, ArrayManifest):
                 return statuses, [data for r in results for data in r.as_miniseed(manifest)]
@@ -131,7 +115,7 @@ class Driver:
             for message in messages:
                 connection.publish(topic, message)
             self.decoded.update(statuses)
-            self._undecoded -= 1
+            self.undecoded -= 1
             on_progress()
 
     def _handle(self, events: Sequence[Event]) -> None:
@@ -143,5 +127,5 @@ class Driver:
                 self._connection.publish(self._topic, event)
 
     def _queue(self, ready: ReadyGeneration) -> None:
-        self._undecoded += 1
+        self.undecoded += 1
         self._ready.put_nowait(ready)

@@ -3,109 +3,194 @@
 import asyncio
 import resource
 import time
-from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from broker.errors import AccessError, BrokerError
+from broker.endpoint import Credentials, Endpoint
+from broker.errors import AccessError, too_many_files
 from broker.topics import Topics
-from gfcore.decoders.base import Status
 from launch.compiling import start_numba, warm_up
-from launch.errors import RunError
+from launch.errors import RunError, describe
 from launch.network.layout import Edge
 from launch.network.plan import Plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.outputs import write_outputs
-from launch.results.traffic import Timing, Traffic
-from launch.runtime.spool import Spool
-from launch.runtime.supervisor import TICK, Supervisor
-from launch.runtime.worker import work
-from launch.runtime.zygote import Zygote
-from launch.sources import Original
+from launch.results.traffic import Outage, Timing, Traffic
+from launch.runtime.outages import merged
+from launch.runtime.outcome import Observer, Outcome
+from launch.runtime.playing import Playing
+from launch.runtime.processes.messages import Order, Setting
+from launch.runtime.processes.spool import Spool
+from launch.runtime.processes.supervisor import TICK, Supervisor, process_groups
+from launch.runtime.processes.worker import work
+from launch.runtime.processes.zygote import Zygote
 from nodes.specs import Role
 
-
-@dataclass(frozen=True)
-class Observer:
-    """The user's side of a run."""
-
-    say: Callable[[str], None]
-    progress: Callable[[float, float, Counter[Status]], None]
-    interrupted: Callable[[], bool]
-    #: What `time.monotonic` read when the command began.
-    started: float
+#: Wall-clock seconds between looks at the journals and the counts: the least, and for each node.
+_WATCH_INTERVAL, _WATCH_PER_NODE = 0.5, 0.002
+#: The open files that a launcher asks for, and those that a process needs apart from its nodes'.
+_OPEN_FILES, _OTHER_FILES = 16384, 24
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Part:
+    """This host's part in a run."""
+
+    plan: Plan
+    names: list[str]
+    playing: Playing
+    description: Description
+    #: None where there is nothing to keep.
     folder: RunFolder | None
-    summary: dict[str, Any] | None
-    #: What cut the run short. Whatever was decoded by then is in the folder.
-    failure: Exception | None = None
 
 
 class Host:
+    """Call `prepare`, then `conduct`, and then `finish`."""
+
+    part: Part
+    supervisor: Supervisor
+
     def __init__(self, zygote: Zygote, spool: Spool, observer: Observer) -> None:
-        self.zygote = zygote
-        self.traffic = Traffic(complete=False)
-        self.failure: Exception | None = None
+        self.spool = spool
         #: Whether the clock was started, so that there are results to keep.
         self.began = False
-        self._spool = spool
-        self._observer = observer
+        #: The outages that the launcher knows of, beside those that its nodes saw.
+        self.outages: Callable[[], list[Outage]] = list
+        self._zygote, self._observer = zygote, observer
+        self._failure: Exception | None = None
+        self._traffic: Traffic | None = None
+        self._chores: list[asyncio.Task[None]] = []
+        self._startup = 0.0
+        self._cut_off = False
 
-    def prepare(self, plan: Plan, names: list[str], original: Original | None) -> None:
-        """Start loading kernels, and meanwhile spool the samples."""
-        specs = [plan.specs[name] for name in names]
+    def prepare(self, part: Part) -> None:
+        """Start loading the kernels."""
+        self.part, plan = part, part.plan
+        self.supervisor = Supervisor(plan, part.names, self._zygote, self._observer.interrupted)
+        groups = process_groups(plan, part.names)
+        require_files(max(len(groups), *map(len, groups)))
+        specs = [plan.specs[name] for name in part.names]
         decoders = {spec.decode.decoder for spec in specs if spec.role is Role.RECEIVER}
-        self.zygote.prepare(warm_up, plan.manifest, decoders)
-        if original is not None:
-            self._spool.fill(original)
+        self._zygote.prepare(warm_up, plan.manifest, decoders)
 
-    async def supervise(
-        self, supervisor: Supervisor, plan: Plan, begin: Callable[[], Awaitable[None]]
+    def add_chore(self, chore: Coroutine[Any, Any, None]) -> None:
+        """Run something until the nodes stop. If it fails, so does the run."""
+
+        def ended(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                self.supervisor.fail(error)
+
+        self._chores.append(asyncio.create_task(chore))
+        self._chores[-1].add_done_callback(ended)
+
+    async def conduct(
+        self,
+        endpoint: Endpoint,
+        credentials: Mapping[str, Credentials | None],
+        probe: bool,
+        begin: Callable[[], Awaitable[None]],
     ) -> None:
         """Run to the end. `begin` starts the nodes and their clock."""
-        observer, startup = self._observer, 0.0
+        part, supervisor = self.part, self.supervisor
+        run, manifest, signals = part.description.run, part.plan.manifest, part.playing.signals
         try:
-            await supervisor.wait(self.zygote.prepared)
+            self._zygote.share(
+                Setting(run, manifest, endpoint, part.folder, signals, credentials, probe)
+            )
+            await supervisor.wait(self._zygote.prepared)
             await begin()
-            self.began, startup = True, time.monotonic() - observer.started
-            await supervisor.run(lambda now, decoded: observer.progress(now, plan.horizon, decoded))
-        except (InterruptedError, RunError, BrokerError) as error:
-            self.failure = error
+            self.began, self._startup = True, time.monotonic() - self._observer.started
+            self.add_chore(part.playing.run(supervisor))
+            self.add_chore(self._watch())
+            await self._play()
+        except Exception as error:
+            if describe(error) is None:
+                raise
+            self._failure = error
         finally:
             await supervisor.stop()
+            for chore in self._chores:
+                chore.cancel()
+            await asyncio.gather(*self._chores, return_exceptions=True)
+        self._traffic = self._traffic_now()
+
+    def finish(self) -> Outcome:
+        """End every process that is left, and write the outputs."""
+        self._zygote.close()
+        if not (self.began and self._traffic):
+            return Outcome(None, None, self._failure)
+        if self.part.folder is None:
+            return Outcome(None, None, self._failure, self._traffic)
+        # The Ctrl-C that ended a live run is spent, and must not cut its outputs short.
+        spent = self._observer.interrupted() and not self._failure
+        interrupted = (lambda: False) if spent else self._observer.interrupted
+        compare = self.part.plan.scenario.report.compare and not spent
+        original = getattr(self.part.playing.signals, "_mapped", None)
+        summary = write_outputs(
+            self.part.folder, self.part.description, self._traffic, original, compare, interrupted
+        )
+        return Outcome(self.part.folder, summary, self._failure, self._traffic)
+
+    async def _play(self) -> None:
+        supervisor = self.supervisor
+        try:
+            await supervisor.run(self._tick)
+        except InterruptedError:
+            supervisor.interrupted = lambda: False
+            await self.part.playing.wind_up(supervisor)
+        await supervisor.drain()
+
+    def _tick(self) -> bool:
+        """Show how the run stands, and say whether it is over."""
+        supervisor, observer, horizon = self.supervisor, self._observer, self.part.plan.horizon
+        now = supervisor.clock.now()
+        if self.part.description.receivers:
+            observer.progress(now, horizon, supervisor.decoded())
+        else:
+            observer.progress(now, horizon)
+        if (cut_off := any(each.cut_off for each in supervisor.progress())) != self._cut_off:
+            self._cut_off = cut_off
+            news = "warning: the broker was lost" if cut_off else "The broker is back"
+            observer.say(f"{news} at {now:.1f} s of signal.")
+        return supervisor.through()
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(max(_WATCH_INTERVAL, _WATCH_PER_NODE * len(self.part.names)))
+            self.supervisor.order(Order.REPORT)
+
+    def _traffic_now(self) -> Traffic:
+        plan, supervisor = self.part.plan, self.supervisor
         tallies = supervisor.tallies()
         timing = Timing(
             speed=plan.speed,
-            startup=round(startup, 3),
-            elapsed=round(time.monotonic() - observer.started, 3),
+            startup=round(self._startup, 3),
+            elapsed=round(time.monotonic() - self._observer.started, 3),
             lag=round(max((t.lag for lives in tallies.values() for t in lives), default=0.0), 6),
         )
-        edges = list(plan.layout.edges)
-        self.traffic = Traffic.of(tallies, plan.layout.roles, edges, not self.failure, timing)
-
-    def finish(
-        self, folder: RunFolder, description: Description, plan: Plan, original: Original | None
-    ) -> Outcome:
-        """Write the outputs. Call it after every process has ended."""
-        compare, interrupted = plan.scenario.report.compare, self._observer.interrupted
-        summary = write_outputs(folder, description, self.traffic, original, compare, interrupted)
-        return Outcome(folder, summary, self.failure)
+        failure = self._failure
+        verdict = failure and not isinstance(failure, InterruptedError) and describe(failure)
+        return Traffic.of(
+            *(tallies, plan.layout.roles, list(plan.layout.edges), not failure, timing),
+            uncounted=supervisor.uncounted(),
+            outages=merged([*supervisor.outages(), *self.outages()]),
+            failure=verdict[0] if verdict else None,
+        )
 
 
 @contextmanager
 def open_host(observer: Observer) -> Iterator[Host]:
     """Enter this before reading any recording: see `Zygote`."""
-    # Each node has a socket at the broker and a pipe here.
+    # Each node has a socket at the broker, and each process a pipe here.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(10240, hard)), hard))
+    for most in (_OPEN_FILES, 10240):  # macOS refuses more than the second.
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(most, hard)), hard))
+            break
     with ExitStack() as stack:
         spool = Spool()
         stack.callback(spool.close)
@@ -114,11 +199,19 @@ def open_host(observer: Observer) -> Iterator[Host]:
         yield Host(zygote, spool, observer)
 
 
-def denied(link: Edge, topics: Topics) -> AccessError:
-    sender, hearer = link
+def require_files(count: int) -> None:
+    """Refuse a run in which one process would need more open files than it may have."""
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    if limit != resource.RLIM_INFINITY and count + _OTHER_FILES > limit:
+        raise RunError(too_many_files(needed=count + _OTHER_FILES))
+
+
+def denied(link: Edge, topics: Topics, plan: Plan) -> AccessError:
+    speaker, hearer = link
+    topic = topics.data if speaker in plan.specs[hearer].hears else topics.feedback
     return AccessError(
-        f'"{hearer}" hears nothing from "{sender}", though both are connected: the broker denies '
-        f"it the topic {topics.data(sender)}; check its ACL"
+        f'"{hearer}" hears nothing from "{speaker}", though both are connected: the broker denies '
+        f"it the topic {topic(speaker)}; check its ACL"
     )
 
 

@@ -3,25 +3,28 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Literal
 
-from broker.endpoint import Endpoint, find_credentials
+from broker.endpoint import Credentials, Endpoint, find_credentials
 from broker.server import PrivateBroker
 from broker.topics import Topics
 from launch.errors import ScenarioError
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
-from launch.runtime.host import Host, Observer, Outcome, denied, open_host
-from launch.runtime.supervisor import TICK, Supervisor
-from launch.runtime.worker import DENIAL_PATIENCE, Setting
+from launch.runtime.host import Host, Part, denied, open_host, require_files
+from launch.runtime.outcome import Observer, Outcome
+from launch.runtime.playing import Recorded
+from launch.runtime.processes.supervisor import TICK
+from launch.runtime.processes.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import read_original
+from nodes.clock import SignalClock
 
-#: Wall-clock seconds for the clock's origin to reach every worker.
+#: Wall-clock seconds for the clock's pace to reach every worker.
 CLOCK_LEAD = 0.05
 
 Private = Literal["embedded", "mosquitto"]
@@ -31,35 +34,34 @@ def run(
     scenario: Scenario,
     broker: Endpoint | Private,
     credentials_file: Path | None,
-    claim: Callable[[], RunFolder],
+    claim: Callable[[Plan], RunFolder],
     observer: Observer,
 ) -> Outcome:
     """`claim` is called once the scenario is known to be good."""
     with open_host(observer) as host, ExitStack() as stack:
-        original = read_original(scenario)
-        plan = make_plan(scenario, original.manifest)
+        spooled = host.spool.fill(read_original(scenario))
+        plan = make_plan(scenario, spooled.manifest)
         names = list(plan.specs)
         private, credentials = None, {}
         if isinstance(broker, Endpoint):
             refuse_broker_restarts(plan)
             credentials = {name: find_credentials(name, credentials_file) for name in names}
+            broker = broker.resolved()
         else:
+            require_files(len(names))
             private = PrivateBroker(broker, len(names))
-        folder = claim()
+        folder = claim(plan)
         stack.callback(lambda: None if host.began else folder.release())
         run_id = scenario.run_id or secrets.token_hex(4)
-        description = Description.of(plan, "run", run_id, names, original.notes)
+        description = Description.of(plan, "run", run_id, names, spooled.notes)
         description.write(folder.description)
-        host.prepare(plan, names, original)
+        host.prepare(Part(plan, names, Recorded(plan, spooled), description, folder))
         endpoint = stack.enter_context(private).endpoint if private else broker
         assert isinstance(endpoint, Endpoint)
-        setting = Setting(
-            run_id, plan.manifest, endpoint, plan.speed, folder, credentials, probe=not private
-        )
-        asyncio.run(_conduct(host, plan, setting, private, observer))
-    if host.began:
-        return host.finish(folder, description, plan, original)
-    return Outcome(None, None, host.failure)
+        asyncio.run(_conduct(host, endpoint, credentials, private, observer))
+        if private:
+            private.stop()
+        return host.finish()
 
 
 def refuse_broker_restarts(plan: Plan) -> None:
@@ -71,31 +73,44 @@ def refuse_broker_restarts(plan: Plan) -> None:
 
 
 async def _conduct(
-    host: Host, plan: Plan, setting: Setting, private: PrivateBroker | None, observer: Observer
+    host: Host,
+    endpoint: Endpoint,
+    credentials: Mapping[str, Credentials | None],
+    private: PrivateBroker | None,
+    observer: Observer,
 ) -> None:
-    supervisor = Supervisor(plan, list(plan.specs), setting, host.zygote, observer.interrupted)
+    part, supervisor = host.part, host.supervisor
 
     async def begin() -> None:
         await supervisor.start()
         deadline = time.monotonic() + DENIAL_PATIENCE
-        while setting.probe and (unheard := await supervisor.unheard()):
+        while not private and (unheard := await supervisor.unheard()):
             if time.monotonic() > deadline:
-                raise denied(unheard[0], Topics(setting.run))
-        supervisor.set_origin(time.monotonic() + CLOCK_LEAD)
+                raise denied(unheard[0], Topics(part.description.run), part.plan)
+        supervisor.set_pace(part.playing.first_pace(time.monotonic() + CLOCK_LEAD))
         observer.say(
-            f"{len(plan.specs)} nodes are up on {setting.endpoint} after "
-            f"{time.monotonic() - observer.started:.1f} s; playing {plan.manifest.duration:g} s "
-            f"of signal at speed {plan.speed:g}"
+            f"{len(part.names)} nodes are up on {endpoint} after "
+            f"{time.monotonic() - observer.started:.1f} s; playing {part.playing.announcement}"
         )
 
-    async def restart_broker(broker: PrivateBroker) -> None:
-        for outage in plan.broker_outages:
-            for moment, action in zip(outage, (broker.stop, broker.start), strict=True):
-                while (delay := supervisor.clock.until(moment)) > 0:
-                    await asyncio.sleep(min(delay, TICK))
-                await asyncio.to_thread(action)
+    if private:
+        host.add_chore(_keep(private, part.plan.broker_outages, supervisor.clock))
+    await host.conduct(endpoint, credentials, not private, begin)
 
-    restarts = asyncio.create_task(restart_broker(private)) if private else None
-    await host.supervise(supervisor, plan, begin)
-    if restarts and not restarts.cancel():
-        restarts.result()
+
+async def _keep(
+    broker: PrivateBroker, outages: list[tuple[float, float]], clock: SignalClock
+) -> None:
+    """Stop and start the broker as the timeline says. If it ends otherwise, the run fails."""
+
+    async def watch(until: float) -> None:
+        while (delay := clock.until(until)) > 0:
+            broker.check()
+            await asyncio.sleep(min(delay, TICK))
+
+    for down, up in outages:
+        await watch(down)
+        await asyncio.to_thread(broker.stop)
+        await watch(up)
+        await asyncio.to_thread(broker.start)
+    await watch(float("inf"))

@@ -1,5 +1,6 @@
 """`gfmesh node` as several hosts against a real Mosquitto."""
 
+import json
 import os
 import shutil
 import socket
@@ -146,6 +147,7 @@ def test_a_killed_receivers_host_resumes(project):
         receiver = project.spawn("node", project.scenario, "receiver", *options)
         project.wait_for(receiver, " exact")
         receiver.kill()
+        project.wait_for(field, 'nothing has come from the host of "receiver"')
         again = project.spawn("node", project.scenario, "receiver", *options, "--resume")
         assert "Joined a run under way" in project.finish(again)
         project.finish(field)
@@ -153,6 +155,22 @@ def test_a_killed_receivers_host_resumes(project):
     project.assert_honest(results)
     assert results.ranks[0] == results.ranks[-1] == 3 and 0 in results.ranks
     assert results.links["relay", "receiver"]["broker_lost"] == 0
+
+
+def test_an_outage_of_the_broker_is_warned_of_at_once_and_in_the_summary(project):
+    with PrivateBroker("embedded") as broker:
+        options = ["--broker", broker.endpoint, "--set", "speed=3", "--out", "out"]
+        host = project.spawn("node", project.scenario, "*", *options)
+        project.wait_for(host, " exact")
+        broker.stop()
+        project.wait_for(host, "nothing has come from the broker")
+        broker.start()
+        project.finish(host)
+    results = project.results("out")
+    project.assert_honest(results)
+    (outage,) = json.loads((results.folder / "capture" / "traffic.json").read_text())["outages"]
+    assert outage["node"] is None and 0 < outage["since"] < 4 and 0 in results.ranks
+    assert any("broker" in warning for warning in results.summary["warnings"])
 
 
 def test_a_stranger_joins_with_only_paho_and_msgpack(project):

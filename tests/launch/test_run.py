@@ -172,6 +172,26 @@ def test_a_node_that_dies_unplanned_fails_the_run_with_its_name(project, all_gon
     named(children, "relay").kill()
     assert 'node "relay" failed: it was ended by SIGKILL' in project.finish(process, 1)
     assert all_gone(children)
+    links = project.results("out").links
+    assert links["S0", "relay"]["delivered"] is None is links["S0", "relay"]["broker_lost"]
+    assert links["relay", "receiver"]["broker_lost"] == 0
+
+
+def test_our_own_broker_dying_fails_the_run(project, all_gone):
+    process, children = start(project)
+    project.wait_for(process, " exact", times=2)
+    next(child for child in children if "keeper.py" in " ".join(child.cmdline())).kill()
+    assert "the embedded broker failed: it was ended by SIGKILL" in project.finish(process, 1)
+    assert all_gone(children) and not project.results("out").summary["complete"]
+
+
+def test_too_few_open_files_are_named_before_anything_starts(project):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (30, 30))
+
+    process = project.spawn("run", project.scenario, "--out", "out", preexec_fn=limit)
+    assert "too many open files: a process may have 30" in project.finish(process, 1)
+    assert not Path("out").exists()
 
 
 def test_a_node_that_cannot_connect_fails_the_run_with_its_reason(project, free_port):

@@ -14,18 +14,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe, reduction
 from multiprocessing.connection import Connection
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeAlias
 
 from launch.errors import RunError
 
 #: How often it looks for the launcher while busy compiling, in seconds.
 _WATCH_INTERVAL = 0.2
 
+Main: TypeAlias = Callable[[Connection, Any], None]
+
 
 class Zygote:
-    """Forks children that run `main` on their end of a pipe."""
+    """Forks children that run `main` on their end of a pipe, and on what was last shared."""
 
-    def __init__(self, main: Callable[[Connection], None]) -> None:
+    def __init__(self, main: Main) -> None:
         self._main = main
         self._preparing = 0
 
@@ -41,13 +43,23 @@ class Zygote:
         return self
 
     def __exit__(self, *details: object) -> None:
-        os.kill(self._pid, signal.SIGTERM)
-        self._pipe.close()
-        os.waitpid(self._pid, 0)
+        self.close()
+
+    def close(self) -> None:
+        """End it, and with it all its children."""
+        if not self._pipe.closed:
+            os.kill(self._pid, signal.SIGTERM)
+            self._pipe.close()
+            os.waitpid(self._pid, 0)
 
     def prepare(self, function: Callable[..., None], *arguments: object) -> None:
         """Start a call there, whose effects all later children inherit. Then poll `prepared`."""
         self._pipe.send(("prepare", function, arguments))
+        self._preparing += 1
+
+    def share(self, value: object) -> None:
+        """Hand all later children one copy of a value. Then poll `prepared`."""
+        self._pipe.send(("share", value))
         self._preparing += 1
 
     def prepared(self) -> bool:
@@ -80,9 +92,10 @@ class Zygote:
 
 
 class _Parent:
-    def __init__(self, pipe: Connection, main: Callable[[Connection], None], launcher: int) -> None:
+    def __init__(self, pipe: Connection, main: Main, launcher: int) -> None:
         self._pipe, self._main, self._launcher = pipe, main, launcher
         self._children: set[int] = set()
+        self._shared: object = None
 
     def serve(self) -> NoReturn:
         try:
@@ -102,8 +115,11 @@ class _Parent:
             self._end()
 
     def _carry_out(self, verb: str, *details: Any) -> object:
-        if verb == "prepare":
-            details[0](*details[1])
+        if verb in ("prepare", "share"):
+            if verb == "share":
+                self._shared = details[0]
+            else:
+                details[0](*details[1])
             # The collector would write to every object, and so copy every page into each child.
             gc.freeze()
             return None
@@ -121,7 +137,7 @@ class _Parent:
         try:
             self._pipe.close()
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            self._main(pipe)
+            self._main(pipe, self._shared)
         except BaseException:
             traceback.print_exc()
         finally:

@@ -1,4 +1,4 @@
-"""`gfmesh node`: some of a scenario's nodes on this host, against a shared broker."""
+"""`gfmesh node`: how a host joins a lab, and takes part in its run."""
 
 import asyncio
 import re
@@ -15,11 +15,14 @@ from launch.errors import RunError, ScenarioError
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
-from launch.runtime.host import Host, Observer, Outcome, denied, open_host, pause
-from launch.runtime.lobby import INTERVAL, Lobby
+from launch.runtime.host import Host, Part, denied, open_host, pause
+from launch.runtime.lab.lobby import INTERVAL, Lobby
+from launch.runtime.lab.silences import Silences
 from launch.runtime.local import refuse_broker_restarts
-from launch.runtime.supervisor import TICK, Supervisor
-from launch.runtime.worker import DENIAL_PATIENCE, Setting
+from launch.runtime.outcome import Observer, Outcome
+from launch.runtime.playing import Recorded
+from launch.runtime.processes.supervisor import TICK
+from launch.runtime.processes.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import Original, find_original, read_original
 from nodes.signals.errors import SignalError
@@ -36,9 +39,9 @@ class LabOptions:
     credentials_file: Path | None
     #: Wall-clock seconds to wait for the other hosts.
     wait: float
-    #: Called if a receiver runs here, once the scenario is known to be good.
-    claim: Callable[[], RunFolder]
-    #: The folder of this host's receivers, if they were killed and now go on.
+    #: Called if this host has anything to keep, once the scenario is known to be good.
+    claim: Callable[[Plan], RunFolder]
+    #: The folder of this host, if it was killed and now goes on.
     resume: RunFolder | None = None
 
 
@@ -50,15 +53,9 @@ def run_nodes(
         try:
             asyncio.run(lab.take_part())
         finally:
-            if lab.folder and not host.began and not options.resume:
-                lab.folder.release()
-    if not (host.began and lab.folder and lab.description and lab.plan):
-        return Outcome(None, None, host.failure)
-    original, description = lab.original, lab.description
-    if original is None:
-        original, notes = find_original(description.scenario, description.manifest)
-        description = description.model_copy(update={"notes": (*description.notes, *notes)})
-    return host.finish(lab.folder, description, lab.plan, original)
+            if lab.claimed and not host.began:
+                lab.claimed.release()
+        return host.finish()
 
 
 class _Lab:
@@ -70,23 +67,17 @@ class _Lab:
         observer: Observer,
         host: Host,
     ) -> None:
-        self.original = _read_if_needed(scenario, names)
-        self.plan: Plan | None = None
-        self.folder: RunFolder | None = None
-        self.description: Description | None = None
-        self._scenario, self._options, self._observer, self._host = (
-            scenario,
-            options,
-            observer,
-            host,
-        )
+        self.claimed: RunFolder | None = None
+        self._scenario, self._options = scenario, options
+        self._observer, self._host = observer, host
         self._names = list(dict.fromkeys(names))
-        if self.original:
-            self.plan = make_plan(scenario, self.original.manifest)
-            self._names = self.plan.layout.select(names, "gfmesh node")
+        self._spooled = None
+        if original := _read_if_needed(scenario, names):
+            self._spooled = host.spool.fill(original)
+            self._names = make_plan(scenario, original.manifest).layout.select(names, "gfmesh node")
         self._credentials = {n: find_credentials(n, options.credentials_file) for n in self._names}
         self._topics = Topics(scenario.run_id or DEFAULT_RUN)
-        manifest = self.original.manifest if self.original else None
+        manifest = original.manifest if original else None
         self._lobby = Lobby(self._topics, self._names, scenario, manifest, observer.say)
 
     async def take_part(self) -> None:
@@ -97,7 +88,9 @@ class _Lab:
         ) as connection:
             speaking = asyncio.create_task(self._speak(connection))
             try:
-                await self._join()
+                await self._listen()
+                self._host.prepare(await self._find_part())
+                await self._host.conduct(endpoint.resolved(), self._credentials, True, self._begin)
             finally:
                 speaking.cancel()
 
@@ -107,67 +100,73 @@ class _Lab:
                 connection.publish(topic, payload)
             await asyncio.sleep(TICK)
 
-    async def _join(self) -> None:
-        lobby, endpoint = self._lobby, self._options.endpoint
-        listened = lobby.age
-        # Long enough to have heard every host that is there already.
+    async def _listen(self) -> None:
+        """Wait long enough to have heard every host that is there already."""
+        lobby, listened = self._lobby, self._lobby.age
         while not lobby.echoed or lobby.age < listened + 2 * INTERVAL:
             if lobby.age > listened + DENIAL_PATIENCE:
                 raise AccessError(
-                    f'the broker at {endpoint} denies "{self._names[0]}" the topic {lobby.topic}; '
-                    "check its ACL, the node's name and run_id"
+                    f'the broker at {self._options.endpoint} denies "{self._names[0]}" the topic '
+                    f"{lobby.topic}; check its ACL, the node's name and run_id"
                 )
             await self._pause("the broker")
+
+    async def _find_part(self) -> Part:
+        lobby = self._lobby
         if lobby.manifest is None:
             self._observer.say("Waiting for a sensor's host to describe the sources.")
         while lobby.manifest is None:
             await self._pause("a host with sensors")
-        self.plan = plan = self.plan or make_plan(self._scenario, lobby.manifest)
+        plan = make_plan(self._scenario, lobby.manifest)
         plan.layout.select(self._names, "gfmesh node")
         refuse_broker_restarts(plan)
         lobby.speed, lobby.leader = plan.speed, plan.layout.having(Role.RECEIVER)[0]
-        self._open_folder(plan)
-        self._host.prepare(plan, self._names, self.original)
-        run, credentials = self._topics.run, self._credentials
-        setting = Setting(run, plan.manifest, endpoint, plan.speed, self.folder, credentials, True)
-        interrupted = self._observer.interrupted
-        supervisor = Supervisor(plan, self._names, setting, self._host.zygote, interrupted)
-        following = asyncio.create_task(self._follow(supervisor))
-        await self._host.supervise(supervisor, plan, lambda: self._begin(plan, supervisor))
-        following.cancel()
-
-    def _open_folder(self, plan: Plan) -> None:
-        notes = self.original.notes if self.original else ()
+        lobby.cast = frozenset(plan.specs)
+        receives = any(plan.specs[name].role is Role.RECEIVER for name in self._names)
+        notes = self._spooled.notes if self._spooled else ()
+        if receives and not self._spooled:
+            notes = await asyncio.to_thread(self._find_original, plan)
         description = Description.of(plan, "node", self._topics.run, self._names, notes)
-        if not description.receivers:
-            return
-        self.description = description
-        if resumed := self._options.resume:
-            earlier = read_stored(resumed.description, Description)
-            same = earlier.manifest.fingerprint() == plan.manifest.fingerprint()
-            if not (
-                same and earlier.receivers == description.receivers and resumed.journals.is_dir()
-            ):
-                raise ScenarioError(
-                    f"--resume: {resumed.path} holds a finished run, or another one"
-                )
-            if self._lobby.origin is None:
-                raise ScenarioError(f"--resume: that run is over; use gfmesh replay {resumed.path}")
-            self.folder = resumed
-        else:
-            self.folder = self._options.claim()
-            description.write(self.folder.description)
+        folder = self._open_folder(plan, description) if receives else None
+        return Part(plan, self._names, Recorded(plan, self._spooled), description, folder)
 
-    async def _begin(self, plan: Plan, supervisor: Supervisor) -> None:
-        lobby = self._lobby
+    def _find_original(self, plan: Plan) -> tuple[str, ...]:
+        """Spool the recording for scoring, if this host happens to have it; else say why not."""
+        original, notes = find_original(self._scenario.as_data(), plan.manifest)
+        if original:
+            self._spooled = self._host.spool.fill(original)
+        return tuple(notes)
+
+    def _open_folder(self, plan: Plan, description: Description) -> RunFolder:
+        if (resumed := self._options.resume) is None:
+            self.claimed = self._options.claim(plan)
+            description.write(self.claimed.description)
+            return self.claimed
+        earlier = read_stored(resumed.description, Description)
+        same = earlier.manifest.fingerprint() == plan.manifest.fingerprint()
+        if not (same and earlier.receivers == description.receivers and resumed.journals.is_dir()):
+            raise ScenarioError(f"--resume: {resumed.path} holds a finished run, or another one")
+        if self._lobby.origin is None:
+            raise ScenarioError(f"--resume: that run is over; use gfmesh replay {resumed.path}")
+        return resumed
+
+    async def _begin(self) -> None:
+        lobby, supervisor, part = self._lobby, self._host.supervisor, self._host.part
         if lobby.origin is not None:
-            supervisor.set_origin(lobby.origin)
-            since = supervisor.clock.now() + START_LEAD * plan.speed
+            supervisor.set_pace(part.playing.first_pace(lobby.origin))
+            since = supervisor.clock.now() + START_LEAD * part.plan.speed
             await supervisor.start(since)
             lobby.ready = True
             self._observer.say(f"Joined a run under way, at {since:.1f} s of signal.")
-            return
-        await supervisor.start()
+        else:
+            await supervisor.start()
+            supervisor.set_pace(part.playing.first_pace(await self._await_start()))
+            self._observer.say(f"Playing {part.playing.announcement}.")
+        self._host.add_chore(self._follow())
+
+    async def _await_start(self) -> float:
+        """Return the moment at which the run starts, once every node is ready."""
+        lobby, supervisor, plan = self._lobby, self._host.supervisor, self._host.part.plan
         lobby.probing = True
         self._observer.say(f"{_listed(self._names)} subscribed; waiting for the other nodes.")
         silent_since = lobby.age
@@ -178,23 +177,27 @@ class _Lab:
             if not unheard:
                 silent_since = lobby.age
             elif lobby.age > silent_since + DENIAL_PATIENCE:
-                raise denied(unheard[0], self._topics)
+                raise denied(unheard[0], self._topics, plan)
             ready = lobby.nodes(lambda host: host.ready)
             absent = [name for name in plan.specs if name not in ready]
             if not absent and lobby.leader in self._names:
                 lobby.origin = time.monotonic() + START_LEAD
             await self._pause(_listed(absent or [str(lobby.leader)]), steps=5)
-        supervisor.set_origin(lobby.origin)
-        self._observer.say(
-            f"Playing {plan.manifest.duration:g} s of signal at speed {plan.speed:g}."
-        )
+        return lobby.origin
 
-    async def _follow(self, supervisor: Supervisor) -> None:
+    async def _follow(self) -> None:
+        """Keep to the lab's clock, and note who falls silent."""
+        lobby, supervisor, part = self._lobby, self._host.supervisor, self._host.part
+        silences = Silences(supervisor.clock, part.plan.manifest.duration, self._observer.say)
+        lobby.on_heard, self._host.outages = silences.heard, silences.outages
+        origin = lobby.origin
         while True:
-            origin = self._lobby.origin
-            if self._host.began and origin is not None and origin != supervisor.clock.origin:
-                supervisor.set_origin(origin)
-            await asyncio.sleep(INTERVAL)
+            if lobby.origin is not None and lobby.origin != origin:
+                origin = lobby.origin
+                supervisor.set_pace(part.playing.first_pace(origin))
+            lobby.done = supervisor.through()
+            silences.look()
+            await asyncio.sleep(TICK)
 
     async def _pause(self, awaited: str, steps: int = 1) -> None:
         if self._lobby.conflict:

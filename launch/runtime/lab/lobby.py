@@ -4,22 +4,19 @@ Each host repeats its presence on the broker. Nothing is retained, so an earlier
 behind; and only elapsed times are sent, so wall clocks need not agree.
 """
 
-import hashlib
-import json
 import secrets
 import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import msgpack
-from pydantic import Field
 
 from broker.topics import Topics
+from launch.runtime.lab.presence import Presence, scenario_fingerprints
 from launch.scenario.schema import Scenario
-from nodes.wire.manifest import MANIFEST, Manifest, Name, Record
+from nodes.wire.manifest import MANIFEST, Manifest
 
 #: Seconds between a host's messages, and of silence after which it counts as gone.
 INTERVAL, EXPIRY = 0.25, 3.0
@@ -28,48 +25,11 @@ CLOCK_TOLERANCE = 0.02
 _MAX_HOSTS = 8192
 
 
-class Presence(Record):
-    format: Literal[1] = 1
-    #: Anything that tells this process from others.
-    host: Name
-    nodes: tuple[Name, ...] = Field(max_length=16384)
-    #: Whether its nodes are subscribed and may be started.
-    ready: bool = False
-    #: Whether its nodes are sending probes, so that their hearers should hear them.
-    probing: bool = False
-    needs_manifest: bool = False
-    #: Hashes by which hosts notice that they differ. Any that is left out is not compared.
-    fingerprints: dict[Name, Name] = Field(default_factory=dict, max_length=64)
-    #: Seconds since it joined.
-    age: float = 0.0
-    #: The signal time, once the run has started, and signal seconds per second.
-    clock: float | None = Field(None, ge=-1e9, le=1e12)
-    speed: float | None = Field(None, ge=1e-9, le=1e6)
-
-
 @dataclass(frozen=True)
 class _Peer:
     presence: Presence
     topic: str
     seen: float
-
-
-def scenario_fingerprints(scenario: Scenario) -> dict[str, str]:
-    """A hash of each table that hosts must share. Where files lie, and local tables, may differ."""
-    data = scenario.as_data()
-    for table in (data["network"], *data["network"]["links"], *data["timeline"]):
-        if table.get("trace"):
-            table["trace"] = Path(table["trace"]).name
-    # The manifest's fingerprint speaks for the source.
-    shared = {
-        name: value
-        for name, value in data.items()
-        if name not in ("source", "runtime", "report", "run_id")
-    }
-    return {
-        name: hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-        for name, value in shared.items()
-    }
 
 
 class Lobby:
@@ -88,12 +48,18 @@ class Lobby:
         self.conflict: str | None = None
         #: Whether its own presence has come back, which shows that the broker allows the topic.
         self.echoed = False
-        self.ready = self.probing = False
+        self.ready = self.probing = self.done = False
+        #: The nodes of the hosts that have said that they are through.
+        self.finished: set[str] = set()
+        #: Told of each presence: with its host's first node, or with None for our own.
+        self.on_heard: Callable[[str | None], None] = lambda speaker: None
         self.speed: float | None = None
         #: What `time.monotonic` reads at signal time 0, once the run has started.
         self.origin: float | None = None
         #: The node whose host starts the clock and keeps it.
         self.leader: str | None = None
+        #: All the nodes of the run, once they are known.
+        self.cast: frozenset[str] = frozenset()
         self.topic = topics.presence(names[0])
         self._topics, self._names, self._warn = topics, names, warn
         self._fingerprints = scenario_fingerprints(scenario)
@@ -121,7 +87,8 @@ class Lobby:
 
     def due(self) -> list[tuple[str, bytes]]:
         """What to publish now."""
-        messages, state = [], (self.ready, self.probing, self.origin, self.manifest is None)
+        messages = []
+        state = self.ready, self.probing, self.done, self.origin, self.manifest is None
         if self.age - self._spoke >= INTERVAL or state != self._said:
             self._spoke, self._said = self.age, state
             messages.append((self.topic, msgpack.packb(self._presence().model_dump())))
@@ -159,11 +126,13 @@ class Lobby:
             age=self.age,
             clock=(time.monotonic() - (self.origin or 0)) * (self.speed or 0) if started else None,
             speed=self.speed,
+            done=self.done,
         )
 
     def _on_presence(self, topic: str, other: Presence) -> None:
         if other.host == self._token:
             self.echoed = True
+            self.on_heard(None)
         elif conflict := self._conflict_with(other):
             self._peers.pop(other.host, None)
             # The later of the two gives way, so a newcomer cannot end a lab that is under way.
@@ -175,6 +144,9 @@ class Lobby:
         elif other.host in self._peers or len(self._peers) < _MAX_HOSTS:
             self._peers[other.host] = _Peer(other, topic, time.monotonic())
             self._follow_clock(other)
+            if other.nodes and other.nodes[0] in self.cast:
+                self.on_heard(other.nodes[0])
+                self.finished.update(self.cast.intersection(other.nodes) if other.done else ())
 
     def _conflict_with(self, other: Presence) -> str | None:
         who = f'the host of "{other.nodes[0]}"' if other.nodes else "another host"

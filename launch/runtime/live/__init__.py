@@ -1,0 +1,1 @@
+"""Live sources: from the streams to the sensors, and a clock that follows them."""

@@ -1,0 +1,88 @@
+"""What passes between the launcher and its workers. Packets never do: they take the broker."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Protocol
+
+from broker.endpoint import Credentials, Endpoint
+from gfcore.decoders.base import Status
+from launch.network.layout import Edge
+from launch.results.folder import RunFolder
+from launch.results.traffic import Outage
+from nodes.clock import Pace
+from nodes.roles.sensor import Signal
+from nodes.specs import Life, NodeSpec
+from nodes.tally import Tally
+from nodes.wire.manifest import Manifest
+
+
+class Signals(Protocol):
+    """Where a worker's sensors read their samples."""
+
+    def signal(self, sensor: str) -> Signal: ...
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all workers of one launcher share."""
+
+    run: str
+    manifest: Manifest
+    endpoint: Endpoint
+    folder: RunFolder | None
+    signals: Signals | None
+    credentials: Mapping[str, Credentials | None] = field(default_factory=dict)
+    #: A broker's ACL denies in silence, so on one that is not ours every topic is tried first.
+    probe: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    specs: tuple[NodeSpec, ...]
+    life: Life
+    sequence: int
+    pace: Pace | None
+
+
+class Order(Enum):
+    REPORT = auto()
+    STOP = auto()
+
+
+@dataclass
+class News:
+    """All that a worker has yet to be told. It piles up here while the worker is not reading."""
+
+    pace: Pace | None = None
+    #: Its sensors for which a live window is ready.
+    ready: set[str] = field(default_factory=set)
+    orders: set[Order] = field(default_factory=set)
+
+    def __bool__(self) -> bool:
+        return bool(self.pace or self.ready or self.orders)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a worker is. It is sent whenever it changes."""
+
+    subscribed: bool = False
+    finished: bool = False
+    decoded: Counter[Status] = field(default_factory=Counter)
+    #: Generations that wait for the decoder.
+    undecoded: int = 0
+    #: Whether any of its nodes is without the broker.
+    cut_off: bool = False
+
+
+@dataclass(frozen=True)
+class Account:
+    """A worker's counts. They are sent when asked for, and as its last word."""
+
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    unheard: tuple[Edge, ...] = ()
+    outages: tuple[Outage, ...] = ()
+    #: The worker is about to stop, or to be killed as the timeline says.
+    final: bool = False

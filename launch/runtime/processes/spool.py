@@ -1,0 +1,77 @@
+"""Samples on disk, read a window at a time, so that no process holds a whole recording."""
+
+import mmap
+import tempfile
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gfcore.arrays import Floats
+from launch.sources import Original
+from nodes.roles.sensor import Signal
+from nodes.wire.manifest import Manifest
+
+
+class Spool:
+    """A file with no name, so nothing is left behind. Make it before forking; fill it after."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the run)
+
+    @property
+    def descriptor(self) -> int:
+        return self._file.fileno()
+
+    def fill(self, original: Original) -> "Spooled":
+        samples = original.samples
+        for row in samples:
+            self._file.write(row.tobytes())
+        self._file.flush()
+        hollow = replace(original, samples=np.empty(0, samples.dtype))
+        return Spooled(hollow, samples.shape, self.descriptor)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+@dataclass(frozen=True)
+class Spooled:
+    """An original whose samples are in the spool. It holds for every process that has the file."""
+
+    hollow: Original
+    shape: tuple[int, ...]
+    descriptor: int
+
+    @property
+    def manifest(self) -> Manifest:
+        return self.hollow.manifest
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.hollow.notes
+
+    def signal(self, sensor: str) -> Signal:
+        read = self._mapped.signal(sensor)
+        return lambda span: self._let_go(read(span))
+
+    def windows(self, cluster: int, generation: int) -> Floats:
+        return self._let_go(self._mapped.windows(cluster, generation))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"hollow": self.hollow, "shape": self.shape, "descriptor": self.descriptor}
+
+    @cached_property
+    def _mapping(self) -> mmap.mmap:
+        return mmap.mmap(self.descriptor, 0, access=mmap.ACCESS_READ)
+
+    @cached_property
+    def _mapped(self) -> Original:
+        samples = np.frombuffer(self._mapping, self.hollow.samples.dtype).reshape(self.shape)
+        return replace(self.hollow, samples=samples)
+
+    def _let_go(self, copy: Floats) -> Floats:
+        # Pages that stayed mapped would count as this process's memory, until it held them all.
+        self._mapping.madvise(mmap.MADV_DONTNEED)
+        return copy

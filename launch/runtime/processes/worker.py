@@ -1,0 +1,218 @@
+"""A process that runs one node, or several."""
+
+import asyncio
+import gc
+import math
+import os
+import signal
+from collections import Counter, deque
+from contextlib import suppress
+from functools import partial
+from multiprocessing.connection import Connection as Pipe
+from pathlib import Path
+
+from broker.client import Connection
+from broker.endpoint import Credentials
+from broker.errors import AccessError
+from broker.topics import Topics
+from gfcore.decoders.base import Status
+from launch.errors import PluginError, RunError, describe
+from launch.plugins import blame
+from launch.results.traffic import Outage
+from launch.runtime.processes.messages import Account, Job, Order, Progress, Setting
+from launch.runtime.processes.spool import Spool
+from nodes.clock import SignalClock
+from nodes.driver import Driver
+from nodes.node import Node
+from nodes.specs import NodeSpec, Role
+from nodes.storage.recorder import Recorder
+from nodes.wire.packet import PacketCodec
+
+#: Seconds between probes, and until a topic that stays silent counts as denied.
+PROBE_INTERVAL, DENIAL_PATIENCE = 0.2, 5.0
+#: Seconds that a node waits for the broker at the start.
+FIRST_PATIENCE = 10.0
+#: How many of its nodes' latest outages a worker remembers.
+_OUTAGES = 1024
+
+
+def work(spool: Spool, pipe: Pipe, setting: Setting) -> None:
+    """Take a job from the pipe and do it. This does not return."""
+    with suppress(EOFError, ConnectionError):
+        job = pipe.recv()
+        # The command line collects seldom, to start faster; a node must stay small for days.
+        gc.set_threshold(700)
+        with suppress(OSError):
+            Path("/proc/self/comm").write_bytes(f"gf:{job.specs[0].name}".encode())
+        if all(spec.role is not Role.SENSOR for spec in job.specs):
+            spool.close()
+        asyncio.run(_Worker(job, setting, pipe).serve())
+    os._exit(1)
+
+
+class _Worker:
+    def __init__(self, job: Job, setting: Setting, pipe: Pipe) -> None:
+        self._job, self._setting, self._pipe = job, setting, pipe
+        self._topics = Topics(setting.run)
+        self._clock = SignalClock(job.pace)
+        self._drivers: dict[str, Driver] = {}
+        self._subscribed = 0
+        self._stop = asyncio.Event()
+        self._progress = Progress()
+        self._progress_due = False
+        self._outages: deque[Outage] = deque(maxlen=_OUTAGES)
+        #: Since when each node is without the broker.
+        self._cut_off: dict[str, float] = {}
+
+    async def serve(self) -> None:
+        try:
+            codec = PacketCodec(self._setting.run, self._setting.manifest)
+            self._drivers = {spec.name: self._build(spec, codec) for spec in self._job.specs}
+            asyncio.get_running_loop().add_reader(self._pipe.fileno(), self._obey)
+            async with asyncio.TaskGroup() as tasks:
+                for name, driver in self._drivers.items():
+                    tasks.create_task(self._drive(name, driver), name=name)
+                if self._job.life.until < math.inf:
+                    tasks.create_task(self._die_on_time(), name="kill")
+            self._account(final=True)
+        except Exception as error:
+            self._give_up(error)
+        # Without waiting for a decode that was interrupted.
+        os._exit(0)
+
+    def _build(self, spec: NodeSpec, codec: PacketCodec) -> Driver:
+        signals, folder = self._setting.signals, self._setting.folder
+        signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
+        node = Node(spec, codec, signal, self._job.life, self._job.sequence)
+        if spec.role is Role.RECEIVER and folder:
+            recorder = Recorder(node, folder.capture(spec.name), folder.journal(spec.name))
+            return Driver(node, self._topics, self._clock, recorder)
+        return Driver(node, self._topics, self._clock)
+
+    async def _drive(self, name: str, driver: Driver) -> None:
+        credentials = self._setting.credentials.get(name)
+        # A node that restarts may find the broker down too.
+        patience = FIRST_PATIENCE if self._job.life.since == 0 else math.inf
+        if self._setting.probe:
+            await self._check_own_topics(driver, credentials, patience)
+        connection = Connection(
+            *(self._setting.endpoint, name, driver.subscriptions, driver.on_message),
+            *(credentials, patience, partial(self._on_connection, name)),
+        )
+        async with connection, asyncio.TaskGroup() as tasks:
+            running = tasks.create_task(driver.run(connection, self._on_progress))
+            self._subscribed += 1
+            self._on_progress()
+            while self._setting.probe and self._clock.pace is None and not self._stop.is_set():
+                for topic in driver.topics:
+                    connection.publish(topic, b"")
+                await asyncio.sleep(PROBE_INTERVAL)
+            await self._stop.wait()
+            if driver.finished:
+                # What is still crossing a link gets its fate too.
+                driver.advance(math.inf)
+            running.cancel()
+
+    async def _check_own_topics(
+        self, driver: Driver, credentials: Credentials | None, patience: float
+    ) -> None:
+        name, endpoint = driver.node.spec.name, self._setting.endpoint
+        silent, echoed = set(driver.topics), asyncio.Event()
+
+        def on_message(topic: str, data: bytes) -> None:
+            silent.discard(topic)
+            if not silent:
+                echoed.set()
+
+        async with Connection(
+            endpoint, name, driver.topics, on_message, credentials, patience
+        ) as connection:
+            for _ in range(round(DENIAL_PATIENCE / PROBE_INTERVAL)):
+                for topic in driver.topics:
+                    connection.publish(topic, b"")
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(echoed.wait(), PROBE_INTERVAL)
+                    return
+        raise AccessError(
+            f'the broker at {endpoint} denies "{name}" the topic {min(silent)}; check its ACL'
+        )
+
+    async def _die_on_time(self) -> None:
+        while (delay := self._clock.until(self._job.life.until)) > 0:
+            if self._stop.is_set():
+                return
+            await asyncio.sleep(min(delay, 0.05))
+        # The process sends the signal to itself, so that it comes on time and the counts are whole.
+        for driver in self._drivers.values():
+            driver.advance(self._job.life.until)
+        self._send_progress()
+        self._account(final=True)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def _obey(self) -> None:
+        try:
+            news = self._pipe.recv()
+        except (EOFError, ConnectionError):
+            os._exit(1)
+        if news.pace:
+            self._clock.pace = news.pace
+            for driver in self._drivers.values():
+                driver.on_clock()
+        for sensor in news.ready:
+            self._drivers[sensor].on_signal()
+        if Order.REPORT in news.orders:
+            self._account()
+        if Order.STOP in news.orders:
+            self._stop.set()
+
+    def _on_connection(self, name: str, connected: bool) -> None:
+        if connected:
+            self._drivers[name].node.tally.reconnects += 1
+            since = self._cut_off.pop(name)
+            self._outages.append(Outage(since=since, until=self._clock.now(), node=name))
+        else:
+            self._cut_off[name] = self._clock.now()
+        self._on_progress()
+
+    def _on_progress(self) -> None:
+        # Once a turn of the loop, however many of its nodes have moved on.
+        if not self._progress_due:
+            self._progress_due = True
+            asyncio.get_running_loop().call_soon(self._send_progress)
+
+    def _send_progress(self) -> None:
+        self._progress_due = False
+        drivers = self._drivers.values()
+        progress = Progress(
+            self._subscribed == len(drivers),
+            all(driver.finished for driver in drivers),
+            sum((driver.decoded for driver in drivers if driver.decoded), Counter[Status]()),
+            sum(driver.undecoded for driver in drivers),
+            bool(self._cut_off),
+        )
+        if progress != self._progress:
+            self._progress = progress
+            self._send(progress)
+
+    def _account(self, final: bool = False) -> None:
+        drivers = self._drivers.items()
+        unheard = tuple((other, name) for name, driver in drivers for other in driver.unheard)
+        lasting = (Outage(since=since, node=name) for name, since in self._cut_off.items())
+        tallies = {name: driver.node.tally for name, driver in drivers}
+        self._send(Account(tallies, unheard, (*self._outages, *lasting), final))
+
+    def _give_up(self, error: Exception) -> None:
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        if culprit := blame(error):
+            error = PluginError(culprit)
+        elif describe(error) is None:
+            error = RunError(f"{type(error).__name__}: {error}")
+        self._send(error)
+        self._account(final=True)
+
+    def _send(self, message: Progress | Account | Exception) -> None:
+        try:
+            self._pipe.send(message)
+        except ConnectionError:
+            os._exit(1)
