@@ -97,7 +97,7 @@ def parse(line: bytes) -> Command:
             start = _time(place[1]) if len(place) == 2 else DAWN
             return Transfer(sequence, start, fetch=verb == "FETCH")
         case ["TIME", *times] if 1 <= len(times) <= 2:
-            transfer = Transfer(None, *map(_time, times))
+            transfer = Transfer(None, _time(times[0]), _time(times[1]) if times[1:] else DUSK)
             if transfer.end_ns < transfer.start_ns:
                 raise CommandError("the time window ends before it starts")
             return transfer

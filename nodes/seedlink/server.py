@@ -52,7 +52,9 @@ class SeedLinkServer:
         try:
             self._listener = await self._loop.create_server(lambda: _Client(self), host, port)
         except OSError as error:
-            cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror or error
+            # Negative numbers are the resolver's.
+            number = error.errno or 0
+            cause = os.strerror(number) if number > 0 else error.strerror or error
             raise OSError(
                 f"cannot serve SeedLink on {self.address}: {cause}; "
                 "give a free port, on an address of this host"

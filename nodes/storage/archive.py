@@ -8,11 +8,13 @@ sorted and loses those empty records.
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nodes.storage.miniseed import RECORD_BYTES, SAMPLE_COUNT, record_headers, start_times
 from nodes.storage.window import StreamWindow
@@ -142,24 +144,29 @@ def _record_at(file: BinaryIO, offset: int) -> bytes:
     return file.read(RECORD_BYTES)
 
 
-def _tidy(path: Path) -> None:
-    """Put a file's records in order of time, without the empty ones."""
-    if not path.exists() or path.stat().st_size < RECORD_BYTES:
-        return
-    with path.open("rb", buffering=0) as file:
-        times, counts = [], []
+def records_by_time(path: Path) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
+    """The places and start times of a file's records that are not empty, in order of time."""
+    times, counts = [np.empty(0, np.int64)], [np.empty(0, np.uint16)]
+    with suppress(FileNotFoundError), path.open("rb") as file:
         while chunk := file.read(_CHUNK):
             headers = record_headers(chunk)
             times.append(start_times(headers))
             counts.append(headers["count"].copy())
-        order = np.argsort(np.concatenate(times), kind="stable")
-        kept = order[np.concatenate(counts)[order] > 0]
-        if np.array_equal(kept, np.arange(len(order))):
-            return
-        # No SDS pattern matches this name.
-        draft = path.with_name(".sorting")
-        with draft.open("wb") as sorted_file:
-            sorted_file.writelines(_record_at(file, RECORD_BYTES * int(index)) for index in kept)
-            sorted_file.flush()
-            os.fsync(sorted_file.fileno())
+    starts = np.concatenate(times)
+    order = np.argsort(starts, kind="stable")
+    places = order[np.concatenate(counts)[order] > 0]
+    return places, starts[places]
+
+
+def _tidy(path: Path) -> None:
+    """Put a file's records in order of time, without the empty ones."""
+    places, _ = records_by_time(path)
+    if not len(places) or np.array_equal(places, np.arange(path.stat().st_size / RECORD_BYTES)):
+        return
+    # No SDS pattern matches this name.
+    draft = path.with_name(".sorting")
+    with path.open("rb", buffering=0) as file, draft.open("wb") as sorted_file:
+        sorted_file.writelines(_record_at(file, RECORD_BYTES * int(place)) for place in places)
+        sorted_file.flush()
+        os.fsync(sorted_file.fileno())
     draft.replace(path)

@@ -34,12 +34,12 @@ class Stream(Record):
     """A stream, and its first record. With no `rate` it is silent, and may have no channel."""
 
     id: str = Field(max_length=100, pattern=r"^[^.]*(\.[^.]*){3}$")
-    rate: float | None = Field(None, ge=MIN_RATE, le=MAX_RATE)
-    start_ns: int = Field(0, gt=-(1 << 62), lt=1 << 62)
+    rate: float | None = Field(default=None, ge=MIN_RATE, le=MAX_RATE)
+    start_ns: int = Field(default=0, gt=-(1 << 62), lt=1 << 62)
     #: Whether its records hold integers.
     whole: bool = True
     #: The samples in its longest record.
-    length: int = Field(0, ge=0, lt=1 << 32)
+    length: int = Field(default=0, ge=0, lt=1 << 32)
 
     @property
     def codes(self) -> Codes:

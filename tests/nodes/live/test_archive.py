@@ -9,6 +9,7 @@ import pytest
 from obspy.clients.filesystem.sds import Client
 
 from nodes.storage.archive import DAY_NS, Archive, day_file
+from nodes.storage.archive_reader import ArchiveReader
 from nodes.storage.miniseed import record_headers, start_times
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -46,6 +47,8 @@ def test_days_are_cut_at_midnight_and_sorted_once_they_are_over(array, tmp_path)
     assert start_times(old)[0] == start and (np.diff(start_times(old)) > 0).all()
     (trace,) = read(tmp_path, start)
     np.testing.assert_array_equal(trace.data, array.samples[0, :2100])
+    ours = ArchiveReader(tmp_path).read(array.ids[0], start + 45 * 10**8, 100.0, 1700)
+    np.testing.assert_array_equal(ours, [*array.samples[0, 450:2100], *[np.nan] * 50])
 
 
 def test_an_id_cannot_lead_out_of_the_archive(array, tmp_path):
