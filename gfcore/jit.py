@@ -1,9 +1,11 @@
 """The one way that a function becomes a compiled kernel."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,7 +32,22 @@ def require_compiler() -> None:
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         # Neither the install nor the user's cache folder is writable: compile in memory.
         return cast(Function, numba.njit(**options)(function))
+    if hasattr(cache := getattr(compiled, "_cache", None), "_load_overload"):
+        compiled._cache.load_overload = partial(_load, cache)
+    return cast(Function, compiled)
+
+
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """Load a cached kernel without first setting up the compiler, as numba would.
+
+    That set-up imports all of numba's library and SciPy's linear algebra, which is a quarter of a
+    short command's time. A kernel that is not in the cache still gets it when it is compiled.
+    """
+    rtsys.initialize(context)
+    if (found := cache._load_overload(signature, context)) is None:
+        context.refresh()
+    return found

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from broker.endpoint import Endpoint
     from launch.network.plan import Plan
     from launch.results.folder import RunFolder
-    from launch.runtime.host import Observer, Outcome
+    from launch.runtime.outcome import Observer, Outcome
     from launch.scenario.schema import Scenario
     from launch.studies.sweep import Swept
 
@@ -27,7 +27,7 @@ class Progress(Protocol):
 
     def show(self, share: float, text: str) -> None: ...
 
-    def signal(self, now: float, horizon: float, *decoded: Any) -> None: ...
+    def signal(self, now: float, horizon: float, decoded: Any = None, sent: Any = None) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Watch:
     started: float
 
     def observer(self) -> "Observer":
-        from launch.runtime.host import Observer
+        from launch.runtime.outcome import Observer
 
         return Observer(self.progress.say, self.progress.signal, self.interrupted, self.started)
 
@@ -75,13 +75,9 @@ class Request:
 
         return None if isinstance(self.scenario, dict) else find_scenario(self.scenario)
 
-    def claim(self, plan: "Plan | None" = None) -> "RunFolder":
-        from launch.results.folder import RunFolder
-        from launch.results.inputs import claim_run, inputs_of
+    def claim(self, plan: "Plan") -> "RunFolder":
+        from launch.results.inputs import claim_run
 
-        if plan is None:
-            inputs = inputs_of(self.load().as_data(), self.file)
-            return RunFolder.claim(self.out, self.stem, self.overwrite, inputs=inputs)
         return claim_run(self.out, self.stem, self.overwrite, self.file, plan)
 
 
@@ -105,7 +101,7 @@ def simulate(request: Request, watch: Watch) -> "Outcome":
     from launch.network.plan import make_plan
     from launch.results.outputs import write_outputs
     from launch.runtime import simulator
-    from launch.runtime.host import Outcome
+    from launch.runtime.outcome import Outcome
     from launch.sources import read_original
 
     scenario = request.load()
@@ -151,7 +147,7 @@ def replay(
     run_dir: Path, settings: Mapping[str, Any], out: Path | None, overwrite: bool, watch: Watch
 ) -> "Outcome":
     from launch.compiling import check_compiler
-    from launch.runtime.host import Outcome
+    from launch.runtime.outcome import Outcome
     from launch.runtime.replay import replay
 
     check_compiler()

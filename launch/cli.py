@@ -127,6 +127,40 @@ def node(
     runs.node(request_of(scenario, settings, out, overwrite), names, access, wait, resume, STARTED)
 
 
+@app.command()
+def serve(
+    scenario: ScenarioName = None,
+    listen: Annotated[str, typer.Option(metavar="[HOST:]PORT", help="Where to serve.")] = "18000",
+    speed: Annotated[float, typer.Option(help="Times real time.")] = 1.0,
+    once: Annotated[
+        bool, typer.Option("--once", help="Play it once, with its own dates, and stay up.")
+    ] = False,
+    settings: Settings = None,
+    plugins: Plugins = None,
+) -> None:
+    """Play a scenario's recording as live stations on a SeedLink server."""
+    from launch.commands import request_of, serving
+
+    serving.serve(request_of(scenario, settings), listen, speed, once)
+
+
+@app.command("live-demo")
+def live_demo(
+    scenario: ScenarioName = None,
+    listen: Annotated[
+        str, typer.Option(metavar="[HOST:]PORT", help="Where to serve what is decoded.")
+    ] = "18001",
+    out: Out = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    plugins: Plugins = None,
+) -> None:
+    """Run a scenario live, from SeedLink to SeedLink, with no outside server."""
+    from launch.commands import request_of, serving
+
+    serving.live_demo(request_of(scenario, settings, out, overwrite), listen, STARTED)
+
+
 @app.command("broker-config")
 def broker_config(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the files go.")],

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 from numba.core import event
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from gfcore import video
 from gfcore.decoders import decoder_kind
@@ -46,7 +47,7 @@ def check_compiler() -> None:
 
 def start_numba() -> None:
     """Do the slow set-up that comes before any kernel is loaded, and needs no scenario."""
-    cpu_target.target_context.refresh()
+    rtsys.initialize(cpu_target.target_context)
 
 
 def warm_up(manifest: Manifest, decoders: set[str]) -> None:

@@ -7,6 +7,7 @@ import pytest
 
 from broker.errors import SettingsError
 from broker.mosquitto import find_mosquitto
+from launch import plugins
 
 # As the command line does: matrices here are small, and the workers share few cores.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -21,6 +22,13 @@ def mosquitto():
         if os.environ.get("CI"):
             pytest.fail(f"CI must run the Mosquitto tests: {error}")
         pytest.skip(str(error))
+
+
+@pytest.fixture(autouse=True)
+def _no_plugin_outlives_its_test():
+    yield
+    for plugin in plugins.registered():
+        plugins.unregister(plugin.kind, plugin.name)
 
 
 def pytest_sessionstart(session):

@@ -141,8 +141,8 @@ class _Relayed:
     def show(self, share: float, text: str) -> None:
         self._send("show", share, text)
 
-    def signal(self, now: float, horizon: float, *decoded: Any) -> None:
-        self._send("signal", now, horizon, *decoded)
+    def signal(self, now: float, horizon: float, decoded: Any = None, sent: Any = None) -> None:
+        self._send("signal", now, horizon, decoded, *([] if sent is None else [sent]))
 
     def _send(self, verb: str, *details: object) -> None:
         if self._wanted:

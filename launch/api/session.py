@@ -15,7 +15,7 @@ from launch.errors import Error, RunError, explain
 
 if TYPE_CHECKING:
     from launch.api.child import Child
-    from launch.runtime.host import Outcome
+    from launch.runtime.outcome import Outcome
 
 Answer = TypeVar("Answer")
 
@@ -64,7 +64,7 @@ class _Silent:
     def show(self, share: float, text: str) -> None:
         pass
 
-    def signal(self, now: float, horizon: float, *decoded: Any) -> None:
+    def signal(self, now: float, horizon: float, decoded: Any = None, sent: Any = None) -> None:
         pass
 
 

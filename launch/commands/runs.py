@@ -10,7 +10,7 @@ from launch.console import print_summary
 from launch.scenario.loading import parse_settings
 
 if TYPE_CHECKING:
-    from launch.runtime.host import Outcome
+    from launch.runtime.outcome import Outcome
 
 
 def run(request: Request, access: Access, started: float) -> None:

@@ -149,7 +149,10 @@ def _describe(model: type[BaseModel], error: ValidationError) -> str:
         word = str(fault["loc"][-1])
         hint = suggestion(word, _keys(table))
         homes = [home for home in _dotted_keys(model) if home.rpartition(".")[2] == word]
-        return f'unknown key "{dotted}"' + (f' (did you mean "{homes[0]}"?)' if homes else hint)
+        # The same key in another table is the surest guess; a table of that name is not.
+        if homes and ("." in homes[0] or not hint):
+            hint = f' (did you mean "{homes[0]}"?)'
+        return f'unknown key "{dotted}"{hint}'
     # A key that takes several types fails once for each of them.
     reasons = dict.fromkeys(
         "a table" if f["type"] == "model_type" else f["msg"].removeprefix("Input should be ")

@@ -73,7 +73,7 @@ class Scenario(Table):
     speed: Annotated[float, Field(ge=1e-6, le=1e6)] | None = key(
         None,
         "Signal seconds per wall-clock second; by default 10, or less for heavy traffic. With "
-        "source.seedlink, the fastest that the clock runs to catch up with the data.",
+        "source.seedlink, how fast the data come: by default 1, catching up at up to 10.",
     )
     run_id: Name | None = key(
         None, 'The run\'s name in topics and packets; by default random, and "lab" in lab mode.'

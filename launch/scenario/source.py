@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from launch.scenario import supplied
 from launch.scenario.tables import key
+from nodes.seedlink.address import Address
 from nodes.signals.recording import Recording
 from nodes.signals.settings import SourceSettings
 from nodes.signals.synthetic import Synthetic, synthesise
@@ -46,8 +47,11 @@ class Source(SourceSettings):
 
     @field_validator("seedlink", mode="before")
     @classmethod
-    def _port_alone(cls, value: Any) -> Any:
-        return str(value) if type(value) is int else value
+    def _address(cls, value: Any) -> Any:
+        if type(value) not in (str, int):
+            return value
+        Address.parse(value)
+        return str(value)
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:

@@ -1,0 +1,75 @@
+"""`gfmesh simulate` beside that of version 1.0.0, which is taken from this clone's history.
+
+Both are given the same command, in turns, and timed from start to exit.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+from benchmarks.measure import Row, time_side_by_side
+from benchmarks.system import tiled
+
+#: The commit that was released as 1.0.0.
+RELEASE = "b717682"
+_ROOT = Path(__file__).parents[1]
+_EXACT = {"receiver.decoder": "exact", "report.compare": "false"}
+_LEAST_PACKETS = 20_000
+
+
+def measure() -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        release = _unpack_release(Path(folder, "release"))
+        cases = {
+            "the demo's mesh, 11 times as long": tiled(folder, 1, 11),
+            "a star, 20 times as long": tiled(folder, 1, 20) | {"network.topology": "star"},
+        }
+        return [_compare(name, _EXACT | keys, release) for name, keys in cases.items()]
+
+
+def _unpack_release(folder: Path) -> Path:
+    done = subprocess.run(["git", "archive", RELEASE], cwd=_ROOT, capture_output=True)
+    if done.returncode:
+        sys.exit(f"This needs a clone with its history: {done.stderr.decode().strip()}")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+def _compare(name: str, settings: Mapping[str, object], release: Path) -> Row:
+    sent: dict[Path, int] = {}
+
+    def simulate(tree: Path) -> None:
+        options = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+        with tempfile.TemporaryDirectory() as out:
+            command = [sys.executable, "-m", "launch", "simulate", "--out", out, *options]
+            environment = os.environ | {"PYTHONPATH": str(tree)}
+            # Both start from compiled bytecode, as an installed package does.
+            environment.pop("PYTHONDONTWRITEBYTECODE", None)
+            subprocess.run(command, cwd=tree, env=environment, capture_output=True, check=True)
+            sent[tree] = json.loads(Path(out, "summary.json").read_text())["sent"]
+
+    timings = time_side_by_side(
+        lambda: simulate(_ROOT), lambda: simulate(release), rounds=3, seconds=0, clock=perf_counter
+    )
+    assert min(sent.values()) >= _LEAST_PACKETS, sent
+    return Row(
+        f"simulate, exact decoder, {name}",
+        "1.0.0",
+        [speedup * sent[_ROOT] / sent[release] for speedup in timings.speedups],
+        target=3,
+        detail=f"{sent[_ROOT] / median(timings.ours):,.0f} packets a second against "
+        f"{sent[release] / median(timings.theirs):,.0f}; {sent[_ROOT]:,} packets",
+    )
+
+
+if __name__ == "__main__":
+    print(*measure(), sep="\n")
