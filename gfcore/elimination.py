@@ -48,6 +48,16 @@ class Basis:
         self.rank += 1
         return True
 
+    def copy(self) -> "Basis":
+        other = Basis(self.field, self.sources, self.width)
+        other.rank, other._rows, other._bodies = self.rank, self._rows.copy(), self._bodies.copy()
+        return other
+
+    @property
+    def size(self) -> int:
+        """The bytes of memory that it takes, at any rank."""
+        return self._rows.nbytes + self._bodies.nbytes
+
     @property
     def pivots(self) -> Ints:
         """The leading source of each reduced row, ascending: (rank,)."""
@@ -57,6 +67,11 @@ class Basis:
     def solved(self) -> Mask:
         """Which sources stand alone in a reduced row: (sources,)."""
         return np.asarray(np.count_nonzero(self._rows[:, : self.sources], axis=1) == 1)
+
+    @property
+    def heard(self) -> Mask:
+        """Which sources are in any row: (sources,)."""
+        return np.asarray(self._rows[:, : self.sources].any(axis=0))
 
     def reduced(self) -> tuple[Symbols, Symbols]:
         """Return the reduced row echelon form: (rank, sources) and (rank, width)."""

@@ -6,20 +6,23 @@ Bytes or a time go in and events come out. The MQTT driver, the simulator and re
 import heapq
 import itertools
 import math
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias
 
 from broker.links import Link
-from nodes.roles.mixer import Mixer
-from nodes.roles.receiver import ReadyGeneration, Receiver
-from nodes.roles.relay import Relay
-from nodes.roles.sensor import Camera, Sensor, Signal
-from nodes.specs import Life, NodeSpec, Role
+from nodes.events import Event, Feedback, Heard, ReadyGeneration, Settled
+from nodes.machines import build_machine
+from nodes.media import Signal
+from nodes.outbox import Outbox
+from nodes.results import Result
+from nodes.roles.base import Releases
+from nodes.specs import Life, Neighbour, NodeSpec, Role
 from nodes.tally import LinkTally, Tally
-from nodes.wire.manifest import ArrayManifest, ClipManifest
-from nodes.wire.packet import CodedPacket, Envelope, Fate, PacketCodec, PacketError
+from nodes.wire.fields import Envelope
+from nodes.wire.messages import Fate, PacketError
+from nodes.wire.packet import PacketCodec
+
+__all__ = ["Event", "Feedback", "Heard", "Node", "Settled"]
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.
 DUPLICATE_MEMORY = 256
@@ -27,27 +30,12 @@ DUPLICATE_MEMORY = 256
 MAX_IN_FLIGHT = 64 << 20
 
 
-@dataclass(frozen=True, slots=True)
-class Heard:
-    """Bytes that reached a receiver, valid or not: a record for its capture."""
-
-    time: float
-    data: bytes
-
-
-#: Bytes are a packet to publish.
-Event: TypeAlias = bytes | Heard | ReadyGeneration
-Output: TypeAlias = Sequence[CodedPacket | ReadyGeneration]
-
-
-class Machine(Protocol):
-    def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, Output]: ...
-    def on_time(self, now: float) -> Output: ...
-    def next_deadline(self) -> float | None: ...
-
-
 class Node:
-    """One life of a node. It numbers its packets from `sequence`."""
+    """One life of a node. It numbers its packets from `sequence`.
+
+    A receiver takes the generations from `first` on; one that has released earlier ones for good
+    need not hear their packets again.
+    """
 
     def __init__(
         self,
@@ -56,23 +44,29 @@ class Node:
         signal: Signal | None = None,
         life: Life | None = None,
         sequence: int = 0,
+        first: int = 0,
     ) -> None:
         self.life = life = life or Life()
         self.spec = spec
         self.codec = codec
-        self._machine = _build_machine(spec, codec, signal, life.since, sequence)
-        self._links = {
-            sender: Link(neighbour.link, spec.seed, sender, spec.name)
-            for sender, neighbour in spec.hears.items()
-        }
-        self._changes = {sender: deque(heard.changes) for sender, heard in spec.hears.items()}
-        self.tally = Tally(life, links={s: LinkTally(k.counts) for s, k in self._links.items()})
-        self._in_flight: list[tuple[float, int, bytes]] = []
+        self._links = {name: self._link(name, heard) for name, heard in spec.hears.items()}
+        # A data link may join the same two nodes, and the two must not share their losses.
+        self._ways_back = {n: self._link(f"{n}/back", h.back) for n, h in spec.hearers.items()}
+        self.tally = Tally(
+            life,
+            links={name: LinkTally(link.counts) for name, link in self._links.items()},
+            ways_back={name: LinkTally(link.counts) for name, link in self._ways_back.items()},
+        )
+        self._outbox = Outbox(spec, codec, self.tally, sequence)
+        self._machine = build_machine(spec, self._outbox, self.tally, signal, first)
+        self._captures = spec.role is Role.RECEIVER
+        #: When each message arrives, its place in line, its bytes, and if it is a report, whose.
+        self._in_flight: list[tuple[float, int, bytes, str | None]] = []
         self._in_flight_bytes = 0
         self._order = itertools.count()
-        self._recent: OrderedDict[tuple[str, int, int], None] = OrderedDict()
+        self._recent: OrderedDict[tuple[str, int, bytes], None] = OrderedDict()
         self._latest: dict[str, int] = {}
-        # Asked for with every message, and changed only by a timer or an innovative packet.
+        # Asked for with every message, so worked out only when the machine has had a call.
         self._deadline = self._machine.next_deadline()
 
     def on_message(self, sender: str, data: bytes, now: float) -> list[Event]:
@@ -89,72 +83,129 @@ class Node:
         if envelope is None or envelope.sender != sender:
             # Not this link's traffic, so it must not move the link's loss pattern on.
             return events + self._deliver(data, now, envelope)
-        for time, copy in self._cross(envelope, data, now):
+        new = self.tally.links[sender].note(envelope.sequence)
+        copies = self._cross(self._links[sender], data, now)
+        if copies and new:
+            self.tally.overdue += self._overdue(envelope, now, copies[0][0])
+        for time, copy in copies:
             if time <= now:
                 events += self._deliver(copy, now, envelope if copy is data else None)
             else:
-                heapq.heappush(self._in_flight, (time, next(self._order), copy))
-                self._in_flight_bytes += len(copy)
+                self._hold(time, copy, None)
         return events
 
-    def on_heard(self, heard: Heard) -> list[Event]:
-        """Take bytes that have crossed their link already: a record of a capture."""
-        return self.on_time(heard.time) + self._deliver(heard.data, heard.time)
+    def on_report(self, hearer: str, data: bytes, now: float) -> list[Event]:
+        """Take bytes from the feedback topic of one of `spec.hearers`, and cross its way back."""
+        if now < self.life.since:
+            return []
+        events = self.on_time(now)
+        if now >= self.life.until:
+            return events
+        try:
+            self.tally.ways_back[hearer].note(self.codec.decode_report(data).sequence)
+        except PacketError:
+            self.tally.refused_reports += 1
+            return events
+        for time, copy in self._cross(self._ways_back[hearer], data, now):
+            self._hold(max(time, now), copy, hearer)
+        return events + self.on_time(now)
+
+    def on_heard(self, entry: Heard | Settled) -> list[Event]:
+        """Take a record of a capture: bytes that have crossed their link, or word of a decode."""
+        events = self.on_time(entry.time)
+        if isinstance(entry, Settled):
+            return [*events, entry, *self._emit(self._machine.on_settled(entry), entry.time)]
+        return events + self._deliver(entry.data, entry.time)
+
+    def on_decoded(
+        self, ready: ReadyGeneration, results: Sequence[Result], now: float
+    ) -> list[Event]:
+        """Take what came of a release. A replay has this from the capture, and does not call it."""
+        if not self.life.since <= now < self.life.until:
+            return []
+        settled = self._machine.on_decoded(ready, results, now)
+        return self.on_heard(settled) if settled else self._emit((), now)
+
+    def on_signal(self, now: float) -> list[Event]:
+        """Have a sensor look whether its live signal has a window ready before it is due."""
+        events = self.on_time(now)
+        if self.life.since <= now < self.life.until:
+            self._machine.on_signal(now)
+        return events + self._emit((), now)
 
     def on_time(self, now: float) -> list[Event]:
         """Do all that is due by `now`, in order. A deadline comes before a packet of its time."""
         events: list[Event] = []
         while (due := self.next_deadline()) is not None and due <= now:
             if due == self._deadline:
-                events += self._emit(self._machine.on_time(due))
+                events += self._emit(self._machine.on_time(due), due)
             else:
-                data = heapq.heappop(self._in_flight)[2]
-                self._in_flight_bytes -= len(data)
-                events += self._deliver(data, due)
+                events += self._land(due)
+        return events
+
+    def drain(self) -> list[Event]:
+        """At the end, give what is still crossing a link its fate. Nothing more is sent."""
+        self._outbox.close()
+        events: list[Event] = []
+        while self._in_flight and self._in_flight[0][0] < self.life.until:
+            events += self._land(self._in_flight[0][0])
         return events
 
     def next_deadline(self) -> float | None:
         deadline = self._deadline
-        if self._in_flight:
-            deadline = min(self._in_flight[0][0], math.inf if deadline is None else deadline)
-        return deadline if deadline is not None and deadline < self.life.until else None
+        if self._in_flight and self._in_flight[0][0] < deadline:
+            deadline = self._in_flight[0][0]
+        return deadline if deadline < self.life.until else None
 
     @property
     def finished(self) -> bool:
-        """Whether it is through with every generation. It still counts what arrives."""
-        return self._deadline is None
+        """Whether it is through with every generation. It still counts, and answers reports."""
+        return self._machine.finished and self._outbox.next_deadline() == math.inf
 
-    def _cross(self, envelope: Envelope, data: bytes, now: float) -> list[tuple[float, bytes]]:
-        sender = envelope.sender
-        link, tally, changes = self._links[sender], self.tally.links[sender], self._changes[sender]
-        if tally.first is None or envelope.sequence < tally.first:
-            tally.first = envelope.sequence
-        new = envelope.sequence > tally.last
-        tally.last = max(tally.last, envelope.sequence)
-        while changes and changes[0][0] <= now:
-            link.change(changes.popleft()[1])
+    def _link(self, sender: str, over: Neighbour) -> Link:
+        return Link(over.link, self.spec.seed, sender, self.spec.name, over.changes)
+
+    def _cross(self, link: Link, data: bytes, now: float) -> list[tuple[float, bytes]]:
         if self._in_flight_bytes > MAX_IN_FLIGHT:
             link.counts.arrived += 1
             link.counts.overflowed += 1
             return []
-        copies = link.carry(data, now)
-        if copies and new:
-            self.tally.overdue += self._overdue(envelope, now, copies[0][0])
-        return copies
+        return link.carry(data, now)
+
+    def _hold(self, time: float, data: bytes, hearer: str | None) -> None:
+        heapq.heappush(self._in_flight, (time, next(self._order), data, hearer))
+        self._in_flight_bytes += len(data)
+
+    def _land(self, now: float) -> list[Event]:
+        _, _, data, hearer = heapq.heappop(self._in_flight)
+        self._in_flight_bytes -= len(data)
+        if hearer is None:
+            return self._deliver(data, now)
+        try:
+            report = self.codec.decode_report(data)
+            if report.sender != hearer:
+                raise PacketError(Fate.FOREIGN, "it is on the topic of another node")
+            self._machine.on_report(report, now)
+        except PacketError:
+            self.tally.refused_reports += 1
+        return self._emit((), now)
 
     def _overdue(self, envelope: Envelope, now: float, delivery: float) -> bool:
         """Whether a packet is late, and would not be had it come as soon as it was due."""
-        manifest = self.codec.manifest
-        if delivery < manifest.window_end(envelope.generation) + self.spec.wait:
+        spec = self.spec
+        if delivery < self.codec.manifest.due(envelope.generation) + spec.wait:
             return False
-        seat = manifest.seats.get(envelope.sender) if isinstance(manifest, ArrayManifest) else None
-        own_window = seat == (envelope.cluster, envelope.coefficients)
-        due = 0.0 if own_window else self.spec.hears[envelope.sender].wait
-        return due + (delivery - now) < self.spec.wait - 1e-9
+        sender = spec.hears[envelope.sender]
+        # Repairs come at any time, and a sender's own radio may have held a packet back.
+        if spec.feedback or sender.link.radio_rate is not None:
+            return False
+        own = self.codec.scheme.medium.sources_of(envelope.sender).get(envelope.cluster, ())
+        due = 0.0 if envelope.uncoded in own else sender.wait
+        return due + (delivery - now) < spec.wait - 1e-9
 
     def _deliver(self, data: bytes, now: float, envelope: Envelope | None = None) -> list[Event]:
         events: list[Event] = []
-        if self.spec.role is Role.RECEIVER:
+        if self._captures:
             events.append(Heard(now, data[: self.codec.size_limit + 1]))
         try:
             envelope = envelope or self.codec.envelope(data)
@@ -167,14 +218,14 @@ class Node:
         if self._seen_before(envelope):
             self.tally.fates[Fate.DUPLICATE] += 1
             return events
-        fate, output = self._machine.on_packet(packet, now)
+        fate, releases = self._machine.on_packet(packet, now)
         self.tally.fates[fate] += 1
-        return events + self._emit(output) if fate is Fate.INNOVATIVE else events
+        return events + self._emit(releases, now)
 
     def _seen_before(self, envelope: Envelope) -> bool:
         sender, sequence = envelope.sender, envelope.sequence
         # With the checksum in the key, a forgery cannot pass the true packet off as its duplicate.
-        key = sender, sequence, int.from_bytes(envelope.checksum)
+        key = sender, sequence, envelope.items[-1]
         if key in self._recent:
             return True
         self._recent[key] = None
@@ -186,30 +237,7 @@ class Node:
             self._latest[sender] = sequence
         return False
 
-    def _emit(self, output: Output) -> list[Event]:
-        self._deadline = self._machine.next_deadline()
-        events: list[Event] = []
-        for item in output:
-            if isinstance(item, CodedPacket):
-                data = self.codec.encode(item)
-                self.tally.sent += 1
-                self.tally.sent_bytes += len(data)
-                events.append(data)
-            else:
-                events.append(item)
+    def _emit(self, releases: Releases, now: float) -> list[Event]:
+        events: list[Event] = [*releases, *self._outbox.take(now)]
+        self._deadline = min(self._machine.next_deadline(), self._outbox.next_deadline())
         return events
-
-
-def _build_machine(
-    spec: NodeSpec, codec: PacketCodec, signal: Signal | None, since: float, sequence: int
-) -> Machine:
-    if spec.role is Role.RECEIVER:
-        return Receiver(spec.decode, codec.manifest)
-    mixer = Mixer(spec, codec, sequence)
-    if spec.role is Role.RELAY:
-        return Relay(spec, codec.manifest, mixer)
-    if signal is None:
-        raise ValueError(f'the sensor "{spec.name}" has no signal')
-    if isinstance(codec.manifest, ClipManifest):
-        return Camera(codec, mixer, signal, since)
-    return Sensor(spec, codec, mixer, signal, since)

@@ -4,9 +4,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Annotated
 
-from broker.links import LinkSpec
+from pydantic import BaseModel, ConfigDict, Field
+
+from broker.links import LinkSpec, RadioSpec
+from gfcore.decoders.mle import MAX_CANDIDATES
 from gfcore.rlnc import DEFAULT_DENSITY
+
+#: The most packets that one node sends for one cluster's generation.
+MAX_BUDGET = 4096
+DEFAULT_KEEP_BYTES = 64 << 20
 
 
 class Role(StrEnum):
@@ -15,23 +23,15 @@ class Role(StrEnum):
     RECEIVER = "receiver"
 
 
-class Scheme(StrEnum):
-    """What the network does with the windows that it carries."""
-
-    DENSE = "dense"
-    SPARSE = "sparse"
-    SYSTEMATIC = "systematic"
-    #: No mixing: each window is forwarded as it comes, and spare budget repeats them.
-    UNCODED = "uncoded"
-    #: Each window is compressed without loss at its sensor, and then mixed densely.
-    COMPRESSED = "compressed"
+Scheme = str
 
 
 @dataclass(frozen=True)
 class SendSpec:
     """How a node mixes and sends what it holds. Budgets are for one cluster and generation."""
 
-    scheme: Scheme = Scheme.DENSE
+    #: A name in `nodes.schemes.SCHEMES`.
+    scheme: str = "dense"
     density: float = DEFAULT_DENSITY
     #: Packets; by default the highest rank that can reach the node, times 1 + `redundancy`.
     budget: int | None = None
@@ -40,6 +40,12 @@ class SendSpec:
     budget_bytes: int | None = None
     #: Whether to send before the deadline once nothing more can be learnt.
     eager: bool = True
+    #: Whether a mix that depends on the node's earlier ones is drawn again.
+    redraw: bool = True
+    #: Whether no hearer has another sender, so that rows sent as they are cannot come twice.
+    alone: bool = False
+    #: Under feedback, the most memory that generations kept for repair may take.
+    keep_bytes: int = DEFAULT_KEEP_BYTES
 
     def packets(self, rank: int) -> int:
         """The packet budget of a node that `rank` equations can reach."""
@@ -48,14 +54,58 @@ class SendSpec:
         return math.ceil(round(rank * (1 + self.redundancy), 9))
 
 
-@dataclass(frozen=True)
-class DecodeSpec:
-    """How a receiver decodes."""
+class DecodeSpec(BaseModel):
+    """A receiver's settings: the scenario's `[receiver]`, and what a capture records of it."""
 
-    decoder: str = "model"
-    timeout: float = 2.0
-    max_rank: int | None = None
-    max_candidates: int | None = None
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    decoder: str = Field(
+        default="model",
+        max_length=200,
+        description='"exact", "similarity" (the paper\'s), "mle", "model", or a plug-in\'s name.',
+    )
+    timeout: float = Field(
+        default=2.0,
+        ge=0,
+        le=1e7,
+        description="How long after a window's end it decodes what it has.",
+    )
+    max_rank: Annotated[int, Field(ge=0)] | None = Field(
+        default=None, description="Keep only the first K innovative packets."
+    )
+    max_candidates: int = Field(
+        default=MAX_CANDIDATES,
+        ge=1,
+        le=1 << 26,
+        description='The largest solution set that "mle" will list.',
+    )
+    options: dict[str, bool | int | float | str] = Field(
+        default={}, description="Keyword arguments for a decoder of your own."
+    )
+    backfill: float = Field(
+        default=0.0,
+        ge=0,
+        le=1e7,
+        description="How long after the timeout it goes on improving a window.",
+    )
+    seedlink: str | int | None = Field(
+        default=None,
+        description="Serve the decoded streams over SeedLink at HOST:PORT, or at a loopback port.",
+    )
+    capture_limit: Annotated[float, Field(gt=0, le=1e9)] | None = Field(
+        default=None,
+        description="Megabytes that its capture may take, past which the oldest part goes; by "
+        "default 1024 for live sources, and no limit for recordings.",
+    )
+    integer_gain: Annotated[float, Field(gt=0, le=1e300)] | None = Field(
+        default=None,
+        description="Write and serve samples times this, rounded to integers, for viewers that "
+        "cannot read floats.",
+    )
+
+    @property
+    def decoder_options(self) -> dict[str, object]:
+        return {"max_candidates": self.max_candidates, **self.options}
 
 
 @dataclass(frozen=True)
@@ -67,6 +117,43 @@ class Neighbour:
     wait: float = 0.0
     #: The link's later settings, each with the time it takes effect, in order.
     changes: tuple[tuple[float, LinkSpec], ...] = ()
+
+
+@dataclass(frozen=True)
+class Hearer:
+    """Under feedback, a node that hears this one."""
+
+    #: The link to it. Its `wait` is the hearer's own deadline after a window's end.
+    forward: Neighbour = field(default_factory=Neighbour)
+    #: The link over which its reports come.
+    back: Neighbour = field(default_factory=Neighbour)
+    #: Whether it is a step nearer to some receiver. Others are served only after the timeout.
+    nearer: bool = True
+
+
+@dataclass(frozen=True)
+class FeedbackSpec:
+    """The times by which all nodes of a network with feedback go."""
+
+    #: The shortest timeout of any receiver.
+    timeout: float = 2.0
+    #: How long after a window's end any receiver still takes it: its timeout and backfill.
+    keep: float = 2.0
+    #: Whether this node is `nearer` for any node that it hears. If not, it asks only for what is
+    #: still lacking after the timeout.
+    prompt: bool = True
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One of the times at which a node sends mixes of all that it holds of a generation."""
+
+    #: After the window's end.
+    wait: float
+    #: For each cluster, the highest rank that the node can hold by then.
+    reach: Mapping[int, int]
+    #: For each cluster, the packets of this turn; None for all that is left of the budget.
+    packets: Mapping[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -83,11 +170,18 @@ class NodeSpec:
     role: Role
     seed: int = 0
     hears: Mapping[str, Neighbour] = field(default_factory=dict)
-    #: The deadline of a generation, after its window's end.
+    #: The deadline of a generation, after its window's end: a sender's last turn.
     wait: float = 0.0
     #: For each cluster that it carries, the highest rank that can reach it.
     reach: Mapping[int, int] = field(default_factory=dict)
     send: SendSpec = SendSpec()
-    decode: DecodeSpec = DecodeSpec()
+    decode: DecodeSpec = field(default_factory=DecodeSpec)
     #: How many times a sensor sends its own window.
     repeats: int = 1
+    #: In order of time. Without any, a sender has one turn, at `wait`.
+    turns: tuple[Turn, ...] = ()
+    #: The one radio through which all that it sends must pass, if that has a rate.
+    radio: RadioSpec | None = None
+    #: Set for every node of a network with feedback, as `hearers` is for its senders.
+    feedback: FeedbackSpec | None = None
+    hearers: Mapping[str, Hearer] = field(default_factory=dict)

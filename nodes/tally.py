@@ -3,9 +3,9 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from broker.links import LinkCounts
+from broker.links import LinkCounts, RadioCounts
 from nodes.specs import Life
-from nodes.wire.packet import Fate
+from nodes.wire.messages import Fate
 
 
 @dataclass
@@ -17,10 +17,20 @@ class LinkTally:
     first: int | None = None
     last: int = -1
 
+    def note(self, sequence: int) -> bool:
+        """Take a sequence number, and say whether it is the highest yet."""
+        if self.first is None or sequence < self.first:
+            self.first = sequence
+        new = sequence > self.last
+        if new:
+            self.last = sequence
+        return new
+
 
 @dataclass
 class Tally:
     life: Life
+    #: Packets of data; reports are counted apart.
     sent: int = 0
     sent_bytes: int = 0
     fates: Counter[Fate] = field(default_factory=Counter)
@@ -32,3 +42,14 @@ class Tally:
     #: The longest that a timer fired after its time, in signal seconds.
     lag: float = 0.0
     reconnects: int = 0
+    radio: RadioCounts | None = None
+    #: Reports that it sent, and that it refused as damaged, foreign or from the future.
+    reports: int = 0
+    report_bytes: int = 0
+    refused_reports: int = 0
+    #: The receiving end of each hearer's way back.
+    ways_back: dict[str, LinkTally] = field(default_factory=dict)
+    #: Rows, each one layer of a window, that it gave up: to stay within `keep_bytes`, and because
+    #: a hearer still wanted them when their time ran out.
+    dropped: int = 0
+    expired: int = 0

@@ -4,13 +4,15 @@ import hashlib
 import heapq
 from collections import deque
 from collections.abc import Callable
+from itertools import chain
 
 from launch.network.plan import Plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.traffic import Traffic
 from launch.sources import Original
-from nodes.node import Event, Node
+from nodes.events import Event, Feedback, ReadyGeneration
+from nodes.node import Node
 from nodes.specs import Life, Role
 from nodes.storage.recorder import Recorder
 from nodes.tally import Tally
@@ -50,13 +52,19 @@ class _Network:
         self._plan, self._original, self._folder, self._codec = plan, original, folder, codec
         self._nodes: dict[str, Node] = {}
         self._recorders: dict[str, Recorder] = {}
+        #: For each node, who gets its packets, and who gets its reports.
         self._hearers: dict[str, list[str]] = {name: [] for name in plan.specs}
+        self._senders: dict[str, list[str]] = {name: [] for name in plan.specs}
         for sender, hearer in plan.layout.edges:
             self._hearers[sender].append(hearer)
+            if hearer in plan.specs[sender].hearers:
+                self._senders[hearer].append(sender)
         self._armed: dict[str, float | None] = {}
         self._agenda = sorted(
             (life.since, _RESTART, name) for name, lives in plan.lives.items() for life in lives
         )
+        self._unborn = len(self._agenda)
+        self._unpublished: deque[tuple[str, bytes | Feedback]] = deque()
 
     @property
     def idle(self) -> bool:
@@ -66,21 +74,34 @@ class _Network:
         """Do the next thing on the agenda and all that follows at once, and return its time."""
         now, kind, name = heapq.heappop(self._agenda)
         if kind == _RESTART:
+            self._unborn -= 1
             self._start(name, self._plan.lives[name][len(self.tallies[name])])
-            self._arm(name, now)
-            return now
-        broker_down = any(start <= now < end for start, end in self._plan.broker_outages)
-        pending = deque(self._handle(name, self._nodes[name].on_time(now), now))
-        while pending and not broker_down:
-            sender, data = pending.popleft()
-            for hearer in self._hearers[sender]:
-                events = self._nodes[hearer].on_message(sender, data, now)
-                pending += self._handle(hearer, events, now)
+        else:
+            self._handle(name, self._nodes[name].on_time(now), now)
+        if any(start <= now < end for start, end in self._plan.broker_outages):
+            self._unpublished.clear()
+        while self._unpublished:
+            name, message = self._unpublished.popleft()
+            if isinstance(message, bytes):
+                for other in self._hearers[name]:
+                    self._handle(other, self._nodes[other].on_message(name, message, now), now)
+            else:
+                for other in self._senders[name]:
+                    self._handle(other, self._nodes[other].on_report(name, message.data, now), now)
+        # Senders with feedback would keep what nobody wants until its time ran out.
+        if self._plan.manifest.feedback and self._all_finished(now):
+            for name, node in self._nodes.items():
+                self._handle(name, node.drain(), now)
+            self._agenda.clear()
         return now
 
     def close(self) -> None:
         for recorder in self._recorders.values():
             recorder.close()
+
+    def _all_finished(self, now: float) -> bool:
+        nodes = (self._nodes[name] for name in chain(self._recorders, self._nodes))
+        return not self._unborn and all(n.finished or n.life.until <= now for n in nodes)
 
     def _start(self, name: str, life: Life) -> None:
         spec = self._plan.specs[name]
@@ -93,18 +114,22 @@ class _Network:
                 self._recorders[name].close()
             recorder = Recorder(node, self._folder.capture(name), self._folder.journal(name))
             self._recorders[name] = recorder
-            for ready in recorder.resume():
-                recorder.decode(ready)
+            self._decode(name, recorder.resume(), life.since)
+        self._handle(name, [], life.since)
 
-    def _handle(self, name: str, events: list[Event], now: float) -> list[tuple[str, bytes]]:
-        self._arm(name, now)
-        if recorder := self._recorders.get(name):
-            for ready in recorder.record(events):
-                recorder.decode(ready)
-        return [(name, event) for event in events if isinstance(event, bytes)]
-
-    def _arm(self, name: str, now: float) -> None:
+    def _handle(self, name: str, events: list[Event], now: float) -> None:
+        if events:
+            self._unpublished += [(name, e) for e in events if isinstance(e, bytes | Feedback)]
+            if recorder := self._recorders.get(name):
+                self._decode(name, recorder.record(events), now)
         deadline = self._nodes[name].next_deadline()
         if deadline is not None and (deadline != self._armed.get(name) or deadline <= now):
             self._armed[name] = deadline
             heapq.heappush(self._agenda, (max(deadline, now), _TIMER, name))
+
+    def _decode(self, name: str, released: list[ReadyGeneration], now: float) -> None:
+        """All are decoded before the node hears of any, as it may then release more."""
+        decoded = [(ready, self._recorders[name].decode(ready)) for ready in released]
+        node = self._nodes[name]
+        if events := [event for pair in decoded for event in node.on_decoded(*pair, now)]:
+            self._handle(name, events, now)

@@ -1,15 +1,28 @@
 """The tables that say how samples become packets: `[alignment]` and `[coding]`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeAlias
 
 from pydantic import (
+    AfterValidator,
     Field,
 )
 
 from gfcore.clustering import MAX_CLUSTER
 from gfcore.rlnc import DEFAULT_DENSITY
+from launch.errors import suggestion
 from launch.scenario.tables import Pair, Positive, Seconds, Table, key
-from nodes.wire.manifest import MAX_WINDOW
+from nodes.schemes import SCHEMES
+from nodes.wire.manifest import MAX_LAYERS, MAX_WINDOW
+
+
+def _known_scheme(name: str) -> str:
+    if name not in SCHEMES:
+        raise ValueError(f"must be one of {', '.join(SCHEMES)}{suggestion(name, SCHEMES)}")
+    return name
+
+
+SchemeName: TypeAlias = Annotated[str, AfterValidator(_known_scheme)]
+Loss: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 
 
 class Alignment(Table):
@@ -41,10 +54,16 @@ class Coding(Table):
         'By default 10; 8 for video; with "counts", as many as the data need.',
     )
     discard_bits: int = key(0, "The lowest bits, which are dropped: the paper's z.", ge=0, le=31)
-    range: Literal["peak", "counts"] | Pair | None = key(
+    range: Literal["peak", "adaptive", "counts"] | Pair | None = key(
         None,
-        '"peak": means removed, one gain for all, no clipping. [lo, hi]: round and clip. '
-        '"counts": whole numbers unscaled, lossless. By default "peak"; [0, 255] for video.',
+        '"adaptive": each sensor picks its resolution as it goes. "peak": one gain, fitted to the '
+        'whole recording. [lo, hi]: round and clip. "counts": whole numbers, lossless. By default '
+        '"peak"; "adaptive" for live sources; [0, 255] for video.',
+    )
+    rank_share: Annotated[float, Field(gt=0, le=1)] | None = key(
+        None,
+        'Under "adaptive", the share of full rank from which every window must return; by default '
+        "2/3.",
     )
     window: Annotated[int, Field(ge=1, le=MAX_WINDOW)] | None = key(
         None, "Samples in a generation, by default 300; frames for video, by default 3."
@@ -52,8 +71,22 @@ class Coding(Table):
     polynomial: Annotated[int, Field(ge=2)] | None = key(
         None, "A binary field's irreducible polynomial, such as 0x11B; by default a primitive one."
     )
-    scheme: Literal["dense", "sparse", "systematic", "uncoded", "compressed"] = key(
-        "dense", '"dense", "sparse" or "systematic" RLNC, "uncoded", or "compressed" then coded.'
+    scheme: SchemeName = key(
+        "dense",
+        '"dense", "sparse" or "systematic" RLNC, "layered", "uncoded", "forward", "compressed" '
+        "then coded, or a plug-in's name.",
+    )
+    design_loss: Loss | Annotated[list[Loss], Field(min_length=2, max_length=2)] | None = key(
+        None, 'Under "layered", the loss that layers are designed for, or its range [least, most].'
+    )
+    layers: (
+        list[Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=2, max_length=2)]] | None
+    ) = key(
+        None,
+        'Under "layered", in place of a design: [packets, bytes] for each layer, which has so many '
+        "bytes of each sensor and decodes from so many packets.",
+        min_length=1,
+        max_length=MAX_LAYERS - 1,
     )
     density: float = key(
         DEFAULT_DENSITY, 'The share of rows in each mix under "sparse".', gt=0, le=1

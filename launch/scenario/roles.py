@@ -1,16 +1,20 @@
 """The tables of the three roles: `[sensor]`, `[relay]` and `[receiver]`."""
 
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 from pydantic import (
     AfterValidator,
     Field,
+    field_validator,
 )
 
 from gfcore.decoders import DECODERS
-from gfcore.decoders.mle import MAX_CANDIDATES
+from gfcore.decoders.registry import known_options
 from launch.errors import suggestion
-from launch.scenario.tables import Budget, Bytes, Rank, Redundancy, Seconds, Table, key
+from launch.scenario.coding import SchemeName
+from launch.scenario.tables import Budget, Bytes, Redundancy, Table, key
+from nodes.seedlink.address import Address
+from nodes.specs import DEFAULT_KEEP_BYTES, DecodeSpec
 
 
 def _known_decoder(name: str) -> str:
@@ -44,14 +48,37 @@ class RelayKeys(Table):
     hold: Annotated[float, Field(gt=0, le=1e7)] | None = key(
         None, "How long a hop waits for missing packets; by default an even share of the timeout."
     )
-
-
-class ReceiverKeys(Table):
-    """How receivers decode."""
-
-    decoder: DecoderName = key("model", '"exact", "similarity" (the paper\'s), "mle" or "model".')
-    timeout: Seconds = key(2.0, "How long after a window's end it decodes what it has.")
-    max_rank: Rank | None = key(None, "Keep only the first K innovative packets.")
-    max_candidates: int = key(
-        MAX_CANDIDATES, 'The largest solution set that "mle" will list.', ge=1, le=1 << 26
+    scheme: SchemeName | None = key(None, "How it mixes; by default as `coding.scheme` says.")
+    redraw: bool = key(True, "Whether a mix that depends on its earlier ones is drawn again.")
+    keep_bytes: int = key(
+        DEFAULT_KEEP_BYTES,
+        "Under feedback, the most memory in which a relay or sensor keeps windows for repair.",
+        ge=0,
+        le=1 << 40,
     )
+
+
+class ReceiverKeys(Table, DecodeSpec):
+    """How receivers decode, and what they write."""
+
+    model_config = Table.model_config
+
+    @field_validator("decoder")
+    @classmethod
+    def _decoder_exists(cls, name: str) -> str:
+        return _known_decoder(name)
+
+    @field_validator("options")
+    @classmethod
+    def _options_exist(cls, options: dict[str, Any]) -> dict[str, Any]:
+        try:
+            return known_options(options)
+        except TypeError as error:
+            raise ValueError(str(error)) from None
+
+    @field_validator("seedlink")
+    @classmethod
+    def _is_an_address(cls, address: str | int | None) -> str | int | None:
+        if address is not None:
+            Address.parse(address)
+        return address

@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from nodes.roles.mixer import MAX_BUDGET
+from nodes.specs import MAX_BUDGET
 
 Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 Seconds: TypeAlias = Annotated[float, Field(ge=0, le=1e7)]

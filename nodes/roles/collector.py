@@ -1,87 +1,108 @@
 """Open generations. The rules for late, early and closed ones live here, for every kind of node."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator
 
-from gfcore.digest import digest_length
-from gfcore.elimination import Basis
-from nodes.wire.manifest import Manifest
-from nodes.wire.packet import CodedPacket, Fate
-
-
-@dataclass(frozen=True)
-class Buffer:
-    """What a node holds of one cluster's generation."""
-
-    basis: Basis
-    notes: dict[int, bytes] = field(default_factory=dict)
+from nodes.buffer import Buffer
+from nodes.schemes import Scheme
+from nodes.wire.messages import CodedPacket, Fate
 
 
 class Collector:
-    """Gathers each generation until it is taken or its deadline passes, and then forgets it."""
+    """Gathers each generation until it is taken or `keep` has passed, and then forgets it."""
 
-    def __init__(self, manifest: Manifest, wait: float, max_rank: int | None = None) -> None:
-        self._manifest = manifest
-        self._wait = wait
+    def __init__(
+        self,
+        scheme: Scheme,
+        keep: float,
+        lead: float | None = None,
+        max_rank: int | None = None,
+        first: int = 0,
+    ) -> None:
+        """It takes packets from `lead` before a window's end, by default `keep`."""
+        self._scheme = scheme
+        self._manifest = manifest = scheme.manifest
+        self._clusters, self._generations = manifest.cluster_count, manifest.generations
+        self._keep = keep
         self._max_rank = max_rank
-        self._oldest = 0
+        #: Every generation before this one is closed.
+        self.oldest = first
         self._open: dict[int, dict[int, Buffer]] = {}
         self._taken: dict[int, set[int]] = {}
         # Hosts' clocks differ a little. Anything earlier than this is refused, which bounds memory.
-        self._lead = wait + manifest.window_end(0)
-
-    def deadline(self, generation: int) -> float:
-        return self._manifest.window_end(generation) + self._wait
+        self._lead = (keep if lead is None else lead) + manifest.due(0) + manifest.latency
 
     def add(self, packet: CodedPacket, now: float) -> Fate:
-        cluster, generation = packet.cluster, packet.generation
-        end = self._manifest.window_end(generation)
-        if now >= end + self._wait:
+        due = self._manifest.due(packet.generation)
+        if now >= due + self._keep:
             return Fate.LATE
-        if now < end - self._lead:
+        if now < due - self._lead:
             return Fate.FUTURE
-        if generation < self._oldest or cluster in self._taken.get(generation, ()):
+        return self.hold(packet)
+
+    def hold(self, packet: CodedPacket) -> Fate:
+        """Take a packet whatever the time."""
+        buffer = self.buffer(packet.cluster, packet.generation)
+        if buffer is None or self.capped(buffer) or not buffer.add(packet):
             return Fate.REDUNDANT
-        buffers = self._open.setdefault(generation, {})
-        if cluster not in buffers:
-            buffers[cluster] = self._empty(cluster, generation)
-        buffer = buffers[cluster]
-        if buffer.basis.rank == self._max_rank:
-            return Fate.REDUNDANT
-        if not buffer.basis.add(packet.coefficients, packet.body):
-            return Fate.REDUNDANT
-        for source, note in packet.notes.items():
-            if packet.coefficients[source]:
-                buffer.notes.setdefault(source, note)
         return Fate.INNOVATIVE
 
-    def rank(self, cluster: int, generation: int) -> int:
-        buffer = self._open.get(generation, {}).get(cluster)
-        return buffer.basis.rank if buffer else 0
+    def capped(self, buffer: Buffer) -> bool:
+        return buffer.packets == self._max_rank
+
+    def closed(self, cluster: int, generation: int) -> bool:
+        return generation < self.oldest or cluster in self._taken.get(generation, ())
+
+    def get(self, cluster: int, generation: int) -> Buffer | None:
+        """The buffer of an open generation, if anything has come of it."""
+        return self._open.get(generation, _NONE).get(cluster)
+
+    def buffer(self, cluster: int, generation: int) -> Buffer | None:
+        """The buffer of a generation, which may be empty; None if it is closed."""
+        buffer = self._open.get(generation, _NONE).get(cluster)
+        if buffer is None and not self.closed(cluster, generation):
+            buffer = self._empty(cluster, generation)
+            self._open.setdefault(generation, {})[cluster] = buffer
+        return buffer
+
+    def __iter__(self) -> Iterator[tuple[int, int, Buffer]]:
+        """Each open buffer with its cluster and generation, the oldest first."""
+        for generation in sorted(self._open):
+            for cluster, buffer in self._open[generation].items():
+                yield cluster, generation, buffer
 
     def untaken(self, generation: int) -> list[int]:
         """The clusters of a generation that are still open."""
-        taken = self._taken.get(generation, ())
-        return [c for c in range(self._manifest.cluster_count) if c not in taken]
+        return [c for c in range(self._clusters) if not self.closed(c, generation)]
 
     def take(self, cluster: int, generation: int) -> Buffer:
         """Close one cluster's generation and hand over what arrived, which may be nothing."""
         buffer = self._open.get(generation, {}).pop(cluster, None)
         self._taken.setdefault(generation, set()).add(cluster)
-        while len(self._taken.get(self._oldest, ())) == self._manifest.cluster_count:
-            del self._taken[self._oldest]
-            self._open.pop(self._oldest, None)
-            self._oldest += 1
+        self._move_on()
         return buffer or self._empty(cluster, generation)
 
-    def next_deadline(self) -> float | None:
-        return self.deadline(self._oldest) if self._oldest < self._manifest.generations else None
+    def close(self, generation: int) -> None:
+        """Forget all clusters of a generation."""
+        if generation >= self.oldest:
+            self._open.pop(generation, None)
+            self._taken[generation] = set(range(self._clusters))
+            self._move_on()
 
-    def due(self, now: float) -> int | None:
-        """The oldest generation whose deadline has come. The caller takes all its clusters."""
-        deadline = self.next_deadline()
-        return self._oldest if deadline is not None and deadline <= now else None
+    def next_deadline(self) -> float:
+        """When the oldest open generation's time is up."""
+        if self.oldest >= self._generations:
+            return math.inf
+        return self._manifest.due(self.oldest) + self._keep
+
+    def _move_on(self) -> None:
+        while len(self._taken.get(self.oldest, ())) == self._clusters:
+            del self._taken[self.oldest]
+            self._open.pop(self.oldest, None)
+            self.oldest += 1
 
     def _empty(self, cluster: int, generation: int) -> Buffer:
-        manifest = self._manifest
-        width = manifest.payload_length(cluster, generation) + digest_length(manifest.field)
-        return Buffer(Basis(manifest.field, manifest.sources(cluster, generation), width))
+        return Buffer(self._scheme.field, self._scheme.lanes(cluster, generation))
+
+
+_NONE: dict[int, Buffer] = {}

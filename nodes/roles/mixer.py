@@ -1,92 +1,83 @@
-"""Making a node's packets: sequence numbers, mixing, and the budget of a generation."""
+"""A node's budget for each generation, and the mixes that it spends it on."""
 
+import math
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
-from gfcore.arrays import Symbols
-from gfcore.rlnc import Mixing, recode
-from nodes.roles.collector import Buffer
-from nodes.specs import NodeSpec, Scheme
-from nodes.wire.packet import CodedPacket, PacketCodec
-
-#: The most packets that one node sends for one cluster's generation.
-MAX_BUDGET = 4096
-
-_MIXING = {Scheme.SPARSE: Mixing.SPARSE, Scheme.SYSTEMATIC: Mixing.SYSTEMATIC}
-
-
-@dataclass
-class Allowance:
-    """What a node may still send of one cluster's generation."""
-
-    packets: int
-    bytes: int | None
+from nodes.buffer import Buffer
+from nodes.outbox import Allowance, Outbox, Sent
+from nodes.schemes import SCHEMES, Draw
+from nodes.specs import MAX_BUDGET, NodeSpec, Turn
+from nodes.wire.messages import CodedPacket, Row
 
 
 class Mixer:
-    """Numbers a node's packets, and draws their coefficients.
+    """Sends by the node's own scheme, which may differ from the one that made the payloads."""
 
-    The draw is seeded by node, cluster and generation, so it does not depend on timing.
-    """
-
-    def __init__(self, spec: NodeSpec, codec: PacketCodec, sequence: int = 0) -> None:
-        self._spec = spec
-        self._codec = codec
-        self._sequence = sequence
+    def __init__(self, spec: NodeSpec, outbox: Outbox) -> None:
+        codec, kind = outbox.codec, SCHEMES[spec.send.scheme]
+        self.scheme = (
+            codec.scheme if type(codec.scheme) is kind else kind(codec.manifest, codec.run)
+        )
+        self.turns = spec.turns or (Turn(spec.wait, spec.reach),)
+        self._spec, self._outbox = spec, outbox
+        self._allowances: dict[int, dict[int, Allowance]] = {}
 
     def reach(self, cluster: int, generation: int) -> int:
         """The highest rank that this node can hold."""
-        sources = self._codec.manifest.sources(cluster, generation)
+        sources = self.scheme.manifest.sources(cluster, generation)
         return min(self._spec.reach.get(cluster, 0), sources)
 
-    def allowance(self, cluster: int, generation: int) -> Allowance:
-        send = self._spec.send
-        if send.budget is None and send.budget_bytes is not None:
-            # No packet is shorter than 32 bytes, so the bytes run out first.
-            return Allowance(min(send.budget_bytes // 32, MAX_BUDGET), send.budget_bytes)
-        return Allowance(send.packets(self.reach(cluster, generation)), send.budget_bytes)
-
-    def send(
-        self,
-        cluster: int,
-        generation: int,
-        rows: tuple[Symbols, Symbols],
-        notes: Mapping[int, bytes],
-        allowance: Allowance | None = None,
-    ) -> list[CodedPacket]:
-        """Wrap (M, N) coefficients and (M, width) bodies, for as long as the allowance lasts."""
-        packets = []
-        for coefficients, body in zip(*rows, strict=True):
-            carried = {source: note for source, note in notes.items() if coefficients[source]}
-            packet = CodedPacket(
-                cluster, generation, self._spec.name, self._sequence, coefficients, body, carried
-            )
-            if allowance is not None:
-                allowance.packets -= 1
-                if allowance.bytes is not None:
-                    allowance.bytes -= len(self._codec.encode(packet))
-                if allowance.packets < 0 or (allowance.bytes or 0) < 0:
-                    break
-            packets.append(packet)
-            self._sequence += 1
-        return packets
+    def forward(self, packet: CodedPacket, now: float) -> Sent | None:
+        """Pass a packet's rows on as they are, if the budget allows."""
+        cluster, generation = packet.cluster, packet.generation
+        # A seed stands for coefficients only under the name of the sender that drew them.
+        rows = tuple(row._replace(seed=None) for row in packet.rows)
+        allowance = self._allowance(cluster, generation)
+        return self._outbox.send(cluster, generation, rows, packet.notes, now, allowance)
 
     def mix(
-        self, cluster: int, generation: int, buffer: Buffer, allowance: Allowance
-    ) -> list[CodedPacket]:
-        """Spend the allowance on what the buffer holds."""
-        basis, send = buffer.basis, self._spec.send
-        if basis.rank == 0 or allowance.packets <= 0:
-            return []
-        name = zlib.crc32(self._spec.name.encode())
-        rng = np.random.default_rng([self._spec.seed, name, cluster, generation])
-        if send.scheme is Scheme.UNCODED:
-            turns = (rng.integers(basis.rank) + np.arange(allowance.packets)) % basis.rank
-            rows = basis.combine(np.eye(basis.rank, dtype=basis.field.dtype)[turns])
-        else:
-            mixing = _MIXING.get(send.scheme, Mixing.DENSE)
-            rows = recode(basis, rng, allowance.packets, mixing, send.density)
-        return self.send(cluster, generation, rows, buffer.notes, allowance)
+        self, cluster: int, generation: int, buffer: Buffer, turn: int, now: float, skip: int = 0
+    ) -> Iterator[tuple[tuple[Row, ...], Sent]]:
+        """Spend what the budget has by this turn, less `skip` packets. Yields what is sent."""
+        whole = self._allowance(cluster, generation)
+        share = self._share(cluster, turn)
+        packets = round(whole.packets * share) - whole.sent
+        if packets <= skip or not buffer.packets:
+            return
+        spec = self._spec
+        seed = [spec.seed, zlib.crc32(spec.name.encode()), cluster, generation, *[turn][:turn]]
+        rng = np.random.default_rng(seed)
+        draw = Draw(spec.name, cluster, generation, packets, whole.sent, rng, spec.send)
+        for rows in self.scheme.mix(buffer, draw)[skip:packets]:
+            if whole.sent_bytes >= whole.bytes * share:
+                return
+            sent = self._outbox.send(cluster, generation, rows, buffer.notes, now, whole)
+            if sent is None:
+                return
+            yield rows, sent
+
+    def forget(self, generation: int) -> None:
+        self._allowances.pop(generation, None)
+
+    def _allowance(self, cluster: int, generation: int) -> Allowance:
+        allowances = self._allowances.setdefault(generation, {})
+        if cluster not in allowances:
+            send, last = self._spec.send, self.turns[-1].packets
+            packets = self.scheme.budget(send, self.reach(cluster, generation))
+            if last is not None and send.budget_bytes is None:
+                packets = max(packets * bool(self.scheme.forwards), self._planned(cluster))
+            size = math.inf if send.budget_bytes is None else send.budget_bytes
+            allowances[cluster] = Allowance(min(packets, MAX_BUDGET), size)
+        return allowances[cluster]
+
+    def _planned(self, cluster: int, turns: int | None = None) -> int:
+        return sum((turn.packets or {}).get(cluster, 0) for turn in self.turns[:turns])
+
+    def _share(self, cluster: int, turn: int) -> float:
+        """How much of the budget may be spent by the end of a turn."""
+        if self.turns[turn].packets is None:
+            return 1.0
+        return self._planned(cluster, turn + 1) / (self._planned(cluster) or 1)

@@ -1,69 +1,150 @@
 """The relay: a state machine that recodes without decoding."""
 
+import math
+from collections.abc import Sequence
+
+from nodes.buffer import Buffer
+from nodes.outbox import Outbox
+from nodes.roles.base import Machine, Releases
 from nodes.roles.collector import Collector
-from nodes.roles.mixer import Allowance, Mixer
-from nodes.specs import NodeSpec, Scheme
-from nodes.wire.manifest import Manifest
-from nodes.wire.packet import CodedPacket, Fate
+from nodes.roles.mixer import Mixer
+from nodes.specs import MAX_BUDGET, NodeSpec
+from nodes.wire.messages import CodedPacket, Fate
 
 
-class Relay:
-    """Sends each generation once: as soon as nothing more can reach it, or else at its deadline.
+class Relay(Machine):
+    """Sends each generation in its turns, or as soon as nothing more can reach it.
 
-    Once only, and within a budget, so a cycle in the topology cannot multiply packets.
+    The turns are few and share one budget, so a cycle in the topology cannot multiply packets.
     """
 
-    def __init__(self, spec: NodeSpec, manifest: Manifest, mixer: Mixer) -> None:
-        self._spec = spec
-        self._mixer = mixer
-        self._collector = Collector(manifest, spec.wait)
-        self._allowances: dict[tuple[int, int], Allowance] = {}
-        #: For each open generation, how many equations can still come.
+    def __init__(self, spec: NodeSpec, outbox: Outbox, since: float = 0.0) -> None:
+        self._spec, self._outbox = spec, outbox
+        self._manifest = manifest = outbox.codec.manifest
+        self._mixer = Mixer(spec, outbox)
+        self._forwards = self._mixer.scheme.forwards
+        self._turns = self._mixer.turns
+        #: The first generation that this life can still be of use for.
+        self.first = max(0, manifest.ended(since - manifest.latency - self._keep) - 1)
+        self._collector = Collector(outbox.codec.scheme, self._keep, spec.wait, first=self.first)
+        #: For each turn, the next generation to have it; and those that had their only one early.
+        self._next = [self.first] * len(self._turns)
+        self._early: set[int] = set()
+        self._eager = (
+            spec.send.eager and len(self._turns) == 1 and Fate.REDUNDANT not in self._forwards
+        )
+        #: For each open generation, how many rows can still come.
         self._awaited: dict[int, int] = {}
+        #: For each open generation, the rows that it has passed on as they came.
+        self._passed: dict[int, set[tuple[int, bytes]]] = {}
 
-    def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, list[CodedPacket]]:
+    @property
+    def _keep(self) -> float:
+        """How long after it is due a generation is taken."""
+        return self._spec.wait
+
+    def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, Releases]:
         cluster, generation = packet.cluster, packet.generation
         if cluster not in self._spec.reach:
-            return Fate.REDUNDANT, []
+            return Fate.REDUNDANT, ()
+        buffer = self._collector.get(cluster, generation)
+        before = buffer.rows if buffer else 0
         fate = self._collector.add(packet, now)
-        if fate is not Fate.INNOVATIVE:
-            return fate, []
-        sent = []
-        if self._spec.send.scheme is Scheme.UNCODED and packet.sender != self._spec.name:
-            row = packet.coefficients[None], packet.body[None]
-            allowance = self._allowance(cluster, generation)
-            sent = self._mixer.send(cluster, generation, row, packet.notes, allowance)
+        if fate in self._forwards and self._new_to_hearers(packet):
+            self._forward(packet, now)
+        if fate is Fate.INNOVATIVE and self._eager and generation >= self._next[0]:
+            buffer = buffer or self._collector.get(cluster, generation)
+            assert buffer is not None
+            self._count_down(generation, buffer.rows - before, now)
+        return fate, ()
+
+    def on_own(self, packets: Sequence[CodedPacket], repeats: int, now: float) -> None:
+        """Take the node's own windows, and send each so many times as it is."""
+        for packet in packets:
+            for _ in range(repeats):
+                self._outbox.send(packet.cluster, packet.generation, packet.rows, packet.notes, now)
+            self._collector.hold(packet)
+
+    def on_time(self, now: float) -> Releases:
+        for turn in range(len(self._turns)):
+            while self._turn_time(turn) <= now:
+                generation = self._next[turn]
+                self._next[turn] += 1
+                self._take_turn(generation, turn, now)
+                self._pass_early()
+        return ()
+
+    def next_deadline(self) -> float:
+        return min(map(self._turn_time, range(len(self._turns))))
+
+    @property
+    def finished(self) -> bool:
+        return self._next[-1] >= self._manifest.generations
+
+    def _turn_time(self, turn: int) -> float:
+        if self._next[turn] >= self._manifest.generations:
+            return math.inf
+        return self._manifest.due(self._next[turn]) + self._turns[turn].wait
+
+    def _count_down(self, generation: int, rows: int, now: float) -> None:
+        if generation in self._early:
+            return
         if generation not in self._awaited:
-            reaches = (self._mixer.reach(c, generation) for c in self._spec.reach)
-            self._awaited[generation] = sum(reaches)
-        self._awaited[generation] -= 1
-        if self._spec.send.eager and self._awaited[generation] == 0:
-            sent += self._flush(generation)
-        return fate, sent
+            self._awaited[generation] = sum(self._rows(c, generation) for c in self._spec.reach)
+        self._awaited[generation] -= rows
+        if self._awaited[generation] <= 0:
+            self._early.add(generation)
+            self._take_turn(generation, 0, now)
+            self._pass_early()
 
-    def on_time(self, now: float) -> list[CodedPacket]:
-        sent = []
-        while (generation := self._collector.due(now)) is not None:
-            sent += self._flush(generation)
-        return sent
+    def _rows(self, cluster: int, generation: int) -> int:
+        """The most rows that can reach it. With layers, fewer packets can bring more sources."""
+        lanes = self._outbox.codec.scheme.lanes(cluster, generation)
+        if len(lanes) == 1:
+            return self._mixer.reach(cluster, generation)
+        return sum(len(lane.members) for lane in lanes)
 
-    def next_deadline(self) -> float | None:
-        return self._collector.next_deadline()
+    def _pass_early(self) -> None:
+        while self._next[0] in self._early:
+            self._early.remove(self._next[0])
+            self._next[0] += 1
 
-    def _allowance(self, cluster: int, generation: int) -> Allowance:
-        if (cluster, generation) not in self._allowances:
-            self._allowances[cluster, generation] = self._mixer.allowance(cluster, generation)
-        return self._allowances[cluster, generation]
-
-    def _flush(self, generation: int) -> list[CodedPacket]:
+    def _take_turn(self, generation: int, turn: int, now: float) -> None:
         # All clusters leave together and in order, so that the same ones meet a link's losses
         # whichever came first.
-        sent = []
         self._awaited.pop(generation, None)
-        for cluster in self._collector.untaken(generation):
-            buffer = self._collector.take(cluster, generation)
-            sent += self._mixer.mix(
-                cluster, generation, buffer, self._allowance(cluster, generation)
-            )
-            del self._allowances[cluster, generation]
-        return sent
+        for cluster in sorted(self._spec.reach):
+            if buffer := self._collector.get(cluster, generation):
+                self._mix(cluster, generation, buffer, turn, now)
+        if turn == len(self._turns) - 1:
+            self._after_last_turn(generation)
+
+    def _mix(self, cluster: int, generation: int, buffer: Buffer, turn: int, now: float) -> None:
+        for _ in self._mixer.mix(cluster, generation, buffer, turn, now):
+            pass
+
+    def _forward(self, packet: CodedPacket, now: float) -> None:
+        self._mixer.forward(packet, now)
+
+    def _new_to_hearers(self, packet: CodedPacket) -> bool:
+        """Whether it has not passed these very rows on yet, as it would have in a cycle."""
+        if self._collector.closed(packet.cluster, packet.generation):
+            return False
+        passed = self._passed.setdefault(packet.generation, set())
+        key = (
+            packet.cluster,
+            b"".join(b"%d%b" % (r.lane, r.coefficients.tobytes()) for r in packet.rows),
+        )
+        if key in passed or len(passed) >= MAX_BUDGET * len(self._spec.reach):
+            return False
+        passed.add(key)
+        return True
+
+    def _after_last_turn(self, generation: int) -> None:
+        self._close(generation)
+
+    def _close(self, generation: int) -> None:
+        self._collector.close(generation)
+        self._mixer.forget(generation)
+        self._passed.pop(generation, None)
+        self._awaited.pop(generation, None)

@@ -1,131 +1,110 @@
 """Sensors: state machines that turn a signal into packets, window by window."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeAlias
 
-import numpy as np
-
-from gfcore.arrays import Floats, Symbols
-from gfcore.elimination import eliminate
-from gfcore.sources.compression import compress
-from gfcore.video.motion import motion_notes
-from nodes.roles.collector import Buffer
-from nodes.roles.mixer import Mixer
+from nodes.media import Signal
+from nodes.outbox import Outbox
+from nodes.roles.base import Machine, Releases
 from nodes.roles.relay import Relay
+from nodes.schemes import Payload
 from nodes.specs import NodeSpec
-from nodes.wire import gaps
-from nodes.wire.manifest import ArrayManifest, ClipManifest
-from nodes.wire.packet import CodedPacket, Fate, PacketCodec
+from nodes.wire.fields import unit
+from nodes.wire.messages import CodedPacket, Fate, Report, Row
 
-#: Returns the samples (L,) or frames (N, H, W) in a span of the sample clock. NaN is a gap.
-Signal: TypeAlias = Callable[[range], Floats]
+__all__ = ["Camera", "Sensor", "Signal"]
 
 
-class _Source(ABC):
-    """Sends each window when it ends, from the first that ends at or after `since`."""
+class Sensor(Machine):
+    """Sends its own window uncoded. With a relay in it, it then sends mixes of all that it holds.
 
-    def __init__(self, codec: PacketCodec, mixer: Mixer, signal: Signal, since: float) -> None:
-        self._codec = codec
-        self._mixer = mixer
-        self._signal = signal
-        self._generation = 0
-        while self._window_end() < since:
-            self._generation += 1
-
-    def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, list[CodedPacket]]:
-        return Fate.FOREIGN, []
-
-    def on_time(self, now: float) -> list[CodedPacket]:
-        sent = []
-        while self._window_end() <= now:
-            samples = self._signal(self._codec.manifest.span(self._generation))
-            sent += self._send(samples, self._generation)
-            self._generation += 1
-        return sent
-
-    def next_deadline(self) -> float | None:
-        end = self._window_end()
-        return end if end < math.inf else None
-
-    def _window_end(self) -> float:
-        manifest = self._codec.manifest
-        over = self._generation >= manifest.generations
-        return math.inf if over else manifest.window_end(self._generation)
-
-    def _body(self, window: Symbols, source: int, note: bytes, cluster: int) -> Symbols:
-        manifest = self._codec.manifest
-        field = manifest.field
-        if manifest.compressed:
-            window = compress(window, field.bits)
-        digest = self._codec.digest(cluster, self._generation, {source: note})
-        return np.concatenate([window.astype(field.dtype), digest.of(field, source, window)])
-
-    @abstractmethod
-    def _send(self, samples: Floats, generation: int) -> list[CodedPacket]: ...
-
-
-class Sensor(_Source):
-    """Sends its own window uncoded. If it overhears others, it then sends mixes of all it holds."""
+    It begins with the first window that is due at or after `since`, or under feedback with the
+    first that a receiver could still take.
+    """
 
     def __init__(
-        self, spec: NodeSpec, codec: PacketCodec, mixer: Mixer, signal: Signal, since: float = 0.0
+        self,
+        spec: NodeSpec,
+        outbox: Outbox,
+        signal: Signal,
+        relay: Relay | None,
+        since: float = 0.0,
     ) -> None:
-        super().__init__(codec, mixer, signal, since)
-        assert isinstance(codec.manifest, ArrayManifest)
-        self._cluster, self._source = codec.manifest.seats[spec.name]
-        self._trace = codec.manifest.trace(self._cluster, self._source)
-        self._last_sample = self._trace.mean
-        self._repeats = spec.repeats
-        self._relay = Relay(spec, codec.manifest, mixer) if spec.hears else None
+        self._spec, self._outbox, self._signal, self._relay = spec, outbox, signal, relay
+        self._scheme = outbox.codec.scheme
+        self._manifest = manifest = outbox.codec.manifest
+        self._encode = self._scheme.encoder(spec.name)
+        self._ready: Callable[[range], bool] | None = getattr(signal, "ready", None)
+        self._since = since
+        self._generation = manifest.ended(math.nextafter(since - manifest.latency, -math.inf))
+        if relay and spec.feedback:
+            self._generation = min(self._generation, relay.first)
 
-    def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, list[CodedPacket]]:
-        return self._relay.on_packet(packet, now) if self._relay else super().on_packet(packet, now)
+    def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, Releases]:
+        return self._relay.on_packet(packet, now) if self._relay else (Fate.FOREIGN, ())
 
-    def on_time(self, now: float) -> list[CodedPacket]:
-        return super().on_time(now) + (self._relay.on_time(now) if self._relay else [])
-
-    def next_deadline(self) -> float | None:
-        deadlines = super().next_deadline(), self._relay.next_deadline() if self._relay else None
-        return min((deadline for deadline in deadlines if deadline is not None), default=None)
-
-    def _send(self, samples: Floats, generation: int) -> list[CodedPacket]:
-        manifest = self._codec.manifest
-        note = gaps.write_note(np.isnan(samples))
-        filled = gaps.fill(samples, self._last_sample)
-        self._last_sample = float(filled[-1])
-        symbols, _ = manifest.quantiser(self._trace).quantise(filled)
-        body = self._body(symbols, self._source, note, self._cluster)
-        units = np.zeros((self._repeats, manifest.sources(self._cluster, generation)), body.dtype)
-        units[:, self._source] = 1
-        rows = units, np.tile(body, (self._repeats, 1))
-        sent = self._mixer.send(
-            self._cluster, generation, rows, {self._source: note} if note else {}
-        )
+    def on_report(self, report: Report, now: float) -> None:
         if self._relay:
-            sent += self._relay.on_packet(sent[0], manifest.window_end(generation))[1]
-        return sent
+            self._relay.on_report(report, now)
+
+    def on_signal(self, now: float) -> None:
+        manifest = self._manifest
+        # Hearers take nothing that comes much earlier than its window's end.
+        while self._ready and self._due() - 2 * manifest.latency <= now:
+            if not self._ready(manifest.span(self._generation)):
+                break
+            self._send(now)
+
+    def on_time(self, now: float) -> Releases:
+        while self._due() <= now:
+            self._send(now)
+        if self._ready:
+            self.on_signal(now)
+        return self._relay.on_time(now) if self._relay else ()
+
+    def next_deadline(self) -> float:
+        return min(self._due(), self._relay.next_deadline()) if self._relay else self._due()
+
+    @property
+    def finished(self) -> bool:
+        return self._due() == math.inf and (self._relay is None or self._relay.finished)
+
+    @property
+    def _repeats(self) -> int:
+        return self._spec.repeats
+
+    def _due(self) -> float:
+        over = self._generation >= self._manifest.generations
+        return math.inf if over else self._manifest.due(self._generation)
+
+    def _send(self, now: float) -> None:
+        generation, missed = self._generation, self._due() < self._since
+        self._generation += 1
+        samples = self._signal(self._manifest.span(generation))
+        packets = [self._packet(one, generation) for one in self._encode(samples, generation)]
+        # A window of an earlier life waits until it is asked for.
+        repeats = 0 if missed else self._repeats
+        if self._relay:
+            self._relay.on_own(packets, repeats, now)
+            return
+        for packet in packets * repeats:
+            self._outbox.send(packet.cluster, generation, packet.rows, packet.notes, now)
+
+    def _packet(self, payload: Payload, generation: int) -> CodedPacket:
+        cluster, source, bodies, note = payload
+        rows = tuple(
+            Row(number, unit(self._scheme.field, column, len(lane.members)), bodies[lane.layer])
+            for number, lane in enumerate(self._scheme.lanes(cluster, generation))
+            if source in lane.members
+            for column in [lane.members.index(source)]
+        )
+        notes = {source: note} if note else {}
+        return CodedPacket(cluster, generation, self._spec.name, 0, rows, notes)
 
 
-class Camera(_Source):
-    """Codes each patch across a window of frames, as in the paper's section VI."""
+class Camera(Sensor):
+    """Codes each patch across a window of frames, as in the paper's section VI: only mixes go."""
 
-    def _send(self, samples: Floats, generation: int) -> list[CodedPacket]:
-        manifest = self._codec.manifest
-        assert isinstance(manifest, ClipManifest)
-        field, grid = manifest.field, manifest.grid
-        frames = field.symbols(manifest.quantiser(manifest.scale).quantise(samples)[0])
-        motion = motion_notes(frames, grid) if manifest.motion else [{}] * grid.count
-        units = np.eye(len(frames), dtype=field.dtype)
-        sent = []
-        for patch, notes in enumerate(motion):
-            bodies = [
-                self._body(window, frame, notes.get(frame, b""), patch)
-                for frame, window in enumerate(grid.cut(frames, patch))
-            ]
-            buffer = Buffer(eliminate(field, units, np.array(bodies)), notes)
-            sent += self._mixer.mix(
-                patch, generation, buffer, self._mixer.allowance(patch, generation)
-            )
-        return sent
+    @property
+    def _repeats(self) -> int:
+        return 0

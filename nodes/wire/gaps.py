@@ -27,6 +27,20 @@ def fill(window: Floats, fallback: float) -> Floats:
     return np.asarray(np.interp(np.arange(len(window)), known, window[known]))
 
 
+class Bridge:
+    """Fills one sensor's windows in turn. A window with no sample holds the last one before it."""
+
+    def __init__(self, first: float) -> None:
+        self._last = first
+
+    def __call__(self, window: Floats) -> tuple[Floats, bytes]:
+        """The window without gaps, and its note."""
+        note = write_note(np.isnan(window))
+        filled = fill(window, self._last) if note else window
+        self._last = float(filled[-1])
+        return filled, note
+
+
 def write_note(missing: Mask) -> bytes:
     if not missing.any():
         return b""

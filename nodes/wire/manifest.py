@@ -6,16 +6,23 @@ stored in captures, which makes it a format, and untrusted.
 
 import hashlib
 import json
+import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import pydantic
-from pydantic import BaseModel, ConfigDict, TypeAdapter, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    SerializerFunctionWrapHandler,
+    TypeAdapter,
+    model_serializer,
+    model_validator,
+)
 
 from gfcore.clustering import MAX_CLUSTER
 from gfcore.fields import Field, make_field
-from gfcore.sources.compression import compressed_length
 from gfcore.sources.quantiser import Quantiser
 from gfcore.video.motion import note_limit
 from gfcore.video.patches import PatchGrid
@@ -31,9 +38,15 @@ MAX_WINDOWS = 5_000_000
 MAX_GENERATION_PIXELS = 1 << 26
 #: The node that sends a video.
 CAMERA = "camera"
+#: The generations of a live run with no end: all that a digest's context can number.
+ENDLESS = (1 << 32) - 1
+MAX_LAYERS = 8
+#: The keys that format 1 lacks. A manifest in which all have their defaults is of format 1.
+_FORMAT_2 = ("latency", "feedback", "scheme", "layers", "packets", "scaling", "rank_share")
 
 Name: TypeAlias = Annotated[str, pydantic.Field(min_length=1, max_length=200)]
 Count: TypeAlias = Annotated[int, pydantic.Field(ge=1, le=MAX_SAMPLES)]
+Length: TypeAlias = Annotated[int, pydantic.Field(ge=1, le=1 << 48)]
 Index: TypeAlias = Annotated[int, pydantic.Field(ge=0, le=MAX_SAMPLES)]
 
 
@@ -70,30 +83,75 @@ class Trace(Scale):
     #: The index of its first sample on the run's sample clock, and that sample's true time.
     first: Index
     start_ns: int = pydantic.Field(gt=-(1 << 63), lt=1 << 63)
-    length: Count
+    #: None if it is live and has no end.
+    length: Length | None
+    #: Over the whole recording, for scoring. Decoders get it only under a `fixed` scaling.
     mean: float
     #: Whether its output is written as 32-bit integers.
     whole: bool = False
     has_gaps: bool = False
 
+    @property
+    def end(self) -> float:
+        """The index after its last sample."""
+        return math.inf if self.length is None else self.first + self.length
+
+
+class Layer(Record):
+    """A byte range of every sensor's embedded string."""
+
+    #: It decodes from this many packets, which is the most sources in one of its lanes.
+    packets: int = pydantic.Field(ge=1, le=MAX_CLUSTER)
+    #: Bytes of each string; None for all the rest, which is lossless.
+    size: Annotated[int, pydantic.Field(ge=1, le=1 << 19)] | None
+
 
 class _Manifest(Record):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1
     field_kind: Literal["prime", "binary"]
     bits: int = pydantic.Field(ge=1, le=32)
     discard_bits: int = pydantic.Field(0, ge=0)
     polynomial: int | None = None
     #: Samples or frames in a generation, in all, and in a second.
     window: int = pydantic.Field(ge=1, le=MAX_WINDOW)
-    samples: Count
+    samples: Length | None
     rate: float = pydantic.Field(ge=1e-6, le=1e9)
     #: Whether windows are compressed before they are coded.
     compressed: bool = False
+    #: For a live source, how long after a window's end its samples are waited for; otherwise 0.
+    latency: float = pydantic.Field(0.0, ge=0, le=1e7)
+    feedback: bool = False
+    #: The scheme whose payload the packets carry, if it has one of its own.
+    scheme: Name | None = None
+    layers: tuple[Layer, ...] = pydantic.Field((), max_length=MAX_LAYERS)
+    #: The packets of a cluster's generation for which the layers were designed.
+    packets: Annotated[int, pydantic.Field(ge=1, le=4096)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _least_format(cls, data: Any) -> Any:
+        """Unless it is given, the format is the oldest that can say all this."""
+        if not isinstance(data, dict) or "format" in data:
+            return data
+        fields = cls.model_fields
+        new = (key for key in _FORMAT_2 if key in data and key in fields)
+        return data | {"format": 1 + any(data[key] != fields[key].default for key in new)}
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        data = serialise(self)
+        return {key: data[key] for key in data if self.format > 1 or key not in _FORMAT_2}
 
     @model_validator(mode="after")
     def _field_exists(self) -> Self:
         make_field(self.field_kind, self.bits - self.discard_bits, self.polynomial)
+        if self.samples is None and not self.live:
+            raise ValueError("only a live source may have no length")
         return self
+
+    @property
+    def live(self) -> bool:
+        return self.latency > 0
 
     @property
     def field(self) -> Field:
@@ -101,32 +159,45 @@ class _Manifest(Record):
 
     @property
     def generations(self) -> int:
-        return -(-self.samples // self.window)
+        return ENDLESS if self.samples is None else -(-self.samples // self.window)
 
     @property
     def duration(self) -> float:
-        return self.samples / self.rate
+        return math.inf if self.samples is None else self.samples / self.rate
 
     def fingerprint(self) -> str:
         """A short hash that ignores the last digits, in which hosts' arithmetic may differ."""
-        rounded = json.loads(self.model_dump_json(), parse_float=lambda text: f"{float(text):.8g}")
+        rounded = json.loads(
+            self.model_dump_json(exclude={"full_range"}),
+            parse_float=lambda text: f"{float(text):.8g}",
+        )
         return hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:16]
 
     def span(self, generation: int) -> range:
         """The samples or frames of a generation; the last may be short."""
-        return range(generation * self.window, min((generation + 1) * self.window, self.samples))
+        stop = (generation + 1) * self.window
+        return range(generation * self.window, min(stop, self.samples or stop))
 
     def window_end(self, generation: int) -> float:
         """The signal time at which a generation is complete."""
-        return min((generation + 1) * self.window, self.samples) / self.rate
+        stop = (generation + 1) * self.window
+        return min(stop, self.samples or stop) / self.rate
+
+    def due(self, generation: int) -> float:
+        """The latest that sensors send a generation. Every wait and timeout counts from here."""
+        return self.window_end(generation) + self.latency
+
+    def ended(self, time: float) -> int:
+        """How many generations have their window's end at or before a signal time."""
+        if time >= self.duration:
+            return self.generations
+        count = max(0, int(time * self.rate / self.window) - 1)
+        while self.window_end(count) <= time:
+            count += 1
+        return count
 
     def quantiser(self, scale: Scale) -> Quantiser:
         return Quantiser(self.bits, self.discard_bits, scale.offset, scale.step)
-
-    def payload_length(self, cluster: int, generation: int) -> int:
-        """The symbols in a packet's payload."""
-        length = self.length(cluster, generation)
-        return compressed_length(length, self.field.bits) if self.compressed else length
 
     @property
     @abstractmethod
@@ -157,6 +228,10 @@ class ArrayManifest(_Manifest):
     traces: tuple[Trace, ...] = pydantic.Field(min_length=1, max_length=MAX_SENSORS)
     #: For each cluster, its sources as indices into `traces`.
     clusters: tuple[tuple[int, ...], ...]
+    #: "fixed": each trace's own quantiser. "adaptive": each window carries its gains. "offset":
+    #: counts, less an offset that each window's note gives.
+    scaling: Literal["fixed", "adaptive", "offset"] = "fixed"
+    rank_share: Annotated[float, pydantic.Field(gt=0, le=1)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -166,10 +241,12 @@ class ArrayManifest(_Manifest):
             raise ValueError(f"a cluster has 1 to {MAX_CLUSTER} sources")
         if len({trace.node for trace in self.traces}) < len(self.traces):
             raise ValueError("two traces have the same node name")
-        if any(
-            trace.first + trace.length > self.samples or not trace.step for trace in self.traces
-        ):
+        if any(trace.end > (self.samples or math.inf) or not trace.step for trace in self.traces):
             raise ValueError("a trace ends after the recording, or has a step of zero")
+        if (self.scaling == "adaptive") != (self.rank_share is not None):
+            raise ValueError("rank_share goes with the adaptive scaling")
+        if self.samples is None or self.live:
+            return self
         if self.samples * len(self.traces) > MAX_SAMPLES:
             raise ValueError(f"a recording has at most {MAX_SAMPLES:,} samples in all")
         _check_windows(self.generations * len(self.traces), "coding.window")
@@ -206,7 +283,7 @@ class ArrayManifest(_Manifest):
 
     @property
     def note_limit(self) -> int:
-        return gaps.note_limit(self.window)
+        return gaps.note_limit(self.window) + 4 * (self.scaling == "offset")
 
 
 class ClipManifest(_Manifest):
@@ -214,6 +291,7 @@ class ClipManifest(_Manifest):
 
     kind: Literal["video"] = "video"
     window: int = pydantic.Field(ge=1, le=MAX_CLUSTER)
+    samples: Count
     height: int = pydantic.Field(ge=1, le=16384)
     width: int = pydantic.Field(ge=1, le=16384)
     patch: int = pydantic.Field(ge=1, le=256)
@@ -221,6 +299,8 @@ class ClipManifest(_Manifest):
     frame_rate: tuple[Count, Count]
     scale: Scale
     motion: bool
+    #: Whether luma spans 0 to 255, as in pictures, or 16 to 235.
+    full_range: bool = False
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

@@ -1,96 +1,31 @@
-"""The packet format. Bytes from the network are untrusted until they have passed through here.
+"""Messages to bytes and back. Bytes from the network are untrusted until they have passed here.
 
-A packet is one msgpack array:
-[format, run, cluster, generation, sender, sequence, coefficients, payload, digest, notes, checksum]
+A message is one msgpack array that begins with its format and ends with a checksum.
 """
 
-import struct
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgpack
-import numpy as np
 
-from gfcore.arrays import Symbols
-from gfcore.clustering import MAX_CLUSTER
-from gfcore.digest import Digest, digest_length
-from gfcore.packing import pack, packed_size, unpack
+from gfcore.packing import packed_size
+from nodes.schemes import scheme_of
+from nodes.wire.fields import Envelope, read_notes
+from nodes.wire.format1 import Format1
+from nodes.wire.format2 import MAX_RUNS, REPORT_LIMIT, Format2
 from nodes.wire.manifest import Manifest
+from nodes.wire.messages import CodedPacket, Fate, PacketError, Report, Row
 
-FORMAT = 1
+__all__ = ["CodedPacket", "Fate", "PacketCodec", "PacketError"]
+
 #: Room for all but symbols and notes: two names of 200 four-byte characters, and the numbers.
 _HEADER_LIMIT = 2048
-_SHAPE = (int, str, int, int, str, int, None, bytes, bytes, list, bytes)
-
-
-class Fate(StrEnum):
-    """What became of a packet that reached a node. Each packet has exactly one fate."""
-
-    #: It raised the rank.
-    INNOVATIVE = "innovative"
-    #: It told nothing new, or came after full rank or `max_rank`.
-    REDUNDANT = "redundant"
-    #: The same packet had come before.
-    DUPLICATE = "duplicate"
-    #: Its generation's deadline had passed.
-    LATE = "late"
-    #: Its generation cannot have been recorded yet, or does not exist.
-    FUTURE = "future"
-    #: It belongs to another run, or to a sender that this node does not hear.
-    FOREIGN = "foreign"
-    #: Its checksum is wrong.
-    CORRUPT = "corrupt"
-    OVERSIZED = "oversized"
-    UNKNOWN_FORMAT = "unknown_format"
-    #: Wrong types or lengths, or symbols outside the field.
-    MALFORMED = "malformed"
-
-
-class PacketError(ValueError):
-    """The sender's fault, or the link's: this packet cannot be used."""
-
-    def __init__(self, fate: Fate, detail: str) -> None:
-        super().__init__(f"{fate.value} packet: {detail}")
-        self.fate = fate
-
-
-@dataclass(frozen=True, slots=True)
-class CodedPacket:
-    """One equation of one generation."""
-
-    cluster: int
-    generation: int
-    sender: str
-    sequence: int
-    #: (N,)
-    coefficients: Symbols
-    #: The payload, and then the coded digest.
-    body: Symbols
-    #: Side information of the sources in the mix: gaps, or motion.
-    notes: Mapping[int, bytes]
-
-
-class Envelope(NamedTuple):
-    """A packet of this run whose symbols are not unpacked yet."""
-
-    format: int
-    run: str
-    cluster: int
-    generation: int
-    sender: str
-    sequence: int
-    coefficients: object
-    payload: bytes
-    digest: bytes
-    notes: list[Any]
-    checksum: bytes
+#: Items in the longest array of a valid message: three for each row of eight full layers.
+_MAX_ITEMS = max(3 * 8 * 64, 2 * MAX_RUNS)
 
 
 class PacketCodec:
-    """Writes and reads the packets of one run.
+    """Writes and reads the messages of one run. A run of format 2 reads both formats.
 
     Nodes that share a codec often hear the same bytes in turn, so it remembers what it read last.
     """
@@ -98,34 +33,26 @@ class PacketCodec:
     def __init__(self, run: str, manifest: Manifest) -> None:
         self.run = run
         self.manifest = manifest
-        self._field = manifest.field
-        self._digest_length = digest_length(self._field)
-        sources = max(manifest.sources(c, 0) for c in range(manifest.cluster_count))
-        symbols = packed_size(self._field, sources + manifest.payload_length(0, 0))
+        self.scheme = scheme_of(manifest, run)
+        field = manifest.field
+        self._second = Format2(run, field)
+        self._formats: dict[int, Format1 | Format2] = {1: Format1(run, field, manifest.compressed)}
+        if manifest.format > 1:
+            self._formats[2] = self._second
+        self._written = self._formats[manifest.format]
+        self._clusters, self._generations = manifest.cluster_count, manifest.generations
+        widest = max(range(self._clusters), key=lambda cluster: manifest.sources(cluster, 0))
+        lanes = self.scheme.lanes(widest, 0)
+        symbols = sum(packed_size(field, len(lane.members) + lane.width) for lane in lanes)
+        notes = manifest.sources(widest, 0) * (manifest.note_limit + 8)
         #: No valid packet of this run is longer.
-        self.size_limit = _HEADER_LIMIT + symbols + sources * (manifest.note_limit + 8)
+        self.size_limit = _HEADER_LIMIT + symbols + notes + 12 * (len(lanes) - 1)
         self._opened: tuple[bytes, Envelope] | None = None
         self._unwrapped: tuple[Envelope, CodedPacket] | None = None
 
-    def digest(self, cluster: int, generation: int, notes: Mapping[int, bytes]) -> Digest:
-        """The hash of one generation's windows, bound to this run."""
-        return Digest(struct.pack("<II", cluster, generation) + self.run.encode(), notes)
-
     def encode(self, packet: CodedPacket) -> bytes:
-        field, split = self._field, len(packet.body) - self._digest_length
-        (used,) = packet.coefficients.nonzero()
-        uncoded = len(used) == 1 and packet.coefficients[used[0]] == 1
-        payload = pack(field, packet.body[:split])
-        fields = (
-            *(FORMAT, self.run, packet.cluster, packet.generation, packet.sender, packet.sequence),
-            int(used[0]) if uncoded else pack(field, packet.coefficients),
-            payload.rstrip(b"\0") if self.manifest.compressed else payload,
-            pack(field, packet.body[split:]),
-            sorted(packet.notes.items()),
-            bytes(4),
-        )
-        head: bytes = msgpack.packb(fields)[:-4]
-        return head + zlib.crc32(head).to_bytes(4, "little")
+        lanes = self.scheme.lanes(packet.cluster, packet.generation)
+        return _sealed(*self._written.write(packet, lanes), sorted(packet.notes.items()))
 
     def decode(self, data: bytes) -> CodedPacket:
         """Read a packet, or raise PacketError."""
@@ -143,65 +70,58 @@ class PacketCodec:
             self._unwrapped = envelope, self._unwrap(envelope)
         return self._unwrapped[1]
 
+    def body_size(self, row: Row, cluster: int, generation: int) -> int:
+        """The bytes of a row's body in format 2."""
+        return len(self._second.body(row.body, self.scheme.lanes(cluster, generation)[row.lane]))
+
+    def encode_report(self, report: Report) -> bytes:
+        return _sealed(*self._second.write_report(report))
+
+    def decode_report(self, data: bytes) -> Report:
+        """Read a report, or raise PacketError."""
+        items = _unsealed(data, REPORT_LIMIT)
+        if items[0] != 2:
+            raise PacketError(Fate.UNKNOWN_FORMAT, f"format {items[0]}, not 2")
+        return self._second.read_report(items)
+
     def _open(self, data: bytes) -> Envelope:
-        if len(data) > self.size_limit:
-            raise PacketError(Fate.OVERSIZED, f"more than {self.size_limit} bytes")
-        if len(data) <= 4 or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
-            raise PacketError(Fate.CORRUPT, "the checksum does not match")
-        try:
-            fields = msgpack.unpackb(data, max_array_len=MAX_CLUSTER, max_map_len=MAX_CLUSTER)
-        except (ValueError, TypeError, OverflowError) as error:
-            raise PacketError(Fate.MALFORMED, f"not msgpack ({error})") from None
-        if type(fields) is not list or not fields or type(fields[0]) is not int:
-            raise PacketError(Fate.MALFORMED, "not an array that starts with its format")
-        if fields[0] != FORMAT:
-            raise PacketError(Fate.UNKNOWN_FORMAT, f"format {fields[0]}, not {FORMAT}")
-        if len(fields) != len(_SHAPE) or any(
-            kind and type(value) is not kind for value, kind in zip(fields, _SHAPE, strict=True)
-        ):
-            raise PacketError(Fate.MALFORMED, "fields are missing or of the wrong type")
-        envelope = Envelope(*fields)
-        if envelope.run != self.run:
-            raise PacketError(Fate.FOREIGN, "it belongs to another run")
+        items = _unsealed(data, self.size_limit)
+        if items[0] not in self._formats:
+            raise PacketError(Fate.UNKNOWN_FORMAT, f"format {items[0]}, not {self.manifest.format}")
+        envelope = self._formats[items[0]].open(items)
         if min(envelope.cluster, envelope.generation, envelope.sequence) < 0:
             raise PacketError(Fate.MALFORMED, "a negative number")
-        if envelope.cluster >= self.manifest.cluster_count:
+        if envelope.cluster >= self._clusters:
             raise PacketError(Fate.MALFORMED, f"there is no cluster {envelope.cluster}")
-        if envelope.generation >= self.manifest.generations:
+        if envelope.generation >= self._generations:
             raise PacketError(Fate.FUTURE, f"there is no generation {envelope.generation}")
         return envelope
 
     def _unwrap(self, envelope: Envelope) -> CodedPacket:
-        field, cluster, generation = self._field, envelope.cluster, envelope.generation
+        cluster, generation, sender, sequence, _, items = envelope
         sources = self.manifest.sources(cluster, generation)
-        length = self.manifest.payload_length(cluster, generation)
-        payload = envelope.payload
-        if self.manifest.compressed:
-            payload = payload.ljust(packed_size(field, length), b"\0")
         try:
-            coefficients = self._coefficients(envelope.coefficients, sources)
-            digest = unpack(field, envelope.digest, self._digest_length)
-            body = np.concatenate((unpack(field, payload, length), digest))
-            notes = self._notes(envelope.notes, sources)
+            rows = self._formats[items[0]].rows(envelope, self.scheme.lanes(cluster, generation))
+            notes = read_notes(items[-2], sources, self.manifest.note_limit)
         except ValueError as error:
             raise PacketError(Fate.MALFORMED, str(error)) from None
-        return CodedPacket(
-            cluster, generation, envelope.sender, envelope.sequence, coefficients, body, notes
-        )
+        return CodedPacket(cluster, generation, sender, sequence, rows, notes)
 
-    def _coefficients(self, value: object, sources: int) -> Symbols:
-        if type(value) is bytes:
-            return unpack(self._field, value, sources)
-        if type(value) is not int or not 0 <= value < sources:
-            raise ValueError("coefficients are packed symbols or the index of one source")
-        unit: Symbols = np.zeros(sources, self._field.dtype)
-        unit[value] = 1
-        return unit
 
-    def _notes(self, pairs: list[Any], sources: int) -> dict[int, bytes]:
-        for pair in pairs:
-            if type(pair) is not list or list(map(type, pair)) != [int, bytes]:
-                raise ValueError("a note is a source's index and bytes")
-            if not 0 <= pair[0] < sources or len(pair[1]) > self.manifest.note_limit:
-                raise ValueError("a note is too long, or of no source")
-        return dict(pairs)
+def _sealed(*items: object) -> bytes:
+    head: bytes = msgpack.packb((*items, bytes(4)))[:-4]
+    return head + zlib.crc32(head).to_bytes(4, "little")
+
+
+def _unsealed(data: bytes, limit: int) -> list[Any]:
+    if len(data) > limit:
+        raise PacketError(Fate.OVERSIZED, f"more than {limit} bytes")
+    if len(data) <= 4 or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise PacketError(Fate.CORRUPT, "the checksum does not match")
+    try:
+        items = msgpack.unpackb(data, max_array_len=_MAX_ITEMS, max_map_len=64)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise PacketError(Fate.MALFORMED, f"not msgpack ({error})") from None
+    if type(items) is not list or not items or type(items[0]) is not int:
+        raise PacketError(Fate.MALFORMED, "not an array that starts with its format")
+    return items

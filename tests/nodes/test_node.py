@@ -2,7 +2,6 @@ import gc
 import io
 import tracemalloc
 from copy import deepcopy
-from dataclasses import replace
 
 import numpy as np
 import obspy
@@ -11,9 +10,9 @@ import pytest
 from gfcore import Status
 from nodes.decoding import Decoding
 from nodes.results import Result
-from nodes.roles.receiver import ReadyGeneration
+from nodes.events import ReadyGeneration
 from nodes.specs import DecodeSpec
-from nodes.wire.packet import Fate
+from nodes.wire.messages import Fate
 
 
 def hear(net, packets, now):
@@ -27,7 +26,7 @@ def test_a_relay_that_lacks_a_source_waits_for_its_deadline(network):
         assert net.relay.on_message(node.spec.name, node.on_time(1.0)[0], 1.0) == []
     assert net.relay.next_deadline() == 1.5
     mixes = [net.codec.decode(data) for data in net.relay.on_time(1.5)]
-    assert [mix.coefficients[2] for mix in mixes] == [0, 0, 0]
+    assert [mix.rows[0].coefficients[2] for mix in mixes] == [0, 0, 0]
     assert net.relay.on_message("c", net.sensors[2].on_time(1.0)[0], 1.5) == []
     assert net.relay.tally.fates[Fate.LATE] == 1
 
@@ -37,17 +36,17 @@ def test_each_kind_of_stray_packet_is_counted_and_changes_nothing(network):
     first, second, third = net.relayed(1.0)
     packet = net.codec.decode(first)
     strays = [
-        net.codec.encode(replace(packet, generation=900, sequence=7)),
-        net.codec.encode(replace(packet, sender="nobody")),
+        net.codec.encode(packet._replace(generation=900, sequence=7)),
+        net.codec.encode(packet._replace(sender="nobody")),
     ]
     assert hear(net, [second, second, first, *strays], 1.1) == []
     (ready,) = hear(net, [third], 1.2)
     assert (ready.generation, ready.time) == (0, 1.2)
-    assert hear(net, [net.codec.encode(replace(packet, sequence=8))], 1.3) == []
-    assert hear(net, [net.codec.encode(replace(packet, sequence=9))], 2.5) == []
+    assert hear(net, [net.codec.encode(packet._replace(sequence=8))], 1.3) == []
+    assert hear(net, [net.codec.encode(packet._replace(sequence=9))], 2.5) == []
     once = (Fate.DUPLICATE, Fate.FUTURE, Fate.FOREIGN, Fate.REDUNDANT, Fate.LATE)
     assert net.receiver.tally.fates == {Fate.INNOVATIVE: 3} | dict.fromkeys(once, 1)
-    (result,) = Decoding(DecodeSpec("exact"), net.codec).decode(ready)
+    (result,) = Decoding(DecodeSpec(decoder="exact"), net.codec).decode(ready)
     assert result.samples.tolist() == [
         net.signal(source)(range(20)).tolist() for source in range(3)
     ]
@@ -68,14 +67,14 @@ def test_a_later_generation_can_overtake_an_earlier_one(network):
 @pytest.mark.parametrize("rank", [2, 3])
 def test_an_altered_packet_with_a_repaired_checksum_is_never_bit_exact(network, decoder, rank):
     net, rng = network(), np.random.default_rng(0)
-    decoding = Decoding(DecodeSpec(decoder), net.codec)
+    decoding = Decoding(DecodeSpec(decoder=decoder), net.codec)
     for now in range(1, 13):
         packets = net.relayed(now)[:rank]
         packet = deepcopy(net.codec.decode(packets[0]))
         if now % 3 == 0:
-            packet = replace(packet, notes={int(packet.coefficients.argmax()): b"\1\1\0\0"})
+            packet = packet._replace(notes={int(packet.rows[0].coefficients.argmax()): b"\1\1\0\0"})
         else:
-            altered = packet.body[:20] if now % 3 == 1 else packet.coefficients
+            altered = packet.rows[0].body[:20] if now % 3 == 1 else packet.rows[0].coefficients
             place = rng.integers(len(altered))
             altered[place] = (altered[place] + 1) % 1031
         ready = hear(net, [net.codec.encode(packet), *packets[1:]], now)
@@ -94,7 +93,7 @@ def test_memory_does_not_grow_with_time_or_with_a_flood(network):
     def play(seconds):
         for now in seconds:
             flood = [
-                replace(forged, generation=g, sequence=9 * now + g) for g in (now, 999 - now, 999)
+                forged._replace(generation=g, sequence=9 * now + g) for g in (now, 999 - now, 999)
             ]
             hear(net, [*net.relayed(now)[: now % 4], *map(net.codec.encode, flood)], now)
         gc.collect()

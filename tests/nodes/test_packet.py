@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nodes.wire.packet import Fate, PacketError
+from nodes.wire.messages import Fate, PacketError
 
 ANYTHING = st.recursive(
     st.none()
@@ -36,8 +36,9 @@ def test_a_stored_packet_of_format_1_reads_and_is_still_what_is_written(network)
     stored = (Path(__file__).parents[1] / "format1" / "packet.bin").read_bytes()
     net = network()
     packet = net.codec.decode(stored)
-    assert (packet.sender, packet.generation, packet.coefficients.tolist()) == ("b", 0, [0, 1, 0])
-    assert packet.body[:20].tolist() == [495 + t % 9 for t in range(20)]
+    (row,) = packet.rows
+    assert (packet.sender, packet.generation, row.coefficients.tolist()) == ("b", 0, [0, 1, 0])
+    assert row.body[:20].tolist() == [495 + t % 9 for t in range(20)]
     assert net.sensors[1].on_time(1.0) == [stored]
 
 
@@ -83,11 +84,11 @@ def test_deep_nesting_and_huge_claims_are_refused(sample, sealed, bomb):
 
 def check(codec, data):
     try:
-        packet = codec.decode(data)
+        (row,) = codec.decode(data).rows
     except PacketError:
         return
-    assert packet.coefficients.shape == (3,) and packet.body.shape == (25,)
-    assert max(packet.coefficients.max(), packet.body.max()) < 1031
+    assert row.coefficients.shape == (3,) and row.body.shape == (25,)
+    assert max(row.coefficients.max(), row.body.max()) < 1031
 
 
 @SEEDED

@@ -1,0 +1,254 @@
+"""From a scenario's `[coding]` to the manifest: the field, the scaling, and the scheme's layers."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from gfcore.arrays import Floats
+from gfcore.clustering import MAX_CLUSTER, split_by_position
+from gfcore.fields import BinaryField, make_field
+from gfcore.fields.prime import MAX_BITS
+from gfcore.sources.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
+from launch.errors import ScenarioError
+from launch.scenario.schema import Alignment, Coding, Scenario
+from nodes.schemes import SCHEMES
+from nodes.signals.recording import Channel
+from nodes.wire.manifest import ArrayManifest, ClipManifest, Scale, Trace
+
+if TYPE_CHECKING:
+    from nodes.signals.video.clips import Clip
+
+DEFAULT_RANK_SHARE = 2 / 3
+
+
+def coding_range(coding: Coding) -> Range:
+    """The range of a quantiser that is the same throughout."""
+    if isinstance(coding.range, list):
+        return coding.range[0], coding.range[1]
+    return "counts" if coding.range == "counts" else "peak"
+
+
+def recorded_manifest(
+    scenario: Scenario,
+    channels: Sequence[Channel],
+    positions: Floats,
+    rate: float,
+    samples: Floats,
+    gains: Floats | None,
+) -> ArrayManifest:
+    """The manifest of (N, T) recorded samples. A "peak" or "counts" quantiser is fitted to them."""
+    coding = scenario.coding
+    present = [row[~np.isnan(row)] for row in samples]
+    traces: list[dict[str, Any]] = [{"mean": float(row.mean())} for row in present]
+    counts = coding.range == "counts"
+    if _is_layered(coding) or coding.range == "adaptive":
+        if counts and not all(map(_are_counts, present)):
+            raise ScenarioError(
+                'coding.range = "counts": the samples are not whole numbers of 32 bits; '
+                'use "adaptive"'
+            )
+        return _array(scenario, channels, positions, rate, samples.shape[1], traces)
+    bits = coding.bits or (_counts_bits(samples, coding) if counts else 10)
+    quantisers = _fit(samples, coding, bits, coding_range(coding), gains)
+    for trace, channel, quantiser, row in zip(traces, channels, quantisers, present, strict=True):
+        trace |= {
+            "offset": quantiser.offset,
+            "step": quantiser.step,
+            "whole": counts and coding.discard_bits == 0 and _are_counts(row),
+            "has_gaps": len(row) < channel.length,
+        }
+    return _array(scenario, channels, positions, rate, samples.shape[1], traces, bits=bits)
+
+
+def causal_manifest(
+    scenario: Scenario,
+    channels: Sequence[Channel],
+    positions: Floats,
+    rate: float,
+    samples: int | None,
+    latency: float,
+) -> ArrayManifest:
+    """The manifest of live streams, in which nothing is fitted. Every trace spans the whole run."""
+    coding, keys = scenario.coding, dict[str, Any](latency=latency)
+    trace: dict[str, Any] = {"mean": 0.0, "first": 0, "length": samples}
+    if scenario.alignment != Alignment():
+        raise ScenarioError("[alignment] is for recordings, not live streams")
+    if coding.range == "peak" and not _is_layered(coding):
+        raise ScenarioError(
+            'coding.range = "peak" needs the largest sample of the whole recording, which a live '
+            'stream has yet to bring; use "adaptive", "counts" or [lo, hi]'
+        )
+    if _is_layered(coding):
+        pass
+    elif coding.range == "counts":
+        most = MAX_BITS if coding.field == "prime" else 16
+        keys |= {"scaling": "offset", "bits": coding.bits or most}
+    elif isinstance(coding.range, list):
+        keys["bits"] = coding.bits or 10
+        (quantiser,) = _fit(np.zeros((1, 1)), coding, keys["bits"], coding_range(coding))
+        trace |= {"offset": quantiser.offset, "step": quantiser.step, "mean": quantiser.offset}
+    return _array(scenario, channels, positions, rate, samples, [trace] * len(channels), **keys)
+
+
+def clip_manifest(scenario: Scenario, clip: "Clip", levels: Floats) -> ClipManifest:
+    """`levels` are the values that the clip's pixels take."""
+    coding = scenario.coding
+    if (coding.window or 0) > MAX_CLUSTER:
+        raise ScenarioError(f"coding.window counts frames for video, at most {MAX_CLUSTER}")
+    if scenario.alignment != Alignment():
+        raise ScenarioError("[alignment] is for sensor arrays, not video")
+    if coding.range == "adaptive":
+        raise ScenarioError('coding.range = "adaptive" is for sensor arrays, not video')
+    bits, range = coding.bits or 8, coding_range(coding) if coding.range else (0, 255)
+    (quantiser,) = _fit(levels[None], coding, bits, range)
+    with _limits():
+        return ClipManifest(
+            **_scheme_keys(scenario, "video"),
+            **_field_keys(coding, bits),
+            window=coding.window or 3,
+            samples=len(clip.frames),
+            rate=float(clip.rate),
+            height=clip.frames.shape[1],
+            width=clip.frames.shape[2],
+            patch=coding.patch,
+            frame_rate=(clip.rate.numerator, clip.rate.denominator),
+            scale=Scale(offset=quantiser.offset, step=quantiser.step),
+            motion=coding.motion,
+            full_range=clip.full_range,
+        )
+
+
+def _array(
+    scenario: Scenario,
+    channels: Sequence[Channel],
+    positions: Floats,
+    rate: float,
+    samples: int | None,
+    traces: Sequence[dict[str, Any]],
+    bits: int | None = None,
+    **keys: Any,
+) -> ArrayManifest:
+    """Without `bits` there is no quantiser: the range is adaptive, or the scheme has its own."""
+    coding, window = scenario.coding, scenario.coding.window or 300
+    # To the millimetre, so that hosts whose sines differ in the last bit still agree.
+    places = np.round(positions, 3)
+    clusters = split_by_position(places, -(-len(channels) // coding.cluster_size))
+    keys |= _scheme_keys(scenario, "waveforms")
+    if _is_layered(coding):
+        from launch.layering import layer_keys
+
+        keys |= layer_keys(scenario, max(map(len, clusters)), window)
+    else:
+        keys |= _field_keys(coding, bits or coding.bits or 10)
+        if bits is None:
+            keys |= {"scaling": "adaptive", "rank_share": coding.rank_share or DEFAULT_RANK_SHARE}
+    if keys.get("scaling") == "adaptive" and keys["compressed"]:
+        raise ScenarioError(
+            'coding.scheme = "compressed" has nothing to gain under an adaptive range; set '
+            'coding.range to "peak", "counts" or [lo, hi], or use the scheme "layered"'
+        )
+    whole = coding.range == "counts" and (coding.discard_bits == 0 or _is_layered(coding))
+    # What a sensor could not know yet: whether there will be gaps, and how loud it will be.
+    unfitted = {"offset": 0.0, "step": 1.0, "whole": whole, "has_gaps": True}
+    with _limits():
+        return ArrayManifest(
+            **keys,
+            window=window,
+            samples=samples,
+            rate=rate,
+            traces=tuple(
+                Trace.model_validate(_identity(channel) | {"x": x, "y": y} | unfitted | trace)
+                for channel, (x, y), trace in zip(channels, places.tolist(), traces, strict=True)
+            ),
+            clusters=tuple(tuple(cluster.tolist()) for cluster in clusters),
+        )
+
+
+def _identity(channel: Channel) -> dict[str, Any]:
+    names = "id", "output_id", "first", "start_ns", "length"
+    return {"node": channel.station} | {name: getattr(channel, name) for name in names}
+
+
+@contextmanager
+def _limits() -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"]))
+        reason = f"{place} {fault['msg']}".replace("Value error, ", "").strip()
+        raise ScenarioError(f"the source is past a limit: {reason}") from None
+
+
+def _is_layered(coding: Coding) -> bool:
+    return SCHEMES[coding.scheme].layered
+
+
+def _are_counts(row: Floats) -> bool:
+    return bool(row.min() >= -(2**31) and row.max() < 2**31 and not (row % 1).any())
+
+
+def _scheme_keys(scenario: Scenario, medium: str) -> dict[str, Any]:
+    name = scenario.coding.scheme
+    scheme = SCHEMES[name]
+    listed = [(f"network.nodes.{i}", node.scheme) for i, node in enumerate(scenario.network.nodes)]
+    for key, its in [("coding", name), ("relay", scenario.relay.scheme), *listed]:
+        if its is not None and its != name and SCHEMES[its].has_own_payload():
+            raise ScenarioError(
+                f'{key}.scheme = "{its}" changes what sensors send, so it must be coding.scheme'
+            )
+    if medium not in scheme.media:
+        raise ScenarioError(f'coding.scheme = "{name}" is not for {medium}')
+    # Format 1 has a key of its own for this one.
+    compressed = name == "compressed"
+    own = name if scheme.has_own_payload() and not compressed else None
+    return {"compressed": compressed, "scheme": own, "feedback": getattr(scenario.network, "feedback", False)}
+
+
+def _field_keys(coding: Coding, bits: int) -> dict[str, Any]:
+    """Check that the field exists, and give its polynomial too, so that the run records it."""
+    _check_discard_bits(coding, bits)
+    at_fault = "coding.bits"
+    try:
+        make_field(coding.field, bits - coding.discard_bits)
+        at_fault = "coding.polynomial"
+        field = make_field(coding.field, bits - coding.discard_bits, coding.polynomial)
+    except ValueError as error:
+        raise ScenarioError(f"{at_fault}: {error}") from None
+    return {
+        "field_kind": coding.field,
+        "bits": bits,
+        "discard_bits": coding.discard_bits,
+        "polynomial": field.polynomial if isinstance(field, BinaryField) else None,
+    }
+
+
+def _check_discard_bits(coding: Coding, bits: int) -> None:
+    if coding.discard_bits >= bits:
+        raise ScenarioError(f"coding.discard_bits must be less than coding.bits, which is {bits}")
+
+
+def _counts_bits(samples: Floats, coding: Coding) -> int:
+    bits, most = lossless_bits(samples), MAX_BITS if coding.field == "prime" else 16
+    if bits - coding.discard_bits > most or bits > 32:
+        raise ScenarioError(
+            f'coding.range = "counts": the samples span {bits} bits, and a {coding.field} field '
+            f'has at most {most}; set coding.discard_bits, or coding.range = "peak", or '
+            'coding.scheme = "layered"'
+        )
+    return max(bits, coding.discard_bits + 1)
+
+
+def _fit(
+    samples: Floats, coding: Coding, bits: int, range: Range, gains: Floats | None = None
+) -> list[Quantiser]:
+    _check_discard_bits(coding, bits)
+    try:
+        scales = None if gains is None else gains.tolist()
+        return fit_quantisers(samples, bits, coding.discard_bits, range, scales)
+    except ValueError as error:
+        way_out = '; change coding.bits, or use "peak"' if "bits" in str(error) else '; use "peak"'
+        raise ScenarioError(f"coding.range = {coding.range!r}: {error}{way_out}") from None

@@ -1,0 +1,1 @@
+"""Feedback, hop by hop: hearers report what they lack, and senders repair it."""

@@ -1,0 +1,175 @@
+"""How one cluster's samples become symbols and come back, under each `coding.range`."""
+
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Self, TypeAlias
+
+import numpy as np
+
+from gfcore.arrays import Floats, Ints
+from gfcore.decoders.base import Decoder, Equations, Sources
+from nodes.media.base import Restored
+from nodes.media.guard import GuardedDecoder
+from nodes.specs import DecodeSpec
+from nodes.wire import gaps
+from nodes.wire.manifest import ArrayManifest
+
+if TYPE_CHECKING:
+    from gfcore.sources.adaptive import AdaptiveDecoder
+
+#: From one sensor's window to its symbols and note.
+SourceEncoder: TypeAlias = Callable[[Floats], tuple[Ints, bytes]]
+ClusterRestorer: TypeAlias = Callable[[Equations, int], Restored]
+
+_OFFSET = struct.Struct("<i")
+
+
+class Scaling(ABC):
+    """It holds nothing that changes: what sensors and decoders learn is in what it builds."""
+
+    def __init__(self, manifest: ArrayManifest, cluster: int) -> None:
+        self._manifest = manifest
+        self._traces = [manifest.traces[member] for member in manifest.clusters[cluster]]
+        self._positions = np.array([(trace.x, trace.y) for trace in self._traces])
+
+    def symbols(self, samples: int) -> int:
+        return samples
+
+    @abstractmethod
+    def encoder(self, source: int) -> SourceEncoder: ...
+
+    @abstractmethod
+    def restorer(self, spec: DecodeSpec) -> ClusterRestorer: ...
+
+    def warm_up(self) -> None:  # noqa: B027 (most have no kernels)
+        """Compile or load its kernels."""
+
+    def _cut_gaps(self, samples: Floats, equations: Equations, notes: Mapping[int, bytes]) -> None:
+        """Put NaN wherever a sensor recorded nothing, or may have."""
+        for source, trace in enumerate(self._traces):
+            if note := notes.get(source):
+                samples[source, gaps.read_note(note, samples.shape[1])] = np.nan
+            elif trace.has_gaps and not equations.heard[source]:
+                # Its note did not arrive, so an estimate could fill a gap with invented data.
+                samples[source] = np.nan
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+class Fixed(Scaling):
+    """Each trace has one quantiser, which the manifest gives."""
+
+    def __init__(self, manifest: ArrayManifest, cluster: int) -> None:
+        super().__init__(manifest, cluster)
+        self._quantisers = [manifest.quantiser(trace) for trace in self._traces]
+
+    @property
+    def priors(self) -> Sources:
+        """All that a decoder is told of the sensors."""
+        pairs = zip(self._quantisers, self._traces, strict=True)
+        return Sources(self._positions, np.array([q.locate(trace.mean) for q, trace in pairs]))
+
+    def encoder(self, source: int) -> SourceEncoder:
+        bridge, quantiser = gaps.Bridge(self._traces[source].mean), self._quantisers[source]
+
+        def encode(samples: Floats) -> tuple[Ints, bytes]:
+            filled, note = bridge(samples)
+            return quantiser.quantise(filled)[0], note
+
+        return encode
+
+    def restorer(self, spec: DecodeSpec) -> ClusterRestorer:
+        return partial(self._restore, GuardedDecoder(spec, self.priors))
+
+    def _restore(self, decoder: Decoder, equations: Equations, generation: int) -> Restored:
+        answer = decoder.decode(equations, generation)
+        pairs = zip(self._quantisers, answer.samples, strict=True)
+        samples = np.array([quantiser.reconstruct(symbols) for quantiser, symbols in pairs])
+        self._apply_notes(samples, equations)
+        return Restored(answer.status, samples, answer.remark)
+
+    def _apply_notes(self, samples: Floats, equations: Equations) -> None:
+        self._cut_gaps(samples, equations, equations.digest.notes)
+
+
+class Offset(Fixed):
+    """Live counts. Each sensor picks the offset, keeps it while its windows fit, and notes it."""
+
+    def encoder(self, source: int) -> SourceEncoder:
+        bridge, quantiser = gaps.Bridge(0.0), self._quantisers[source]
+        half, offset = 1 << quantiser.bits - 1, None
+
+        def encode(samples: Floats) -> tuple[Ints, bytes]:
+            nonlocal offset
+            present = samples[~np.isnan(samples)]
+            if len(present):
+                low, high = present.min(), present.max()
+                if offset is None or low < offset - half or high >= offset + half:
+                    centre = np.rint(np.median(present))
+                    fits = high - low < 2 * half
+                    centre = np.clip(centre, high - half + 1, low + half) if fits else centre
+                    offset = int(np.clip(centre, -(2**31), 2**31 - 1))
+            levels = samples - (offset or 0)
+            # What the field cannot hold is sent as a gap, since a clipped count would be false.
+            levels[(levels < -half) | (levels >= half) | (levels % 1 > 0)] = np.nan
+            filled, note = bridge(levels)
+            return quantiser.quantise(filled)[0], _OFFSET.pack(offset or 0) + note
+
+        return encode
+
+    def _apply_notes(self, samples: Floats, equations: Equations) -> None:
+        notes = equations.digest.notes
+        for source, row in enumerate(samples):
+            note = notes.get(source, b"")
+            row += _OFFSET.unpack_from(note)[0] if len(note) >= _OFFSET.size else np.nan
+        self._cut_gaps(samples, equations, {s: note[_OFFSET.size :] for s, note in notes.items()})
+
+
+class Adaptive(Scaling):
+    """Each sensor picks its own resolution as it goes, and says which inside the window."""
+
+    def __init__(self, manifest: ArrayManifest, cluster: int) -> None:
+        from gfcore.sources import adaptive
+
+        super().__init__(manifest, cluster)
+        assert manifest.rank_share is not None
+        self.range = adaptive.AdaptiveRange(manifest.field, manifest.rank_share, len(self._traces))
+
+    def symbols(self, samples: int) -> int:
+        return self.range.payload_length(samples)
+
+    def encoder(self, source: int) -> SourceEncoder:
+        def encode(samples: Floats) -> tuple[Ints, bytes]:
+            # Each window stands alone, so a restarted sensor codes it just as before.
+            filled, note = gaps.Bridge(0.0)(samples)
+            return self.range.encode(source, filled), note
+
+        return encode
+
+    def restorer(self, spec: DecodeSpec) -> ClusterRestorer:
+        from gfcore.sources import adaptive
+
+        build = partial(GuardedDecoder, spec)
+        return partial(self._restore, adaptive.AdaptiveDecoder(self.range, self._positions, build))
+
+    def warm_up(self) -> None:
+        from gfcore.sources import adaptive
+
+        adaptive.warm_up(self._manifest.field)
+
+    def _restore(
+        self, decoder: "AdaptiveDecoder", equations: Equations, generation: int
+    ) -> Restored:
+        answer = decoder.decode(equations, generation)
+        self._cut_gaps(answer.samples, equations, equations.digest.notes)
+        return Restored(answer.status, answer.samples, answer.remark, answer.bounds)
+
+
+SCALINGS: dict[str, Callable[[ArrayManifest, int], Scaling]] = {
+    "fixed": Fixed,
+    "offset": Offset,
+    "adaptive": Adaptive,
+}

@@ -1,0 +1,52 @@
+"""Format 1: one row of a generation that has one lane.
+
+[1, run, cluster, generation, sender, sequence, coefficients, payload, digest, notes, checksum]
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gfcore.fields import Field
+from gfcore.packing import pack, packed_size, unpack
+from nodes.wire.fields import Envelope, check_shape, read_coefficients, unit_index
+from nodes.wire.messages import CodedPacket, Fate, Lane, PacketError, Row
+
+_SHAPE = (int, str, int, int, str, int, None, bytes, bytes, list, bytes)
+
+
+class Format1:
+    def __init__(self, run: str, field: Field, trimmed: bool) -> None:
+        """If `trimmed`, zero bytes at the end of a payload are left out."""
+        self._run, self._field, self._trimmed = run, field, trimmed
+
+    def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> tuple[Any, ...]:
+        """The items before the notes."""
+        field, (row,) = self._field, packet.rows
+        split, index = len(row.body) - lanes[0].digest, unit_index(row.coefficients)
+        payload = pack(field, row.body[:split])
+        return (
+            *(1, self._run, packet.cluster, packet.generation, packet.sender, packet.sequence),
+            pack(field, row.coefficients) if index is None else index,
+            payload.rstrip(b"\0") if self._trimmed else payload,
+            pack(field, row.body[split:]),
+        )
+
+    def open(self, items: list[Any]) -> Envelope:
+        check_shape(items, _SHAPE)
+        if items[1] != self._run:
+            raise PacketError(Fate.FOREIGN, "it belongs to another run")
+        source = items[6] if type(items[6]) is int else None
+        return Envelope(items[2], items[3], items[4], items[5], source, items)
+
+    def rows(self, envelope: Envelope, lanes: tuple[Lane, ...]) -> tuple[Row, ...]:
+        """Unpack the symbols, or raise ValueError."""
+        if len(lanes) > 1:
+            raise ValueError("format 1 has no layers")
+        field, (lane,) = self._field, lanes
+        coefficients, payload, digest = envelope.items[6:9]
+        length = lane.width - lane.digest
+        if self._trimmed:
+            payload = payload.ljust(packed_size(field, length), b"\0")
+        body = np.concatenate((unpack(field, payload, length), unpack(field, digest, lane.digest)))
+        return (Row(0, read_coefficients(field, coefficients, len(lane.members)), body),)

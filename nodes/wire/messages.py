@@ -1,0 +1,137 @@
+"""The messages that nodes exchange, as values, and what can become of one."""
+
+import hashlib
+import struct
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from gfcore.arrays import Symbols
+from gfcore.fields import Field
+
+
+class Fate(StrEnum):
+    """What became of a packet that reached a node. Each packet has exactly one fate."""
+
+    #: It raised the rank.
+    INNOVATIVE = "innovative"
+    #: It told nothing new, or came after full rank or `max_rank`.
+    REDUNDANT = "redundant"
+    #: The same packet had come before.
+    DUPLICATE = "duplicate"
+    #: Its generation's deadline had passed.
+    LATE = "late"
+    #: Its generation cannot have been recorded yet, or does not exist.
+    FUTURE = "future"
+    #: It belongs to another run, or to a sender that this node does not hear.
+    FOREIGN = "foreign"
+    #: Its checksum is wrong.
+    CORRUPT = "corrupt"
+    OVERSIZED = "oversized"
+    UNKNOWN_FORMAT = "unknown_format"
+    #: Wrong types or lengths, or symbols outside the field.
+    MALFORMED = "malformed"
+
+
+class PacketError(ValueError):
+    """The sender's fault, or the link's: this message cannot be used."""
+
+    def __init__(self, fate: Fate, detail: str) -> None:
+        super().__init__(f"{fate.value} packet: {detail}")
+        self.fate = fate
+
+
+class Lane(NamedTuple):
+    """An ordinary RLNC generation over some of a cluster's sources.
+
+    Each source is in one lane of each layer. Most schemes have one layer, of one lane.
+    """
+
+    layer: int
+    #: The source of each column.
+    members: tuple[int, ...]
+    #: The symbols in a row's body, and how many at its end are the coded digest.
+    width: int
+    digest: int = 0
+
+
+class Row(NamedTuple):
+    """One equation of one lane."""
+
+    #: An index into the generation's lanes.
+    lane: int
+    #: (members,)
+    coefficients: Symbols
+    #: (width,)
+    body: Symbols
+    #: If the coefficients are `drawn` from this seed, format 2 sends it in their place.
+    seed: int | None = None
+
+
+class CodedPacket(NamedTuple):
+    """Equations of one cluster's generation."""
+
+    cluster: int
+    generation: int
+    sender: str
+    sequence: int
+    rows: tuple[Row, ...]
+    #: Side information of the sources in the mix: gaps, or motion.
+    notes: Mapping[int, bytes]
+
+
+def drawn(
+    field: Field, sender: str, cluster: int, generation: int, lane: int, seed: int, count: int
+) -> Symbols:
+    """The (count,) coefficients that a seed stands for. None of them is zero."""
+    key = struct.pack("<4I", cluster, generation, lane, seed) + sender.encode()
+    words = np.frombuffer(hashlib.shake_128(key).digest(4 * count), "<u4")
+    return np.asarray(1 + words % (field.order - 1), field.dtype)
+
+
+#: A set of columns is a number with a bit for each, lane after lane. This one has them all.
+EVERYTHING = -1
+
+
+class Want(NamedTuple):
+    """What a hearer wants of one cluster's generation."""
+
+    #: The columns that lead none of its reduced rows, less those that it has no use for.
+    columns: int = 0
+    #: The most equations that it asks of each sender for now; None for one for each column.
+    limit: int | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that a hearer wants. Each report replaces the ones before it.
+
+    Generation g of cluster c has the place (g − `base`)·clusters + c.
+    """
+
+    sender: str
+    sequence: int
+    #: The signal time at which it was true.
+    time: float
+    #: No receiver downstream wants a generation before this one.
+    base: int
+    #: From place 0 on: how many places in a row, and what is wanted of each.
+    runs: tuple[tuple[int, Want], ...]
+    #: Everything is wanted of the places after those, with this limit.
+    opening: int | None = None
+
+    def want(self, place: int) -> Want:
+        if place < 0:
+            return Want()
+        run = bisect_right(self._ends, place)
+        return self.runs[run][1] if run < len(self.runs) else Want(EVERYTHING, self.opening)
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return list(accumulate(count for count, _ in self.runs))
