@@ -22,7 +22,7 @@ def targets():
     from broker.topics import Topics
     from launch.results.description import Description, read_stored
     from launch.results.playback import play
-    from launch.runtime.lobby import Lobby
+    from launch.runtime.lab.lobby import Lobby
     from launch.scenario.schema import Scenario
     from nodes.node import Heard
     from nodes.signals.errors import SignalError

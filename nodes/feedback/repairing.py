@@ -74,7 +74,7 @@ class RepairingRelay(Relay):
                 sent = self._outbox.send(cluster, generation, packet.rows, packet.notes, now)
                 if buffer and sent:
                     self._server.on_unasked((generation, cluster), buffer, packet.rows, sent)
-            if buffer and repeats:
+            if buffer and (repeats or generation < self._next[0]):
                 firsts = buffer.first_columns
                 own = (
                     1 << firsts[row.lane] + int(row.coefficients.argmax()) for row in packet.rows

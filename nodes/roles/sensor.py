@@ -36,6 +36,8 @@ class Sensor(Machine):
         self._encode = self._scheme.encoder(spec.name)
         self._ready: Callable[[range], bool] | None = getattr(signal, "ready", None)
         self._since = since
+        #: Live windows that were not there when they were due.
+        self._awaited: list[int] = []
         self._generation = manifest.ended(math.nextafter(since - manifest.latency, -math.inf))
         if relay and spec.feedback:
             self._generation = min(self._generation, relay.first)
@@ -48,16 +50,22 @@ class Sensor(Machine):
             self._relay.on_report(report, now)
 
     def on_signal(self, now: float) -> None:
-        manifest = self._manifest
+        manifest, feedback = self._manifest, self._spec.feedback
         # Hearers take nothing that comes much earlier than its window's end.
-        while self._ready and self._due() - 2 * manifest.latency <= now:
-            if not self._ready(manifest.span(self._generation)):
-                break
-            self._send(now)
+        while self._due() - 2 * manifest.latency <= now and self._has(self._generation):
+            self._send_next(now)
+        awaited, self._awaited = self._awaited, []
+        for generation in awaited:
+            if feedback is None or now >= manifest.due(generation) + feedback.keep:
+                continue
+            if self._has(generation):
+                self._send(generation, 0, now)
+            else:
+                self._awaited.append(generation)
 
     def on_time(self, now: float) -> Releases:
         while self._due() <= now:
-            self._send(now)
+            self._send_next(now)
         if self._ready:
             self.on_signal(now)
         return self._relay.on_time(now) if self._relay else ()
@@ -77,13 +85,21 @@ class Sensor(Machine):
         over = self._generation >= self._manifest.generations
         return math.inf if over else self._manifest.due(self._generation)
 
-    def _send(self, now: float) -> None:
+    def _has(self, generation: int) -> bool:
+        return self._ready is None or self._ready(self._manifest.span(generation))
+
+    def _send_next(self, now: float) -> None:
         generation, missed = self._generation, self._due() < self._since
         self._generation += 1
+        if self._has(generation):
+            # A window of an earlier life waits until it is asked for.
+            self._send(generation, 0 if missed else self._repeats, now)
+        else:
+            self._awaited.append(generation)
+
+    def _send(self, generation: int, repeats: int, now: float) -> None:
         samples = self._signal(self._manifest.span(generation))
         packets = [self._packet(one, generation) for one in self._encode(samples, generation)]
-        # A window of an earlier life waits until it is asked for.
-        repeats = 0 if missed else self._repeats
         if self._relay:
             self._relay.on_own(packets, repeats, now)
             return
