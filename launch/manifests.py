@@ -205,7 +205,11 @@ def _scheme_keys(scenario: Scenario, medium: str) -> dict[str, Any]:
     # Format 1 has a key of its own for this one.
     compressed = name == "compressed"
     own = name if scheme.has_own_payload() and not compressed else None
-    return {"compressed": compressed, "scheme": own, "feedback": getattr(scenario.network, "feedback", False)}
+    return {
+        "compressed": compressed,
+        "scheme": own,
+        "feedback": getattr(scenario.network, "feedback", False),
+    }
 
 
 def _field_keys(coding: Coding, bits: int) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import pytest
 
 from gfcore import Status
 from nodes.decoding import Decoding
-from nodes.results import Result
 from nodes.events import ReadyGeneration
+from nodes.results import Result
 from nodes.specs import DecodeSpec
 from nodes.wire.messages import Fate
 
