@@ -16,7 +16,7 @@ from gfcore.decoders.model.splitting import Block
 
 #: The search of every column, and that of the doubtful ones if the digest refuses the window.
 _QUICK = Effort(most=1, gap=0.0, rivals=1.0, budget=4_000)
-_THOROUGH = Effort(most=4, gap=24.0, rivals=10.0, budget=300_000)
+_THOROUGH = Effort(most=4, gap=24.0, rivals=10.0, budget=4_000_000)
 #: So many columns are tried first. Unless their median surprise is this many nats, the rank is
 #: too low: by chance alone it is 0.4.
 _PROBES, _PROMISING = 16, 2.0

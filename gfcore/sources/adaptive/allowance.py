@@ -19,11 +19,11 @@ from gfcore.fields import Field
 #: The most that the mean of exp(λ·e²) may be. Gaussian symbols have the least load at √2; more
 #: lets loud stretches borrow more from quiet ones, and costs steady signals.
 MEAN_COST = math.sqrt(2)
-#: The margins of all sensors add up to this many bits. One more halves the rivals of a sample,
-#: and costs 6 / N dB.
-_TOTAL_MARGIN = 12.0
-#: A search grows exponentially with N, unless each sensor's margin grows by this many bits.
-_MARGIN_PER_SOURCE = 0.022
+#: The margins of all sensors add up to this many bits, and so many more for each sensor. One more
+#: bit halves the rivals of a column, and costs 6 / N dB.
+_TOTAL_MARGIN, _OWN_MARGIN = 13.0, 0.12
+#: A search grows exponentially with N, unless each margin is also at least N times this.
+_SEARCH_MARGIN = 0.021
 #: Below this load most symbols are zero, and side information outgrows the window.
 _LEAST_LOAD = 2.0
 
@@ -52,7 +52,7 @@ class Allowance:
         if sources < 1:
             raise ValueError(f"a cluster needs at least one source, not {sources}")
         centre = 1 << field.bits - 1
-        margin = max(_TOTAL_MARGIN / sources, _MARGIN_PER_SOURCE * sources)
+        margin = max(_TOTAL_MARGIN / sources + _OWN_MARGIN, _SEARCH_MARGIN * sources)
         # A share of 0.666 means two thirds.
         for rank in range(max(int((rank_share + 0.001) * sources), 1), sources):
             load = rank / sources * math.log2(field.order) - margin

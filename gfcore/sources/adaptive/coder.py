@@ -17,7 +17,7 @@ from gfcore.sources.adaptive.prediction import MOST_INDEX, REFLECTIONS, filters_
 from gfcore.sources.adaptive.steps import step_of
 
 #: A header has this many bits, and one more for so many samples. More buy a longer predictor.
-_HEADER_BITS, _SAMPLES_PER_BIT = 64, 5
+_HEADER_BITS, _SAMPLES_PER_BIT = 64, 8
 _LARGEST = float(np.finfo(float).max)
 
 

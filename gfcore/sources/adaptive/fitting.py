@@ -1,7 +1,6 @@
 """Fits an offset, a predictor and steps to one window, within the room that its header has."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +12,15 @@ from gfcore.sources.adaptive.prediction import MOST_INDEX, REFLECTIONS, filters_
 from gfcore.sources.adaptive.steps import LEVELS_PER_OCTAVE, Limits, choose_steps
 
 #: The longest predictor, and the samples that each of its coefficients needs.
-_ORDER, _SAMPLES_PER_ORDER = 24, 4
+_ORDER, _SAMPLES_PER_ORDER = 16, 4
 #: An early error goes partly into the header if its variance is this many times the later ones'.
 _HEAD_EXCESS = 2.0
 #: The bits of a float64's fraction. Nothing finer than that is sent.
 _PRECISION = 52
 #: The bits that are kept for each block's level when the predictor's order is chosen.
 _LEVEL_BITS = 2.5
+#: Blocks twice as long are taken to raise the error's variance by this factor.
+_MERGE_LOSS = 1.12
 
 
 def fit_window(window: Floats, allowance: Allowance, room: int) -> tuple[Header, Ints]:
@@ -28,20 +29,15 @@ def fit_window(window: Floats, allowance: Allowance, room: int) -> tuple[Header,
     signal = np.ldexp(window, -plain.exponent) - plain.offset
     reflections, variances = _predictor(signal, allowance.spread)
     finest = _finest_level(plain, float(np.abs(signal).max()))
-    spare, merges = room - plain.write()[1], 0
-    shortfall = 0.0
+    bits, spare = _predictor_bits(reflections, variances), room - plain.write()[1]
     while True:
-        blocks = math.ceil(len(window) / (SHORTEST_BLOCK << merges))
-        order = _best_order(reflections, variances, spare - _LEVEL_BITS * (blocks - 1) - shortfall)
+        order, merges = _share_out(spare, bits, variances, len(window))
         header = replace(plain, reflections=reflections[:order], merges=merges)
         header, errors = _rounded(signal, header, _head(variances, order), finest, allowance)
         excess = header.write()[1] - room
         if excess <= 0:
             return header, errors
-        shortfall += excess
-        # The steps may have up to half the room; the first few coefficients are worth more.
-        if blocks > 1 and _LEVEL_BITS * blocks + shortfall > spare / 2:
-            merges, shortfall = merges + 1, shortfall / 3
+        spare -= excess
 
 
 def _plain_header(window: Floats, room: int) -> Header:
@@ -54,18 +50,13 @@ def _plain_header(window: Floats, room: int) -> Header:
     # A burst moves the mean away from the quiet around it, but not the median.
     median = float(np.partition(scaled, len(window) // 2)[len(window) // 2])
     whole = bool((window == np.rint(window)).all())
-    for exponent in _units(octave + math.frexp(unit)[1] - 1, whole):
+    exponent = octave + math.frexp(unit)[1] - 1
+    exponent = max(exponent, -1) if whole else exponent
+    while True:
         offset = round(math.ldexp(median, octave - exponent))
         header = Header(whole, exponent, offset, (), (), merges=0, levels=(0,))
         if header.write()[1] + _plain_reserve(len(window)) <= room:
-            break
-    return header
-
-
-def _units(first: int, whole: bool) -> Iterator[int]:
-    exponent = max(first, -1) if whole else first
-    while True:
-        yield exponent
+            return header
         exponent += 1
 
 
@@ -93,12 +84,22 @@ def _head(variances: Floats, order: int) -> int:
     return int((variances[:order] > _HEAD_EXCESS * variances[order]).sum())
 
 
-def _best_order(reflections: tuple[int, ...], variances: Floats, room: float) -> int:
-    """The order with the least error among those that will probably fit into `room` bits."""
+def _predictor_bits(reflections: tuple[int, ...], variances: Floats) -> Floats:
+    """About what the coefficients and the head take in a header, at each order from 0."""
     excess = np.triu(variances[:, None] / variances)
-    head_bits = np.log2(np.maximum(excess, 1)).sum(axis=0) + (excess > _HEAD_EXCESS).sum(axis=0)
-    bits = np.cumsum([0, *reflection_bits(reflections)]) + head_bits
-    return int(np.where(bits <= room, variances, np.inf).argmin())
+    head = np.log2(np.maximum(excess, 1)).sum(axis=0) + (excess > _HEAD_EXCESS).sum(axis=0)
+    return np.asarray(np.cumsum([0, *reflection_bits(reflections)]) + head)
+
+
+def _share_out(spare: int, bits: Floats, variances: Floats, samples: int) -> tuple[int, int]:
+    """Share `spare` bits between the predictor and the steps. Returns the order and the merges."""
+    merges = np.arange(((samples - 1) // SHORTEST_BLOCK).bit_length() + 1)
+    level_bits = _LEVEL_BITS * ((samples - 1) // (SHORTEST_BLOCK << merges))
+    fits = bits[:, None] + level_bits <= spare
+    # The plain header has kept room for one block and no predictor.
+    fits[0, -1] = True
+    errors = np.where(fits, variances[:, None] * _MERGE_LOSS**merges, np.inf)
+    return divmod(int(errors.argmin()), len(merges))
 
 
 def _rounded(
