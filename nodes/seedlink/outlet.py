@@ -1,7 +1,6 @@
 """A receiver's way out for decoded waveforms: its SeedLink server and its SDS archive."""
 
 import asyncio
-import math
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -41,7 +40,7 @@ class Outlet:
         self._address = address
         self._ring_path = ring
         self._gain = gain
-        reach = 2 * manifest.window_end(0) + spec.timeout + getattr(spec, "backfill", 0.0)
+        reach = 2 * (manifest.due(0) + spec.timeout) + spec.backfill
         self._archive = Archive(archive, reach) if archive else None
         self._server: SeedLinkServer | None = None
         self._exits = AsyncExitStack()
@@ -83,7 +82,7 @@ class Outlet:
             windows = [(window, r) for r in results for window in self._windows(r)]
             if self._server:
                 for window, result in windows:
-                    self._server.ring.add(window, getattr(result, "final", True))
+                    self._server.ring.add(window, result.final)
                 self._settle(results, self._server.ring)
                 self._server.wake()
             if self._archive:
@@ -105,8 +104,8 @@ class Outlet:
         for result in results:
             self._released[result.generation].add(result.cluster)
             # Generations whose timeout had passed are out, even if an earlier life released them.
-            passed = math.ceil((result.ready - self._timeout) / manifest.window_end(0) - 1e-6) - 2
-            self._unsettled = max(self._unsettled, passed - self._latency_windows)
+            passed = manifest.ended(result.ready - self._timeout - manifest.latency) - 1
+            self._unsettled = max(self._unsettled, passed)
         while len(self._released.get(self._unsettled, ())) == manifest.cluster_count:
             self._unsettled += 1
         for generation in [g for g in self._released if g < self._unsettled]:
@@ -114,7 +113,3 @@ class Outlet:
         if self._unsettled:
             settled = manifest.span(self._unsettled - 1).stop
             ring.settled_ns = manifest.time_ns(manifest.traces[0], settled)
-
-    @property
-    def _latency_windows(self) -> int:
-        return math.ceil(getattr(self._manifest, "latency", 0.0) / self._manifest.window_end(0))

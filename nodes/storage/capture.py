@@ -1,7 +1,8 @@
 """The capture format: what one receiver got and when, and where its lives began and ended.
 
-Each record is an array: [0, time, bytes] for a packet, [1, time, decodes] for a restart, and
-[2, time, decodes] for an end before the last generation. `decodes` counts those done by then.
+Each record is an array: [0, time, bytes] for a packet, [1, time, decodes] for a restart,
+[2, time, decodes] for an end before the last generation, and [3, time, cluster, generation, rank]
+for word of a bit-exact decode. `decodes` counts those done by then.
 """
 
 import math
@@ -9,10 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from nodes.node import Heard
+from nodes.events import Heard, Settled
 from nodes.storage.records import RecordReader
 
-_HEARD, _RESTART, _STOP = range(3)
+_HEARD, _RESTART, _STOP, _SETTLED = range(4)
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,14 @@ class Stop:
     decodes: int
 
 
-CaptureEntry: TypeAlias = Heard | Restart | Stop
+CaptureEntry: TypeAlias = Heard | Settled | Restart | Stop
 
 
 def as_record(entry: CaptureEntry) -> list[object]:
     if isinstance(entry, Heard):
         return [_HEARD, float(entry.time), entry.data]
+    if isinstance(entry, Settled):
+        return [_SETTLED, float(entry.time), entry.cluster, entry.generation, entry.rank]
     return [_RESTART if isinstance(entry, Restart) else _STOP, float(entry.time), entry.decodes]
 
 
@@ -50,5 +53,10 @@ def read_capture(records: RecordReader) -> Iterator[CaptureEntry]:
                 yield Heard(latest, data)
             case [int(kind), float(time), int(decodes)] if kind in (_RESTART, _STOP):
                 yield (Restart if kind == _RESTART else Stop)(time, decodes)
+            case [int(kind), float(time), int(cluster), int(generation), int(rank)] if (
+                kind == _SETTLED and math.isfinite(time) and min(cluster, generation, rank) >= 0
+            ):
+                latest = max(latest, time)
+                yield Settled(latest, cluster, generation, rank)
             case _:
                 records.damaged += 1

@@ -19,7 +19,9 @@ from typing import BinaryIO, NamedTuple
 import msgpack
 
 _MARKER = b"\xc1R"
-_HEADER = struct.Struct("<2sIII")
+_HEADER, _FACTS = struct.Struct("<2sIII"), struct.Struct("<II")
+#: The most that a buffered writer holds back.
+_BUFFER = 1 << 16
 #: Bytes read at a time in the search for a marker.
 _SEARCH = 512
 
@@ -45,9 +47,12 @@ def segments(path: Path) -> list[Segment]:
 
 def frame(value: object) -> bytes:
     """Return one record."""
-    body: bytes = msgpack.packb(value)
-    facts = struct.pack("<II", len(body), zlib.crc32(body))
-    return _MARKER + facts + struct.pack("<I", zlib.crc32(facts)) + body
+    return _framed(msgpack.packb(value))
+
+
+def _framed(body: bytes) -> bytes:
+    length, check = len(body), zlib.crc32(body)
+    return _HEADER.pack(_MARKER, length, check, zlib.crc32(_FACTS.pack(length, check))) + body
 
 
 class RecordReader:
@@ -143,38 +148,46 @@ class RecordTail:
 
 
 class RecordWriter:
-    """Appends records, each handed to the operating system before `write` returns."""
+    """Appends records, each handed to the operating system at once unless it is `buffered`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, buffered: bool = False) -> None:
         self._path = path
-        first, self._segment = max(segments(path), default=Segment(0, path))
-        self._file = self._segment.open("ab", buffering=0)
-        reader = RecordReader(self._segment)
+        self._pack = msgpack.Packer().pack
+        self._waiting, self._hold = bytearray(), _BUFFER if buffered else 0
+        first, self.segment = max(segments(path), default=Segment(0, path))
+        self._file = self.segment.open("ab", buffering=0)
+        reader = RecordReader(self.segment)
         #: The records written, those of deleted segments included.
         self.count = first + sum(1 for _ in reader)
         if reader.cut_at is not None:
             self._file.truncate(reader.cut_at)
         #: The bytes in the newest segment.
-        self.size = self._segment.stat().st_size
+        self.size = self.segment.stat().st_size
         self._first = first
 
     def write(self, value: object) -> None:
-        data = memoryview(frame(value))
+        data = _framed(self._pack(value))
+        self._waiting += data
         self.size += len(data)
-        try:
-            while data:
-                data = data[self._file.write(data) :]
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(self._segment)) from None
         self.count += 1
+        if len(self._waiting) > self._hold:
+            self.flush()
+
+    def flush(self) -> None:
+        try:
+            while self._waiting:
+                del self._waiting[: self._file.write(self._waiting)]
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.segment)) from None
 
     def rotate(self) -> None:
         """Go on in a new segment, unless this one has no record yet."""
         if self.count > self._first:
-            self._file.close()
+            self.close()
             self._first, self.size = self.count, 0
-            self._segment = self._path.with_name(f"{self._path.name}.{self.count:012d}")
-            self._file = self._segment.open("ab", buffering=0)
+            self.segment = self._path.with_name(f"{self._path.name}.{self.count:012d}")
+            self._file = self.segment.open("ab", buffering=0)
 
     def close(self) -> None:
-        self._file.close()
+        with self._file:
+            self.flush()

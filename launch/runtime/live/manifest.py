@@ -1,0 +1,133 @@
+"""From the streams that were found to the manifest of a live run."""
+
+from collections import Counter
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+from statistics import median_high
+
+import numpy as np
+
+from launch.errors import ScenarioError
+from launch.manifests import causal_manifest
+from launch.scenario.schema import Scenario
+from launch.scenario.source import Source
+from nodes.signals.assembly.selection import check_components
+from nodes.signals.assembly.sensors import output_ids, short_names
+from nodes.signals.errors import listing
+from nodes.signals.live.blocks import same_rate
+from nodes.signals.live.discovery import Stream
+from nodes.signals.recording import Channel
+from nodes.signals.segments import Codes, Segment, Sensor, show_time
+from nodes.signals.settings import to_ns
+from nodes.wire.manifest import ArrayManifest
+
+#: The default latency is the longer of these: seconds, and twice the fullest record of 512 bytes.
+LATENCY, LATENCY_SAMPLES = 10.0, 1500
+#: Seconds by which a station may begin before most others. More is a stale record or a wrong clock.
+_EARLIEST = 120.0
+
+
+def check_live(scenario: Scenario) -> None:
+    """Refuse, before any connection is made, what cannot be done with live streams."""
+    if scenario.source.resample is not None:
+        raise ScenarioError(
+            "source.resample is for recordings; choose live streams of one rate with source.channel"
+        )
+    stand_in = Channel("XX.S..HHZ", "S", "XX.S..HHZ", 0, 1, 0)
+    causal_manifest(scenario, [stand_in], np.zeros((1, 2)), 100.0, None, LATENCY)
+
+
+def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayManifest, list[str]]:
+    """The manifest for the streams of all hosts together, and notes for the user."""
+    # It needs ObsPy, which is slow to import, and which nodes have no use for.
+    from nodes.signals.stations.positions import locate
+
+    source, notes = scenario.source, list[str]()
+    place, streams = f"source.seedlink {source.seedlink}", list(streams)
+    heard = {stream.codes: stream for stream in streams if stream.rate}
+    if not heard:
+        raise ScenarioError(f"{place}: no station has sent a record, so the rate is unknown")
+    rate = _common_rate(heard.values(), place)
+    floats = [codes for codes, stream in heard.items() if not stream.whole]
+    if floats and scenario.coding.range == "counts":
+        raise ScenarioError(
+            f'coding.range = "counts": {listing(floats, 3)} sends floats; use "adaptive"'
+        )
+    all_codes = sorted({*heard, *_silent(streams, heard, notes)})
+    origin_ns, samples = _extent(source, list(heard.values()), rate, notes)
+    starts = [_nearest(heard.get(codes), origin_ns, rate) for codes in all_codes]
+    sensors = [
+        Sensor(codes, (Segment(codes, start, rate, np.zeros(1), Path(place)),))
+        for codes, start in zip(all_codes, starts, strict=True)
+    ]
+    check_components(sensors, source, place)
+    names = zip(
+        all_codes, short_names(all_codes), output_ids(all_codes, notes), starts, strict=True
+    )
+    channels = [Channel(str(codes), node, out, 0, 1, start) for codes, node, out, start in names]
+    longest = max(LATENCY_SAMPLES, *(2 * stream.length for stream in heard.values()))
+    latency = source.latency or max(LATENCY, longest / rate)
+    positions = locate(sensors, source, notes)
+    return causal_manifest(scenario, channels, positions, rate, samples, latency), notes
+
+
+def _common_rate(heard: Iterable[Stream], place: str) -> float:
+    by_rate: dict[float, list[str]] = {}
+    for stream in heard:
+        by_rate.setdefault(stream.rate or 0.0, []).append(stream.id)
+    # The nominal rate is the one with the fewest digits: 100 rather than 99.99998.
+    rate = min(by_rate, key=lambda one: (len(f"{one:.12g}"), -len(by_rate[one]), one))
+    if not all(same_rate(other, rate) for other in by_rate):
+        found = [f"{one:.9g} Hz ({listing(by_rate[one], 2)})" for one in sorted(by_rate)]
+        raise ScenarioError(
+            f"{place}: the sample rates differ: {'; '.join(found[:6])}. Select one with "
+            "source.channel or source.station"
+        )
+    return rate
+
+
+def _silent(streams: list[Stream], heard: dict[Codes, Stream], notes: list[str]) -> set[Codes]:
+    """The streams of stations that have sent nothing. If unlisted, they are as most others'."""
+    kinds: dict[tuple[str, ...], list[tuple[str, ...]]] = {}
+    for codes in sorted(heard):
+        kinds.setdefault(codes[:2], []).append(codes[2:])
+    ((usual, _),) = Counter(map(tuple, kinds.values())).most_common(1)
+    quiet = {stream.codes for stream in streams if stream.codes[:2] not in kinds}
+    silent = {codes for codes in quiet if codes.channel}
+    unlisted = {codes[:2] for codes in quiet} - {codes[:2] for codes in silent}
+    silent |= {Codes(*station, *kind) for station in unlisted for kind in usual}
+    if silent:
+        notes.append(f"silent at the start, and free to join later: {listing(sorted(silent))}")
+    return silent
+
+
+def _extent(
+    source: Source, heard: list[Stream], rate: float, notes: list[str]
+) -> tuple[int, int | None]:
+    """The time of sample 0, and the samples until `source.end`."""
+    middle = median_high(stream.start_ns for stream in heard)
+    first = min(s.start_ns for s in heard if s.start_ns >= middle - _EARLIEST * 1e9)
+    if strays := [s.id for s in heard if abs(s.start_ns - middle) > _EARLIEST * 1e9]:
+        notes.append(f"dated minutes or more from most other stations: {listing(strays)}")
+
+    def moment(value: datetime | float) -> int:
+        return to_ns(value) if isinstance(value, datetime) else first + round(value * 1e9)
+
+    origin = max(first, moment(source.start or 0.0))
+    if source.end is None:
+        return origin, None
+    samples = round((moment(source.end) - origin) * rate / 1e9)
+    if samples < 1:
+        raise ScenarioError(
+            f"source.end is past: the streams begin at {show_time(origin)}; set a later end, or "
+            "source.start to a time that the server holds"
+        )
+    return origin, samples
+
+
+def _nearest(stream: Stream | None, origin_ns: int, rate: float) -> int:
+    """The time of a stream's sample that is nearest to the origin."""
+    if stream is None:
+        return origin_ns
+    return stream.start_ns + round(round((origin_ns - stream.start_ns) * rate / 1e9) * 1e9 / rate)

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+
+from launch.errors import ScenarioError
+from launch.runtime.live.kept import kept_original, write_scenario
+from launch.runtime.live.manifest import check_live, live_manifest
+from launch.scenario.loading import load_scenario
+from launch.sources import read_original
+from nodes.signals.errors import SignalError
+from nodes.signals.live.discovery import Stream
+from nodes.storage.archive import Archive
+from nodes.storage.window import StreamWindow
+
+T0 = 1_600_000_000 * 10**9
+
+
+def stream(name, seconds=0.0, rate=100.0, **keys):
+    return Stream(id=name, rate=rate, start_ns=T0 + round(seconds * 1e9), length=400, **keys)
+
+
+def scenario(**settings):
+    keys = {key.replace("__", "."): value for key, value in settings.items()}
+    return load_scenario({"source": {"seedlink": "18000"}}, keys)
+
+
+def test_each_station_gets_a_seat_and_keeps_its_own_sample_times():
+    streams = [
+        stream("XX.B.00.HHZ", 2.003, 99.99998),
+        stream("XX.A.00.HHZ"),
+        stream("XX.OLD.00.HHZ", -9e8),
+        *(Stream(id=name) for name in ("XX.A..", "XX.NEW..", "XX.LISTED..EHZ")),
+    ]
+    manifest, notes = live_manifest(scenario(source__end=7.5), streams)
+    assert [(t.node, t.id[-6:], t.start_ns - T0) for t in manifest.traces] == [
+        ("A", "00.HHZ", 0),
+        ("B", "00.HHZ", 3_000_000),
+        ("LISTED", "D..EHZ", 0),
+        ("NEW", "00.HHZ", 0),
+        ("OLD", "00.HHZ", 0),
+    ]
+    assert (manifest.rate, manifest.samples, manifest.latency) == (100, 750, 15)
+    assert "XX.NEW.00.HHZ" in notes[0] and "XX.OLD.00.HHZ" in notes[1]
+    assert live_manifest(scenario(), streams)[0].samples is None
+
+
+@pytest.mark.parametrize(
+    "other, settings, message",
+    [
+        (stream("XX.B..BHZ", rate=20), {}, "sample rates differ"),
+        (stream("XX.A..HHN"), {}, "has 2 channels"),
+        (stream("XX.B..HHZ", whole=False), {"coding__range": "counts"}, "XX.B..HHZ sends floats"),
+        (stream("XX.B..HHZ"), {"source__end": "2020-01-01"}, "source.end is past"),
+    ],
+)
+def test_streams_that_make_no_run_are_refused(other, settings, message):
+    with pytest.raises((ScenarioError, SignalError), match=message):
+        live_manifest(scenario(**settings), [stream("XX.A..HHZ"), other])
+
+
+def test_peak_is_refused_before_connecting():
+    check_live(scenario())
+    with pytest.raises(ScenarioError, match="has yet to bring"):
+        check_live(scenario(coding__range="peak"))
+
+
+def test_kept_input_is_an_original_and_a_scenario(tmp_path):
+    live = scenario(network__loss=0.25, receiver__seedlink=0, coding__window=200)
+    manifest, _ = live_manifest(live, [stream("XX.A..HHZ"), stream("XX.B..HHZ", 0.002)])
+    samples = np.arange(800.0).reshape(2, 400)
+    samples[1, 250:260] = np.nan
+    assert kept_original(tmp_path, manifest) is None
+    for trace, row in zip(manifest.traces, samples, strict=True):
+        Archive(tmp_path).write(StreamWindow(trace.id, trace.start_ns, 100.0, row, True))
+    write_scenario(tmp_path, live, manifest)
+    np.testing.assert_array_equal(kept_original(tmp_path, manifest).windows(0, 1), samples[:, 200:])
+    again = load_scenario(str(tmp_path / "scenario.toml"))
+    assert (again.network.loss, again.coding.range, again.receiver.seedlink) == (
+        0.25,
+        "adaptive",
+        None,
+    )
+    original = read_original(again)
+    np.testing.assert_array_equal(original.samples, samples)
+    assert [(t.node, t.x) for t in original.manifest.traces] == [("A", 0), ("B", 100)]
