@@ -1,11 +1,12 @@
 """Coverage-guided fuzzing of the parsers of untrusted bytes. It is not part of the test suite.
 
     pip install -e ".[fuzz]"
-    python tests/fuzz.py packet|capture|y4m|lobby -max_total_time=600
+    python tests/fuzz.py packet|capture|y4m|lobby|seedlink -max_total_time=600
 
 Any exception but the parser's own is a finding, and so is a wrong window called bit-exact.
 """
 
+import io
 import sys
 import zlib
 from contextlib import suppress
@@ -18,6 +19,7 @@ STORED = Path(__file__).with_name("format1")
 def targets():
     """Each target's function, and inputs to start from."""
     import msgpack
+    import numpy as np
 
     from broker.topics import Topics
     from launch.results.description import Description, read_stored
@@ -25,10 +27,13 @@ def targets():
     from launch.runtime.lab.lobby import Lobby
     from launch.scenario.schema import Scenario
     from nodes.node import Heard
+    from nodes.seedlink.ring import Ring
+    from nodes.seedlink.session import Session
     from nodes.signals.errors import SignalError
     from nodes.signals.video.clips import parse_y4m
     from nodes.storage.capture import read_capture
     from nodes.storage.records import RecordReader, frame
+    from nodes.storage.window import StreamWindow
 
     description = read_stored(STORED / "capture" / "run.json", Description)
     stored = (STORED / "capture" / "receiver.capture").read_bytes()
@@ -68,7 +73,21 @@ def targets():
             host.on_message(f"gfmesh/lab/{topic}/A", payload)
         host.due()
 
+    ring = Ring(["XX.A..HHZ", "XX.B.00.HHN"], io.BytesIO(), capacity=8)
+    ring.add(StreamWindow("XX.A..HHZ", 10**18, 100.0, np.arange(300.0), whole=False))
+    requests = [
+        b"HELLO\rINFO STREAMS\rSTATION  A XX\rSELECT !??HH?.D\rDATA 0x2 2001,9,9,1,46,40\rEND\r",
+        b"BATCH\r\nCAT\nSTATION * X?\r\nTIME 2001,9,9,1,46,40.5 2001,9,9,1,47,0\r\nEND\r\nBYE\n",
+    ]
+
+    def seedlink(data):
+        session = Session(ring)
+        session.receive(data)
+        for _ in iter(session.output, None):
+            pass
+
     return {
+        "seedlink": (seedlink, requests),
         "packet": (packet, [entry.data for entry in heard]),
         "capture": (capture, [stored, msgpack.packb([0, 1.0, heard[0].data])]),
         "y4m": (y4m, [b"YUV4MPEG2 W2 H2 F25:1 Ip C420jpeg\nFRAME\nabcdef"]),
