@@ -4,6 +4,7 @@ import hashlib
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -17,6 +18,11 @@ DIGEST_BITS = 48
 def digest_length(field: Field) -> int:
     """The number of symbols in a digest."""
     return -(-DIGEST_BITS // field.bits)
+
+
+@cache
+def _powers(field: Field) -> list[int]:
+    return [field.order**digit for digit in range(digest_length(field))]
 
 
 @dataclass(frozen=True)
@@ -37,11 +43,8 @@ class Digest:
         # A CRC commutes with XOR, so a wrong candidate could pass; BLAKE2 does not.
         hashed = hashlib.blake2b(head + window.astype("<u4").tobytes(), digest_size=16)
         number = int.from_bytes(hashed.digest(), "little")
-        digits = []
-        for _ in range(digest_length(field)):
-            number, digit = divmod(number, field.order)
-            digits.append(digit)
-        return np.array(digits, field.dtype)
+        order = field.order
+        return np.array([number // power % order for power in _powers(field)], field.dtype)
 
     def append(self, field: Field, windows: Symbols) -> Symbols:
         """Return the (N, L) windows with each one's digest after it: what gets mixed."""

@@ -36,9 +36,11 @@ def pack(field: Field, symbols: Symbols) -> bytes:
     >>> pack(make_field("binary", 4), np.array([1, 2, 3])).hex()
     '2103'
     """
+    symbols = np.ascontiguousarray(symbols, field.dtype)
+    if field.order == 256:
+        return symbols.tobytes()
     group, bits, last_bits, size = _geometry(field.order, len(symbols))
-    words = _pack(symbols.astype(np.uint64), field.order, group, bits, last_bits)
-    return words.astype("<u8", copy=False).tobytes()[:size]
+    return _pack(symbols, field.order, group, bits, last_bits, size).tobytes()
 
 
 def unpack(field: Field, data: bytes, count: int) -> Symbols:
@@ -46,30 +48,33 @@ def unpack(field: Field, data: bytes, count: int) -> Symbols:
     group, bits, last_bits, size = _geometry(field.order, count)
     if len(data) != size:
         raise ValueError(f"{count} symbols of {field} take {size} bytes, not {len(data)}")
+    if field.order == 256:
+        return np.frombuffer(bytearray(data), field.dtype)
     words = np.frombuffer(data + bytes(16 - size % 8), "<u8")
-    symbols = np.empty(count, np.uint32)
+    symbols: Symbols = np.empty(count, field.dtype)
     if not _unpack(words, field.order, group, bits, last_bits, symbols):
         raise ValueError(f"a symbol lies outside {field}")
-    return symbols.astype(field.dtype)
+    return symbols
 
 
 @kernel
 def _pack(
-    symbols: NDArray[np.uint64], order: int, group: int, bits: int, last_bits: int
-) -> NDArray[np.uint64]:
+    symbols: Symbols, order: int, group: int, bits: int, last_bits: int, size: int
+) -> NDArray[np.uint8]:
     words = np.zeros(len(symbols) // group + 2, np.uint64)
     position = 0
     for start in range(0, len(symbols), group):
         stop = min(start + group, len(symbols))
         number = np.uint64(0)
         for i in range(stop - 1, start - 1, -1):
-            number = number * np.uint64(order) + symbols[i]
+            number = number * np.uint64(order) + np.uint64(symbols[i])
         word, shift = position >> 6, position & 63
         words[word] |= number << np.uint64(shift)
         if shift:
             words[word + 1] |= number >> np.uint64(64 - shift)
         position += bits if stop - start == group else last_bits
-    return words
+    # Every processor that numba compiles for is little-endian.
+    return words.view(np.uint8)[:size]
 
 
 @kernel
@@ -79,7 +84,7 @@ def _unpack(
     group: int,
     bits: int,
     last_bits: int,
-    symbols: NDArray[np.uint32],
+    symbols: Symbols,
 ) -> bool:
     position = 0
     base = np.uint64(order)

@@ -59,6 +59,8 @@ class Node:
         )
         self._outbox = Outbox(spec, codec, self.tally, sequence)
         self._machine = build_machine(spec, self._outbox, self.tally, signal, first)
+        self._window_due = codec.manifest.due
+        self._answers = spec.feedback is not None
         self._captures = spec.role is Role.RECEIVER
         #: When each message arrives, its place in line, its bytes, and if it is a report, whose.
         self._in_flight: list[tuple[float, int, bytes, str | None]] = []
@@ -66,15 +68,18 @@ class Node:
         self._order = itertools.count()
         self._recent: OrderedDict[tuple[str, int, bytes], None] = OrderedDict()
         self._latest: dict[str, int] = {}
-        # Asked for with every message, so worked out only when the machine has had a call.
-        self._deadline = self._machine.next_deadline()
+        self._since, self._until = life.since, life.until
+        self._machine_due = math.inf
+        #: When `on_time` next has something to do; infinity for never.
+        self.due = math.inf
+        self._emit((), -math.inf)
 
     def on_message(self, sender: str, data: bytes, now: float) -> list[Event]:
         """Take bytes that the broker handed over from `sender`'s topic, and cross the link."""
-        if now < self.life.since:
+        if now < self._since:
             return []
-        events = self.on_time(now)
-        if now >= self.life.until:
+        events = self.on_time(now) if self.due <= now else []
+        if now >= self._until:
             return events
         try:
             envelope = self.codec.envelope(data)
@@ -84,10 +89,10 @@ class Node:
             # Not this link's traffic, so it must not move the link's loss pattern on.
             return events + self._deliver(data, now, envelope)
         new = self.tally.links[sender].note(envelope.sequence)
-        copies = self._cross(self._links[sender], data, now)
-        if copies and new:
-            self.tally.overdue += self._overdue(envelope, now, copies[0][0])
-        for time, copy in copies:
+        for time, copy in self._cross(self._links[sender], data, now):
+            if new and time >= self._window_due(envelope.generation) + self.spec.wait:
+                self.tally.overdue += self._overdue(envelope, time - now)
+            new = False
             if time <= now:
                 events += self._deliver(copy, now, envelope if copy is data else None)
             else:
@@ -136,8 +141,8 @@ class Node:
     def on_time(self, now: float) -> list[Event]:
         """Do all that is due by `now`, in order. A deadline comes before a packet of its time."""
         events: list[Event] = []
-        while (due := self.next_deadline()) is not None and due <= now:
-            if due == self._deadline:
+        while (due := self.due) <= now and due < math.inf:
+            if due == self._machine_due:
                 events += self._emit(self._machine.on_time(due), due)
             else:
                 events += self._land(due)
@@ -152,10 +157,7 @@ class Node:
         return events
 
     def next_deadline(self) -> float | None:
-        deadline = self._deadline
-        if self._in_flight and self._in_flight[0][0] < deadline:
-            deadline = self._in_flight[0][0]
-        return deadline if deadline < self.life.until else None
+        return self.due if self.due < math.inf else None
 
     @property
     def finished(self) -> bool:
@@ -175,10 +177,12 @@ class Node:
     def _hold(self, time: float, data: bytes, hearer: str | None) -> None:
         heapq.heappush(self._in_flight, (time, next(self._order), data, hearer))
         self._in_flight_bytes += len(data)
+        self._set_due()
 
     def _land(self, now: float) -> list[Event]:
         _, _, data, hearer = heapq.heappop(self._in_flight)
         self._in_flight_bytes -= len(data)
+        self._set_due()
         if hearer is None:
             return self._deliver(data, now)
         try:
@@ -190,18 +194,16 @@ class Node:
             self.tally.refused_reports += 1
         return self._emit((), now)
 
-    def _overdue(self, envelope: Envelope, now: float, delivery: float) -> bool:
-        """Whether a packet is late, and would not be had it come as soon as it was due."""
+    def _overdue(self, envelope: Envelope, crossing: float) -> bool:
+        """Whether a late packet would have been on time, had it come as soon as it was due."""
         spec = self.spec
-        if delivery < self.codec.manifest.due(envelope.generation) + spec.wait:
-            return False
         sender = spec.hears[envelope.sender]
         # Repairs come at any time, and a sender's own radio may have held a packet back.
         if spec.feedback or sender.link.radio_rate is not None:
             return False
         own = self.codec.scheme.medium.sources_of(envelope.sender).get(envelope.cluster, ())
         due = 0.0 if envelope.uncoded in own else sender.wait
-        return due + (delivery - now) < spec.wait - 1e-9
+        return due + crossing < spec.wait - 1e-9
 
     def _deliver(self, data: bytes, now: float, envelope: Envelope | None = None) -> list[Event]:
         events: list[Event] = []
@@ -220,7 +222,10 @@ class Node:
             return events
         fate, releases = self._machine.on_packet(packet, now)
         self.tally.fates[fate] += 1
-        return events + self._emit(releases, now)
+        # Without feedback, a packet that is neither new nor passed on changes nothing.
+        if fate is Fate.INNOVATIVE or self._answers or self._outbox.waiting:
+            events += self._emit(releases, now)
+        return events
 
     def _seen_before(self, envelope: Envelope) -> bool:
         sender, sequence = envelope.sender, envelope.sequence
@@ -238,6 +243,16 @@ class Node:
         return False
 
     def _emit(self, releases: Releases, now: float) -> list[Event]:
-        events: list[Event] = [*releases, *self._outbox.take(now)]
-        self._deadline = min(self._machine.next_deadline(), self._outbox.next_deadline())
+        events: list[Event] = [*releases]
+        self._machine_due = self._machine.next_deadline()
+        if self._outbox.waiting:
+            events += self._outbox.take(now)
+            self._machine_due = min(self._machine_due, self._outbox.next_deadline())
+        self._set_due()
         return events
+
+    def _set_due(self) -> None:
+        due = self._machine_due
+        if self._in_flight and self._in_flight[0][0] < due:
+            due = self._in_flight[0][0]
+        self.due = due if due < self._until else math.inf

@@ -38,7 +38,8 @@ class Outbox:
         self._closed = False
         self._radio = Radio(spec.radio) if spec.radio else None
         tally.radio = self._radio.counts if self._radio else None
-        self._waiting: deque[tuple[float, bytes | Feedback]] = deque()
+        #: Each message that is yet to be taken, and when it leaves the radio.
+        self.waiting: deque[tuple[float, bytes | Feedback]] = deque()
 
     @property
     def free(self) -> float:
@@ -71,7 +72,7 @@ class Outbox:
         time = self._radio.send(len(data), now) if self._radio else now
         if time is not None:
             self._sequence += 1
-            self._waiting.append((time, data))
+            self.waiting.append((time, data))
         return Sent(len(data), now if time is None else time)
 
     def report(self, report: Report, now: float) -> int:
@@ -80,7 +81,7 @@ class Outbox:
         time = self._radio.send(len(data), now) if self._radio else now
         if time is not None:
             self._reports += 1
-            self._waiting.append((time, Feedback(data)))
+            self.waiting.append((time, Feedback(data)))
         return len(data)
 
     def close(self) -> None:
@@ -88,11 +89,11 @@ class Outbox:
         self._closed = True
 
     def next_deadline(self) -> float:
-        return self._waiting[0][0] if self._waiting and not self._closed else math.inf
+        return self.waiting[0][0] if self.waiting and not self._closed else math.inf
 
     def take(self, now: float) -> list[bytes | Feedback]:
         """What has left the radio by now, to be published."""
-        waiting, tally, out = self._waiting, self._tally, []
+        waiting, tally, out = self.waiting, self._tally, []
         while waiting and waiting[0][0] <= now and not self._closed:
             message = waiting.popleft()[1]
             if isinstance(message, bytes):

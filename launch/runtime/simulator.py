@@ -2,6 +2,7 @@
 
 import hashlib
 import heapq
+import math
 from collections import deque
 from collections.abc import Callable
 from itertools import chain
@@ -20,6 +21,8 @@ from nodes.wire.packet import PacketCodec
 
 # At equal times a restart comes before any timer.
 _RESTART, _TIMER = 0, 1
+#: Packets that hearers get as they were written. Those longer on their way are read from bytes.
+_REMEMBERED = 1024
 
 
 def simulate(
@@ -34,7 +37,7 @@ def simulate(
     run = plan.scenario.run_id or hashlib.sha256(b"%d" % plan.scenario.seed).hexdigest()[:8]
     description = Description.of(plan, "simulate", run, list(plan.specs), original.notes)
     description.write(folder.description)
-    network = _Network(plan, original, folder, PacketCodec(run, plan.manifest))
+    network = _Network(plan, original, folder, PacketCodec(run, plan.manifest, _REMEMBERED))
     try:
         while not network.idle and not interrupted():
             on_time(network.step())
@@ -59,7 +62,7 @@ class _Network:
             self._hearers[sender].append(hearer)
             if hearer in plan.specs[sender].hearers:
                 self._senders[hearer].append(sender)
-        self._armed: dict[str, float | None] = {}
+        self._armed = dict.fromkeys(plan.specs, math.inf)
         self._agenda = sorted(
             (life.since, _RESTART, name) for name, lives in plan.lives.items() for life in lives
         )
@@ -84,7 +87,10 @@ class _Network:
             name, message = self._unpublished.popleft()
             if isinstance(message, bytes):
                 for other in self._hearers[name]:
-                    self._handle(other, self._nodes[other].on_message(name, message, now), now)
+                    node = self._nodes[other]
+                    events = node.on_message(name, message, now)
+                    if events or node.due != self._armed[other]:
+                        self._handle(other, events, now)
             else:
                 for other in self._senders[name]:
                     self._handle(other, self._nodes[other].on_report(name, message.data, now), now)
@@ -122,10 +128,10 @@ class _Network:
             self._unpublished += [(name, e) for e in events if isinstance(e, bytes | Feedback)]
             if recorder := self._recorders.get(name):
                 self._decode(name, recorder.record(events), now)
-        deadline = self._nodes[name].next_deadline()
-        if deadline is not None and (deadline != self._armed.get(name) or deadline <= now):
-            self._armed[name] = deadline
-            heapq.heappush(self._agenda, (max(deadline, now), _TIMER, name))
+        due = self._nodes[name].due
+        if due < math.inf and (due != self._armed[name] or due <= now):
+            heapq.heappush(self._agenda, (max(due, now), _TIMER, name))
+        self._armed[name] = due
 
     def _decode(self, name: str, released: list[ReadyGeneration], now: float) -> None:
         """All are decoded before the node hears of any, as it may then release more."""

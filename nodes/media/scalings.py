@@ -14,7 +14,7 @@ from nodes.media.base import Restored
 from nodes.media.guard import GuardedDecoder
 from nodes.specs import DecodeSpec
 from nodes.wire import gaps
-from nodes.wire.manifest import ArrayManifest
+from nodes.wire.manifest import ArrayManifest, Scale
 
 if TYPE_CHECKING:
     from gfcore.sources.adaptive import AdaptiveDecoder
@@ -65,6 +65,11 @@ class Fixed(Scaling):
     def __init__(self, manifest: ArrayManifest, cluster: int) -> None:
         super().__init__(manifest, cluster)
         self._quantisers = [manifest.quantiser(trace) for trace in self._traces]
+        # The same quantisers, taken apart so that they can be undone for all sources at once.
+        self._levels = manifest.quantiser(Scale(offset=0.0, step=1.0))
+        self._offsets, self._steps = np.array([(t.offset, t.step) for t in self._traces]).T[
+            ..., None
+        ]
 
     @property
     def priors(self) -> Sources:
@@ -86,8 +91,7 @@ class Fixed(Scaling):
 
     def _restore(self, decoder: Decoder, equations: Equations, generation: int) -> Restored:
         answer = decoder.decode(equations, generation)
-        pairs = zip(self._quantisers, answer.samples, strict=True)
-        samples = np.array([quantiser.reconstruct(symbols) for quantiser, symbols in pairs])
+        samples = self._levels.reconstruct(answer.samples) * self._steps + self._offsets
         self._apply_notes(samples, equations)
         return Restored(answer.status, samples, answer.remark)
 

@@ -31,6 +31,7 @@ class Collector:
         self._taken: dict[int, set[int]] = {}
         # Hosts' clocks differ a little. Anything earlier than this is refused, which bounds memory.
         self._lead = (keep if lead is None else lead) + manifest.due(0) + manifest.latency
+        self._move_on()
 
     def add(self, packet: CodedPacket, now: float) -> Fate:
         due = self._manifest.due(packet.generation)
@@ -43,7 +44,7 @@ class Collector:
     def hold(self, packet: CodedPacket) -> Fate:
         """Take a packet whatever the time."""
         buffer = self.buffer(packet.cluster, packet.generation)
-        if buffer is None or self.capped(buffer) or not buffer.add(packet):
+        if buffer is None or buffer.packets == self._max_rank or not buffer.add(packet):
             return Fate.REDUNDANT
         return Fate.INNOVATIVE
 
@@ -91,15 +92,15 @@ class Collector:
 
     def next_deadline(self) -> float:
         """When the oldest open generation's time is up."""
-        if self.oldest >= self._generations:
-            return math.inf
-        return self._manifest.due(self.oldest) + self._keep
+        return self._deadline
 
     def _move_on(self) -> None:
         while len(self._taken.get(self.oldest, ())) == self._clusters:
             del self._taken[self.oldest]
             self._open.pop(self.oldest, None)
             self.oldest += 1
+        over = self.oldest >= self._generations
+        self._deadline = math.inf if over else self._manifest.due(self.oldest) + self._keep
 
     def _empty(self, cluster: int, generation: int) -> Buffer:
         return Buffer(self._scheme.field, self._scheme.lanes(cluster, generation))

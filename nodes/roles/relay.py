@@ -37,6 +37,7 @@ class Relay(Machine):
         self._awaited: dict[int, int] = {}
         #: For each open generation, the rows that it has passed on as they came.
         self._passed: dict[int, set[tuple[int, bytes]]] = {}
+        self._move_on()
 
     @property
     def _keep(self) -> float:
@@ -47,7 +48,7 @@ class Relay(Machine):
         cluster, generation = packet.cluster, packet.generation
         if cluster not in self._spec.reach:
             return Fate.REDUNDANT, ()
-        buffer = self._collector.get(cluster, generation)
+        buffer = self._collector.get(cluster, generation) if self._eager else None
         before = buffer.rows if buffer else 0
         fate = self._collector.add(packet, now)
         if fate in self._forwards and self._new_to_hearers(packet):
@@ -71,11 +72,11 @@ class Relay(Machine):
                 generation = self._next[turn]
                 self._next[turn] += 1
                 self._take_turn(generation, turn, now)
-                self._pass_early()
+                self._move_on()
         return ()
 
     def next_deadline(self) -> float:
-        return min(map(self._turn_time, range(len(self._turns))))
+        return self._deadline
 
     @property
     def finished(self) -> bool:
@@ -95,7 +96,7 @@ class Relay(Machine):
         if self._awaited[generation] <= 0:
             self._early.add(generation)
             self._take_turn(generation, 0, now)
-            self._pass_early()
+            self._move_on()
 
     def _rows(self, cluster: int, generation: int) -> int:
         """The most rows that can reach it. With layers, fewer packets can bring more sources."""
@@ -104,10 +105,12 @@ class Relay(Machine):
             return self._mixer.reach(cluster, generation)
         return sum(len(lane.members) for lane in lanes)
 
-    def _pass_early(self) -> None:
+    def _move_on(self) -> None:
+        """Pass over the generations that went early, and find the next deadline."""
         while self._next[0] in self._early:
             self._early.remove(self._next[0])
             self._next[0] += 1
+        self._deadline = min(map(self._turn_time, range(len(self._turns))))
 
     def _take_turn(self, generation: int, turn: int, now: float) -> None:
         # All clusters leave together and in order, so that the same ones meet a link's losses

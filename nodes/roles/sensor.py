@@ -38,9 +38,8 @@ class Sensor(Machine):
         self._since = since
         #: Live windows that were not there when they were due.
         self._awaited: list[int] = []
-        self._generation = manifest.ended(math.nextafter(since - manifest.latency, -math.inf))
-        if relay and spec.feedback:
-            self._generation = min(self._generation, relay.first)
+        first = manifest.ended(math.nextafter(since - manifest.latency, -math.inf))
+        self._move_to(min(first, relay.first) if relay and spec.feedback else first)
 
     def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, Releases]:
         return self._relay.on_packet(packet, now) if self._relay else (Fate.FOREIGN, ())
@@ -52,7 +51,7 @@ class Sensor(Machine):
     def on_signal(self, now: float) -> None:
         manifest, feedback = self._manifest, self._spec.feedback
         # Hearers take nothing that comes much earlier than its window's end.
-        while self._due() - 2 * manifest.latency <= now and self._has(self._generation):
+        while self._due - 2 * manifest.latency <= now and self._has(self._generation):
             self._send_next(now)
         awaited, self._awaited = self._awaited, []
         for generation in awaited:
@@ -64,33 +63,34 @@ class Sensor(Machine):
                 self._awaited.append(generation)
 
     def on_time(self, now: float) -> Releases:
-        while self._due() <= now:
+        while self._due <= now:
             self._send_next(now)
         if self._ready:
             self.on_signal(now)
         return self._relay.on_time(now) if self._relay else ()
 
     def next_deadline(self) -> float:
-        return min(self._due(), self._relay.next_deadline()) if self._relay else self._due()
+        return min(self._due, self._relay.next_deadline()) if self._relay else self._due
 
     @property
     def finished(self) -> bool:
-        return self._due() == math.inf and (self._relay is None or self._relay.finished)
+        return self._due == math.inf and (self._relay is None or self._relay.finished)
 
     @property
     def _repeats(self) -> int:
         return self._spec.repeats
 
-    def _due(self) -> float:
-        over = self._generation >= self._manifest.generations
-        return math.inf if over else self._manifest.due(self._generation)
+    def _move_to(self, generation: int) -> None:
+        self._generation = generation
+        over = generation >= self._manifest.generations
+        self._due = math.inf if over else self._manifest.due(generation)
 
     def _has(self, generation: int) -> bool:
         return self._ready is None or self._ready(self._manifest.span(generation))
 
     def _send_next(self, now: float) -> None:
-        generation, missed = self._generation, self._due() < self._since
-        self._generation += 1
+        generation, missed = self._generation, self._due < self._since
+        self._move_to(generation + 1)
         if self._has(generation):
             # A window of an earlier life waits until it is asked for.
             self._send(generation, 0 if missed else self._repeats, now)

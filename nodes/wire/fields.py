@@ -7,7 +7,7 @@ import numpy as np
 from gfcore.arrays import Symbols
 from gfcore.fields import Field
 from gfcore.packing import unpack
-from nodes.wire.messages import Fate, PacketError
+from nodes.wire.messages import CodedPacket, Fate, PacketError
 
 
 class Envelope(NamedTuple):
@@ -21,22 +21,20 @@ class Envelope(NamedTuple):
     uncoded: int | None
     #: All its items. The last two are the notes and the checksum.
     items: list[Any]
+    #: The packet, if it was written here. Then the checksum is the only item.
+    packet: CodedPacket | None = None
 
 
-def check_shape(items: list[Any], shape: tuple[type | None, ...]) -> None:
-    """Raise PacketError unless each item has its type. None stands for any."""
-    if len(items) != len(shape) or any(
-        kind and type(value) is not kind for value, kind in zip(items, shape, strict=True)
-    ):
+def check_shape(items: list[Any], *shapes: list[type]) -> None:
+    """Raise PacketError unless the items have the types of one of the shapes."""
+    if list(map(type, items)) not in shapes:
         raise PacketError(Fate.MALFORMED, "fields are missing or of the wrong type")
 
 
 def unit_index(coefficients: Symbols) -> int | None:
     """The column of coefficients that stand for one source as it is."""
-    if np.count_nonzero(coefficients) != 1:
-        return None
-    column = int(coefficients.argmax())
-    return column if coefficients[column] == 1 else None
+    (used,) = coefficients.nonzero()
+    return used.item() if len(used) == 1 and coefficients[used[0]] == 1 else None
 
 
 def unit(field: Field, column: int, columns: int) -> Symbols:

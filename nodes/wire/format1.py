@@ -12,7 +12,7 @@ from gfcore.packing import pack, packed_size, unpack
 from nodes.wire.fields import Envelope, check_shape, read_coefficients, unit_index
 from nodes.wire.messages import CodedPacket, Fate, Lane, PacketError, Row
 
-_SHAPE = (int, str, int, int, str, int, None, bytes, bytes, list, bytes)
+_SHAPES = [[int, str, int, int, str, int, k, bytes, bytes, list, bytes] for k in (int, bytes)]
 
 
 class Format1:
@@ -33,7 +33,7 @@ class Format1:
         )
 
     def open(self, items: list[Any]) -> Envelope:
-        check_shape(items, _SHAPE)
+        check_shape(items, *_SHAPES)
         if items[1] != self._run:
             raise PacketError(Fate.FOREIGN, "it belongs to another run")
         source = items[6] if type(items[6]) is int else None

@@ -35,8 +35,8 @@ REPORT_LIMIT = 1024 + MAX_RUNS * (_MAX_COLUMN_BYTES + 16)
 #: What a row takes beside its body, if its coefficients are an index or a seed.
 ROW_OVERHEAD = 5
 
-_CODED_SHAPE = (int, int, int, int, int, str, int, list, list, bytes)
-_REPORT_SHAPE = (int, int, int, str, int, int, int, list, None, bytes)
+_CODED_SHAPE: list[type] = [int, int, int, int, int, str, int, list, list, bytes]
+_REPORT_SHAPES = [[int, int, int, str, int, int, int, list, k, bytes] for k in (int, type(None))]
 
 
 class Format2:
@@ -88,7 +88,7 @@ class Format2:
         return *head, int(report.time * 1000), report.base, runs, report.opening
 
     def read_report(self, items: list[Any]) -> Report:
-        self._check(items, REPORT, _REPORT_SHAPE)
+        self._check(items, REPORT, *_REPORT_SHAPES)
         sender, sequence, milliseconds, base, flat, opening = items[3:9]
         if min(sequence, milliseconds, base) < 0 or len(flat) % 2 or len(flat) > 2 * MAX_RUNS:
             raise PacketError(Fate.MALFORMED, "a negative number, or an odd list of runs")
@@ -98,8 +98,8 @@ class Format2:
         opening = None if opening is None else _count(opening)
         return Report(sender, sequence, milliseconds / 1000, base, runs, opening)
 
-    def _check(self, items: list[Any], tag: int, shape: tuple[type | None, ...]) -> None:
-        check_shape(items, shape)
+    def _check(self, items: list[Any], tag: int, *shapes: list[type]) -> None:
+        check_shape(items, *shapes)
         if items[1] != tag:
             raise PacketError(Fate.MALFORMED, "a message of another kind")
         if items[2] != self._run:

@@ -35,7 +35,8 @@ class Bridge:
 
     def __call__(self, window: Floats) -> tuple[Floats, bytes]:
         """The window without gaps, and its note."""
-        note = write_note(np.isnan(window))
+        missing = np.isnan(window)
+        note = write_note(missing) if np.count_nonzero(missing) else b""
         filled = fill(window, self._last) if note else window
         self._last = float(filled[-1])
         return filled, note

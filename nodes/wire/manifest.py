@@ -185,7 +185,8 @@ class _Manifest(Record):
 
     def due(self, generation: int) -> float:
         """The latest that sensors send a generation. Every wait and timeout counts from here."""
-        return self.window_end(generation) + self.latency
+        stop, samples = (generation + 1) * self.window, self.samples
+        return (samples if samples and stop > samples else stop) / self.rate + self.latency
 
     def ended(self, time: float) -> int:
         """How many generations have their window's end at or before a signal time."""

@@ -3,6 +3,7 @@
 A message is one msgpack array that begins with its format and ends with a checksum.
 """
 
+import threading
 import zlib
 from typing import Any
 
@@ -10,7 +11,7 @@ import msgpack
 
 from gfcore.packing import packed_size
 from nodes.schemes import scheme_of
-from nodes.wire.fields import Envelope, read_notes
+from nodes.wire.fields import Envelope, read_notes, unit_index
 from nodes.wire.format1 import Format1
 from nodes.wire.format2 import MAX_RUNS, REPORT_LIMIT, Format2
 from nodes.wire.manifest import Manifest
@@ -24,13 +25,25 @@ _HEADER_LIMIT = 2048
 _MAX_ITEMS = max(3 * 8 * 64, 2 * MAX_RUNS)
 
 
+class _Packers(threading.local):
+    """Making a packer costs as much as using it, and two threads cannot share one."""
+
+    def __init__(self) -> None:
+        self.pack = msgpack.Packer().pack
+
+
+_PACKERS = _Packers()
+
+
 class PacketCodec:
     """Writes and reads the messages of one run. A run of format 2 reads both formats.
 
     Nodes that share a codec often hear the same bytes in turn, so it remembers what it read last.
+    Where they also hear each other, it can `remember` so many packets that it wrote, and then need
+    not read those at all.
     """
 
-    def __init__(self, run: str, manifest: Manifest) -> None:
+    def __init__(self, run: str, manifest: Manifest, remember: int = 0) -> None:
         self.run = run
         self.manifest = manifest
         self.scheme = scheme_of(manifest, run)
@@ -49,10 +62,20 @@ class PacketCodec:
         self.size_limit = _HEADER_LIMIT + symbols + notes + 12 * (len(lanes) - 1)
         self._opened: tuple[bytes, Envelope] | None = None
         self._unwrapped: tuple[Envelope, CodedPacket] | None = None
+        self._reported: tuple[bytes, Report] | None = None
+        self._remember = remember
+        self._known: dict[bytes, Envelope] = {}
 
     def encode(self, packet: CodedPacket) -> bytes:
         lanes = self.scheme.lanes(packet.cluster, packet.generation)
-        return _sealed(*self._written.write(packet, lanes), sorted(packet.notes.items()))
+        notes = sorted(packet.notes.items()) if packet.notes else ()
+        data = _sealed(*self._written.write(packet, lanes), notes)
+        if self._remember:
+            if len(self._known) >= self._remember:
+                self._known.clear()
+            uncoded = unit_index(packet.rows[0].coefficients) if len(lanes) == 1 else None
+            self._known[data] = Envelope(*packet[:4], uncoded, [data[-4:]], packet)
+        return data
 
     def decode(self, data: bytes) -> CodedPacket:
         """Read a packet, or raise PacketError."""
@@ -60,12 +83,16 @@ class PacketCodec:
 
     def envelope(self, data: bytes) -> Envelope:
         """Check all that can be checked without unpacking symbols, or raise PacketError."""
+        if self._remember and (known := self._known.get(data)):
+            return known
         if self._opened is None or self._opened[0] != data:
             self._opened = data, self._open(data)
         return self._opened[1]
 
     def unwrap(self, envelope: Envelope) -> CodedPacket:
         """Unpack the symbols and notes, or raise PacketError."""
+        if envelope.packet is not None:
+            return envelope.packet
         if self._unwrapped is None or self._unwrapped[0] is not envelope:
             self._unwrapped = envelope, self._unwrap(envelope)
         return self._unwrapped[1]
@@ -79,10 +106,12 @@ class PacketCodec:
 
     def decode_report(self, data: bytes) -> Report:
         """Read a report, or raise PacketError."""
-        items = _unsealed(data, REPORT_LIMIT)
-        if items[0] != 2:
-            raise PacketError(Fate.UNKNOWN_FORMAT, f"format {items[0]}, not 2")
-        return self._second.read_report(items)
+        if self._reported is None or self._reported[0] != data:
+            items = _unsealed(data, REPORT_LIMIT)
+            if items[0] != 2:
+                raise PacketError(Fate.UNKNOWN_FORMAT, f"format {items[0]}, not 2")
+            self._reported = data, self._second.read_report(items)
+        return self._reported[1]
 
     def _open(self, data: bytes) -> Envelope:
         items = _unsealed(data, self.size_limit)
@@ -98,7 +127,7 @@ class PacketCodec:
         return envelope
 
     def _unwrap(self, envelope: Envelope) -> CodedPacket:
-        cluster, generation, sender, sequence, _, items = envelope
+        cluster, generation, sender, sequence, _, items, _ = envelope
         sources = self.manifest.sources(cluster, generation)
         try:
             rows = self._formats[items[0]].rows(envelope, self.scheme.lanes(cluster, generation))
@@ -109,7 +138,7 @@ class PacketCodec:
 
 
 def _sealed(*items: object) -> bytes:
-    head: bytes = msgpack.packb((*items, bytes(4)))[:-4]
+    head: bytes = _PACKERS.pack((*items, b"\0\0\0\0"))[:-4]
     return head + zlib.crc32(head).to_bytes(4, "little")
 
 
