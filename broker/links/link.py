@@ -6,11 +6,11 @@ import struct
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from broker.links.loss import LossModel, make_loss_model, same_losses
+from broker.links.loss import Independent, LossModel, make_loss_model, same_losses
 from broker.links.spec import Changes, LinkSpec
 from broker.links.transmitter import Course, Drop, Transmitter
 
-_WORDS = struct.Struct("<7I")
+_WORDS, _FIRST_WORD = struct.Struct("<7I"), struct.Struct("<I")
 _PER_WORD = 2.0**-32
 
 
@@ -62,6 +62,9 @@ class Link:
             self._losses.append(self._losses[-1] if same else self._loss_model(after))
         self._latest_delay = spec.delay, spec.jitter
         self._latest_delivery = -math.inf
+        # Most links only lose and delay, and crossing them is much of what a simulation does.
+        self._simple = not changes and _only_loses_and_delays(spec)
+        self._lossless = type(self._losses[0]) is Independent and spec.loss == 0
 
     def change(self, spec: LinkSpec) -> None:
         """Use `spec` from the next packet on, in place of any changes still to come.
@@ -74,15 +77,28 @@ class Link:
         self._transmitter.course = Course(spec)
         if spec.rate != self.spec.rate:
             self._transmitter, self._latest_delivery = Transmitter(Course(spec)), -math.inf
-        self.spec, self._index = spec, 0
+        self.spec, self._index, self._simple = spec, 0, False
 
     def carry(self, data: bytes, now: float) -> list[tuple[float, bytes]]:
         """Send `data` at time `now`; return each copy that gets through, with its time."""
+        counts, size = self.counts, len(data)
+        number = counts.arrived
+        counts.arrived = number + 1
+        counts.arrived_bytes += size
+        if not (self._simple and self._lossless):
+            digest = hashlib.blake2s(b"%b%d" % (self._identity, number)).digest()
+            if not self._simple:
+                return self._impair(data, now, digest)
+            if self._losses[0].loses(_FIRST_WORD.unpack_from(digest)[0] * _PER_WORD):
+                counts.lost += 1
+                return []
+        counts.delivered += 1
+        counts.delivered_bytes += size
+        return [(now + self.spec.delay, data)]
+
+    def _impair(self, data: bytes, now: float, digest: bytes) -> list[tuple[float, bytes]]:
         counts, course = self.counts, self._transmitter.course
-        digest = hashlib.blake2s(b"%b%d" % (self._identity, counts.arrived)).digest()
         loss, jitter, reorder, duplicate, corrupt, place, noise = _WORDS.unpack_from(digest)
-        counts.arrived += 1
-        counts.arrived_bytes += len(data)
         self._index = index = course.index(now) if course.times else 0
         self.spec = spec = course.specs[index]
         sent: float | Drop = now
@@ -134,6 +150,11 @@ class Link:
             path = hashlib.blake2s(ascii((seed, *sorted(ends))).encode(), digest_size=8)
             spec = replace(spec, path_seed=int.from_bytes(path.digest()))
         return make_loss_model(spec)
+
+
+def _only_loses_and_delays(spec: LinkSpec) -> bool:
+    by_chance = spec.jitter, spec.duplicate, spec.reorder, spec.corrupt, spec.bit_error_rate
+    return spec.rate is None and not any((*by_chance, spec.cut, spec.mtu, spec.loss_model))
 
 
 def _loses_later_frames(model: LossModel, digest: bytes, frames: int) -> bool:
