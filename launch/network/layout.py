@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gfcore.arrays import Floats
 from gfcore.clustering import principal_axes
@@ -28,18 +29,19 @@ class Layout:
     #: Other names of nodes: a sensor's trace id.
     aliases: dict[str, str] = field(default_factory=dict)
 
-    def having(self, role: Role) -> list[str]:
+    def having(self, role: Role | str) -> list[str]:
+        role = Role(role)
         return [name for name, its in self.roles.items() if its is role]
 
-    def add(self, name: str, role: Role) -> None:
+    def add(self, name: str, role: Role | str) -> None:
         if name in self.roles:
             raise ScenarioError(
                 f'"{name}" is the name of a {self.roles[name]} and of a {role}; '
                 f"list the {role} under another name in [[network.nodes]]"
             )
-        self.roles[name] = role
+        self.roles[name] = Role(role)
 
-    def add_numbered(self, stem: str, role: Role, count: int) -> list[str]:
+    def add_numbered(self, stem: str, role: Role | str, count: int) -> list[str]:
         names = [stem] if count == 1 else [f"{stem}{number + 1}" for number in range(count)]
         for name in names:
             self.add(name, role)
@@ -48,7 +50,12 @@ class Layout:
     def connect(self, edges: Iterable[Edge]) -> None:
         for sender, hearer in edges:
             if self.roles[sender] is Role.RECEIVER:
-                raise ScenarioError(f'network.links: the receiver "{sender}" cannot send')
+                raise ScenarioError(
+                    f'network.links: the receiver "{sender}" cannot send, but for its reports '
+                    "under network.feedback"
+                )
+            if hearer not in self.roles or hearer == sender:
+                raise ScenarioError(f'network.topology: "{sender}" cannot be linked to "{hearer}"')
             self.edges[sender, hearer] = None
             if len(self.edges) > MAX_LINKS:
                 raise ScenarioError(
@@ -95,9 +102,9 @@ class Layout:
         along, across = principal_axes(sensors) if len(sensors) > 1 else np.eye(2)[::-1]
         return along, across, float(np.ptp(sensors @ along)) / 8 or 10.0
 
-    def place(self, name: str, point: Floats) -> None:
+    def place(self, name: str, point: ArrayLike) -> None:
         """Give a node a position, unless it has one."""
-        x, y = np.round(point, 3).tolist()
+        x, y = np.round(np.asarray(point, float), 3).tolist()
         self.positions.setdefault(name, (x, y))
 
     def place_row(self, names: list[str], hop: int) -> None:

@@ -1,45 +1,122 @@
 """The settings of each link: the network's, with the entries that name it laid over them."""
 
-from collections.abc import Iterable
-from dataclasses import replace
-from functools import lru_cache
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Self
 
 from broker.errors import SettingsError
-from broker.links import LinkSpec, read_loss_trace
-from launch.errors import ScenarioError
+from broker.links import LOSS_MODELS, LinkSpec, read_loss_trace
+from broker.links.loss import make_loss_model
+from launch.errors import ScenarioError, suggestion
 from launch.network.layout import Edge, Layout
-from launch.scenario.schema import LinkEntry, LinkKeys, Network
+from launch.scenario.schema import LinkEntry, LinkKeys, Network, NodeEntry
+from nodes.specs import Role
+
+_PLAIN = LinkSpec()
 
 
-def link_specs(layout: Layout, network: Network) -> dict[Edge, LinkSpec]:
-    (everywhere,) = changed([LinkSpec()], network, "network")
-    specs = dict.fromkeys(layout.edges, everywhere)
-    for index, entry in enumerate(network.links):
-        apply_entry(specs, layout, entry, f"network.links.{index}")
-    return specs
+@dataclass
+class Links:
+    """The links of a layout and, under feedback, their ways back."""
+
+    layout: Layout
+    specs: dict[Edge, LinkSpec]
+    #: The ways back that no entry lists. Each takes on whatever is written for its link.
+    mirrors: set[Edge]
+
+    @classmethod
+    def of(cls, layout: Layout, network: Network, nodes: Mapping[str, NodeEntry]) -> Self:
+        ways_back = [(b, a) for a, b in layout.edges] if network.feedback else []
+        links = cls(layout, dict.fromkeys([*layout.edges, *ways_back], _PLAIN), set())
+        keys = [f"network.links.{index}" for index in range(len(network.links))]
+        named = [links._named(entry, key) for entry, key in zip(network.links, keys, strict=True)]
+        links.mirrors = set(ways_back).difference(layout.edges, *named)
+        links._write(list(links.specs), network, "network")
+        for edges, entry, key in zip(named, network.links, keys, strict=True):
+            links._write(edges, entry, key)
+        for edge, spec in links.specs.items():
+            if edge[0] in nodes and (rate := nodes[edge[0]].radio_rate):
+                links.specs[edge] = replace(spec, radio_rate=rate)
+        links._check_loss_models("network")
+        return links
+
+    def copy(self) -> Self:
+        return replace(self, specs=dict(self.specs))
+
+    def apply(self, entry: LinkEntry, key: str) -> None:
+        """Lay the keys that an entry writes over the links that it names."""
+        self._write(self._named(entry, key), entry, key)
+        self._check_loss_models(key)
+
+    def _check_loss_models(self, key: str) -> None:
+        """Build each model once, so that it refuses its options before the run."""
+        named = (spec for spec in self.specs.values() if spec.loss_model or spec.loss_options)
+        for spec in {(s.loss_model, repr(s.loss_options)): s for s in named}.values():
+            if spec.loss_model is None:
+                raise ScenarioError(f"{key}: loss_options needs a loss_model")
+            try:
+                make_loss_model(spec)
+            except SettingsError as error:
+                raise ScenarioError(f"{key}: {error}") from error
+
+    def _named(self, entry: LinkEntry, key: str) -> list[Edge]:
+        pairs = [edge for edge in self.layout.pairs(entry, key) if edge in self.specs]
+        # "All from the relay" means its links, not its reports to the sensors.
+        open_ended = "*" in (entry.senders, entry.receivers)
+        edges = (open_ended and [edge for edge in pairs if edge in self.layout.edges]) or pairs
+        if not edges:
+            senders = self.layout.select(entry.senders, key)
+            if all(self.layout.roles[name] is Role.RECEIVER for name in senders):
+                cure = "a receiver sends only under network.feedback, to the nodes that it hears"
+            else:
+                cure = 'only [[network.links]] under topology = "explicit" makes new ones'
+            raise ScenarioError(
+                f"{key}: there is no link from {entry.senders!r} to {entry.receivers!r}; {cure}"
+            )
+        return edges
+
+    def _write(self, edges: list[Edge], keys: LinkKeys, key: str) -> None:
+        edges = edges + [(b, a) for a, b in edges if (b, a) in self.mirrors]
+        # Most links share their settings, and so share the work and the result.
+        before = {edge: self.specs[edge] for edge in edges}
+        distinct = {id(spec): spec for spec in before.values()}
+        try:
+            written = _written(keys)
+            after = {number: _laid_over(spec, written) for number, spec in distinct.items()}
+        except ValueError as error:
+            raise ScenarioError(f"{key}: {error}") from None
+        for edge, spec in before.items():
+            self.specs[edge] = self._measured(after[id(spec)], edge)
+
+    def _measured(self, spec: LinkSpec, edge: Edge) -> LinkSpec:
+        if spec.loss_model is None or spec.distance is not None:
+            return spec
+        return replace(spec, distance=math.dist(*(self.layout.positions[end] for end in edge)))
 
 
-def apply_entry(specs: dict[Edge, LinkSpec], layout: Layout, entry: LinkEntry, key: str) -> None:
-    edges = [edge for edge in layout.pairs(entry, key) if edge in specs]
-    if not edges:
-        raise ScenarioError(
-            f"{key}: there is no link from {entry.senders!r} to {entry.receivers!r}; "
-            'only [[network.links]] under topology = "explicit" makes new ones'
+def _written(keys: LinkKeys) -> dict[str, Any]:
+    names = keys.model_fields_set & set(LinkKeys.model_fields)
+    written = {name: getattr(keys, name) for name in names}
+    if written.get("trace") is not None:
+        written["trace"] = read_loss_trace(Path(written["trace"]))
+    elif "loss" in written:
+        written["trace"] = None
+    if (model := written.get("loss_model")) is not None and model not in LOSS_MODELS:
+        raise ValueError(
+            f'loss_model must be one of {", ".join(LOSS_MODELS)}, not "{model}"'
+            f"{suggestion(model, LOSS_MODELS) or '; load a plug-in with --plugin'}"
         )
-    specs.update(zip(edges, changed((specs[edge] for edge in edges), entry, key), strict=True))
+    return written
 
 
-def changed(specs: Iterable[LinkSpec], keys: LinkKeys, key: str) -> list[LinkSpec]:
-    """Lay the link keys that are written in `keys` over each spec."""
-    written = {
-        name: getattr(keys, name) for name in LinkKeys.model_fields if name in keys.model_fields_set
-    }
-    try:
-        if written.get("trace") is not None:
-            written["trace"] = read_loss_trace(Path(written["trace"]))
-        elif "loss" in written:
-            written["trace"] = None
-        return list(map(lru_cache(lambda spec: replace(spec, **written)), specs))
-    except (SettingsError, ValueError) as error:
-        raise ScenarioError(f"{key}: {error}") from None
+def _laid_over(spec: LinkSpec, written: dict[str, Any]) -> LinkSpec:
+    model = written.get("loss_model", spec.loss_model)
+    options, implied = spec.loss_options, {}
+    if model != spec.loss_model:
+        options = options if spec.loss_model is None else {}
+        defaults = getattr(LOSS_MODELS.get(model), "link_keys", {})
+        implied = {k: v for k, v in defaults.items() if getattr(spec, k) == getattr(_PLAIN, k)}
+    options = {**options, **written.get("loss_options", {})}
+    return replace(spec, **(implied | written | {"loss_options": options}))

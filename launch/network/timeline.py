@@ -1,12 +1,12 @@
 """The timeline, sorted out into what each link, each node and the broker go through."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 from broker.links import LinkSpec
 from launch.errors import ScenarioError
-from launch.network.layout import Edge, Layout
-from launch.network.links import apply_entry
+from launch.network.layout import Edge
+from launch.network.links import Links
 from launch.scenario.schema import Event, LinkEntry
 from nodes.specs import Life
 
@@ -15,21 +15,18 @@ _KEYS = {"link": set(LinkEntry.model_fields), "restart_broker": {"down"}}
 
 @dataclass
 class Timeline:
-    changes: dict[Edge, list[tuple[float, LinkSpec]]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
+    changes: dict[Edge, tuple[tuple[float, LinkSpec], ...]] = field(default_factory=dict)
     lives: dict[str, list[Life]] = field(default_factory=dict)
     #: When the broker goes, and when it is back.
     broker_outages: list[tuple[float, float]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
-def sort_out(
-    events: list[Event], layout: Layout, links: dict[Edge, LinkSpec], horizon: float
-) -> Timeline:
+def sort_out(events: list[Event], links: Links, horizon: float) -> Timeline:
     """Check every event, and keep those that fall before the run's last deadline."""
+    layout = links.layout
     timeline = Timeline(lives={name: [Life()] for name in layout.roles})
-    settings, current = dict(links), dict(links)
+    settings, current = links.copy(), dict(links.specs)
     partitions: list[set[str]] = []
     for index, event in sorted(enumerate(events), key=lambda pair: pair[1].at):
         key = f"timeline.{index}"
@@ -44,17 +41,18 @@ def sort_out(
             timeline.broker_outages.append((event.at, event.at + event.down))
         else:
             if event.action == "link":
-                apply_entry(settings, layout, event, key)
+                settings.apply(event, key)
             elif event.action == "partition":
                 partitions.append(set(nodes))
             else:
                 partitions = _healed(partitions, set(nodes), key)
-            for edge, spec in settings.items():
+            severed = cache(partial(replace, cut=True))
+            for edge, spec in settings.specs.items():
                 if any((edge[0] in side) != (edge[1] in side) for side in partitions):
-                    spec = replace(spec, cut=True)
-                if spec != current[edge]:
+                    spec = severed(spec)
+                if spec is not current[edge] and spec != current[edge]:
                     current[edge] = spec
-                    timeline.changes[edge].append((event.at, spec))
+                    timeline.changes[edge] = (*timeline.changes.get(edge, ()), (event.at, spec))
         if event.at > horizon:
             timeline.notes.append(f"{key} does not happen: the run ends at {horizon:g} s")
     timeline.broker_outages = [down for down in timeline.broker_outages if down[0] <= horizon]

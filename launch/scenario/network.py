@@ -1,30 +1,34 @@
 """The tables of the network: its topology, nodes, links and timeline."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, get_type_hints
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field, JsonValue, create_model
 
+from broker.links.spec import KEYS, LinkSpec
 from launch.scenario.roles import ReceiverKeys, RelayKeys, SensorKeys
-from launch.scenario.tables import Entry, Metres, Name, Names, Seconds, Share, Table, key
+from launch.scenario.tables import Entry, Metres, Name, Names, Seconds, Table, key
+
+#: What a scenario passes on to a loss model or a topology, whose own code checks it.
+Options: TypeAlias = dict[str, JsonValue]
+Range: TypeAlias = Annotated[float, Field(ge=0)]
 
 
-class LinkKeys(Table):
-    loss: Share = key(0.0, "The mean share of packets lost.")
-    burst: Annotated[float, Field(ge=1)] | None = key(
-        None, "The mean length of a run of losses (Gilbert-Elliott); by default independent loss."
-    )
-    trace: str | None = key(None, "A file of 0 and 1 (lost), replayed in a cycle in place of loss.")
-    delay: Seconds = key(0.0, "The delay of each packet.")
-    jitter: Seconds = key(0.0, "Delays are uniform in delay ± jitter; order is kept.")
-    rate: Annotated[float, Field(ge=0)] | None = key(None, "Bits a second; by default no limit.")
-    queue: int = key(100, "Packets that may wait under a rate limit.", ge=0, le=1_000_000)
-    duplicate: Share = key(0.0, "The share of packets delivered twice.")
-    reorder: Share = key(0.0, "The share of packets held back, so that later ones overtake.")
-    reorder_delay: Seconds = key(0.1, "How long those are held back.")
-    corrupt: Share = key(0.0, "The share of packets with one bit flipped.")
-    cut: bool = key(False, "Whether the link passes nothing.")
+def _link_keys() -> dict[str, Any]:
+    """Each setting of a link as a key: its type and its field."""
+    types = get_type_hints(LinkSpec) | {"trace": str | None, "loss_options": Options}
+    return {
+        name: (types[name], key(getattr(LinkSpec(), name), meaning, ge=least, le=most))
+        for name, (meaning, least, most) in KEYS.items()
+    }
+
+
+if TYPE_CHECKING:
+
+    class LinkKeys(Table):
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+    LinkKeys = create_model("LinkKeys", __base__=Table, __module__=__name__, **_link_keys())
 
 
 class LinkEntry(Entry, LinkKeys):
@@ -55,6 +59,10 @@ class NodeEntry(Entry, SensorKeys, RelayKeys, ReceiverKeys):
     )
     x: Metres | None = key(None, "Its position, east.")
     y: Metres | None = key(None, "Its position, north.")
+    radio_range: Range | None = key(None, "How far it is heard in a mesh.")
+    radio_rate: Annotated[float, Field(ge=KEYS["radio_rate"].least)] | None = key(
+        None, "That link key, for every link from it."
+    )
 
 
 class Network(LinkKeys):
@@ -62,20 +70,22 @@ class Network(LinkKeys):
 
     topology: str = key(
         "star",
-        '"star": sensors, one relay, a receiver. "mesh": by radio range. "explicit": listed.',
+        '"star": sensors, one relay, a receiver. "mesh": by radio range. "explicit": listed. '
+        "Or a plug-in's name.",
     )
+    topology_options: Options = key({}, "A plug-in topology's options, as a table.")
+    feedback: bool = key(False, "Whether each link has a way back, on which its hearer reports.")
     receivers: int = key(1, "How many receivers there are, if none is listed.", ge=1, le=64)
     relays: list[Annotated[int, Field(ge=1, le=1024)]] | None = key(
         None,
         "Relays in each hop of a mesh, if none is listed; by default one for every 10 sensors, "
-        "then one for every 30.",
-        min_length=1,
+        "then one for every 30. With [], sensors relay for each other.",
         max_length=32,
     )
-    radio_range: Annotated[float, Field(ge=0)] | None = key(
+    radio_range: Range | None = key(
         None, "How far a sensor is heard in a mesh; by default a little past its own relay."
     )
-    relay_range: Annotated[float, Field(ge=0)] | None = key(
+    relay_range: Range | None = key(
         None, "How far a relay is heard in a mesh; by default well past the next hop."
     )
     nodes: list[NodeEntry] = key([], "See [[network.nodes]].", max_length=8192)

@@ -8,6 +8,6 @@ from nodes.specs import Role
 def explicit(layout: Layout, network: Network) -> None:
     for index, entry in enumerate(network.links):
         pairs = layout.pairs(entry, f"network.links.{index}")
-        # A pattern or `both_ways` may take in receivers, which only listen.
+        # A pattern or `both_ways` may take in receivers, which send nothing but reports.
         sending = [pair for pair in pairs if layout.roles[pair[0]] is not Role.RECEIVER]
-        layout.connect(sending or pairs)
+        layout.connect(sending if sending or network.feedback else pairs)
