@@ -4,6 +4,7 @@ from nodes.schemes.base import Draw, Payload, Scheme
 from nodes.schemes.compressed import Compressed
 from nodes.schemes.dense import Dense
 from nodes.schemes.forward import Forward
+from nodes.schemes.layered import Layered
 from nodes.schemes.sparse import Sparse
 from nodes.schemes.systematic import Systematic
 from nodes.schemes.uncoded import Uncoded
@@ -19,6 +20,7 @@ SCHEMES: dict[str, type[Scheme]] = {
     "uncoded": Uncoded,
     "compressed": Compressed,
     "forward": Forward,
+    "layered": Layered,
 }
 
 

@@ -177,7 +177,7 @@ def test_the_format_is_the_same_on_every_machine():
         for window in windows:
             digest.update(string := code.encode(window))
             digest.update(code.decode(string, 300, 2).samples.astype("<f8").tobytes())
-    assert digest.hexdigest()[:16] == "X"
+    assert digest.hexdigest()[:16] == "2d80cedbabd57d55"
 
 
 @pytest.mark.parametrize("sample", [0.5, 2.0**31])

@@ -1,0 +1,202 @@
+"""Layers: sensors send embedded strings, and the first bytes of each decode from fewest packets."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate
+
+import numpy as np
+
+from gfcore.arrays import Floats, Symbols
+from gfcore.decoders.base import Status
+from gfcore.elimination import Basis
+from gfcore.sources import embedded
+from gfcore.sources.layers import lane_count
+from nodes.buffer import Buffer
+from nodes.media import Restored
+from nodes.media.waveforms import Waveforms
+from nodes.schemes.base import Decode, Draw, Payload, Scheme
+from nodes.signals.errors import SignalError
+from nodes.specs import MAX_BUDGET, DecodeSpec, SendSpec
+from nodes.wire.manifest import Manifest
+from nodes.wire.messages import Lane, Row, drawn
+
+#: The bytes of a packet's header, for a sender's name of five letters, and of a row's header.
+PACKET_OVERHEAD, ROW_OVERHEAD = 27, 5
+#: The last layer's row begins with a digest of the whole string.
+DIGEST_BYTES = 6
+#: Under a byte budget, short strings leave room for up to this many times the packets.
+_MOST_STRETCH = 2
+
+
+class Layered(Scheme):
+    """Each layer is a byte range of every string, mixed in lanes that are as small as its K."""
+
+    layered = True
+    repairs_plainly = True
+    media = ("waveforms",)
+
+    def __init__(self, manifest: Manifest, run: str) -> None:
+        super().__init__(manifest, run)
+        sizes = [layer.size for layer in manifest.layers]
+        if not sizes or None in sizes[:-1] or self.field.order != 256:
+            raise SignalError("the manifest does not describe layers of bytes")
+        self._sizes = [size for size in sizes if size is not None]
+        self._code = embedded.EmbeddedCode(tuple(accumulate(self._sizes)), sizes[-1] is None)
+
+    def lay_out(self, cluster: int, generation: int) -> tuple[Lane, ...]:
+        sources, lanes = self.manifest.sources(cluster, generation), []
+        for number, width in enumerate(self._widths(cluster, generation)):
+            count = lane_count(sources, self.manifest.layers[number].packets)
+            lanes += [Lane(number, tuple(range(n, sources, count)), width) for n in range(count)]
+        return tuple(lanes)
+
+    def encoder(self, sensor: str) -> Callable[[Floats, int], list[Payload]]:
+        ((cluster, (source,)),) = self.medium.sources_of(sensor).items()
+
+        def encode(samples: Floats, generation: int) -> list[Payload]:
+            if self._code.counts:
+                # A live stream can bring anything; what is no count is rounded to the nearest.
+                samples = np.where(np.isinf(samples), np.nan, samples)
+                samples = np.clip(np.rint(samples), -(2**31), 2**31 - 1)
+            string, widths = self._code.encode(samples), self._widths(cluster, generation)
+            start, digest = sum(widths[:-1]), self._digest(cluster, generation, source, string)
+            sent = string[:start].ljust(start, b"\0") + digest + string[start:]
+            row = np.frombuffer(sent.ljust(sum(widths), b"\0"), np.uint8)
+            return [
+                Payload(cluster, source, tuple(np.split(row, np.cumsum(widths[:-1], dtype=int))))
+            ]
+
+        return encode
+
+    def budget(self, send: SendSpec, rank: int) -> int:
+        if send.budget is None and send.budget_bytes is not None:
+            return _MOST_STRETCH * self._packets_in(send.budget_bytes)
+        return send.packets(rank)
+
+    def packet_size(self, sender: str) -> int:
+        """Counts are taken as two bytes each."""
+        rest = max(2 * self.manifest.window - sum(self._sizes), 0) if self._code.counts else 0
+        return self._least_size + rest * self._lane_counts[-1] + len(sender.encode()) - 5
+
+    def mix(self, buffer: Buffer, draw: Draw) -> list[tuple[Row, ...]]:
+        held = [(lane, basis) for lane, basis in enumerate(buffer.bases) if basis.rank]
+        packets = list(zip(*(self._rows(lane, basis, draw) for lane, basis in held), strict=True))
+        if not self._code.counts or not self._sizes or draw.send.budget_bytes is None:
+            return packets
+        bounded = sum(buffer.lanes[lane].layer < len(self._sizes) for lane, _ in held)
+        return list(self._rationed(packets, bounded, draw)) if bounded else packets
+
+    def decoder(self, spec: DecodeSpec) -> Decode:
+        return self._restore
+
+    def warm_up(self, decoders: set[str]) -> None:
+        embedded.warm_up(self._code.counts)
+
+    def _widths(self, cluster: int, generation: int) -> list[int]:
+        """The bytes of a row of each layer."""
+        longest = self._code.longest(self.manifest.length(cluster, generation))
+        widths = self._sizes + [max(longest - sum(self._sizes), 0)] * self._code.counts
+        return [*widths[:-1], widths[-1] + DIGEST_BYTES]
+
+    def _digest(self, cluster: int, generation: int, source: int, string: bytes) -> bytes:
+        symbols = np.frombuffer(string.rstrip(b"\0"), np.uint8)
+        return self.digest(cluster, generation, {}).of(self.field, source, symbols).tobytes()
+
+    @property
+    def _lane_counts(self) -> list[int]:
+        """For each layer, in the largest cluster."""
+        manifest = self.manifest
+        sources = max(manifest.sources(cluster, 0) for cluster in range(manifest.cluster_count))
+        return [lane_count(sources, layer.packets) for layer in manifest.layers]
+
+    @property
+    def _least_size(self) -> int:
+        """The bytes of a packet in which the bounded layers are full, and any other is empty."""
+        lanes = self._lane_counts
+        rows = sum(count * size for count, size in zip(lanes, self._sizes, strict=False))
+        return PACKET_OVERHEAD + rows + ROW_OVERHEAD * sum(lanes) + DIGEST_BYTES * lanes[-1]
+
+    def _packets_in(self, size: int) -> int:
+        return min(max(size // self._least_size, 1), MAX_BUDGET // _MOST_STRETCH)
+
+    def _rows(self, lane: int, basis: Basis, draw: Draw) -> list[Row]:
+        """A row for each packet: the reduced rows as they are if that is safe, and then mixes."""
+        rank, field = basis.rank, self.field
+        plain = draw.packets if rank == 1 else rank * (draw.send.alone and not draw.sent)
+        weights = np.eye(rank, dtype=field.dtype)[np.arange(min(plain, draw.packets)) % rank]
+        # The first mixes are drawn again until they are independent.
+        span = Basis(field, rank, 0) if draw.send.redraw and not plain else None
+        seeds, mixes = [], []
+        for seed in range(draw.sent, draw.sent + draw.packets - len(weights)):
+            mix = self._drawn(lane, basis, draw, seed)
+            while span and span.rank < rank and not span.add(mix, mix[:0]):
+                mix = self._drawn(lane, basis, draw, seed := seed + MAX_BUDGET)
+            mixes.append(mix)
+            # A seed can stand for the coefficients only if the weights are the coefficients.
+            seeds.append(seed if rank == basis.sources else None)
+        rows = zip(*basis.combine(np.vstack([weights, *mixes])), strict=True)
+        return [
+            Row(lane, *row, seed)
+            for row, seed in zip(rows, [None] * len(weights) + seeds, strict=True)
+        ]
+
+    def _drawn(self, lane: int, basis: Basis, draw: Draw, seed: int) -> Symbols:
+        place = draw.sender, draw.cluster, draw.generation, lane
+        return drawn(self.field, *place, seed, basis.sources)[basis.pivots]
+
+    def _rationed(
+        self, packets: list[tuple[Row, ...]], bounded: int, draw: Draw
+    ) -> Iterator[tuple[Row, ...]]:
+        """The packets, with the lossless layer's rows only while the others leave bytes for them.
+
+        Counts swell in an earthquake, and must not then crowd out the packets that were designed.
+        """
+        total = draw.send.budget_bytes or 0
+        turn = draw.packets / self.budget(draw.send, 0)
+        designed = round(turn * min(self._packets_in(total), draw.send.budget or MAX_BUDGET))
+        header = PACKET_OVERHEAD + len(draw.sender.encode()) - 5
+        spare = turn * total - sum(header + _size(rows[:bounded]) for rows in packets[:designed])
+        for number, rows in enumerate(packets):
+            spare -= _size(rows[bounded:])
+            yield rows if spare >= 0 or number >= designed else rows[:bounded]
+
+    def _restore(self, buffers: Mapping[int, Buffer], generation: int) -> list[Restored]:
+        ((cluster, buffer),) = buffers.items()
+        sources = self.manifest.sources(cluster, generation)
+        samples = np.full((sources, self.manifest.length(cluster, generation)), np.nan)
+        status, layers, errors = [Status.LOST] * sources, [0] * sources, np.full(sources, np.nan)
+        for source, rows in enumerate(_solved_layers(buffer, sources)):
+            whole = len(rows) == self._code.layers
+            if whole:
+                digest, rows[-1] = rows[-1][:DIGEST_BYTES], rows[-1][DIGEST_BYTES:]
+                if digest != self._digest(cluster, generation, source, b"".join(rows)):
+                    continue
+            window = self._code.decode(b"".join(rows), samples.shape[1], len(rows))
+            if rows and window is not None:
+                status[source] = Status.EXACT if whole else Status.ESTIMATED
+                samples[source], layers[source] = window.samples, len(rows)
+                errors[source] = window.error * window.error
+        bounds = np.where(errors == 0, 0.0, np.nan)
+        restored = Restored(tuple(status), samples, "", bounds, tuple(layers), errors)
+        assert isinstance(self.medium, Waveforms)
+        return [self.medium.trimmed(cluster, generation, restored)]
+
+
+def _solved_layers(buffer: Buffer, sources: int) -> list[list[bytes]]:
+    """For each source, its rows of the first layers, up to one that elimination has not solved."""
+    found: list[list[bytes]] = [[] for _ in range(sources)]
+    for lane, basis in zip(buffer.lanes, buffer.bases, strict=True):
+        if basis.rank and (solved := basis.solved).any():
+            for column, body in zip(basis.pivots.tolist(), basis.reduced()[1], strict=True):
+                if solved[column] and len(rows := found[lane.members[column]]) == lane.layer:
+                    rows.append(body.tobytes())
+    return found
+
+
+def _size(rows: tuple[Row, ...]) -> int:
+    """The bytes that rows take on the wire, or a few more."""
+    size = 0
+    for row in rows:
+        listed = row.seed is None and np.count_nonzero(row.coefficients) > 1
+        size += ROW_OVERHEAD + len(row.body.tobytes().rstrip(b"\0"))
+        size += (len(row.coefficients) + 1) * listed
+    return size
