@@ -11,7 +11,7 @@ from nodes.node import Node
 from nodes.results import Result, as_journal_record, from_journal_record
 from nodes.specs import DecodeSpec
 from nodes.storage.capture import Restart, read_capture
-from nodes.storage.records import RecordReader, RecordWriter, segments
+from nodes.storage.records import RecordReader, RecordWriter, segment_path, segments
 from nodes.storage.rotation import SEGMENT_BYTES, CaptureWriter, open_for, start_time
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import Fate
@@ -71,25 +71,30 @@ class _Past:
     done: _Counted | _Timed
 
     @classmethod
-    def of(cls, capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec) -> "_Past":
-        parts = segments(capture)
+    def of(
+        cls, capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec, since: float
+    ) -> "_Past":
+        parts, (before, after) = segments(capture), open_for(manifest, spec)
         paths = [part.path for part in parts]
+        if not parts and manifest.live:
+            return cls([], manifest.ended(since - after), _Counted(0))
         if parts and (manifest.live or parts[0].first > 0):
-            done, (before, after) = _Timed.of(journal), open_for(manifest, spec)
-            skip = len(parts) - 1
+            done, skip = _Timed.of(journal), len(parts) - 1
             while skip and start_time(paths[skip]) > done.time - before - after:
                 skip -= 1
             if parts[skip].first > 0:
-                began = min(start_time(paths[skip]), max(done.time, 0.0))
+                began = min(start_time(paths[skip]), done.time if done.last else since)
                 return cls(paths[skip:], manifest.ended(began - after), done)
         newest = segments(journal)[-1:]
         count = sum(part.first + sum(1 for _ in RecordReader(part.path)) for part in newest)
         return cls(paths, 0, _Counted(count))
 
 
-def first_generation(capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec) -> int:
-    """Where a receiver's node may begin, to spare a restart the walk through all before it."""
-    return _Past.of(capture, journal, manifest, spec).first
+def first_generation(
+    capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec, since: float = 0.0
+) -> int:
+    """Where a receiver's node begins that starts at `since`, to spare it all that is long over."""
+    return _Past.of(capture, journal, manifest, spec, since).first
 
 
 class Recorder:
@@ -113,7 +118,10 @@ class Recorder:
         self._node = node
         self._on_results = on_results
         self._decoding = Decoding(spec, node.codec)
-        self._past = _Past.of(capture, journal, manifest, spec)
+        self._past = _Past.of(capture, journal, manifest, spec, node.life.since)
+        if self._past.first and not self._past.parts:
+            # It joins a run under way, so its capture is one that lacks its start.
+            segment_path(capture, 1).touch()
         self._capture = CaptureWriter(capture, manifest, spec, buffered)
         self._buffered = buffered
         self._journal = RecordWriter(journal)

@@ -32,6 +32,10 @@ class Segment(NamedTuple):
     path: Path
 
 
+def segment_path(path: Path, first: int) -> Path:
+    return path.with_name(f"{path.name}.{first:012d}")
+
+
 def segments(path: Path) -> list[Segment]:
     """What there is of a file and its segments, oldest first."""
     found = []
@@ -185,7 +189,7 @@ class RecordWriter:
         if self.count > self._first:
             self.close()
             self._first, self.size = self.count, 0
-            self.segment = self._path.with_name(f"{self._path.name}.{self.count:012d}")
+            self.segment = segment_path(self._path, self.count)
             self._file = self.segment.open("ab", buffering=0)
 
     def close(self) -> None:
