@@ -1,26 +1,33 @@
 """What the user sees in the terminal: progress on stderr, and the closing summary on stdout."""
 
+import math
+import shutil
 import sys
+import textwrap
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn
+from typing import TYPE_CHECKING, Any, Self, TextIO
 
 from gfcore.decoders.base import Status
 from launch.errors import printable
-from nodes.decoding import REFUSED
+from launch.results import wording
+from launch.results.traffic import Traffic
+from nodes.media.guard import FAILED, REFUSED
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 #: Without a terminal, progress is this many plain lines.
 PLAIN_STEPS = 10
+#: A run with no end fills the bar once in so many signal seconds, and has a plain line a minute.
+LAP = 600.0
 
 
 class Meter:
     """A live bar on a terminal, and plain lines anywhere else."""
 
     def __init__(self) -> None:
-        self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
         self._bar: Progress | None = None
         self._shown: object = 0
 
@@ -32,7 +39,10 @@ class Meter:
             self._bar.stop()
 
     def say(self, text: str) -> None:
-        self._console.print(printable(text))
+        if self._bar:
+            self._bar.console.print(wrapped(text, sys.stderr))
+        else:
+            print(wrapped(text, sys.stderr), file=sys.stderr, flush=True)
 
     def show(self, share: float, text: str) -> None:
         share = min(share, 1.0)
@@ -42,55 +52,117 @@ class Meter:
                 self.say(text)
         elif (int(200 * share), text) != self._shown:
             self._shown = int(200 * share), text
-            if self._bar is None:
-                # Refreshed by hand: a thread must not be running when the launcher forks.
-                columns = BarColumn(20), TextColumn("{task.description}", markup=False)
-                self._bar = Progress(
-                    *columns, console=self._console, auto_refresh=False, transient=True
-                )
-                self._bar.start()
-                self._bar.add_task("", total=1)
-            self._bar.update(TaskID(0), completed=share, description=text, refresh=True)
+            bar = self._bar = self._bar or _started_bar()
+            bar.update(bar.task_ids[0], completed=share, description=text, refresh=True)
 
-    def signal(self, now: float, horizon: float, decoded: Counter[Status] | None = None) -> None:
+    def signal(
+        self,
+        now: float,
+        horizon: float,
+        decoded: Counter[Status] | None = None,
+        sent: tuple[int, int] | None = None,
+    ) -> None:
+        """Show the signal time, and what was decoded or else the packets and bytes sent."""
         digits = 0 if horizon >= 20 else 1
-        text = f"{min(now, horizon):.{digits}f} of {horizon:.{digits}f} s"
+        end = f" of {horizon:.{digits}f}" if horizon < math.inf else ""
+        text = f"{min(now, horizon):.{digits}f}{end} s"
         if decoded is not None:
             text += ": " + ", ".join(f"{decoded[status]:,} {status}" for status in Status)
-        self.show(now / horizon, text)
+        elif sent is not None:
+            text += f": {sent[0]:,} packets, {sent[1]:,} bytes sent"
+        self.show(now / horizon if end else now % LAP / LAP, text)
+
+
+def _started_bar() -> "Progress":
+    # Slow to import, and only a terminal needs it.
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    columns = BarColumn(20), TextColumn("{task.description}", markup=False)
+    # Refreshed by hand: a thread must not be running when the launcher forks.
+    bar = Progress(*columns, console=console, auto_refresh=False, transient=True)
+    bar.start()
+    bar.add_task("", total=1)
+    return bar
+
+
+def wrapped(text: str, stream: TextIO) -> str:
+    """Text that is safe to print, and on a terminal broken between words. Logs keep whole lines."""
+    if not stream.isatty():
+        return printable(text)
+    width = max(shutil.get_terminal_size().columns - 1, 30)
+    return "\n".join(
+        textwrap.fill(
+            line,
+            width,
+            subsequent_indent=" " * (len(line) - len(line.lstrip()) + 2),
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for line in printable(text).split("\n")
+    )
 
 
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
+    print(wrapped(summary_text(summary), sys.stdout))
+    # Never broken, so that it can be copied.
+    print(printable(f"Report: {folder / 'report.html'}"))
+
+
+def print_sent(traffic: Traffic) -> None:
+    """The closing line of a host that has no receiver."""
+    packets, size = (traffic.total(key, traffic.nodes) for key in ("sent", "sent_bytes"))
+    sent = (
+        "an unknown number of packets"
+        if packets is None
+        else f"{packets:,} packets, {size:,} bytes"
+    )
+    print(f"{wording.counted(len(traffic.nodes), 'node')} here sent {sent}")
+
+
+def summary_text(summary: dict[str, Any]) -> str:
     source = summary["source"]
-    things = "frames a window" if source["kind"] == "video" else "sensors"
     lines = [
-        f"{source['sources']} {things}, {source['generations']} generations, "
-        f"{summary['field']['name']}; {summary['sent']:,} packets, "
-        f"{summary['sent_bytes']:,} bytes sent"
+        f"{source['sources']} {source['unit']}, {source['generations']} generations, "
+        f"{summary['field']['name']}; {wording.traffic(summary)}"
     ]
     for name, receiver in summary["receivers"].items():
-        if not receiver["windows"]:
-            continue
-        counts = ", ".join(f"{count:,} {status}" for status, count in receiver["status"].items())
-        lines.append(
-            f"{name}: {counts}; mean rank {receiver['mean_rank']:.1f}, below full rank in "
-            f"{receiver['generations_below_full_rank']} of {receiver['generations']}"
-        )
-        for decoder, totals in receiver["decoders"].items():
-            refused = totals["remarks"].get(REFUSED)
-            lines.append(
-                f"  {'*' if decoder == receiver['decoder'] else ' '} {decoder:<11}"
-                f"{totals['bit_exact_share']:7.1%} bit-exact   {quality(totals)}"
-                + (f"   (refused {refused}: too many solutions)" if refused else "")
-            )
+        if receiver["windows"]:
+            fates = summary["nodes"].get(name, {}).get("packets") or {}
+            lines += _receiver_lines(name, receiver, fates.get("late", 0))
     lines += [f"note: {note}" for note in summary["notes"]]
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
-    print(printable("\n".join([*lines, f"Report: {folder / 'report.html'}"])))
+    return "\n".join(lines)
 
 
-def quality(totals: dict[str, Any]) -> str:
-    """A receiver's SNR or PSNR in words."""
-    key = "snr_db" if "snr_db" in totals else "psnr_db"
-    if totals[key] is None:
-        return "no error" if totals["mse"] == 0 else "not scored"
-    return f"{key.removesuffix('_db').upper()} {round(totals[key], 1) + 0:.1f} dB"
+def _receiver_lines(name: str, receiver: dict[str, Any], late: int) -> Iterator[str]:
+    counts = ", ".join(f"{count:,} {status}" for status, count in receiver["status"].items())
+    yield (
+        f"{name}: {counts}; mean rank {receiver['mean_rank']:.1f}, below full rank in "
+        f"{receiver['generations_below_full_rank']} of {receiver['generations']}"
+        + (f"; {wording.counted(late, 'packet')} late" if late else "")
+    )
+    width = max(10, *map(len, receiver["decoders"]))
+    for decoder, totals in receiver["decoders"].items():
+        refused = totals["remarks"].get(REFUSED)
+        yield (
+            f"  {'*' if decoder == receiver['decoder'] else ' '} {decoder:<{width}} "
+            f"{wording.share(totals['bit_exact_share']):>7} bit-exact   {wording.quality(totals)}"
+            + "   (failed: see the warning)" * any(r.startswith(FAILED) for r in totals["remarks"])
+            + (f"   (refused {refused}: too many solutions)" if refused else "")
+        )
+    if receiver["mse"] and (extremes := wording.extremes(receiver)):
+        yield f"  {extremes}"
+    if triggers := wording.triggers(receiver):
+        yield f"  STA/LTA triggers: {triggers}"
+    if (early := receiver.get("at_timeout")) and receiver["final_delay"]:
+        yield (
+            f"  at the timeout: {wording.share(early['bit_exact_share'])} bit-exact, "
+            f"{wording.quality(early)}; backfill improved "
+            f"{wording.counted(receiver['backfilled'], 'window')}, the last after "
+            f"{receiver['final_delay']['max']:.3g} s"
+        )
+    if receiver["causes"]:
+        yield "  why windows were lost or estimated:"
+        yield from (f"    {cause['text']}" for cause in receiver["causes"])

@@ -148,7 +148,7 @@ class RunFolder:
                 part.rmdir()
 
     def remove_journals(self, receivers: Iterable[str]) -> None:
-        files = [file for name in receivers for file in provenance.with_parts(self.journal(name))]
+        files = [file for name in receivers for file in provenance.journals(self.path, name)]
         for path in (*files, self.bookmark):
             path.unlink(missing_ok=True)
         with suppress(OSError):
@@ -253,7 +253,3 @@ def claim_scenario_file(out: Path, overwrite: bool, inputs: Iterable[Path]) -> N
     """Refuse to write a scenario over an input, over data of any kind, or over another unasked."""
     ours = [out] if provenance.is_scenario(out) else []
     check_outputs(out.parent, [out], ours, inputs, overwrite)
-
-
-def claim_folder(out: Path | None, stem: str, outputs: tuple[str, ...], overwrite: bool) -> Path:
-    return claim_sweep(out, stem, overwrite, outputs[3:], ())

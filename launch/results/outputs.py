@@ -1,25 +1,188 @@
-"""The end of every run, simulation and replay: from journals to the files that users read."""
+"""From the receivers' journals to the files that users read, while a run goes and at its end."""
 
-import shutil
-from collections.abc import Callable
-from pathlib import Path
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
-from gfcore.decoders import DECODERS
 from launch.errors import RunError
-from launch.results.description import Description, write_json
+from launch.results.comparison import Comparison, compare_decoders
+from launch.results.description import Description, read_stored, write_json
 from launch.results.folder import RunFolder
-from launch.results.playback import play
-from launch.results.report import write_report
-from launch.results.scoring import Score, Window, quality_key, undecoded
-from launch.results.signals import DecodedSignal
+from launch.results.follower import Follower
+from launch.results.media import output_of
+from launch.results.report import MAX_CHARTED, write_report
+from launch.results.scoring.account import Account
+from launch.results.scoring.scored import Scored
 from launch.results.summary import summarise
-from launch.results.tables import write_csv
 from launch.results.traffic import Traffic
+from launch.results.windows import WindowTable, rows
 from launch.sources import Original
-from nodes.results import read_journal
-from nodes.storage.capture import Stop, as_record
-from nodes.storage.records import RecordReader, RecordWriter
+from nodes.results import from_journal_record
+from nodes.storage.records import RecordTail
+from nodes.wire.manifest import Index, Record
+
+#: Wall-clock seconds between looks at the journals, and at least between a live run's pages.
+READ_INTERVAL, PAGE_INTERVAL = 0.25, 2.0
+#: The share of the time that writing those pages may take.
+PAGE_SHARE = 0.1
+#: Characters of rows that are held back and written together.
+_ROWS_HELD = 1 << 18
+
+
+class Bookmark(Record):
+    """What had been written for good when the journals' start was dropped."""
+
+    #: The bytes of windows.csv.
+    rows: int = 0
+    #: By receiver: its next generation, and the bytes of its file in decoded/.
+    receivers: dict[str, tuple[Index, int]] = {}  # noqa: RUF012 (pydantic copies it)
+
+
+class Outputs:
+    """Follows a run's journals in flat memory. Call `update` now and then, and `finish` once."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        description: Description,
+        original: Original | None,
+        firsts: Mapping[str, int] | None = None,
+    ) -> None:
+        """`firsts` has the generation at which a receiver's results begin, if that is not 0."""
+        self._folder, self._original = folder, original
+        self._next_read = self._next_pages = 0.0
+        self._files = ExitStack()
+        mark = Bookmark(receivers={name: (first, 0) for name, first in (firsts or {}).items()})
+        if folder.bookmark.exists():
+            mark = read_stored(folder.bookmark, Bookmark)
+            description = description.noting(
+                "the run was resumed: windows.csv and decoded/ are whole, but the totals begin "
+                f"at generation {max((first for first, _ in mark.receivers.values()), default=0):,}"
+            )
+        self._description = description
+        with self._writing():
+            measure = output_of(description.manifest).words.measure
+            self._table = WindowTable(folder.windows, measure, mark.rows)
+            self._files.callback(self._table.close)
+            self._followers = {
+                name: self._follow(name, index < MAX_CHARTED, *mark.receivers.get(name, (0, 0)))
+                for index, name in enumerate(description.receivers)
+            }
+
+    def update(self, traffic: Callable[[], Traffic] = Traffic) -> None:
+        """Score and write what has come. In a live run, renew the pages if they are due."""
+        if time.monotonic() < self._next_read:
+            return
+        with self._writing():
+            self._read()
+            self._drop_consumed()
+            if self._description.manifest.live and (begun := time.monotonic()) >= self._next_pages:
+                self._show(traffic())
+                spent = time.monotonic() - begun
+                self._next_pages = begun + max(PAGE_INTERVAL, spent / PAGE_SHARE)
+        self._next_read = time.monotonic() + READ_INTERVAL
+
+    def finish(
+        self, traffic: Traffic, compare: bool, interrupted: Callable[[], bool] = lambda: False
+    ) -> dict[str, Any]:
+        """Write every output, and return the summary. No receiver may be running still.
+
+        `compare` adds the other decoders to it. That is an extra, which an interruption cuts short.
+        """
+        folder, description = self._folder, self._description
+        # An interrupted host of a lab may yet resume.
+        over = traffic.complete or description.mode != "node"
+        with self._writing():
+            with self._files:
+                for follower in self._followers.values():
+                    self._write(follower, follower.read())
+                    follower.mark_end(folder)
+                write_json(folder.traffic, traffic.model_dump(mode="json"))
+                for follower in self._followers.values():
+                    self._write(follower, follower.account.end(traffic.complete))
+                    follower.writer.close()
+                self._table.flush()
+            if len(self._followers) > 1 and (over or not folder.bookmark.exists()):
+                self._table.group(list(self._followers))
+            # A live run has no length, and Ctrl-C should end it at once.
+            wanted = compare and traffic.complete and not description.manifest.live
+            comparisons = {
+                name: compare_decoders(folder, description, name, self._original, interrupted)
+                for name in self._followers
+                if wanted
+            }
+            accounts = {name: follower.account for name, follower in self._followers.items()}
+            summary = self._write_pages(traffic, accounts, comparisons, running=False)
+            if over:
+                folder.remove_journals(description.receivers)
+        return summary
+
+    def _follow(self, name: str, charted: bool, first: int, size: int) -> Follower:
+        account = Account(self._description, name, self._original, first, charted)
+        path = self._folder.decoded(name, account.output.words.suffix)
+        file = self._files.enter_context(path.open("ab"))
+        file.truncate(size)
+        return Follower(name, account, self._folder, self._description, file, first)
+
+    def _read(self) -> None:
+        for follower in self._followers.values():
+            self._write(follower, follower.read())
+
+    def _write(self, follower: Follower, generations: Iterable[Scored]) -> None:
+        for scored in generations:
+            follower.writer.add(scored)
+            self._table.add(self._rows(follower.name, scored))
+            if self._table.held > _ROWS_HELD:
+                self._table.flush()
+
+    def _rows(self, name: str, scored: Scored) -> Iterator[tuple[object, ...]]:
+        return rows(name, scored, self._description.manifest.window_end(scored.index))
+
+    def _drop_consumed(self) -> None:
+        consumed = {f: position for f in self._followers.values() if (position := f.consumed())}
+        if not consumed:
+            return
+        self._table.flush()
+        self._next_pages = 0.0
+        places = {name: follower.secure() for name, follower in self._followers.items()}
+        mark = Bookmark(rows=self._table.size, receivers=places)
+        write_json(self._folder.bookmark, mark.model_dump())
+        for follower, position in consumed.items():
+            follower.journal.drop(position)
+
+    def _show(self, traffic: Traffic) -> None:
+        views = {name: f.account.provisional() for name, f in self._followers.items()}
+        self._table.flush(
+            row for name, (_, rest) in views.items() for s in rest for row in self._rows(name, s)
+        )
+        accounts = {name: account for name, (account, _) in views.items()}
+        self._write_pages(traffic, accounts, {}, running=True)
+
+    def _write_pages(
+        self,
+        traffic: Traffic,
+        accounts: Mapping[str, Account],
+        comparisons: Mapping[str, Comparison],
+        running: bool,
+    ) -> dict[str, Any]:
+        description = self._description
+        summary = summarise(description, traffic, self._original, accounts, comparisons, running)
+        write_json(self._folder.summary, summary)
+        write_report(self._folder.report, description, summary, accounts)
+        return summary
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"cannot write to {self._folder.path}: {error.strerror or error}. Its capture is "
+                "kept, and gfmesh replay can make the outputs from that"
+            ) from None
 
 
 def write_outputs(
@@ -30,91 +193,44 @@ def write_outputs(
     compare: bool,
     interrupted: Callable[[], bool] = lambda: False,
 ) -> dict[str, Any]:
-    """Write every output, and return the summary.
+    """All the outputs of a run that has ended."""
+    return Outputs(folder, description, original).finish(traffic, compare, interrupted)
 
-    `compare` adds the other decoders to it. That is an extra, which an interruption cuts short.
-    """
-    try:
-        write_json(folder.traffic, traffic.model_dump(mode="json"))
-        scores, signals, comparisons = {}, {}, {}
-        for name in description.receivers:
-            scores[name], signals[name] = gather(
-                folder, description, name, original, traffic.complete
-            )
-            signals[name].write(folder.decoded(name, signals[name].suffix))
-        _write_windows(folder.path / "windows.csv", description, scores)
-        for name, receiver in description.receivers.items():
-            comparisons[name] = {receiver.decoder: scores[name]}
-            if compare and traffic.complete:
-                comparisons[name] |= _other_decoders(
-                    folder, description, name, original, interrupted
-                )
-        summary = summarise(description, traffic, original, scores, comparisons)
-        write_json(folder.path / "summary.json", summary)
-        write_report(folder.path / "report.html", description, summary, original, scores, signals)
-        # An interrupted host of a lab may yet resume.
-        if traffic.complete or description.mode != "node":
-            shutil.rmtree(folder.journals)
-    except OSError as error:
-        raise RunError(
-            f"cannot write to {folder.path}: {error.strerror or error}. Its capture is kept, "
-            "and gfmesh replay can make the outputs from that"
-        ) from None
-    return summary
+
+def flat_totals(
+    folder: RunFolder, description: Description, traffic: Traffic, original: Original
+) -> list[dict[str, Any]]:
+    """Score a run that has ended, write nothing, and return a row of numbers for each receiver."""
+    sent = {key: traffic.total(key, description.senders) for key in ("sent", "sent_bytes")}
+    air = {} if traffic.air_time is None else {"air_time": traffic.air_time}
+    table = []
+    for name in description.receivers:
+        account = Account(description, name, original)
+        for record in RecordTail(folder.journal(name)).read():
+            account.add(from_journal_record(record))
+        deque(account.end(complete=True), 0)
+        totals = account.totals()
+        row = {"receiver": name, **totals["status"], **_numbers(totals)}
+        row |= {f"timeout_{k}": v for k, v in _numbers(totals.get("at_timeout", {})).items()}
+        for key in filter(totals.__contains__, ("delay", "final_delay")):
+            row |= {f"{of}_{key}": (totals[key] or {}).get(of) for of in ("median", "max")}
+        table.append(row | sent | air)
+    return table
+
+
+def _numbers(totals: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in totals.items()
+        if not isinstance(value, dict) and not key.endswith(("delay", "_window"))
+    }
 
 
 def gather(
-    folder: RunFolder, description: Description, name: str, original: Original | None, whole: bool
-) -> tuple[Score, DecodedSignal]:
-    """Read one receiver's journal. If it stops short, the capture is marked so, for replay."""
-    manifest = description.manifest
-    score, signal = Score(manifest, original), DecodedSignal(manifest)
-    decodes, latest = 0, 0.0
-    folder.journal(name).touch()
-    for results in read_journal(folder.journal(name)):
-        decodes += 1
-        for result in results:
-            latest = max(latest, result.ready)
-            score.add(result)
-            signal.add(result)
-    if len(score.ranks) < manifest.generations * manifest.cluster_count:
-        capture = RecordWriter(folder.capture(name))
-        capture.write(as_record(Stop(latest, decodes)))
-        capture.close()
-    _close(score, whole)
-    return score, signal
-
-
-def _write_windows(path: Path, description: Description, scores: dict[str, Score]) -> None:
-    measure = quality_key(description.manifest)
-    columns = ["receiver", *(measure if c == "quality_db" else c for c in Window._fields)]
-    rows = ((name, *window) for name, score in scores.items() for window in score.windows)
-    write_csv(path, columns, rows)
-
-
-def _other_decoders(
-    folder: RunFolder,
-    description: Description,
-    name: str,
-    original: Original | None,
-    interrupted: Callable[[], bool],
-) -> dict[str, Score]:
-    scores: dict[str, Score] = {}
-    for decoder in (other for other in DECODERS if other != description.receivers[name].decoder):
-        score = Score(description.manifest, original)
-        node = description.receiver_node(name, decoder=decoder)
-        for results in play(node, RecordReader.open(folder.capture(name))):
-            if interrupted():
-                return scores
-            for result in results:
-                score.add(result)
-        _close(score, whole=True)
-        scores[decoder] = score
-    return scores
-
-
-def _close(score: Score, whole: bool) -> None:
-    """Account for what a dead receiver left undecoded, and put the rows in order."""
-    for result in undecoded(score.manifest, score.ranks) if whole else ():
-        score.add(result)
-    score.windows.sort(key=lambda window: (window.generation, window.cluster))
+    folder: RunFolder, description: Description, name: str, original: Original, whole: bool
+) -> Any:
+    (row,) = (
+        r for r in flat_totals(folder, description, Traffic(), original) if r["receiver"] == name
+    )
+    old = {"delay": {"median": row["median_delay"], "max": row["max_delay"]}, "status": {}}
+    return [SimpleNamespace(totals=lambda: row | old | {"remarks": 0, "output_delay": 0})]

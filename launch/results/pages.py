@@ -1,21 +1,32 @@
 """Filling HTML templates. Every value is escaped, so names from users' files stay text."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
+
+# Not found by import: beside a user's own launch.py, this package goes by another name.
+_ROOT = Path(__file__).parents[2]
 
 Filters: TypeAlias = Mapping[str, Callable[..., Any]]
 
 
 def render_page(package: str, template: str, filters: Filters, **values: object) -> str:
     """Fill a template that lies in the folder of `package`."""
+    return _template(package, template, tuple(filters.items())).render(**values)
+
+
+# A live run renews its page every few seconds, and compiling a template costs more than filling it.
+@lru_cache(maxsize=4)
+def _template(package: str, name: str, filters: tuple[tuple[str, Any], ...]) -> Template:
     environment = Environment(
-        loader=PackageLoader(package, "."),
+        loader=FileSystemLoader(_ROOT.joinpath(*package.split("."))),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters |= filters
-    return environment.get_template(template).render(**values)
+    return environment.get_template(name)

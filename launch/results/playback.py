@@ -2,37 +2,75 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 from nodes.decoding import Decoding
-from nodes.node import Heard, Node
+from nodes.events import ReadyGeneration
+from nodes.node import Node
 from nodes.results import Result
-from nodes.roles.receiver import ReadyGeneration
+from nodes.specs import DecodeSpec
 from nodes.storage.capture import Restart, Stop, read_capture
-from nodes.storage.records import RecordReader
+from nodes.storage.records import RecordReader, segments
+from nodes.wire.manifest import Manifest
 
 
-def play(node: Node, records: RecordReader) -> Iterator[list[Result]]:
-    """Yield each decode's results. Decoders forget and stop where the receiver's did."""
-    marks = [entry for entry in read_capture(records) if not isinstance(entry, Heard)]
-    restarts = {mark.decodes for mark in marks if isinstance(mark, Restart)}
+def play(
+    node: Node, records: RecordReader, until: float = math.inf, in_step: bool = True
+) -> Iterator[list[Result]]:
+    """Yield each decode's results. Decoders forget and stop where the receiver's did.
+
+    After the last record, time goes on `until` then, unless the capture says where it stopped.
+    Those places are counts of decodes, which only a node that is `in_step` with the run's shares.
+    """
+    marks = [entry for entry in read_capture(records) if isinstance(entry, Restart | Stop)]
+    restarts = {mark.decodes for mark in marks if isinstance(mark, Restart) and in_step}
+    last = latest = math.inf
     # A stop that a restart follows was resumed.
-    last = marks[-1].decodes if marks and isinstance(marks[-1], Stop) else math.inf
+    if marks and isinstance(stop := marks[-1], Stop):
+        until = math.inf
+        last, latest = (stop.decodes, math.inf) if in_step else (math.inf, stop.time)
+    if node.codec.manifest.samples is None and until == math.inf:
+        # It has no last generation, at which time would end.
+        decode = node.spec.decode
+        until = last_time(records) + decode.timeout + decode.backfill
     decoding = Decoding(node.spec.decode, node.codec)
-    for count, ready in enumerate(_releases(node, records)):
+    for count, ready in enumerate(_releases(node, records, until)):
         if count in restarts:
             decoding = Decoding(node.spec.decode, node.codec)
-        if count < last:
+        if count < last and ready.time <= latest:
             yield decoding.decode(ready)
 
 
-def _releases(node: Node, records: RecordReader) -> Iterator[ReadyGeneration]:
+def keeps_step(manifest: Manifest, *settings: DecodeSpec) -> bool:
+    """Whether receivers with these settings would decode the same generations in the same order."""
+    once = not manifest.feedback and not any(each.backfill for each in settings)
+    return once or all(each == settings[0] for each in settings)
+
+
+def start_of(capture: Path) -> float:
+    """The signal time from which a capture is whole: 0, unless its start was rotated away."""
+    if not any(segment.first for segment in segments(capture)[:1]):
+        return 0.0
+    times = (entry.time for entry in read_capture(RecordReader.open(capture)))
+    return next(filter(math.isfinite, times), 0.0)
+
+
+def last_time(records: RecordReader) -> float:
+    """The latest signal time at which the receiver is known to have been there."""
+    times = (entry.time for entry in read_capture(records))
+    return max(filter(math.isfinite, times), default=0.0)
+
+
+def _releases(node: Node, records: RecordReader, end: float) -> Iterator[ReadyGeneration]:
     def pass_time(until: float) -> Iterator[ReadyGeneration]:
         # Deadline by deadline, so that a long silence is not held in memory all at once.
-        while (deadline := node.next_deadline()) is not None and deadline <= until:
+        while not node.finished and (deadline := node.next_deadline()) is not None:
+            if deadline > until:
+                return
             yield from (e for e in node.on_time(deadline) if isinstance(e, ReadyGeneration))
 
     for entry in read_capture(records):
-        if isinstance(entry, Heard):
+        if not isinstance(entry, Restart | Stop):
             yield from pass_time(entry.time)
             yield from (e for e in node.on_heard(entry) if isinstance(e, ReadyGeneration))
-    yield from pass_time(math.inf)
+    yield from pass_time(end)

@@ -29,13 +29,19 @@ def with_parts(path: Path) -> list[Path]:
     return [path, *sorted(part for part in parts if part.suffix[1:].isdigit())]
 
 
+def journals(folder: Path, receiver: str) -> list[Path]:
+    """What a receiver needs only while it runs: its journal, and what it serves over SeedLink."""
+    stem = folder / ".journal" / file_name(receiver)
+    return [file for end in (".journal", ".ring") for file in with_parts(Path(f"{stem}{end}"))]
+
+
 def of_receiver(folder: Path, receiver: str) -> list[Path]:
     """The files that a run writes for a receiver, whether they exist or not."""
     name = file_name(receiver)
     return [
         *(folder / "decoded" / f"{name}{suffix}" for suffix in (".mseed", ".y4m")),
         *with_parts(folder / "capture" / f"{name}.capture"),
-        *with_parts(folder / ".journal" / f"{name}.journal"),
+        *journals(folder, receiver),
     ]
 
 
@@ -107,7 +113,7 @@ def _day_files(archive: Path, description: dict[str, Any]) -> list[Path]:
     """The day files of a live run's own streams in an SDS archive."""
     try:
         manifest = description["manifest"]
-        ids = {t["output_id"] for t in manifest["traces"]} if not manifest.get("samples") else ()
+        ids = {t["output_id"] for t in manifest["traces"]} if manifest.get("latency") else ()
     except (KeyError, TypeError, AttributeError):
         return []
     days = archive.rglob("*.D.*") if ids else ()

@@ -7,14 +7,14 @@ import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from broker.links import LinkCounts
 from launch.network.layout import Edge
 from nodes.specs import Role
 from nodes.tally import Tally
 from nodes.wire.manifest import Record
-from nodes.wire.packet import Fate
+from nodes.wire.messages import Fate
 
 
 class LinkTraffic(Record):
@@ -22,6 +22,8 @@ class LinkTraffic(Record):
 
     sender: str
     receiver: str
+    #: Whether it is a way back, which carries the sender's reports.
+    feedback: bool = False
     #: Without the sender's own count, its packets are counted from their sequence numbers, and
     #: its bytes are unknown.
     sent: int | None = None
@@ -43,8 +45,18 @@ class LinkTraffic(Record):
 
 
 class NodeTraffic(Record):
+    #: Packets of data; and bytes, those of its reports included.
     sent: int | None = None
     sent_bytes: int | None = None
+    reports: int | None = 0
+    report_bytes: int | None = 0
+    refused_reports: int | None = 0
+    #: Rows kept for repair that it gave up: for want of memory, and when their time ran out.
+    dropped: int | None = 0
+    expired: int | None = 0
+    #: For a node with a radio: seconds on air, and packets for which its queue had no room.
+    air_time: float | None = None
+    radio_overflowed: int | None = 0
     #: What became of each packet that reached it.
     packets: dict[Fate, int] | None = None
     reordered: int | None = None
@@ -53,6 +65,13 @@ class NodeTraffic(Record):
     reconnects: int | None = None
     #: When the timeline had it down: from, and until (None if for good).
     down: tuple[tuple[float, float | None], ...] = ()
+
+
+#: A node that left no counts.
+_UNKNOWN = NodeTraffic.model_validate(
+    {name: None for name, field in NodeTraffic.model_fields.items() if field.default == 0}
+    | {"restarts": 0}
+)
 
 
 class Outage(Record):
@@ -102,21 +121,24 @@ class Traffic(Record):
     ) -> Self:
         """Add up the lives of the nodes that ran here. `uncounted` ones left no last tally."""
         nodes = {
-            name: NodeTraffic() if name in uncounted else _node_traffic(tallies[name], role)
+            name: _UNKNOWN if name in uncounted else _node_traffic(tallies[name], role)
             for name, role in roles.items()
             if tallies.get(name) or name in uncounted
         }
         # When a run is cut short its nodes stop one by one, and the last packets find nobody.
         stopped = not complete and all(outage.until is not None for outage in outages)
+        ways = [(sender, hearer, False) for sender, hearer in edges if hearer in nodes]
+        ways += [
+            (hearer, sender, True)
+            for sender, hearer in edges
+            if any(hearer in tally.ways_back for tally in tallies.get(sender, ()))
+        ]
         links = []
-        for sender, hearer in edges:
-            source = nodes.get(sender, NodeTraffic())
-            link = LinkTraffic(
-                sender=sender, receiver=hearer, sent=source.sent, sent_bytes=source.sent_bytes
-            )
-            if hearer in nodes:
-                known = hearer not in uncounted
-                links.append(_heard(link, tallies[hearer], stopped) if known else link)
+        for sender, hearer, back in ways:
+            link = _sent(sender, hearer, back, nodes.get(sender, _UNKNOWN))
+            # Nobody waits for the last reports.
+            known = hearer not in uncounted
+            links.append(_heard(link, tallies[hearer], stopped or back) if known else link)
         return cls(
             complete=complete,
             failure=failure,
@@ -126,7 +148,13 @@ class Traffic(Record):
             timing=timing,
         )
 
-    def total(self, count: Literal["sent", "sent_bytes"], senders: Collection[str]) -> int | None:
+    @property
+    def air_time(self) -> float | None:
+        """Seconds on air, over the nodes that have a radio."""
+        times = [node.air_time for node in self.nodes.values() if node.air_time is not None]
+        return round(sum(times), 9) if times else None
+
+    def total(self, count: str, senders: Collection[str]) -> Any:
         """What these nodes sent in all, or None unless every one of them was counted."""
         counts = [getattr(self.nodes.get(name), count, None) for name in senders]
         return None if None in counts else sum(counts)
@@ -136,11 +164,19 @@ def _node_traffic(lives: Sequence[Tally], role: Role) -> NodeTraffic:
     # A receiver's new life hears the whole capture again.
     listening = lives[-1:] if role is Role.RECEIVER else lives
     fates = sum((life.fates for life in listening), Counter[Fate]())
+    radios = [life.radio for life in lives if life.radio]
     ends = [0.0, *(tally.life.until for tally in lives)]
     starts = [*(tally.life.since for tally in lives), None]
     return NodeTraffic(
         sent=sum(life.sent for life in lives),
-        sent_bytes=sum(life.sent_bytes for life in lives),
+        sent_bytes=sum(life.sent_bytes + life.report_bytes for life in lives),
+        reports=sum(life.reports for life in lives),
+        report_bytes=sum(life.report_bytes for life in lives),
+        refused_reports=sum(life.refused_reports for life in lives),
+        dropped=sum(life.dropped for life in lives),
+        expired=sum(life.expired for life in lives),
+        air_time=round(sum(radio.air_time for radio in radios), 9) if radios else None,
+        radio_overflowed=sum(radio.overflowed for radio in radios),
         packets={fate: fates[fate] for fate in Fate},
         reordered=sum(life.reordered for life in listening),
         overdue=sum(life.overdue for life in lives),
@@ -154,12 +190,22 @@ def _or_never(time: float | None) -> float:
     return math.inf if time is None else time
 
 
+def _sent(sender: str, hearer: str, back: bool, source: NodeTraffic) -> LinkTraffic:
+    """A link with the counts of its sender's end."""
+    packets, size = (
+        (source.reports, source.report_bytes) if back else (source.sent, source.sent_bytes)
+    )
+    if size is not None and not back:
+        size -= source.report_bytes or 0
+    return LinkTraffic(sender=sender, receiver=hearer, feedback=back, sent=packets, sent_bytes=size)
+
+
 def _heard(link: LinkTraffic, lives: Sequence[Tally], stopped: bool) -> LinkTraffic:
     """A link with the counts of its hearer's end."""
     counts = asdict(LinkCounts())
     offline, expected, was_down = 0, 0, False
     for tally in lives:
-        end = tally.links[link.sender]
+        end = (tally.ways_back if link.feedback else tally.links)[link.sender]
         counts = {key: count + getattr(end.counts, key) for key, count in counts.items()}
         was_down |= tally.life.since > 0
         if end.first is not None:
@@ -170,4 +216,4 @@ def _heard(link: LinkTraffic, lives: Sequence[Tally], stopped: bool) -> LinkTraf
     missed = max(0, sent - counts["arrived"])
     offline = min(missed, offline + (max(0, sent - expected) if was_down or stopped else 0))
     unheard = {"sent": sent, "broker_lost": missed - offline, "offline": offline}
-    return LinkTraffic(**link.model_dump() | counts | unheard)
+    return link.model_copy(update=counts | unheard)

@@ -1,23 +1,27 @@
-"""Decoding a finished run again from its capture, with the same settings or with others."""
+"""Decoding a run again from its capture, with the same settings or with others."""
 
+import math
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from launch.errors import ScenarioError
 from launch.network.plan import check_decoder
-from launch.results.description import Description, ReceiverSettings, read_stored
+from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
-from launch.results.outputs import write_outputs
-from launch.results.playback import play
+from launch.results.inputs import inputs_of
+from launch.results.outputs import Outputs
+from launch.results.playback import keeps_step, last_time, play, start_of
 from launch.results.traffic import Traffic
 from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Scenario
 from launch.sources import find_original
-from nodes.results import as_journal_record
-from nodes.storage.records import RecordReader, RecordWriter
-from nodes.wire.packet import Fate
+from nodes.node import Node
+from nodes.results import as_journal_record, read_journal
+from nodes.storage.records import RecordReader, RecordWriter, segments
+from nodes.wire.messages import Fate
 
 
 def replay(
@@ -29,47 +33,81 @@ def replay(
 ) -> tuple[RunFolder, dict[str, Any]]:
     """Write a whole new run folder, and return it with its summary."""
     stored = RunFolder(run_dir.parent if (run_dir / "run.json").exists() else run_dir)
-    description, compare = _with_settings(read_stored(stored.description, Description), settings)
-    # A run whose launcher was killed has a capture, but no account of its links.
-    traffic = read_stored(stored.traffic, Traffic) if stored.traffic.exists() else Traffic()
-    nodes = {name: description.receiver_node(name) for name in description.receivers}
-    for name, node in nodes.items():
-        check_decoder(name, node.spec.decode, description.manifest)
-        if not stored.capture(name).is_file():
+    recorded = read_stored(stored.description, Description)
+    description, manifest = _with_settings(recorded, settings), recorded.manifest
+    compare = description.report.compare
+    for name, decode in description.receivers.items():
+        check_decoder(name, decode, manifest)
+        if not segments(stored.capture(name)):
             raise ScenarioError(f'{stored.capture(name)}: the capture of "{name}" is missing')
     if out is not None and stored.description.resolve() == RunFolder(out).description.resolve():
         raise ScenarioError(f"--out {out} is the run that is being replayed; choose another folder")
+    traffic, ends = _how_it_ended(stored, description)
+    starts = {name: start_of(stored.capture(name)) for name in description.receivers}
+    nodes = {name: description.receiver_node(name, since) for name, since in starts.items()}
     original, notes = find_original(description.scenario, description.manifest)
-    folder = RunFolder.claim(out, "replay", overwrite)
-    accounts, complete = dict(traffic.nodes), traffic.complete
+    captures = [part.path for name in nodes for part in segments(stored.capture(name))]
+    inputs = [*captures, *inputs_of(description.scenario)]
+    folder = RunFolder.claim(out, "replay", overwrite, receivers=nodes, inputs=inputs)
+    description.write(folder.description)
+    for path in captures:
+        shutil.copyfile(path, folder.description.with_name(path.name))
     for name, node in nodes.items():
-        shutil.copyfile(stored.capture(name), folder.capture(name))
-        records = RecordReader.open(stored.capture(name))
-        journal = RecordWriter(folder.journal(name))
-        for results in play(node, records):
+        in_step = keeps_step(manifest, recorded.receivers[name], node.spec.decode)
+        until = ends.get(name, math.inf)
+        notes += _decode(node, folder, until, in_step and not starts[name], interrupted)
+    accounts = {
+        name: account.model_copy(update={"packets": {f: nodes[name].tally.fates[f] for f in Fate}})
+        for name, account in traffic.nodes.items()
+        if name in nodes
+    }
+    update = {"nodes": traffic.nodes | accounts, "complete": traffic.complete and not interrupted()}
+    description = description.noting(*notes)
+    description.write(folder.description)
+    firsts = {name: manifest.ended(since) for name, since in starts.items()}
+    outputs = Outputs(folder, description, original, firsts)
+    return folder, outputs.finish(traffic.model_copy(update=update), compare, interrupted)
+
+
+def _how_it_ended(stored: RunFolder, description: Description) -> tuple[Traffic, dict[str, float]]:
+    """The account of the run's links and, if it was killed, how far each receiver had got."""
+    if stored.traffic.exists():
+        return read_stored(stored.traffic, Traffic), {}
+    ends = {}
+    for name in description.receivers:
+        journal = read_journal(stored.journal(name)) if segments(stored.journal(name)) else ()
+        decoded = max((result.ready for results in journal for result in results), default=0.0)
+        ends[name] = max(decoded, last_time(RecordReader.open(stored.capture(name))))
+    # A run that ends by itself removes its journals. Without them, only the packets can tell.
+    if (
+        not stored.journals.exists()
+        and max(ends.values(), default=0) >= description.manifest.duration
+    ):
+        return Traffic(), {}
+    return Traffic(complete=False, failure="it was killed"), ends
+
+
+def _decode(
+    node: Node, folder: RunFolder, until: float, in_step: bool, interrupted: Callable[[], bool]
+) -> Iterator[str]:
+    """Make a receiver's journal from its capture, and yield what was wrong with that."""
+    name = node.spec.name
+    records = RecordReader.open(folder.capture(name))
+    with closing(RecordWriter(folder.journal(name))) as journal:
+        for results in play(node, records, until, in_step):
             journal.write(as_journal_record(results))
             if interrupted():
-                complete = False
                 break
-        journal.close()
-        if records.damaged:
-            notes.append(f'{records.damaged:,} damaged records of "{name}" were skipped')
-        if records.cut_at is not None:
-            notes.append(f'the capture of "{name}" is cut off; it was read up to the cut')
-        if name in accounts:
-            fates = {fate: node.tally.fates[fate] for fate in Fate}
-            accounts[name] = accounts[name].model_copy(update={"packets": fates})
-    all_notes = tuple(dict.fromkeys([*description.notes, *notes]))
-    description = description.model_copy(update={"notes": all_notes})
-    description.write(folder.description)
-    traffic = traffic.model_copy(update={"nodes": accounts, "complete": complete})
-    return folder, write_outputs(folder, description, traffic, original, compare, interrupted)
+    if since := node.life.since:
+        yield f'the capture of "{name}" was rotated, so its replay begins at {since:.1f} s'
+    if records.damaged:
+        yield f'{records.damaged:,} damaged records of "{name}" were skipped'
+    if records.cut_at is not None:
+        yield f'the capture of "{name}" is cut off; it was read up to the cut'
 
 
-def _with_settings(
-    description: Description, settings: Mapping[str, Any]
-) -> tuple[Description, bool]:
-    """Apply `--set` to every receiver, and say whether the report compares decoders."""
+def _with_settings(description: Description, settings: Mapping[str, Any]) -> Description:
+    """Apply `--set` to every receiver, and to the report."""
     data: dict[str, Any] = {"receiver": {}, "report": {}}
     for dotted, value in settings.items():
         if dotted.partition(".")[0] not in data:
@@ -84,8 +122,8 @@ def _with_settings(
         earlier = scenario.get(table)
         scenario[table] = (earlier if isinstance(earlier, dict) else {}) | changes
     receivers = {
-        name: ReceiverSettings(**receiver.model_dump() | checked["receiver"])
+        name: receiver.model_copy(update=checked["receiver"])
         for name, receiver in description.receivers.items()
     }
     update = {"mode": "replay", "scenario": scenario, "receivers": receivers}
-    return description.model_copy(update=update), bool(scenario["report"].get("compare", True))
+    return description.model_copy(update=update)

@@ -91,6 +91,7 @@ def test_bad_requests_are_refused_and_the_run_is_kept(project, arguments, messag
     "damage, message",
     [
         (lambda run: run.update(format=2), "upgrade gfmesh"),
+        (lambda run: run.update(format=3), "upgrade gfmesh"),
         (lambda run: run["manifest"].update(samples=10**15), "samples"),
         (lambda run: run["manifest"].update(clusters=[[0, 0]]), "exactly one cluster"),
         (lambda run: run["manifest"].update(bits=40), "bits"),

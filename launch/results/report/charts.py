@@ -1,114 +1,130 @@
-"""The geometry of the report's line and bar charts, in the units of their SVG view boxes."""
+"""The report's charts over time. Places are percentages of a chart's width and height."""
 
+import math
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from gfcore.decoders.base import Status
-from launch.results.scoring import Score
-from nodes.wire.manifest import ArrayManifest
+from launch.results.scoring import history as kept
+from launch.results.scoring.history import History
+from launch.results.scoring.scored import STATUSES
+from launch.results.scoring.sums import decibels
 
-#: A panel of traces: its width, the height of one lane, and the most lanes that stay legible.
-PANEL, LANE, MAX_LANES = 470, 44, 8
-#: The bar chart, and the most bars in it.
-RANKS_WIDTH, RANKS_HEIGHT, MAX_BARS = 440, 170, 220
+Ticks = list[tuple[float, str]]
 
 
-def ticks(end: float, width: float) -> list[tuple[float, str]]:
-    """Round values from 0 to `end`, each with its place on an axis of `width`."""
-    power = 10 ** np.floor(np.log10(end / 6))
-    step = next(power * factor for factor in (1, 2, 5, 10) if end / (power * factor) <= 6)
-    return [(round(v / end * width, 1), f"{v:g}") for v in np.arange(0, end * 1.000001, step)]
+def ticks(start: float, end: float, most: int = 5, least_step: float = 0.0) -> Ticks:
+    """Round values from `start` to `end`, each with its place."""
+    rough = max((end - start) / most, least_step)
+    power = 10.0 ** math.floor(math.log10(rough))
+    step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
+    steps = range(math.ceil(start / step - 1e-9), math.floor(end / step + 1e-9) + 1)
+    return [(round(100 * (n * step - start) / (end - start), 2), f"{n * step:.9g}") for n in steps]
 
 
-def traces(
-    manifest: ArrayManifest, original: NDArray[Any] | None, decoded: Floats, score: Score
-) -> dict[str, Any]:
-    """Evenly chosen sensors. Both panels of a lane have the same scale."""
-    count = len(manifest.traces)
-    chosen = np.unique(np.linspace(0, count - 1, min(count, MAX_LANES)).round().astype(int))
-    lanes = []
-    for index in chosen:
-        trace = manifest.traces[index]
-        rows = {"decoded": decoded[index] - trace.mean}
-        if original is not None:
-            rows["original"] = original[index] - trace.mean
-        peak = np.nanmax(np.abs(rows.get("original", rows["decoded"])), initial=0) or 1.0
-        shades = []
-        own = (window for window in score.windows if window.source == trace.id)
-        for status, run in groupby(own, key=lambda window: window.status):
-            spans = [manifest.span(window.generation) for window in run]
-            left, right = (PANEL * s / manifest.samples for s in (spans[0].start, spans[-1].stop))
-            shades.append((status, round(left, 1), round(right - left, 1)))
-        paths = {panel: _envelope(row / peak) for panel, row in rows.items()}
-        lanes.append({"name": trace.node, "paths": paths, "shades": shades})
-    return {
-        "lanes": lanes,
-        "of": count,
-        "panels": ["original", "decoded"] if original is not None else ["decoded"],
-        "width": PANEL,
-        "lane": LANE,
-        "ticks": ticks(manifest.duration, PANEL),
-    }
+def spells(statuses: Floats, edges: Sequence[float]) -> list[tuple[str, float, float]]:
+    """Runs of one status as (status, left, width), with the worst last so that none hides it."""
+    runs, column = [], 0
+    for status, run in groupby(np.nan_to_num(statuses, nan=-1).astype(int).tolist()):
+        first, column = column, column + len(list(run))
+        if status >= 0:
+            runs.append((status, edges[first], round(edges[column] - edges[first], 2)))
+    return [(STATUSES[status].value, left, width) for status, left, width in sorted(runs)]
 
 
-def _envelope(samples: Floats) -> str:
-    """An SVG path through the least and greatest sample of each column, broken at gaps."""
-    starts = np.unique(np.linspace(0, len(samples), PANEL, endpoint=False).astype(int))
-    xs = (starts * PANEL / len(samples)).round(1).tolist()
-    lows, highs = (
-        (np.clip(extreme.reduceat(samples, starts), -1.05, 1.05) * -0.46 * LANE).round(1).tolist()
-        for extreme in (np.fmin, np.fmax)
-    )
-    parts, pen = [], "M"
-    for x, low, high in zip(xs, lows, highs, strict=True):
-        if low != low:
-            pen = "M"
-        else:
-            parts.append(f"{pen}{x:g} {low:g}V{high:g}")
-            pen = "L"
-    return "".join(parts)
+def _edges(history: History) -> list[float]:
+    seconds = np.array(history.seconds)
+    edges: list[float] = (100 * (seconds - seconds[0]) / np.ptp(seconds)).round(2).tolist()
+    return edges
 
 
-def ranks(score: Score) -> dict[str, Any]:
+def _time_axis(history: History) -> Ticks:
+    return ticks(history.seconds[0], history.seconds[-1])
+
+
+def status(history: History) -> dict[str, Any]:
+    """A band for each source, or group of them. A cell has the worst status of its windows."""
+    edges, bands = _edges(history), []
+    for index, statuses in enumerate(history.worst.values):
+        names = history.names[index * history.band : (index + 1) * history.band]
+        name = " – ".join(dict.fromkeys((names[0], names[-1])))
+        bands.append({"name": name, "spells": spells(statuses, edges)})
+    merged = history.band > 1 or history.worst.step > 1
+    return {"bands": bands, "merged": merged, "x_ticks": _time_axis(history)}
+
+
+def ranks(history: History) -> dict[str, Any]:
     """A bar for each generation, or run of them: its mean rank, coloured by its statuses."""
-    manifest = score.manifest
-    span = -(-manifest.generations // MAX_BARS)
-    count = -(-manifest.generations // span)
-    full = max(manifest.sources(cluster, 0) for cluster in range(manifest.cluster_count))
-    heights: list[list[int]] = [[] for _ in range(count)]
-    for (_, generation), rank in score.ranks.items():
-        heights[generation // span].append(rank)
-    shares = np.zeros((count, len(Status)))
-    columns = {status: column for column, status in enumerate(Status)}
-    for window in score.windows:
-        shares[window.generation // span, columns[window.status]] += 1
-    width = RANKS_WIDTH / count
+    sums, edges, full = history.sums.values, _edges(history), history.full_rank
+    gap = 0.85 if len(edges) < 100 else 1.0
     bars = [
         {
-            "x": round(index * width, 2),
-            "height": round(mean / full * RANKS_HEIGHT, 1),
-            "status": list(Status)[int(shares[index].argmax())],
-            "label": f"generation {index * span}: rank {mean:.3g}",
+            "x": edges[column],
+            "width": round(gap * (edges[column + 1] - edges[column]), 2),
+            "height": round(100 * mean / full, 1),
+            "status": STATUSES[sums[kept.COUNTS :, column].argmax()],
+            "label": f"generation {(history.sums.first + column) * history.sums.step}: "
+            f"rank {mean:.3g}",
         }
-        for index, values in enumerate(heights)
-        if values
-        for mean in [float(np.mean(values))]
+        for column, mean in enumerate((sums[kept.RANKS] / sums[kept.DECODES]).tolist())
+        if mean == mean
     ]
     return {
         "bars": bars,
-        "bar": round(width * (0.85 if width > 4 else 1), 2),
-        "width": RANKS_WIDTH,
-        "height": RANKS_HEIGHT,
         "full": full,
-        "averaged": span > 1 or manifest.cluster_count > 1,
-        "y_ticks": [tick for tick in ticks(full, RANKS_HEIGHT) if "." not in tick[1]],
-        "x_ticks": [
-            (x + width / span / 2, label)
-            for x, label in ticks(manifest.generations, RANKS_WIDTH)
-            if "." not in label and x < RANKS_WIDTH
-        ],
+        "averaged": bool(np.nanmax(sums[kept.DECODES]) > 1),
+        "x_ticks": _time_axis(history),
+        "y_ticks": ticks(0, full, least_step=1),
     }
+
+
+def quality(history: History, backfill: bool) -> dict[str, Any] | None:
+    """The score over time. What has no error stands at the top."""
+    sums = history.sums.values
+    errors = {"final": kept.ERROR} | ({"timeout": kept.FIRST_ERROR} if backfill else {})
+    series = {
+        name: decibels(sums[kept.REFERENCE], sums[row], sums[kept.SAMPLES])
+        for name, row in errors.items()
+    }
+    values = np.concatenate(list(series.values()))
+    if not len(finite := values[np.isfinite(values)]):
+        return None
+    perfect = bool(np.isposinf(values).any())
+    low, high = min(0.0, finite.min()), max(10.0, finite.max())
+    chart = _lines(history, series, low, high + (high - low) * (0.3 if perfect else 0.05))
+    if perfect:
+        chart["y_ticks"] = [*(tick for tick in chart["y_ticks"] if tick[0] < 85), (100, "∞")]
+    return chart
+
+
+def delays(history: History) -> dict[str, Any] | None:
+    """How long after a window's end it was first out, and when it was final."""
+    first, final = history.delays.values
+    if np.isnan(final).all():
+        return None
+    high = max(1.05 * np.nanmax(final), 0.001)
+    return _lines(history, {"final": final, "timeout": first}, 0.0, high)
+
+
+def _lines(history: History, series: dict[str, Floats], low: float, high: float) -> dict[str, Any]:
+    edges = _edges(history)
+    return {
+        "lines": {
+            name: "".join(_steps(edges, 100 * np.clip((high - values) / (high - low), 0, 1)))
+            for name, values in series.items()
+        },
+        "x_ticks": _time_axis(history),
+        "y_ticks": ticks(low, high),
+    }
+
+
+def _steps(edges: list[float], heights: Floats) -> Iterator[str]:
+    """An SVG path that is level over each column, and broken where there is no value."""
+    joined = False
+    for column, y in enumerate(heights.round(1).tolist()):
+        if y == y:
+            yield (f"V{y:g}" if joined else f"M{edges[column]:g} {y:g}") + f"H{edges[column + 1]:g}"
+        joined = y == y

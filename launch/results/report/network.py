@@ -1,79 +1,87 @@
-"""The report's map of the network, and its table of losses by hop."""
+"""The report's map of the network. Places are percentages of its width and height."""
 
-from collections import Counter
+import unicodedata
 from typing import Any
 
 import numpy as np
 
 from launch.results.description import Description
 from launch.results.report.charts import ticks
+from launch.results.report.tables import loss_of
 from nodes.specs import Role
 
-WIDTH, MAX_HEIGHT, MARGIN = 1000, 460, 44
-#: Past these counts, names would overlap and links between sensors would hide the rest.
-MAX_NAMED, MAX_DRAWN_LINKS = 40, 3000
+#: The map's height for a width of 1, at least and at most.
+FLATTEST, TALLEST = 0.2, 0.6
+#: Past these counts, links between sensors would hide the rest, and no name would find room.
+MAX_LINKS, MAX_NAMES = 3000, 200
+#: Widths of the map in pixels for which names are placed: on a phone, and on a desk.
+WIDTHS = {"narrow": 300, "wide": 660}
+#: The least loss for each shade of a link.
+SHADES = (0.0, 0.005, 0.1, 0.3, 0.6)
+#: Where along a link its arrow stands. Past the middle, so that a way back has its own.
+ARROW = 0.62
+# In pixels: a line of a name, and a narrow letter.
+_LINE, _LETTER = 15, 7
 
 
 def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any]:
     """Place nodes to scale, north up."""
     places = description.nodes
     points = np.array([(place.x, -place.y) for place in places.values()]).reshape(-1, 2)
-    points -= points.min(axis=0)
-    extent = np.maximum(points.max(axis=0), 1e-3)
-    scale = min((WIDTH - 2 * MARGIN) / extent[0], (MAX_HEIGHT - 2 * MARGIN) / extent[1])
-    points = points * scale + [(WIDTH - extent[0] * scale) / 2, MARGIN * 0.7]
-    at = dict(zip(places, points.round(1).tolist(), strict=True))
-    counts = Counter(place.role for place in places.values())
-    losses = {(link["sender"], link["receiver"]): _loss(link) for link in links}
-    edges = sorted(description.links, key=lambda edge: places[edge[1]].role is Role.SENSOR)
+    extent = np.maximum(np.ptp(points, axis=0), 1e-3)
+    height = float(np.clip(extent[1] / extent[0], FLATTEST, TALLEST))
+    metres = float(max(extent[0], extent[1] / height))
+    centred = points - points.min(axis=0) - extent / 2
+    percent = 50 + 100 * centred / [metres, metres * height]
+    at = dict(zip(places, percent.round(2).tolist(), strict=True))
+    losses = {(link["sender"], link["receiver"], link["feedback"]): loss_of(link) for link in links}
+    edges = [(sender, hearer, False) for sender, hearer in description.links]
+    edges += [edge for edge in losses if edge[2] and edge[0] in places and edge[1] in places]
+    edges.sort(key=lambda edge: places[edge[1]].role is Role.SENSOR)
+    # Receivers and relays are named first.
+    order = sorted(places, key=lambda name: -list(Role).index(places[name].role))[:MAX_NAMES]
+    fitting = {size: _fitting(order, at, width, height) for size, width in WIDTHS.items()}
     return {
-        "width": WIDTH,
-        "height": round(extent[1] * scale + 2 * MARGIN),
-        "nodes": [
-            {
-                "name": name,
-                "role": place.role,
-                "at": at[name],
-                "named": counts[place.role] <= MAX_NAMED,
-            }
-            for name, place in places.items()
+        "height": round(height, 3),
+        "nodes": [{"name": n, "role": place.role, "at": at[n]} for n, place in places.items()],
+        "names": [
+            {"name": name, "at": at[name], "sizes": sizes}
+            for name in order
+            if (sizes := [size for size in WIDTHS if name in fitting[size]])
         ],
         "links": [
             {
-                "ends": (*at[sender], *at[hearer]),
-                "name": f"{sender} → {hearer}",
-                "trunk": places[sender].role is not Role.SENSOR or len(edges) < 10,
-                "loss": losses.get((sender, hearer)),
+                "ends": (at[sender], at[hearer]),
+                "arrow": [
+                    round(a + ARROW * (b - a), 2)
+                    for a, b in zip(at[sender], at[hearer], strict=True)
+                ],
+                "name": f"{sender} → {hearer}" + ", reports" * back,
+                "back": back,
+                "trunk": not back and (places[sender].role is not Role.SENSOR or len(edges) < 10),
+                "loss": loss,
+                "shade": sum((loss or 0) >= least for least in SHADES) - 1,
             }
-            for sender, hearer in reversed(edges[:MAX_DRAWN_LINKS])
+            for sender, hearer, back in reversed(edges[:MAX_LINKS])
+            for loss in [losses.get((sender, hearer, back))]
         ],
-        "ruler": ticks(WIDTH / 2 / scale, WIDTH / 2)[1],
+        "ruler": ticks(0, metres)[1],
     }
 
 
-def hops(description: Description, links: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Links added up by the roles at their ends, and then each on its own."""
-    places = description.nodes
-    groups: dict[str, list[dict[str, Any]]] = {}
-    for link in links:
-        if link["sender"] in places and link["receiver"] in places:
-            name = f"{places[link['sender']].role}s → {places[link['receiver']].role}s"
-            groups.setdefault(name, []).append(link)
-    rows = []
-    for name, members in groups.items():
-        counted = [key for key in members[0] if key not in ("sender", "receiver")]
-        total = {key: sum(link[key] or 0 for link in members) for key in counted}
-        each = [
-            link | {"name": f"{link['sender']} → {link['receiver']}", "loss": _loss(link)}
-            for link in members[:MAX_DRAWN_LINKS]
-        ]
-        rows.append(
-            total | {"name": f"{name} ({len(members)})", "loss": _loss(total), "each": each}
-        )
-    return rows
-
-
-def _loss(link: dict[str, Any]) -> float:
-    """The share of sent packets that did not get across, for any reason."""
-    across = link["delivered"] - link["duplicated"]
-    return max(0.0, 1 - across / link["sent"]) if link["sent"] else 0.0
+def _fitting(names: list[str], at: dict[str, list[float]], width: float, height: float) -> set[str]:
+    """The names that can be written, in this order, with none on top of another."""
+    boxes: dict[str, tuple[float, float, float, float]] = {}
+    for name in names:
+        length = sum(_LETTER * (1 + (unicodedata.east_asian_width(c) in "WF")) for c in name) + 6
+        # The page wraps a name at half the map's width, and slides it so that it stays inside.
+        across, lines = min(length, width / 2), -(-length // (width / 2))
+        share, y = at[name][0] / 100, at[name][1] / 100 * width * height
+        left = share * (width - across)
+        box = left, left + across, y, y + lines * _LINE
+        if not any(
+            box[0] < other[1] and other[0] < box[1] and box[2] < other[3] and other[2] < box[3]
+            for other in boxes.values()
+        ):
+            boxes[name] = box
+    return set(boxes)

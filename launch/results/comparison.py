@@ -1,0 +1,53 @@
+"""The other decoders, on the packets that a receiver got."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from gfcore.decoders import decoder_names
+from launch.results.description import Description
+from launch.results.folder import RunFolder
+from launch.results.playback import keeps_step, play, start_of
+from launch.results.scoring.account import Account
+from launch.sources import Original
+from nodes.storage.records import RecordReader
+
+
+@dataclass
+class Comparison:
+    #: By decoder: its totals, or what it raised.
+    totals: dict[str, dict[str, Any]] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+def compare_decoders(
+    folder: RunFolder,
+    description: Description,
+    receiver: str,
+    original: Original | None,
+    interrupted: Callable[[], bool],
+) -> Comparison:
+    comparison, capture = Comparison(), folder.capture(receiver)
+    settings = description.receivers[receiver]
+    # With the capture's start rotated away, the others would not see the same packets.
+    if start_of(capture):
+        return comparison
+    for decoder in decoder_names(description.manifest.kind):
+        if decoder == settings.decoder:
+            continue
+        account = Account(description, receiver, original)
+        try:
+            node = description.receiver_node(receiver, decoder=decoder)
+            in_step = keeps_step(description.manifest, settings, node.spec.decode)
+            for results in play(node, RecordReader.open(capture), in_step=in_step):
+                if interrupted():
+                    return comparison
+                account.add(results)
+        except Exception as error:
+            # Anyone's code may be a decoder, and the run's own results are worth more than it.
+            comparison.failures[decoder] = f"{type(error).__name__}: {error}"
+        else:
+            deque(account.end(complete=True), 0)
+            comparison.totals[decoder] = account.totals()
+    return comparison

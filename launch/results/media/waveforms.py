@@ -1,0 +1,189 @@
+"""Traces: SNR about each sensor's mean, miniSEED, the trigger, and the report's lanes."""
+
+import math
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+
+from gfcore.arrays import Floats, Mask
+from gfcore.decoders.base import Status
+from launch.results.media.base import LIVE_SPAN, Watcher, Words
+from launch.results.media.times import iso
+from launch.results.scoring.strip import Strip
+from launch.results.scoring.triggers import Trigger, Triggers
+from nodes.specs import DecodeSpec
+from nodes.storage.miniseed import encode_miniseed
+from nodes.wire.manifest import ArrayManifest
+
+if TYPE_CHECKING:
+    from launch.results.scoring.scored import Scored
+
+#: Samples that are held back and written together: of a trace, and in all. Fewer would pad more
+#: records and call the packer more often.
+_TRACE_BLOCK, _BLOCK = 1 << 14, 1 << 18
+#: The most traces that the report draws, and the columns in which their extremes are kept.
+MAX_LANES, _COLUMNS = 8, 1920
+
+
+class WaveformOutput:
+    words = Words("snr_db", ".mseed", "sensors", "clusters", "its sensor's mean")
+
+    def __init__(self, manifest: ArrayManifest) -> None:
+        self._manifest = manifest
+        fixed = None if manifest.layers else "peak"
+        self.default_range: object = "adaptive" if manifest.scaling == "adaptive" else fixed
+        self._members = [list(cluster) for cluster in manifest.clusters]
+        self._means = np.array([trace.mean for trace in manifest.traces])
+        self._seen = np.zeros(len(manifest.traces))
+
+    def facts(self) -> dict[str, Any]:
+        traces = self._manifest.traces
+        renamed = {trace.id: trace.output_id for trace in traces if trace.id != trace.output_id}
+        return {"sources": len(traces), "output_ids": renamed}
+
+    def row_names(self) -> list[str]:
+        return [trace.node for trace in self._manifest.traces]
+
+    def rows(self, cluster: int, generation: int) -> list[int]:
+        return self._members[cluster]
+
+    def labels(self, cluster: int, generation: int) -> list[tuple[str, str, int]]:
+        manifest, span, labels = self._manifest, self._manifest.span(generation), []
+        for trace in map(manifest.traces.__getitem__, self._members[cluster]):
+            start, stop = max(span.start, trace.first), int(min(span.stop, trace.end))
+            time = manifest.time_ns(trace, start if start < stop else span.start)
+            labels.append((trace.id, iso(time), max(0, stop - start)))
+        return labels
+
+    def blank(self, cluster: int, samples: Floats) -> Floats:
+        """Each sensor's mean; for a live one, its mean so far."""
+        members = self._members[cluster]
+        if self._manifest.live:
+            self._seen[members] += (samples == samples).sum(axis=1)
+            excess = np.nansum(samples - self._means[members, None], axis=1)
+            self._means[members] += excess / np.maximum(self._seen[members], 1)
+        return self._means[members, None]
+
+    def reference(self, samples: Floats, blank: Floats) -> Floats:
+        return np.asarray(np.nansum((samples - blank) ** 2, axis=1))
+
+    def writer(self, file: BinaryIO, settings: DecodeSpec, first: int) -> "_Miniseed":
+        return _Miniseed(self._manifest, file, settings.integer_gain)
+
+    def judges(self, trigger: Trigger) -> list[Watcher]:
+        return [_Triggering(self._manifest, trigger)]
+
+    def sketch(self) -> Watcher:
+        return _Lanes(self._manifest)
+
+
+def _about_means(manifest: ArrayManifest, scored: "Scored") -> Floats:
+    """(2, N, L): the original and the output, each NaN where there is none."""
+    traces = np.full((2, len(manifest.traces), len(manifest.span(scored.index))), np.nan)
+    for cluster in scored.clusters:
+        best = cluster.versions.best
+        members = list(manifest.clusters[best.cluster])
+        if cluster.truth is not None:
+            traces[0, members] = cluster.truth - cluster.blank
+        traces[1, members] = best.samples - cluster.blank
+    return traces
+
+
+class _Miniseed:
+    """Writes a block of generations at a time, trace by trace. Estimated samples are flagged."""
+
+    def __init__(self, manifest: ArrayManifest, file: BinaryIO, gain: float | None) -> None:
+        self._manifest, self._file, self._gain = manifest, file, gain
+        most = min(_TRACE_BLOCK, _BLOCK // len(manifest.traces))
+        #: Generations in a block. Blocks begin at multiples of it, whenever results come.
+        self._block = min(max(1, most // manifest.window), manifest.generations)
+        self._samples = np.full((len(manifest.traces), self._block * manifest.window), np.nan)
+        self._estimated: Mask = np.zeros((len(manifest.traces), self._block), bool)
+        self._held: int | None = None
+
+    def add(self, scored: "Scored") -> None:
+        block, place = divmod(scored.index, self._block)
+        if block != self._held:
+            self.flush()
+        self._held, start = block, place * self._manifest.window
+        for result in scored.results:
+            members = list(self._manifest.clusters[result.cluster])
+            self._samples[members, start : start + result.samples.shape[1]] = result.samples
+            self._estimated[members, place] = [s is Status.ESTIMATED for s in result.status]
+        if place == self._block - 1:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._held is None:
+            return
+        manifest, gain, start = self._manifest, self._gain, self._held * self._samples.shape[1]
+        for trace, samples, flags in zip(
+            manifest.traces, self._samples, self._estimated, strict=True
+        ):
+            skip = max(0, trace.first - start)
+            own = slice(skip, int(max(skip, min(len(samples), trace.end - start))))
+            self._file.write(
+                encode_miniseed(
+                    *(trace.output_id, manifest.time_ns(trace, start + skip), manifest.rate),
+                    samples[own] if gain is None else samples[own] * gain,
+                    whole=trace.whole or gain is not None,
+                    estimated=flags.repeat(manifest.window)[own] if flags.any() else False,
+                )
+            )
+        self._samples[:], self._estimated[:], self._held = np.nan, False, None
+        self._file.flush()
+
+    def close(self) -> None:
+        self.flush()
+
+
+class _Triggering:
+    def __init__(self, manifest: ArrayManifest, trigger: Trigger) -> None:
+        self._manifest = manifest
+        self._triggers = Triggers(trigger, len(manifest.traces), manifest.rate)
+
+    def add(self, scored: "Scored") -> None:
+        original, decoded = _about_means(self._manifest, scored)
+        # What was lost is the mean, as for the SNR; what was never recorded is a gap in both.
+        self._triggers.add(original, np.where(np.isnan(decoded), 0 * original, decoded))
+
+    def close(self) -> dict[str, Any]:
+        return self._triggers.close()
+
+
+class _Lanes:
+    """The least and greatest sample in each column, of evenly chosen sensors."""
+
+    def __init__(self, manifest: ArrayManifest) -> None:
+        self._manifest, count = manifest, len(manifest.traces)
+        self._chosen = np.unique(np.linspace(0, count - 1, MAX_LANES).round().astype(int))
+        recent = max(LIVE_SPAN * manifest.rate, 4 * manifest.window) if manifest.live else math.inf
+        length = int(min(recent, manifest.samples or math.inf))
+        #: Lows and highs, of the original and the output; then the worst status.
+        self._strip = Strip(5 * len(self._chosen), length, _COLUMNS)
+
+    def add(self, scored: "Scored") -> None:
+        span, step = self._manifest.span(scored.index), self._strip.step
+        bins = self._strip.bins(span.start, span.stop)
+        lows, highs, worst = np.split(bins, [2 * len(self._chosen), 4 * len(self._chosen)])
+        samples = _about_means(self._manifest, scored)[:, self._chosen].reshape(-1, len(span))
+        starts = np.maximum(np.arange(-(span.start % step), len(span), step), 0)
+        np.fmin(lows, np.fmin.reduceat(samples, starts, axis=1), out=lows)
+        np.fmax(highs, np.fmax.reduceat(samples, starts, axis=1), out=highs)
+        status = np.full(len(self._manifest.traces), np.nan)
+        status[scored.rows] = scored.best.status
+        np.fmax(worst, status[self._chosen, None], out=worst)
+
+    def close(self) -> dict[str, Any]:
+        strip, manifest = self._strip, self._manifest
+        values = strip.values.reshape(5, len(self._chosen), -1)
+        start, stop = (edge * strip.step / manifest.rate for edge in (strip.first, strip.stop))
+        return {
+            "figure": "traces",
+            "names": [manifest.traces[index].node for index in self._chosen],
+            "of": len(manifest.traces),
+            "lows": values[:2],
+            "highs": values[2:4],
+            "status": values[4],
+            "seconds": (start, min(stop, manifest.duration)),
+        }

@@ -1,0 +1,66 @@
+"""One receiver's results under one decoder, from the first to the last."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from launch.results.description import Description
+from launch.results.media import output_of
+from launch.results.scoring.history import History
+from launch.results.scoring.score import Score
+from launch.results.scoring.scored import Scored
+from launch.results.scoring.stations import Stations
+from launch.results.scoring.versions import Generation, Settling
+from launch.sources import Original
+from nodes.results import Result
+
+
+class Account:
+    """Results go in as they were decoded, and scored generations come out in order."""
+
+    def __init__(
+        self,
+        description: Description,
+        receiver: str,
+        original: Original | None,
+        first: int = 0,
+        charted: bool = False,
+    ) -> None:
+        """It begins at generation `first`. Only a `charted` one keeps what the report draws."""
+        manifest, settings = description.manifest, description.receivers[receiver]
+        self.output = output = output_of(manifest)
+        patience = settings.timeout + settings.backfill
+        self.settling = Settling(manifest, patience, first)
+        self.score = Score(manifest, output, description.trigger if original else None)
+        self.history = History(manifest, output) if charted else None
+        self.sketch = output.sketch() if charted else None
+        self.stations = Stations(manifest, output.row_names()) if manifest.live else None
+        self._manifest, self._original = manifest, original
+        self._backfill = settings.backfill > 0
+
+    def add(self, results: Iterable[Result]) -> list[Scored]:
+        """Take one decode, and return the generations that it settles."""
+        for result in results:
+            self.settling.add(result)
+        return [self._score(generation) for generation in self.settling.settled()]
+
+    def end(self, complete: bool) -> Iterator[Scored]:
+        """Score the rest. In a complete run of a recording, what was never decoded is lost."""
+        whole = complete and not self._manifest.live
+        return map(self._score, self.settling.rest(self._manifest.generations if whole else 0))
+
+    def provisional(self) -> tuple["Account", list[Scored]]:
+        """A copy that has also scored what may still change, and those generations."""
+        shared = self._manifest, self._original, self.settling
+        twin = copy.deepcopy(self, {id(thing): thing for thing in shared})
+        return twin, list(map(twin._score, self.settling.unsettled()))
+
+    def totals(self) -> dict[str, Any]:
+        return self.score.close(self._backfill)
+
+    def _score(self, generation: Generation) -> Scored:
+        scored = Scored(generation, self.output, self._original)
+        for part in (self.score, self.history, self.sketch, self.stations):
+            if part is not None:
+                part.add(scored)
+        return scored

@@ -1,0 +1,157 @@
+"""One generation beside the original: an entry for each of its windows."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+
+from gfcore.arrays import Floats, Ints, Mask
+from gfcore.decoders.base import Status
+from launch.results.media.base import Output
+from launch.results.scoring.sums import Distortion, decibels
+from launch.results.scoring.versions import RECEIVER_DOWN, Generation, Versions
+from launch.sources import Original
+from nodes.results import Result
+
+#: From best to worst. Arrays hold a status as its index here.
+STATUSES = tuple(Status)
+ESTIMATED, LOST = STATUSES.index(Status.ESTIMATED), STATUSES.index(Status.LOST)
+_INDEX = {status: index for index, status in enumerate(STATUSES)}
+
+
+class Cause(StrEnum):
+    """Why a window is not bit-exact, as its receiver sees it."""
+
+    RECEIVER_DOWN = "receiver down"
+    NO_PACKETS = "no packets"
+    UNHEARD = "unheard"
+    LAYERS = "layers"
+    ENTROPY = "entropy"
+    RANK = "rank"
+    DIGEST = "digest"
+
+
+@dataclass(frozen=True)
+class Quality:
+    """One version of some windows. Each array is (M,); errors are 0 without the original."""
+
+    status: Ints
+    error: Floats
+    #: As windows.csv has it: NaN for a lost window.
+    decibels: Floats
+
+    @property
+    def counts(self) -> Ints:
+        return np.bincount(self.status, minlength=len(STATUSES))
+
+
+@dataclass(frozen=True)
+class Cluster:
+    versions: Versions
+    #: (N, L), if the original is at hand.
+    truth: Floats | None
+    #: (N, 1)
+    blank: Floats
+
+
+class Scored:
+    """Its arrays are (M,), over the sources of each cluster in turn."""
+
+    def __init__(self, generation: Generation, output: Output, original: Original | None) -> None:
+        self.index = index = generation.index
+        self.clusters = []
+        for versions in generation.clusters:
+            best = versions.best
+            truth = original.windows(best.cluster, index) if original else None
+            blank = output.blank(best.cluster, best.samples if truth is None else truth)
+            self.clusters.append(Cluster(versions, truth, blank))
+        self._output = output
+        self.results = [versions.best for versions in generation.clusters]
+        self.delivered = np.concatenate([_present(result.samples) for result in self.results])
+        self.reference = np.zeros(len(self.delivered))
+        #: The samples that errors are summed over.
+        self.scored = np.zeros(len(self.delivered))
+        if original:
+            truths = [(c.truth, c.blank) for c in self.clusters if c.truth is not None]
+            self.reference = np.concatenate([output.reference(*pair) for pair in truths])
+            self.scored = np.concatenate([_present(truth) for truth, _ in truths])
+        self.best = self.first = self._quality(self.results)
+        if any(versions.first is not versions.best for versions in generation.clusters):
+            self.first = self._quality([versions.first for versions in generation.clusters])
+
+    @cached_property
+    def labels(self) -> list[tuple[str, str, int]]:
+        return [x for r in self.results for x in self._output.labels(r.cluster, self.index)]
+
+    @cached_property
+    def rows(self) -> Ints:
+        """Each window's row in the status chart."""
+        return np.concatenate([self._output.rows(r.cluster, self.index) for r in self.results])
+
+    @cached_property
+    def causes(self) -> list[Cause | None]:
+        return [cause for result in self.results for cause in _causes(result)]
+
+    @cached_property
+    def stated_decibels(self) -> Floats:
+        """The error that each sensor stated, over the same reference as the true one."""
+        stated = np.concatenate([per_source(r, r.errors) for r in self.results])
+        if np.isnan(stated).all():
+            return stated
+        error = stated * self.delivered
+        if self.scored.any():
+            return decibels(self.reference, error, self.delivered)
+        # Without the original, its power is that of the output and the error together.
+        heard = [self._output.reference(c.versions.best.samples, c.blank) for c in self.clusters]
+        return decibels(np.concatenate(heard) + error, error, self.delivered)
+
+    def distortion(self, quality: Quality, among: Mask | slice = slice(None)) -> Distortion:
+        reference, error = self.reference[among].sum(), quality.error[among].sum()
+        return Distortion(float(reference), float(error), int(self.scored[among].sum()))
+
+    def _quality(self, results: list[Result]) -> Quality:
+        status = np.array([_INDEX[status] for result in results for status in result.status])
+        error = np.concatenate(list(map(_error, results, self.clusters)))
+        ratios = decibels(self.reference, error, self.scored)
+        return Quality(status, error, np.where(status == LOST, np.nan, ratios))
+
+
+def per_source(result: Result, values: Floats | tuple[int, ...] | None) -> Floats:
+    """Values that only some schemes have, with NaN for none."""
+    return np.full(len(result.status), np.nan) if values is None else np.asarray(values, float)
+
+
+def _present(samples: Floats) -> Ints:
+    return np.asarray((samples == samples).sum(axis=1))
+
+
+def _error(result: Result, cluster: Cluster) -> Floats:
+    if cluster.truth is None:
+        return np.zeros(len(result.status))
+    output = np.where(np.isnan(result.samples), cluster.blank, result.samples)
+    return np.asarray(np.nansum((cluster.truth - output) ** 2, axis=1))
+
+
+def _causes(result: Result) -> list[Cause | None]:
+    solved = sum(status.bit_exact for status in result.status)
+    if solved == len(result.status):
+        return [None] * solved
+    if result.remark == RECEIVER_DOWN:
+        return [Cause.RECEIVER_DOWN] * len(result.status)
+    heard = result.heard or [solved < result.rank] * len(result.status)
+
+    def cause(source: int, status: Status) -> Cause | None:
+        if status.bit_exact:
+            return None
+        if result.rank == 0:
+            return Cause.NO_PACKETS
+        if not heard[source]:
+            return Cause.UNHEARD
+        if result.layers is not None:
+            return Cause.LAYERS
+        if result.rank == len(result.status):
+            return Cause.DIGEST
+        return Cause.ENTROPY if status is Status.ESTIMATED else Cause.RANK
+
+    return [cause(source, status) for source, status in enumerate(result.status)]

@@ -1,0 +1,185 @@
+"""Why a receiver's windows were lost or estimated, by cause and place.
+
+A window's fate is known at the receiver, and a packet's where it went missing. No one packet is
+to blame for a mix, so the two are counted side by side: windows first, then the packets on every
+path to this receiver.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from launch.results.description import Description
+from launch.results.scoring.account import Account
+from launch.results.scoring.score import Shortfall
+from launch.results.scoring.scored import Cause
+from launch.results.traffic import LinkTraffic, Traffic
+from launch.results.wording import counted, listed, stretch
+from nodes.specs import Role
+from nodes.wire.messages import Fate
+
+#: The places that are named for one cause, and the links into one node that are named singly.
+MAX_PLACES, MAX_SENDERS = 4, 3
+
+_OF_WINDOWS = {
+    Cause.RECEIVER_DOWN: "receiver down",
+    Cause.NO_PACKETS: "no packet of their generation came in time",
+    Cause.UNHEARD: "in none of the packets that came",
+    Cause.LAYERS: "too few packets for every layer",
+    Cause.ENTROPY: 'entropy above what the rank carries, as the decoder "{}" sees the signal',
+    Cause.RANK: 'below full rank, where the decoder "{}" gave nothing',
+    Cause.DIGEST: "the digest did not match, or the sensor sent no samples",
+}
+_OF_LINKS = {
+    "link loss": "lost",
+    "queue overflow": "overflowed",
+    "link cut": "cut",
+    "corruption": "corrupted",
+    "broker loss": "broker_lost",
+}
+#: Causes that leave a sender with nothing to send, whatever its budget.
+_SILENCING = {"no packets", "no path", "node down", "broker down", "broker loss"}
+
+
+def causes(
+    description: Description, traffic: Traffic, receiver: str, account: Account
+) -> list[dict[str, Any]]:
+    """Each has its `cause`, its `places`, a count of `windows` or `packets` if any, and `text`."""
+    shortfalls = account.score.shortfalls
+    if not shortfalls:
+        return []
+    decoder, names = description.receivers[receiver].decoder, account.output.row_names()
+    unheard = [names[row] for row, _ in account.score.unheard.most_common()]
+    found = [
+        _of_windows(cause, shortfall, decoder, unheard if cause is Cause.UNHEARD else [receiver])
+        for cause, shortfall in sorted(shortfalls.items(), key=lambda item: -item[1].windows)
+    ]
+    upstream = _upstream(description, receiver)
+    links = [link for link in traffic.links if link.receiver in upstream and not link.feedback]
+    missing = [*_on_links(links), *_at_nodes(traffic, upstream)]
+    found += sorted(missing, key=lambda cause: -cause["packets"])
+    found += [*_given_up(traffic, upstream), *_absent(description, traffic, upstream)]
+    if (most := description.receivers[receiver].max_rank) is not None:
+        text = f"receiver.max_rank keeps only {counted(most, 'packet')} of a generation"
+        found.append(_cause("max_rank", [receiver], text))
+    elif traffic.complete and not any(cause["cause"] in _SILENCING for cause in found):
+        found += _too_few(links, receiver, account, explained=bool(missing))
+    return found
+
+
+def _cause(name: str, places: list[str], text: str, **counts: int) -> dict[str, Any]:
+    return {"cause": name, "places": places, **counts, "text": text}
+
+
+def _of_windows(cause: Cause, short: Shortfall, decoder: str, places: list[str]) -> dict[str, Any]:
+    text = f"{counted(short.windows, 'window')}: {_OF_WINDOWS[cause].format(decoder)}"
+    if cause is Cause.UNHEARD:
+        text += f" ({listed(places, quoted=False)})"
+    elif short.most_rank:
+        ranks = dict.fromkeys((f"{short.least_rank:g}", f"{short.most_rank}"))
+        text += f" (rank {' to '.join(ranks)} of {short.sources})"
+    return _cause(cause.value, places, text, windows=short.windows)
+
+
+def _upstream(description: Description, receiver: str) -> set[str]:
+    """The receiver, and every node with a path to it."""
+    senders = defaultdict(list)
+    for sender, hearer in description.links:
+        senders[hearer].append(sender)
+    reached, frontier = {receiver}, [receiver]
+    while frontier:
+        frontier = list({s for node in frontier for s in senders[node]} - reached)
+        reached.update(frontier)
+    return reached
+
+
+def _on_links(links: list[LinkTraffic]) -> Iterator[dict[str, Any]]:
+    for name, key in _OF_LINKS.items():
+        by_hearer = defaultdict(list)
+        for link in links:
+            if getattr(link, key):
+                by_hearer[link.receiver].append(link)
+        places = {}
+        for hearer, group in by_hearer.items():
+            if len(group) > MAX_SENDERS:
+                groups = {f"{len(group):,} links → {hearer}": group}
+            else:
+                groups = {f"{link.sender} → {hearer}": [link] for link in group}
+            for place, members in groups.items():
+                sent = sum(link.sent or 0 for link in members)
+                places[place] = sum(getattr(link, key) for link in members), sent
+        if places:
+            yield _of_packets(name, places, "on")
+
+
+def _at_nodes(traffic: Traffic, upstream: set[str]) -> Iterator[dict[str, Any]]:
+    nodes = {name: node for name, node in traffic.nodes.items() if name in upstream}
+    late = {
+        name: (node.packets[Fate.LATE], sum(node.packets.values()))
+        for name, node in nodes.items()
+        if node.packets and node.packets.get(Fate.LATE)
+    }
+    unsent = {
+        name: (node.radio_overflowed, node.radio_overflowed + (node.sent or 0))
+        for name, node in nodes.items()
+        if node.radio_overflowed
+    }
+    for cause, places in {"late": late, "radio queue overflow": unsent}.items():
+        if places:
+            yield _of_packets(cause, places, "at")
+
+
+def _given_up(traffic: Traffic, upstream: set[str]) -> Iterator[dict[str, Any]]:
+    """What senders had kept for repair, and never got across."""
+    for key, why in {"dropped": "past relay.keep_bytes", "expired": "as time ran out"}.items():
+        counts = {n: getattr(node, key) for n, node in traffic.nodes.items() if n in upstream}
+        if places := [name for name, count in counts.items() if count]:
+            rows = sum(counts[name] for name in places)
+            text = f"{counted(rows, 'row')} kept for repair at {listed(places, quoted=False)}"
+            yield _cause(key, places, f"{key}: {text}, {why}", rows=rows)
+
+
+def _of_packets(name: str, places: dict[str, tuple[int, int]], word: str) -> dict[str, Any]:
+    """`places` has the packets that went missing at each, and how many there were in all."""
+    order = sorted(places, key=lambda place: -places[place][0])
+    parts = [f"{places[p][0]:,} of {places[p][1]:,} packets {word} {p}" for p in order[:MAX_PLACES]]
+    if rest := order[MAX_PLACES:]:
+        parts.append(f"{sum(places[p][0] for p in rest):,} in {counted(len(rest), 'other place')}")
+    packets = sum(count for count, _ in places.values())
+    return _cause(name, order, f"{name}: {'; '.join(parts)}", packets=packets)
+
+
+def _absent(
+    description: Description, traffic: Traffic, upstream: set[str]
+) -> Iterator[dict[str, Any]]:
+    sensors = (name for name, place in description.nodes.items() if place.role is Role.SENSOR)
+    if stranded := [name for name in sensors if name not in upstream]:
+        yield _cause("no path", stranded, f"no path: from {listed(stranded, quoted=False)}")
+    down = {
+        name: listed([stretch(*gap) for gap in node.down], quoted=False) or "(killed)"
+        for name, node in traffic.nodes.items()
+        if name in upstream and (node.down or node.sent is None)
+    }
+    if down:
+        spells = [f"{name} {when}" for name, when in down.items()]
+        yield _cause("node down", list(down), f"node down: {listed(spells, quoted=False)}")
+    outages = [outage for outage in traffic.outages if outage.node in (None, *upstream)]
+    if outages:
+        spells = list(dict.fromkeys(stretch(outage.since, outage.until, 0) for outage in outages))
+        places = list(dict.fromkeys(outage.node or "broker" for outage in outages))
+        yield _cause("broker down", places, f"broker down: {listed(spells, quoted=False)}")
+
+
+def _too_few(
+    links: list[LinkTraffic], receiver: str, account: Account, explained: bool
+) -> Iterator[dict[str, Any]]:
+    """Causes that need no packet to go missing."""
+    last = [link for link in links if link.receiver == receiver]
+    sent = sum(link.sent or 0 for link in last)
+    senders, windows = [link.sender for link in last], account.score.windows
+    if last and all(link.sent_bytes is not None for link in last) and sent < windows:
+        text = f"{counted(sent, 'packet')} for {counted(windows, 'window')}"
+        yield _cause("budget", senders, f"budget: {listed(senders, quoted=False)} sent {text}")
+    elif last and not explained and Cause.UNHEARD not in account.score.shortfalls:
+        text = "no packet that was counted here went missing: mixes were dependent, or the rank "
+        yield _cause("upstream", senders, f"{text}was short at {listed(senders, quoted=False)}")

@@ -1,0 +1,77 @@
+"""Phrases that the terminal, the summary and the report share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+#: The most names in a list.
+MAX_LISTED = 4
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def listed(names: Sequence[str], quoted: bool = True) -> str:
+    shown = ", ".join(f'"{name}"' if quoted else name for name in names[:MAX_LISTED])
+    return shown + (f" and {len(names) - MAX_LISTED:,} more" if len(names) > MAX_LISTED else "")
+
+
+def stretch(since: float, until: float | None, digits: int = 1) -> str:
+    start = f"from {round(since, digits):g} s"
+    return f"{start} on" if until is None else f"{start} to {round(until, digits):g} s"
+
+
+def share(value: float) -> str:
+    """A percentage that is never rounded to all or nothing."""
+    return f"{min(max(value, 0.001), 0.999) if 0 < value < 1 else value:.1%}"
+
+
+def measure_of(totals: dict[str, Any]) -> str:
+    return "snr_db" if "snr_db" in totals else "psnr_db"
+
+
+def score(totals: dict[str, Any], of: str = "") -> str:
+    """The score of all samples, or of the "loudest" or "worst" window."""
+    key = measure_of(totals)
+    decibels, sums = totals[f"{of}_{key}" if of else key], totals[f"{of}_window"] if of else totals
+    if decibels is None:
+        return "no error" if sums and sums["mse"] == 0 else "not scored"
+    lost = of and sums["status"] == "lost"
+    return "lost" if lost else f"{round(decibels, 1) + 0:.1f} dB"
+
+
+def quality(totals: dict[str, Any]) -> str:
+    """A receiver's SNR or PSNR."""
+    words = score(totals)
+    name = measure_of(totals).removesuffix("_db").upper()
+    return f"{name} {words}" if words.endswith("dB") else words
+
+
+def extremes(totals: dict[str, Any]) -> str:
+    """The loudest and the worst window, where they are known."""
+    known = (of for of in ("loudest", "worst") if totals.get(f"{of}_window"))
+    return ", ".join(f"{of} window {score(totals, of)}" for of in known)
+
+
+def triggers(totals: dict[str, Any]) -> str:
+    """How the STA/LTA trigger fared, if it fired at all."""
+    found, missed, false = (totals.get(f"triggers_{k}") for k in ("found", "missed", "false"))
+    if not (found or missed or false):
+        return ""
+    error = f", {totals['trigger_time_error']:.2g} s off on average" if found else ""
+    return f"{found:,} found, {missed:,} missed, {false:,} false{error}"
+
+
+def traffic(summary: dict[str, Any]) -> str:
+    """What was sent in all; or, where that is unknown, what arrived here."""
+    if summary["sent"] is not None:
+        reports = sum(node["reports"] or 0 for node in summary["nodes"].values())
+        return (
+            f"{summary['sent']:,} packets{f' and {reports:,} reports' * bool(reports)}, "
+            f"{summary['sent_bytes']:,} bytes sent"
+            + (f", {summary['air_time']:.4g} s on air" if summary["air_time"] else "")
+        )
+    nodes = (summary["nodes"].get(name, {}) for name in summary["receivers"])
+    fates = [node["packets"] for node in nodes if node.get("packets")]
+    received = f", {sum(sum(f.values()) for f in fates):,} received" if fates else ""
+    return f"packets sent unknown{received}"
