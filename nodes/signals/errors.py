@@ -10,6 +10,26 @@ class SignalError(ValueError):
     """A user's file cannot be used. The message names the place, the cause and the way out."""
 
 
+class Detail(str):
+    """Among a reader's notes, one that says only how a plain file was understood.
+
+    `init` shows these, and a run does not.
+    """
+
+    __slots__ = ()
+
+
+class LeftOut(str):
+    """A note of the columns that were left out. It is never cut short, or merely counted."""
+
+    __slots__ = ()
+
+
+def left_out(kind: str, names: Iterable[object]) -> LeftOut:
+    shown = ", ".join(one_line(name, 80) for name in names)
+    return LeftOut(f"left out as {kind} (source.columns): {shown}")
+
+
 @contextmanager
 def blamed_on(place: object, advice: str = "") -> Iterator[None]:
     """Turn any failure into a `SignalError`: third-party parsers raise every kind there is."""

@@ -24,7 +24,7 @@ def recording_from(data: Any, settings: SourceSettings) -> Recording:
 
 def _segments(data: Any, place: Path, settings: SourceSettings, notes: list[str]) -> list[Segment]:
     if isinstance(data, np.ndarray):
-        from nodes.signals.tables.matrices import read_array
+        from nodes.signals.tables.arrays import read_array
 
         if np.ma.isMaskedArray(data):
             data = np.where(np.ma.getmaskarray(data), np.nan, np.asarray(data))
@@ -41,4 +41,4 @@ def _segments(data: Any, place: Path, settings: SourceSettings, notes: list[str]
     traces = [data] if isinstance(data, Trace) else data
     # Traces with no codes, as those of a shot, are one sensor each.
     gather = not any(trace.stats.station for trace in traces)
-    return segments_of(traces, place, gather, settings.rate, notes)
+    return segments_of(traces, place, gather, settings, notes)

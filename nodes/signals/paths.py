@@ -7,6 +7,9 @@ from pathlib import Path
 from nodes.signals.errors import SignalError, blamed_on, suggestion
 from nodes.signals.limits import MAX_FILES
 
+#: A day's file in a SeisComP Data Structure: NET.STA.LOC.CHA.TYPE.YEAR.DAY.
+SDS_NAME = re.compile(r"(\w*)\.([\w-]+)\.([\w-]*)\.(\w+)\.[A-Z]\.([12][0-9]{3})\.([0-9]{3})")
+
 
 def natural_key(path: Path) -> tuple[list[tuple[int, str]], str]:
     """Sorts `frame2` before `frame10`."""
@@ -18,6 +21,7 @@ def expand(pattern: str, key: str) -> list[Path]:
     """The files that a path, a folder or a glob stands for, in natural order.
 
     A part of the path that exists as written is never a pattern, so `survey [2]/*.sac` works.
+    Folders stand for their own files and SDS archives, or if they have no files, for all below.
     """
     if "://" in pattern:
         raise SignalError(f"source.{key}: {pattern} is a URL; download it and give the local path")
@@ -26,9 +30,8 @@ def expand(pattern: str, key: str) -> list[Path]:
         found = [Path(path.anchor)]
         for part in path.parts[bool(path.anchor) :]:
             found = [match for folder in found for match in _matches(folder, part)]
-        if len(found) == 1 and found[0].is_dir():
-            found = _matches(found[0], "*")
-        files = sorted({match for match in found if not match.is_dir()}, key=natural_key)
+        own = {match for match in found if not match.is_dir()}
+        files = sorted(own or {file for one in found for file in _inside(one)}, key=natural_key)
         if not files and path.is_dir():
             raise SignalError(f"{pattern}: the folder holds no files; check source.{key}")
         if not files:
@@ -53,6 +56,17 @@ def checked_size(path: Path, limit: int | None = None) -> int:
             "cut it into smaller ones"
         )
     return size
+
+
+def _inside(folder: Path) -> list[Path]:
+    if own := [entry for entry in _matches(folder, "*") if not entry.is_dir()]:
+        archived = folder.glob("[12][0-9][0-9][0-9]/*/*/*.?/*")
+        return own + [path for path in archived if SDS_NAME.fullmatch(path.name)]
+    return [
+        path
+        for path in folder.rglob("*")
+        if not path.is_dir() and not any(p.startswith(".") for p in path.relative_to(folder).parts)
+    ]
 
 
 def _matches(folder: Path, part: str) -> list[Path]:

@@ -37,6 +37,8 @@ class Recording:
     positions: Floats
     #: What the reader skipped, assumed or changed, for the user to see.
     notes: tuple[str, ...]
+    #: Which columns gave the times and the positions, and the like.
+    details: tuple[str, ...] = ()
 
 
 def stretches(samples: Floats) -> list[tuple[int, int]]:

@@ -29,6 +29,8 @@ class Position:
     x: float
     y: float
     geographic: bool = False
+    #: The UTM zone of the metres, negative in the south, if the file states one.
+    zone: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,8 @@ class Segment:
     #: The file holds one trace for each sensor, so two of its traces are never the same sensor.
     gather: bool = False
     position: Position | None = None
+    #: Its trace or channel number, where the reader made its station code of that.
+    number: int | None = None
 
     @property
     def end_ns(self) -> int:
@@ -68,7 +72,7 @@ class Sensor:
 
     codes: Codes
     segments: tuple[Segment, ...]
-    #: Its place in the files, from 1, if they give it no station code.
+    #: Its place in the files, or its channel number, if they give it no station code.
     number: int | None = None
 
     @property

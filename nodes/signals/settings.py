@@ -6,40 +6,39 @@ from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from nodes.signals.limits import MAX_FRAME_SIDE, MAX_RATE, MIN_RATE
+from nodes.signals.tables.settings import Flag, TableSettings, Text
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
-_Text = Annotated[str, Field(strict=True, min_length=1)]
 _Rate = Annotated[float, Field(strict=True, ge=MIN_RATE, le=MAX_RATE, allow_inf_nan=False)]
 _Side = Annotated[int, Field(strict=True, ge=1, le=MAX_FRAME_SIDE)]
 _Count = Annotated[int, Field(strict=True, ge=1)]
-_Flag = Annotated[bool, Field(strict=True)]
+_Index = Annotated[int, Field(strict=True, ge=0)]
+_Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
 #: About three centuries: later than any recording ends.
 _MAX_SECONDS = 1e10
 
 
-class SourceSettings(BaseModel):
+class SourceSettings(TableSettings):
     """Which files hold the signals, which part of them to use, and how to read them."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     waveforms: str | tuple[str, ...] | None = Field(
         default=None,
         description="A file, folder or glob, or a list of them: any format that ObsPy reads, "
-        "CSV or `.npy`.",
+        "miniSEED 3, fibre-optic files, CSV, `.xlsx`, `.npy`, `.npz` or `.mat`.",
     )
-    video: _Text | None = Field(
+    video: Text | None = Field(
         default=None,
         description="A Y4M or raw I420 file, a folder or glob of images, or a file that PyAV "
         "reads. Only luma is used.",
     )
-    stations: _Text | None = Field(
+    stations: Text | None = Field(
         default=None,
-        description="Sensor positions: StationXML, or CSV with `station,x,y` (metres) or "
+        description="Sensor positions: StationXML, or a table with `station,x,y` (metres) or "
         "`station,latitude,longitude`. Without it, the waveforms' headers or trace order.",
     )
     channel: str | tuple[str, ...] | None = Field(
@@ -79,36 +78,39 @@ class SourceSettings(BaseModel):
     frames: _Count | None = Field(
         default=None, description="Use at most this many video frames, from `start`."
     )
-    format: _Text | None = Field(
+    format: Text | None = Field(
         default=None,
         description="The files' format, where it is not detected: an ObsPy name such as `SU`, or "
-        "`CSV`, `NPY`; for video, `I420`.",
+        "`MSEED3`, `DAS`, `CSV`, `XLSX`, `NPY`, `NPZ`, `MAT`; for video, `I420`.",
     )
-    encoding: _Text | None = Field(
-        default=None, description="The code page of CSV files that are not Unicode, as `cp1251`."
-    )
-    decimal: Literal[".", ","] | None = Field(
-        default=None, description="The decimal mark of CSV files, where `1,234` could be either."
-    )
-    header: _Flag | None = Field(
+    missing: tuple[_Number, ...] | None = Field(
         default=None,
-        description="Whether a waveform CSV's first row of numbers names the stations.",
+        description="The values that stand for a missing sample, as `-9999` or a list. By default, "
+        "a table's usual fill values where they lie far from the rest; `[]` keeps every value.",
     )
-    time_column: _Flag | None = Field(
-        default=None,
-        description="Whether the first column of a waveform CSV or `.npy` is time, not a sensor.",
+    valid: tuple[_Number, _Number] | None = Field(
+        default=None, description="`[low, high]`: a sample outside, such as a spike, is a gap."
     )
-    empty_rows: Literal["gap", "skip"] | None = Field(
+    clock: Literal["steady", "stamps"] | None = Field(
         default=None,
-        description="What an empty row is in a waveform CSV with no time column: a missing "
-        "sample, or nothing.",
+        description="What to trust where time stamps stray from an even rate: that the samples "
+        "follow each other `steady`, or the `stamps`.",
     )
-    sensors_in: Literal["columns", "rows"] | None = Field(
+    recording_delay: Flag | None = Field(
         default=None,
-        description="Whether each sensor of a waveform CSV or `.npy` is a column or a row.",
+        description="Whether the recording delay of SEG-2, SEG-Y and SU is added to start times. "
+        "By default, only where it differs between the traces of a file.",
+    )
+    shot: _Count | None = Field(
+        default=None, description="Use only this shot of a SEG-Y or SU file, counted from 1."
+    )
+    fibre_channels: tuple[_Index, _Index] | tuple[_Index, _Index, _Count] | None = Field(
+        default=None,
+        description="Channels of a fibre-optic file, counted from 0: `[first, stop]` or "
+        "`[first, stop, stride]`, with `stop` left out.",
     )
 
-    @field_validator("waveforms", "channel", "station", mode="before")
+    @field_validator("waveforms", "channel", "station", "columns", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         if value is None:
@@ -146,6 +148,18 @@ class SourceSettings(BaseModel):
             "without quotes) from the recording's start"
         )
 
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _one_number(cls, value: Any) -> Any:
+        return [value] if type(value) in (int, float) else value
+
+    @field_validator("valid", "fibre_channels")
+    @classmethod
+    def _rising(cls, value: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if value and value[0] >= value[1]:
+            raise ValueError("should have its second number above its first")
+        return value
+
     @field_validator("size", mode="before")
     @classmethod
     def _width_by_height(cls, value: Any) -> Any:
@@ -154,15 +168,6 @@ class SourceSettings(BaseModel):
         if value is None or (isinstance(value, list | tuple) and len(value) == 2):
             return value
         raise ValueError('should be [width, height] or "WIDTHxHEIGHT", such as "176x144"')
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, value: str | None) -> str | None:
-        try:
-            "a".encode(value or "utf-8")
-        except (LookupError, ValueError):
-            raise ValueError('should name a text encoding, such as "cp1252"') from None
-        return value
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

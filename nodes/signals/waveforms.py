@@ -8,10 +8,11 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from nodes.signals.assembly import grid, selection
+from nodes.signals.assembly.samples import note_spikes, without_stated
 from nodes.signals.assembly.sensors import group, output_ids, short_names, unique
-from nodes.signals.errors import SignalError, blamed_on, listing
+from nodes.signals.errors import Detail, LeftOut, SignalError, blamed_on, listing
 from nodes.signals.files import read_files
-from nodes.signals.limits import MAX_SAMPLES_READ, MAX_SENSORS
+from nodes.signals.limits import MAX_SENSORS
 from nodes.signals.recording import Channel, Recording
 from nodes.signals.segments import Codes, Segment, Sensor
 from nodes.signals.settings import SourceSettings, as_tuple
@@ -49,7 +50,7 @@ def _assemble(
     segments, passed_over = _collect(found, settings, place, notes)
     sensors = selection.select_codes(group(segments, notes), passed_over, settings, place)
     sensors = selection.select_time(sensors, settings, place, notes)
-    selection.check_components(sensors, settings, place)
+    selection.check_components(sensors, settings, place, notes)
     if len(sensors) > MAX_SENSORS:
         raise SignalError(
             f"{place}: {len(sensors):,} sensors is past the limit of {MAX_SENSORS:,}; select "
@@ -76,13 +77,16 @@ def _assemble(
     samples = np.ascontiguousarray(samples[:, start:stop])
 
     _review(channels, samples, rate, place, notes)
+    note_spikes([channel.id for channel in channels], samples, notes)
     positions = locate(sensors, settings, notes)
     notes += [
         f"source.{key} applies only to video and is ignored"
         for key in ("size", "frames")
         if getattr(settings, key) is not None
     ]
-    return Recording(tuple(channels), samples, rate, positions, tuple(dict.fromkeys(notes)))
+    details = tuple(str(note) for note in dict.fromkeys(notes) if isinstance(note, Detail))
+    warned = tuple(str(note) for note in dict.fromkeys(notes) if not isinstance(note, Detail))
+    return Recording(tuple(channels), samples, rate, positions, warned, details)
 
 
 def _collect(
@@ -90,26 +94,16 @@ def _collect(
 ) -> tuple[list[Segment], set[Codes]]:
     """The segments that may be selected, and the codes of those that cannot be."""
     segments, passed_over, total = [], set(), 0
-    channels, stations = as_tuple(settings.channel), as_tuple(settings.station)
     for segment in found:
-        codes = segment.codes
-        if codes.station and not (
-            selection.matches(codes, "station", stations)
-            # A location code may yet be numbered, so dotted patterns wait for the sensors.
-            and (selection.matches(codes, "channel", channels) or "." in "".join(channels))
-        ):
-            passed_over.add(codes)
+        if not selection.may_select(segment.codes, settings):
+            passed_over.add(segment.codes)
             continue
-        total += len(segment.data)
-        if total > MAX_SAMPLES_READ:
-            raise SignalError(
-                f"{place}: the files hold more than {MAX_SAMPLES_READ:,} samples; list fewer in "
-                "source.waveforms, or select with source.channel or source.station"
-            )
-        segments.append(segment)
-    notes[:] = dict.fromkeys(notes)
-    if len(notes) > _MAX_FILE_NOTES:
-        notes[_MAX_FILE_NOTES:] = [f"and {len(notes) - _MAX_FILE_NOTES} more notes on single files"]
+        selection.check_total(total := total + len(segment.data), place)
+        segments.append(without_stated(segment, settings, notes))
+    plain = [note for note in dict.fromkeys(notes) if not isinstance(note, Detail | LeftOut)]
+    if surplus := set(plain[_MAX_FILE_NOTES:]):
+        notes[:] = [note for note in notes if note not in surplus]
+        notes.append(f"and {len(surplus)} more notes on single files")
     if not segments and not passed_over:
         reason = f" ({notes[-1]})" if notes else ""
         raise SignalError(f"{place}: holds no samples{reason}; check source.waveforms")
@@ -152,7 +146,7 @@ def _review(
         if max(-low, high) > _MAX_MAGNITUDE:
             raise SignalError(
                 f"{place}: {channel.id} reaches {max(-low, high):.3g}, past the limit of "
-                f"{_MAX_MAGNITUDE:g}; write missing samples as NaN, or deselect with source.station"
+                f"{_MAX_MAGNITUDE:g}; if that is no sample, set source.missing or source.valid"
             )
         if missing := int(np.isnan(own).sum()):
             gappy.append(f"{channel.id} ({missing:,})")

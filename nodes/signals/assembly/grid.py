@@ -16,6 +16,8 @@ from nodes.signals.settings import SourceSettings
 _SAME_RATE = 1e-6
 # Rates this close are one rate too, if the recording ends before they drift half a sample apart.
 _NEAR_RATE = 1e-4
+# A clock strays less than this from its nominal rate.
+_STRAY = 0.01
 # A record that is moved by less than this fraction of a sample is not worth a note.
 _JITTER = 0.1
 
@@ -45,7 +47,8 @@ def common_rate(
         found = [f"{r:.9g} Hz ({listing(by_rate[r], 2)})" for r in sorted(by_rate)]
         raise SignalError(
             f"{place}: the sample rates differ: {'; '.join(found[:6])}. Select one with "
-            f"source.channel or source.station, or set source.resample = {min(by_rate):.9g}"
+            f"source.channel or source.station, or set source.resample = "
+            f"{_advised(list(by_rate)):.9g}"
         )
     if others:
         notes.append(f"resampled from {listing(f'{r:.9g}' for r in others)} Hz to {rate:.9g} Hz")
@@ -56,6 +59,15 @@ def common_rate(
             f"a record's end by up to {drift:.2g} samples"
         )
     return rate
+
+
+def _advised(rates: list[float]) -> float:
+    """The lowest of the rates, or the nominal one that it is a measure of: 50 for 49.9986."""
+    lowest = min(rates)
+    near = [rate for rate in rates if rate / lowest - 1 < _STRAY]
+    if abs((rounded := float(f"{lowest:.2g}")) / lowest - 1) < _STRAY / 10:
+        near.append(rounded)
+    return min(near, key=lambda rate: (len(f"{rate:.12g}"), rate not in rates, rate))
 
 
 def _has_rate(segment: Segment, rate: float) -> bool:

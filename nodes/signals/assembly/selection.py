@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from nodes.signals.errors import SignalError, listing, suggestion
+from nodes.signals.limits import MAX_SAMPLES_READ
 from nodes.signals.segments import Codes, Segment, Sensor, show_time
 from nodes.signals.settings import SourceSettings, as_tuple, to_ns
 
@@ -24,6 +25,25 @@ def matches(codes: Codes, key: str, patterns: tuple[str, ...]) -> bool:
             if name == pattern or fnmatchcase(name.casefold(), pattern.casefold()):
                 return True
     return not patterns
+
+
+def may_select(codes: Codes, settings: SourceSettings) -> bool:
+    """Whether a segment with these codes could end in a selected sensor."""
+    channels = as_tuple(settings.channel)
+    return not codes.station or (
+        matches(codes, "station", as_tuple(settings.station))
+        # A location code may yet be numbered, so dotted patterns wait for the sensors.
+        and (matches(codes, "channel", channels) or "." in "".join(channels))
+    )
+
+
+def check_total(samples: int, place: object) -> None:
+    """Refuses to hold this many samples before the selection is complete, if they are too many."""
+    if samples > MAX_SAMPLES_READ:
+        raise SignalError(
+            f"{place}: the files hold more than {MAX_SAMPLES_READ:,} samples; list fewer in "
+            "source.waveforms, or select with source.channel or source.station"
+        )
 
 
 def select_codes(
@@ -50,8 +70,10 @@ def select_codes(
     return sensors
 
 
-def check_components(sensors: list[Sensor], settings: SourceSettings, place: str) -> None:
-    """Asks for `source.channel` where a station has several."""
+def check_components(
+    sensors: list[Sensor], settings: SourceSettings, place: str, notes: list[str]
+) -> None:
+    """Asks for `source.channel` where a station has several, unless they are a table's columns."""
     by_station: dict[tuple[str, str], set[str]] = defaultdict(set)
     for sensor in sensors:
         by_station[sensor.codes.network, sensor.codes.station].add(sensor.codes.channel)
@@ -60,6 +82,12 @@ def check_components(sensors: list[Sensor], settings: SourceSettings, place: str
         station, names = crowded[0][0], sorted(crowded[0][1])
         vertical = [name for name in names if name.upper().endswith("Z")]
         example = "*Z" if len(vertical) == 1 else (vertical or names)[-1]
+        if all(sensor.segments[0].gather for sensor in sensors):
+            notes.append(
+                f"each component ({listing(names, 12)}) of a station is a sensor; to keep one, "
+                f'set source.channel = "{example}"'
+            )
+            return
         raise SignalError(
             f"{place}: station {station} has {len(names)} channels ({listing(names, 12)}); choose "
             f'with source.channel = "{example}", or make each a sensor with source.channel = "*"'
@@ -72,7 +100,9 @@ def select_time(
     """The sensors cut to `start` and `end`, each segment beginning and ending on a real sample."""
     filled = [segment for sensor in sensors for segment in sensor.segments if len(segment.data)]
     if not filled:
-        raise SignalError(f"{place}: the traces hold no samples; check source.waveforms")
+        raise SignalError(
+            f"{place}: the traces hold no samples; check source.waveforms, start and end"
+        )
     first = min(segment.start_ns for segment in filled)
     last = max(segment.end_ns for segment in filled)
     start = _moment_ns(settings.start, first, first)

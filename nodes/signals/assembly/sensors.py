@@ -45,9 +45,10 @@ def group(segments: list[Segment], notes: list[str]) -> list[Sensor]:
                 codes = codes._replace(station=name)
         taken.add(codes)
         lane.sort(key=lambda segment: segment.start_ns)
-        sensors.append(Sensor(codes, tuple(lane), None if original.station else numbers[series]))
+        number = lane[0].number if original.station else numbers[series]
+        sensors.append(Sensor(codes, tuple(lane), number))
 
-    if unnamed := [sensor.codes.station for sensor in sensors if sensor.number]:
+    if unnamed := [sensor.codes.station for sensor in sensors if sensor.number is not None]:
         notes.append(f"traces with no station code are named {listing(unnamed, 3)}")
     if shared := [codes for codes, n in copies.items() if n > 1 and codes.station]:
         notes.append(
@@ -65,10 +66,15 @@ def _file_names(lanes: list[list[Segment]]) -> dict[Path, str]:
     return names if alone and len(lanes) > 1 else {}
 
 
+def trace_name(number: int) -> str:
+    """The station code of a trace that has none."""
+    return f"T{number:03d}"
+
+
 def _numbered(codes: Codes, number: int) -> Codes:
     if codes.station:
         return codes._replace(location=f"{codes.location}{number:02d}")
-    return codes._replace(network=codes.network or NO_NETWORK, station=f"T{number:03d}")
+    return codes._replace(network=codes.network or NO_NETWORK, station=trace_name(number))
 
 
 def _separate(segments: list[Segment]) -> list[list[Segment]]:

@@ -1,7 +1,6 @@
 """What a trace's format-specific header says beyond ObsPy's common fields."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,18 @@ _SEG2_METRES = {"FEET": 0.3048, "INCHES": 0.0254, "CENTIMETERS": 0.01}
 #: SEG-Y coordinate units that are angles, and how many of each make a degree.
 _SEGY_PER_DEGREE = {2: 3600.0, 3: 1.0}
 _SEGY_DEGREES_MINUTES_SECONDS = 4
+_SCALARS = (1, 10, 100, 1000, 10_000)
+_SHOT_KEYS = (
+    ("original_field_record_number",),
+    ("energy_source_point_number",),
+    ("source_coordinate_x", "source_coordinate_y"),
+)
 
 
 def header_rate(stats: Any, file_header: Any) -> float | None:
     """The sample rate in Hz, or None if the file does not state it."""
+    if "exact_rate" in stats:
+        return float(stats.exact_rate)
     if (header := _trace_header(stats)) and header.sample_interval_in_ms_for_this_trace <= 0:
         # ObsPy would say 1 Hz. Despite its name, the field counts microseconds.
         interval = file_header and file_header.sample_interval_in_microseconds
@@ -32,11 +39,34 @@ def header_rate(stats: Any, file_header: Any) -> float | None:
     return 1 / stored
 
 
-def has_delay(stats: Any) -> bool:
-    """Whether a shot record states a recording delay, which ObsPy leaves out of the start time."""
+def header_delay(stats: Any) -> float:
+    """Seconds from the shot to the first sample, which ObsPy leaves out of the start time."""
     if header := _trace_header(stats):
-        return bool(header.delay_recording_time)
-    return bool(re.match("[^eE]*[1-9]", str(stats.get("seg2", {}).get("DELAY", ""))))
+        # SU keeps something else in the bytes of SEG-Y's scalar.
+        scalar = header.scalar_to_be_applied_to_times if "segy" in stats else 1
+        return _scaled(header.delay_recording_time, scalar if abs(scalar) in _SCALARS else 1) / 1e3
+    try:
+        delay = float(stats.get("seg2", {}).get("DELAY", 0))
+    except ValueError:
+        return 0.0
+    return delay if math.isfinite(delay) else 0.0
+
+
+def header_shots(all_stats: list[Any]) -> list[object]:
+    """What tells each trace's shot from the others: its record number, or its source."""
+    headers = [_trace_header(stats) for stats in all_stats]
+    if not all(headers):
+        return [None] * len(headers)
+    shots: list[object] = []
+    for keys in _SHOT_KEYS:
+        shots = [tuple(header[key] for key in keys) for header in headers]
+        if len(set(shots)) > 1:
+            break
+    return shots
+
+
+def _scaled(value: float, scalar: int) -> float:
+    return value * (scalar or 1) if scalar >= 0 else value / -scalar
 
 
 def _trace_header(stats: Any) -> Any:
@@ -72,9 +102,8 @@ def _position(stats: Any, file_header: Any) -> Position | None:
 
 
 def _segy_position(header: Any, feet: bool) -> Position:
-    scalar = header.scalar_to_be_applied_to_all_coordinates or 1
     x, y = (
-        value * scalar if scalar > 0 else value / -scalar
+        _scaled(value, header.scalar_to_be_applied_to_all_coordinates)
         for value in (header.group_coordinate_x, header.group_coordinate_y)
     )
     if per_degree := _SEGY_PER_DEGREE.get(header.coordinate_units):

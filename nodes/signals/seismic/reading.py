@@ -1,4 +1,4 @@
-"""Reads one file through ObsPy's format plug-ins.
+"""Reads one seismic file, through ObsPy's format plug-ins wherever they can.
 
 `obspy.read` is not used: it downloads what looks like a URL, expands brackets in names, unpacks
 archives without limit and, in some versions, unpickles a file just to learn its format.
@@ -13,16 +13,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from obspy.core.util.base import ENTRY_POINTS
-from obspy.core.util.misc import buffered_load_entry_point
 
 from nodes.signals.errors import SignalError, blamed_on, listing, one_line
 from nodes.signals.limits import MAX_RATE, MAX_SAMPLES_READ, MIN_RATE
 from nodes.signals.segments import Codes, Segment
-from nodes.signals.seismic.headers import has_delay, header_position, header_rate
+from nodes.signals.seismic import miniseed, segy, shots, wav
+from nodes.signals.seismic.headers import header_delay, header_position, header_rate, header_shots
+from nodes.signals.settings import SourceSettings
 
-FORMATS: tuple[str, ...] = tuple(name for name in ENTRY_POINTS["waveform"] if name != "PICKLE")
-
+_MSEED3_SIGNATURE = b"MS\x03"
+#: SEG-Y's file headers, the longest that any format is told by.
+_HEAD_BYTES = 3600
 _GATHERS = ("SEG2", "SEGY", "SU", "WAV")
 _GSE = ("GSE1", "GSE2")
 # 80 characters and CR LF.
@@ -37,31 +38,64 @@ _SAMPLES_PER_BYTE = 7 / 4
 _EARLIEST_NS, _LATEST_NS = -5_364_662_400 * 10**9, 7_258_118_400 * 10**9
 
 
+def formats() -> tuple[str, ...]:
+    return "MSEED3", *_obspy_formats()
+
+
+def _obspy_formats() -> list[str]:
+    # Here and below, as tables and miniSEED 3 have no use for ObsPy, which is slow to import.
+    from obspy.core.util.base import ENTRY_POINTS
+
+    return [name for name in ENTRY_POINTS["waveform"] if name != "PICKLE"]
+
+
 def detect_format(path: Path) -> str | None:
-    """ObsPy's name for the file's format, or None."""
-    for name in FORMATS:
+    """The name of the file's format among `formats()`, or None."""
+    head = _head(path)
+    if head.startswith(_MSEED3_SIGNATURE):
+        return "MSEED3"
+    if wav.is_wav(head):
+        return "WAV"
+    for name in _obspy_formats():
         try:
             if _plugin(name, "isFormat")(str(path)):
                 return name
         except Exception:  # Some detectors trip over files of other formats.
             continue
-    return None
+    # Last, as SEG-Y has no signature.
+    return "SEGY" if segy.needs_own_reader(head) else None
 
 
 def read_seismic(
-    path: Path, shown: Path, format_name: str, stated_rate: float | None, notes: list[str]
+    path: Path, shown: Path, format_name: str, settings: SourceSettings, notes: list[str]
 ) -> list[Segment]:
     """The traces of the file at `path`, which messages call `shown`."""
-    traces = _read_traces(path, shown, format_name, notes)
-    return segments_of(traces, shown, format_name in _GATHERS, stated_rate, notes)
+    head, advice = _head(path), f"it is damaged, or is not {format_name} and needs source.format"
+    with blamed_on(shown, advice):
+        if format_name == "WAV" and wav.is_wav(head) and not _plugin("WAV", "isFormat")(str(path)):
+            return wav.read_wav(path, shown)
+        if format_name.startswith("MSEED") and head.startswith(_MSEED3_SIGNATURE):
+            segments = miniseed.read_miniseed3(path, shown, notes)
+        else:
+            own = format_name == "SEGY" and segy.needs_own_reader(head)
+            traces = segy.read_segy(path, notes) if own else _read(path, shown, format_name, notes)
+            segments = segments_of(traces, shown, format_name in _GATHERS, settings, notes)
+        if format_name.startswith("MSEED"):
+            return miniseed.with_drift(segments, path, settings, notes)
+        return segments
+
+
+def _head(path: Path) -> bytes:
+    with blamed_on(path), path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
 
 
 def segments_of(
-    traces: Any, shown: Path, gather: bool, stated_rate: float | None, notes: list[str]
+    traces: Any, shown: Path, gather: bool, settings: SourceSettings, notes: list[str]
 ) -> list[Segment]:
     """The traces of an ObsPy stream that hold samples."""
     file_header = getattr(traces, "stats", {}).get("binary_file_header")
-    segments, logs = [], []
+    segments, kept, logs = [], [], []
     for trace in traces:
         stats = trace.stats
         codes = Codes(*(one_line(stats[key] or "") for key in Codes._fields))
@@ -69,7 +103,7 @@ def segments_of(
         if data.dtype.kind not in "iuf" or stats.sampling_rate == 0:
             logs.append(str(codes))
             continue
-        rate, start_ns = header_rate(stats, file_header) or stated_rate, int(stats.starttime.ns)
+        rate, start_ns = header_rate(stats, file_header) or settings.rate, int(stats.starttime.ns)
         if rate is None:
             raise SignalError(f"{shown}: does not state its sample rate; set source.rate, in Hz")
         if not MIN_RATE <= rate <= MAX_RATE or not _EARLIEST_NS < start_ns < _LATEST_NS:
@@ -82,18 +116,18 @@ def segments_of(
             notes.append(f"{shown.name}: {codes} has {len(data)} of {stats.npts} stated samples")
         if np.ma.isMaskedArray(data):
             data = np.where(np.ma.getmaskarray(data), np.nan, np.asarray(data))
+        kept.append(stats)
         position = header_position(stats, file_header)
         segments.append(Segment(codes, start_ns, rate, data, shown, gather, position))
-    if any(has_delay(trace.stats) for trace in traces):
-        notes.append("the headers state a recording delay; as in ObsPy, times do not include it")
     if logs:
         notes.append(f"skipped as text logs or at 0 Hz: {listing(logs)}")
-    return segments
+    segments = shots.delayed(segments, [header_delay(stats) for stats in kept], settings, notes)
+    return shots.by_receiver(segments, header_shots(kept), settings, notes) if gather else segments
 
 
-def _read_traces(path: Path, shown: Path, format_name: str, notes: list[str]) -> Any:
-    advice = f"it is damaged, or is not {format_name} and needs source.format"
-    with warnings.catch_warnings(record=True) as caught, blamed_on(shown, advice):
+def _read(path: Path, shown: Path, format_name: str, notes: list[str]) -> Any:
+    format_name = format_name.replace("MSEED3", "MSEED")
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         read = _plugin(format_name, "readFormat")
         if format_name == "MSEED" and path.stat().st_size > MAX_SAMPLES_READ / _SAMPLES_PER_BYTE:
@@ -158,6 +192,9 @@ def _check_count(path: Path, samples: int) -> None:
 
 
 def _plugin(format_name: str, function: str) -> Callable[..., Any]:
+    from obspy.core.util.base import ENTRY_POINTS
+    from obspy.core.util.misc import buffered_load_entry_point
+
     package = ENTRY_POINTS["waveform"][format_name].dist.name
     group = f"obspy.plugin.waveform.{format_name}"
     plugin: Callable[..., Any] = buffered_load_entry_point(package, group, function)

@@ -1,16 +1,18 @@
 """Gives every sensor a place on a plane: from a station file, its header, or its trace order."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
-from obspy.geodetics import gps2dist_azimuth
 
 from gfcore.arrays import Floats
 from nodes.signals.errors import SignalError, listing, suggestion
 from nodes.signals.paths import expand
 from nodes.signals.segments import Position, Sensor, show_time
 from nodes.signals.settings import SourceSettings
-from nodes.signals.stations.station_files import Entry, read_stations
+from nodes.signals.stations.coordinates import from_utm
+from nodes.signals.stations.entries import Entry
+from nodes.signals.stations.station_files import read_stations
 
 #: Metres between sensors whose positions are unknown: the spacing of the paper's array.
 LINE_SPACING = 100.0
@@ -24,8 +26,7 @@ def locate(sensors: list[Sensor], settings: SourceSettings, notes: list[str]) ->
         positions = _look_up(sensors, entries, settings.stations, notes)
         if len({position.geographic for position in positions}) > 1:
             raise SignalError(f"{settings.stations}: mixes metres with degrees; use one of them")
-        _note_degrees_as_metres(positions, notes)
-        return _on_plane(positions)
+        return _on_plane(_in_one_zone(positions, settings.stations, notes))
 
     stated = [sensor.segments[0].position for sensor in sensors]
     positions = [position for position in stated if position is not None]
@@ -49,16 +50,18 @@ def locate(sensors: list[Sensor], settings: SourceSettings, notes: list[str]) ->
     return _on_plane([Position(LINE_SPACING * index, 0.0) for index in range(len(sensors))])
 
 
-def _note_degrees_as_metres(positions: list[Position], notes: list[str]) -> None:
-    points = np.array([(position.x, position.y) for position in positions])
-    if (
-        not positions[0].geographic
-        and 0 < np.ptp(points, axis=0).max() < 1 < abs(points).max() <= 360
-    ):
-        notes.append(
-            "x and y put all the stations within a metre; "
-            "if they are degrees, name the columns longitude and latitude"
-        )
+def _in_one_zone(positions: list[Position], place: str, notes: list[str]) -> list[Position]:
+    """The positions as they are, or as degrees if their metres are of several UTM zones."""
+    zones = {position.zone for position in positions}
+    if len(zones) == 1:
+        return positions
+    if None in zones:
+        raise SignalError(f"{place}: gives some stations a UTM zone, as 32T, and others none")
+    named = sorted(
+        f"{abs(zone)} {'south' if zone < 0 else 'north'}" for zone in filter(None, zones)
+    )
+    notes.append(f"positions in the UTM zones {listing(named)} are brought onto one plane")
+    return [from_utm(position.x, position.y, position.zone or 0) for position in positions]
 
 
 def _look_up(
@@ -78,7 +81,9 @@ def _look_up(
             hint = f" in network {codes.network} (only in {listing(e.network for e in namesakes)})"
         elif not codes.station.isascii():
             hint += " (source.encoding names the file's code page)"
-        elif missing[0].number:
+        elif missing[0].segments[0].path.name.partition(".")[0].casefold() in by_name:
+            hint = " (if the file is a station and these its components, set source.components)"
+        elif missing[0].number is not None:
             hint = " (traces with no station code go by these names, or by 1, 2, ...)"
         raise SignalError(
             f"{place}: no position for station {listing(s.codes.station for s in missing)}"
@@ -94,6 +99,13 @@ def _look_up(
                     f"{show_time(sensor.start_ns)} fits both alike; remove one"
                 )
             repeated.append(sensor.codes.station)
+    outside = [
+        sensor.codes.station
+        for sensor, (entry, *_) in zip(sensors, found, strict=True)
+        if not entry.start_ns <= sensor.start_ns < entry.end_ns
+    ]
+    if outside:
+        notes.append(f"placed by an epoch that does not cover the recording: {listing(outside)}")
     if repeated:
         notes.append(f"listed more than once, with one position: {listing(repeated)}")
     return [candidates[0].position for candidates in found]
@@ -103,8 +115,10 @@ def _candidates(sensor: Sensor, by_name: dict[str, list[Entry]]) -> list[Entry]:
     """The entries that fit a sensor best."""
     codes = sensor.codes
     names = [str(codes), f"{codes.network}.{codes.station}", codes.station]
-    if sensor.number:
-        names += [f"{sensor.number:0{width}d}" for width in range(1, 5)]
+    # A table's heading may end in its unit.
+    names.append(re.sub(r" *[(\[].*", "", codes.station))
+    if sensor.number is not None:
+        names += [f"{sensor.number:0{width}d}" for width in range(1, 6)]
     entries = next((by_name[name.casefold()] for name in names if name.casefold() in by_name), [])
     # XX and a blank both mean that the recording does not know its network.
     if codes.network not in ("", "XX"):
@@ -130,6 +144,8 @@ def _on_plane(positions: list[Position]) -> Floats:
     points = np.array([(position.x, position.y) for position in positions], dtype=np.float64)
     if not positions[0].geographic:
         return points
+    from obspy.geodetics import gps2dist_azimuth
+
     # The mean of unit vectors, since the mean of longitudes fails across the 180th meridian.
     longitude, latitude = np.radians(points).T
     equatorial = np.mean(np.cos(latitude) * np.exp(1j * longitude))

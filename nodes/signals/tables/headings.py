@@ -1,13 +1,17 @@
 """Finds where a waveform table's titles and headings end and its samples begin."""
 
 import re
+from typing import NamedTuple
 
-from nodes.signals.errors import SignalError
+from nodes.signals.errors import Detail, SignalError
 from nodes.signals.settings import SourceSettings
+from nodes.signals.tables.roles import is_time_heading
 from nodes.signals.tables.table import Row, Table, is_missing, is_number
-from nodes.signals.tables.timing import is_time, is_time_heading
+from nodes.signals.tables.time.dates import is_time
 
-_UNIT = re.compile(r"[(\[].*[)\]]|\w+/s.?.?|[mnuµ]?[smv]|counts?|-", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|\w+/s.?.?|[mnuµ]?[smv]|counts?|-|seconds?|utc|ts|rn", re.IGNORECASE
+)
 _ZERO_PADDED = re.compile(r"0[0-9]+")
 _DECIMAL_COMMA = re.compile(r"-?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
 # Not a number, yet no heading: a spreadsheet's #DIV/0!, or a value such as "(3.5)" or "about 0.5".
@@ -16,10 +20,17 @@ _SPOILT = re.compile(r"#\S+[!?]|####+|[(<>~]?\d+[)*?-]?|(\w+ |[(<>~])?-?\d+[.,�
 _COMPARED = 200
 
 
-def split_headings(
-    table: Table, settings: SourceSettings, notes: list[str]
-) -> tuple[Row | None, list[Row]]:
-    """The row of headings, if any, and the rows from the first sample to the last."""
+class Layout(NamedTuple):
+    #: The lines above the samples that are neither headings nor units.
+    titles: list[Row]
+    header: Row | None
+    #: The row under the headings, or one of no cells.
+    units: Row
+    #: From the first sample to the last, the empty rows included.
+    rows: list[Row]
+
+
+def split_headings(table: Table, settings: SourceSettings, notes: list[str]) -> Layout:
     filled = [row for row in table.rows if any(row.cells)]
     start = _first_sample(table, filled)
     above, rows = filled[:start], filled[start:]
@@ -38,12 +49,16 @@ def split_headings(
         header, rows = rows[0], rows[1:]
     if not rows:
         raise SignalError(f"{table.path}: has headings and no samples; check source.header")
-    if skipped := [row.line for row in above if row is not header]:
-        notes.append(f"{table.path.name}: text down to line {skipped[-1]} is not used")
+    below = [row for row in above if header and row.line > header.line and not _is_comment(row)]
+    units = below[0] if below else Row(0, [])
+    if titles := [row for row in above if row is not header and row is not units]:
+        note = f"{table.path.name}: text down to line {titles[-1].line} is taken for titles"
+        notes.append(Detail(note) if all(map(_is_comment, titles)) else note)
     # Empty rows under the headings may be missing samples, which would shift all that follow.
     first = max(row.line for row in (*above, header)) + 1 if header else rows[0].line
     last = rows[-1].line
-    return header and _uncommented(header), [r for r in table.rows if first <= r.line <= last]
+    samples = [row for row in table.rows if first <= row.line <= last]
+    return Layout(titles, header and _uncommented(header), units, samples)
 
 
 def _is_comment(row: Row) -> bool:
@@ -63,6 +78,10 @@ def _has_values(row: Row) -> bool:
     return not named and any(is_number(cell) or is_time(cell) for cell in row.cells)
 
 
+def _is_word(cell: str) -> bool:
+    return not (is_number(cell) or is_time(cell) or is_missing(cell))
+
+
 def _first_sample(table: Table, rows: list[Row]) -> int:
     """The index of the first row that is, or might be, samples."""
     with_values = (index for index, row in enumerate(rows) if _has_values(row))
@@ -72,12 +91,20 @@ def _first_sample(table: Table, rows: list[Row]) -> int:
             f"{table.path}: no rows of numbers; a waveform CSV has a column for each sensor"
         )
     # Lines such as "rate,100" may stand above the headings, so look for a row with no words.
+    # Where a column is of words throughout, the other cells decide.
+    compared = rows[first : first + _COMPARED]
+    later = compared[len(compared) // 2 :]
+    width = min(len(row.cells) for row in later)
+    worded = {c for c in range(width) if any(_is_word(row.cells[c]) for row in later[-2:])}
+    if not any(all(_is_word(row.cells[c]) for row in later) for c in worded):
+        worded = set()
     start = next(
         (
             index
-            for index, row in enumerate(rows[first : first + _COMPARED], first)
+            for index, row in enumerate(compared, first)
             if _has_values(row)
-            and all(is_number(cell) or is_time(cell) or is_missing(cell) for cell in row.cells)
+            and (not worded or len(row.cells) >= width)
+            and not any(_is_word(cell) for c, cell in enumerate(row.cells) if c not in worded)
         ),
         first,
     )
@@ -104,9 +131,9 @@ def _best_headings(above: list[Row], rows: list[Row]) -> Row | None:
     ]
     full = [row for row in sized if 2 * sum(map(bool, row.cells[1:])) >= width - 1]
 
-    def merit(row: Row) -> tuple[bool, int, int]:
+    def merit(row: Row) -> tuple[bool, bool, int, int]:
         names = {cell for cell in row.cells[:width] if cell and not _UNIT.fullmatch(cell)}
-        return not _is_comment(row), len(names), row.line
+        return not _is_comment(row), any(map(is_time_heading, names)), len(names), row.line
 
     return max(full, key=merit, default=None)
 

@@ -25,6 +25,7 @@ _SNIFFED_LINES = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _MINUS = {ord("−"): "-", ord("–"): "-"}
 _MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "--", "<na>"))
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -87,13 +88,12 @@ class Table:
             'set source.decimal = "." or ","',
         )
 
-    def numbers(self, rows: list[Row], column: int, mark: str) -> Floats:
+    def numbers(self, lines: list[int], cells: list[str], mark: str) -> Floats:
         """A column's values."""
-        cells = [row.cell(column) for row in rows]
         if mark == "." and "_" not in "".join(cells):
             with suppress(ValueError):
                 return np.array(list(map(float, cells)))
-        return np.array([self.number(r.line, c, mark) for r, c in zip(rows, cells, strict=True)])
+        return np.array([self.number(*pair, mark) for pair in zip(lines, cells, strict=True)])
 
     def number(self, line: int, text: str, mark: str) -> float:
         """A cell's value; NaN if it is empty or says that it is missing."""
@@ -109,7 +109,9 @@ class Table:
                 "mark throughout, and check source.decimal",
             )
         raise self.error(
-            line, f'"{one_line(text, 40)}" is not a number; correct it, or remove its row or column'
+            line,
+            f'"{one_line(text, 40)}" is not a number; correct it, or name the sensors in '
+            "source.columns",
         )
 
 
@@ -130,12 +132,27 @@ def heading(text: str) -> tuple[str, str]:
     return " ".join(re.findall(r"[^\W_]+", name)), unit.strip()
 
 
+def words(text: str) -> list[str]:
+    """The words of a heading, lower case: `"TimeMs [UTC]"` gives time, ms and utc."""
+    return re.findall(r"[^\W_]+", _CAMEL.sub(" ", text).casefold())
+
+
+def name_words(text: str) -> list[str]:
+    """The words of a heading, less a unit in brackets or after a slash."""
+    return heading(_CAMEL.sub(" ", text))[0].split()
+
+
+def tidied(text: str) -> str:
+    """The text without invisible characters, and with one kind of blank."""
+    if text.isascii():
+        return text
+    text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return re.sub("[\xa0\u2009\u202f]", " ", text)
+
+
 def read_table(path: Path, shown: Path, settings: SourceSettings, notes: list[str]) -> Table:
     """The rows of the file at `path`, which messages call `shown`."""
-    text = read_text(path, settings.encoding, notes)
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-        text = re.sub("[\xa0\u2009\u202f]", " ", text)
+    text = tidied(read_text(path, settings.encoding, notes))
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:

@@ -16,6 +16,8 @@ from nodes.signals.video.y4m import Pixels, check_frame_size
 STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".pnm", ".webp")
 # Pillow goes by content, and some of its other readers start outside programs.
 _FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "PPM", "WEBP", "GIF")
+#: A TIFF tag, and its bit for a smaller copy of another page.
+_SUBFILE_TYPE, _REDUCED = 254, 1
 #: FFmpeg's AVColorRange.
 _STUDIO_RANGE, _FULL_RANGE = 1, 2
 #: How the names of its pixel formats without chroma begin.
@@ -24,7 +26,7 @@ _GREY = ("gray", "ya", "mono")
 
 def read_images(name: str, paths: list[Path], notes: list[str]) -> Iterator[Pixels]:
     """The (H, W) luma of every page of every image among `paths`."""
-    from PIL import Image, ImageOps, ImageSequence
+    from PIL import Image, ImageOps
 
     suffixes = (*STILL_SUFFIXES, ".gif")
     images = [path for path in paths if path.suffix.lower() in suffixes]
@@ -39,7 +41,7 @@ def read_images(name: str, paths: list[Path], notes: list[str]) -> Iterator[Pixe
     for path in images:
         checked_size(path)
         with blamed_on(path, "replace or remove it"), Image.open(path, formats=_FORMATS) as image:
-            for stored in ImageSequence.Iterator(image):
+            for stored in _pages(image):
                 check_frame_size(str(path), *stored.size)
                 page = ImageOps.exif_transpose(stored) or stored
                 size = size or page.size
@@ -49,6 +51,16 @@ def read_images(name: str, paths: list[Path], notes: list[str]) -> Iterator[Pixe
                         f"{size[0]}x{size[1]}; give source.video images of one size"
                     )
                 yield _image_luma(page, path, notes)
+
+
+def _pages(image: Any) -> Iterator[Any]:
+    """The image's pages, without the previews that cameras and scanners embed."""
+    from PIL import ImageSequence
+
+    # A JPEG is one photograph, whatever else it carries: a preview, a depth map, a second eye.
+    for page in islice(ImageSequence.Iterator(image), 1 if image.format == "MPO" else None):
+        if not (image.format == "TIFF" and page.tag_v2.get(_SUBFILE_TYPE, 0) & _REDUCED):
+            yield page
 
 
 def _image_luma(image: Any, path: Path, notes: list[str]) -> Pixels:

@@ -68,7 +68,7 @@ def test_an_ambiguity_names_the_key_that_settles_it(save, read, refusal, text, k
         ("A\n1e200\n", "limit"),
         ("t,A\n0,1\n0.5,1\n0.5,1\n", "line 4"),
         ("t,A\n0,1\n1,1\n2,1\n", "imply 1 Hz"),
-        ("t,A\n01/02/2024 10:00:00,1\n", "is not a time"),
+        ("t,A\n01/02/2024 10:00:00,1\n", "source.date_order"),
         ("t,A\n0,1\n0.5,1\n1,1\n1000000000,1\n", "limit"),
     ],
 )
