@@ -7,6 +7,7 @@ have the same metric.
 import heapq
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,17 @@ _PROBES, _PROMISING = 16, 2.0
 #: A column whose surprise is above this many nats is not searched again.
 _CERTAIN = 9.0
 #: The most windows that are put to the digest. Each adds 2^−48 to the chance of a wrong one.
+#: The search gives up once the likeliest window has less than one chance in so many.
 _MOST_TRIALS = 256
+
+
+class _Rival(NamedTuple):
+    """A column's runner-up."""
+
+    #: Its squared distance beyond the nearest solution's.
+    cost: float
+    column: int
+    point: Floats
 
 
 def recover_columns(block: Block, centres: Floats, spread: float, limit: int) -> Floats | None:
@@ -31,32 +42,42 @@ def recover_columns(block: Block, centres: Floats, spread: float, limit: int) ->
     solutions, search = block.solutions(), block.search(limit)
     search.measure_by(np.eye(len(centres)) / spread)
 
-    def nearest(columns: Floats) -> tuple[Floats, Floats]:
-        points = np.vstack([search.shortlist(column, centres, _QUICK) for column in columns])
-        return points, search.surprise((((points - centres) / spread) ** 2).sum(axis=1) + 1e-9)
+    def squares(points: Floats) -> Floats:
+        return np.asarray((((points - centres) / spread) ** 2).sum(axis=1) + 1e-9)
 
-    if np.median(nearest(solutions[:_PROBES])[1]) < _PROMISING:
+    def nearest(columns: Floats) -> Floats:
+        return np.vstack([search.shortlist(column, centres, _QUICK) for column in columns])
+
+    if np.median(search.surprise(squares(nearest(solutions[:_PROBES])))) < _PROMISING:
         return None
-    points, surprises = nearest(solutions)
+    points = nearest(solutions)
     if block.check(points):
         return points
 
-    rivals: list[tuple[float, int, Floats]] = []
+    surprises = search.surprise(squares(points))
+    rivals: list[_Rival] = []
+    doubt = 0.0
     for column in np.argsort(surprises)[: (surprises < _CERTAIN).sum()].tolist():
         if search.exhausted:
             break
         listed = search.shortlist(solutions[column], centres, _THOROUGH)
-        squares = (((listed - centres) / spread) ** 2).sum(axis=1)
+        costs = squares(listed) - squares(listed[:1])
         points[column] = listed[0]
-        rivals += [(squares[k] - squares[0], column, listed[k]) for k in range(1, len(listed))]
-    rivals.sort(key=lambda rival: rival[0])
-    for chosen in islice(_cheapest_sets([rival[0] for rival in rivals]), _MOST_TRIALS):
-        trial = points.copy()
-        for _, column, point in (rivals[k] for k in chosen):
-            trial[column] = point
-        if block.check(trial):
-            return trial
-    return None
+        rivals += [_Rival(costs[k], column, listed[k]) for k in range(1, len(listed))]
+        doubt += np.log(np.exp(-costs / 2).sum())
+        if doubt > np.log(_MOST_TRIALS):
+            return None
+    return next(filter(block.check, islice(_windows(points, rivals), _MOST_TRIALS)), None)
+
+
+def _windows(points: Floats, rivals: list[_Rival]) -> Iterator[Floats]:
+    """The (T, u) `points` with each set of `rivals` in their columns, the likeliest first."""
+    rivals = sorted(rivals, key=lambda rival: rival.cost)
+    for chosen in _cheapest_sets([rival.cost for rival in rivals]):
+        window = points.copy()
+        for place in chosen:
+            window[rivals[place].column] = rivals[place].point
+        yield window
 
 
 def _cheapest_sets(costs: list[float]) -> Iterator[tuple[int, ...]]:
