@@ -24,7 +24,14 @@ from gfcore import make_field
 from gfcore.decoders.model import ModelDecoder, warm_up
 from gfcore.sources.quantiser import Range
 from launch.results.scoring import Distortion
-from launch.studies.tune import Quantised, coded_windows, dense_rows, run_trial, tune
+from launch.studies.tune import tune
+from launch.studies.tune.trials import (
+    Quantised,
+    coded_windows,
+    dense_rows,
+    loudest_window,
+    run_trial,
+)
 
 #: Speeds are multiples of real time at this sampling rate.
 RATE = 100.0
@@ -89,7 +96,7 @@ def _recovery(
     coded = Quantised(array.signals, array.positions, *setting)
     field, count = make_field(kind, bits - discard_bits), len(array.signals)
     bit_exact, distortion, event = [], Distortion(), Distortion()
-    loudest = recovery_curve.loudest_window(array)
+    loudest = loudest_window(array.signals, WINDOW)
     # Seeds from 1 up, so that none repeats a draw that `tune` made.
     for seed in range(1, seeds + 1):
         draw = dense_rows(field, rank, count, seed)

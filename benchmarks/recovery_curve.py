@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from benchmarks.recovery_data import Array
 from gfcore import Field, make_field
-from gfcore.arrays import Floats, Mask, Symbols
+from gfcore.arrays import Floats, Symbols
 from gfcore.entropy import entropy, least_ranks
 from launch.results.scoring import Distortion
-from launch.studies.tune import Quantised, dense_rows, run_trial
+from launch.studies.tune.trials import Quantised, dense_rows, run_trial
 
 BITS, WINDOW = 10, 300
 
@@ -28,13 +28,6 @@ class Curve:
     snr_db: Floats
     #: In the worst run, how much nearer than each sensor's mean the estimates were; NaN if none.
     gain_db: Floats
-
-
-def loudest_window(array: Array) -> Mask:
-    """Which samples lie in the window that has most energy about the sensors' means: (T,)."""
-    energy = ((array.signals - array.signals.mean(axis=1, keepdims=True)) ** 2).sum(axis=0)
-    windows = np.arange(len(energy)) // WINDOW
-    return np.asarray(windows == np.bincount(windows, energy).argmax())
 
 
 def _uncoded_rows(field: Field, rank: int, sources: int, seed: int) -> Callable[[], Symbols]:

@@ -6,7 +6,7 @@ equations carry. So coarser symbols are recovered from fewer equations, at a low
 
 import builtins
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,97 +14,36 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from gfcore import Digest, Equations, Field, Sources, encode, fit_quantisers, make_field
-from gfcore.arrays import Floats, Ints, Mask, Symbols
-from gfcore.decoders.model import ModelDecoder
-from gfcore.elimination import eliminate
+from gfcore import Field, make_field
+from gfcore.arrays import Floats
 from gfcore.entropy import entropy, least_ranks
 from gfcore.fields.binary import DEFAULT_POLYNOMIALS
 from gfcore.fields.prime import MAX_BITS
-from gfcore.rlnc import draw_independent
 from gfcore.sources.quantiser import Range, lossless_bits
 from gfcore.theory import optimal_discard_bits
 from launch.errors import ScenarioError
 from launch.results.scoring import Distortion
-from nodes.wire.gaps import fill
+from launch.studies.tune.trials import (
+    MOST_SAMPLES,
+    Quantised,
+    check_cluster,
+    decibels,
+    dense_rows,
+    loudest_stretch,
+    loudest_window,
+    run_trial,
+    stretch_note,
+)
 
 #: A choice is reliable if this share of its source-windows is bit-exact.
 RELIABLE = 0.9
 #: Trials of each choice that looks reliable, each with other coefficients.
 _TRIALS = 3
-#: A longer recording is tried on its loudest stretch of this many windows, or samples.
-_MOST_WINDOWS, _MOST_SAMPLES = 30, 9000
 #: Finer quantisers are tried in these steps, for as long as they are reliable.
 _FINER = (2, 4, 6)
 #: The most values of `discard_bits` tried beside 0 and the paper's.
 _MOST_DISCARDS = 9
-
-
-@dataclass(frozen=True)
-class Trial:
-    """What the model decoder made of a recording."""
-
-    #: (N, windows)
-    bit_exact: Mask
-    #: (N, T), in symbols.
-    samples: Floats
-
-
-def run_trial(
-    field: Field, symbols: Ints, sources: Sources, window: int, draw: Callable[[], Symbols]
-) -> Trial:
-    """Code (N, T) symbols window by window, with (K, N) coefficients from `draw`, and decode."""
-    decoder, results = ModelDecoder(sources), []
-    for generation, equations in enumerate(coded_windows(field, symbols, window, draw)):
-        results.append(decoder.decode(equations, generation))
-    bit_exact = np.array([[status.bit_exact for status in result.status] for result in results])
-    return Trial(bit_exact.T, np.hstack([result.samples for result in results]))
-
-
-def coded_windows(
-    field: Field, symbols: Ints, window: int, draw: Callable[[], Symbols]
-) -> Iterator[Equations]:
-    """What a receiver holds of each window of (N, T) symbols."""
-    for start in range(0, symbols.shape[1], window):
-        coefficients = draw()
-        coded = encode(field, coefficients, symbols[:, start : start + window])
-        yield Equations.from_basis(eliminate(field, coefficients, coded), Digest())
-
-
-def dense_rows(field: Field, rank: int, sources: int, *seed: int) -> Callable[[], Symbols]:
-    """A `draw` of independent dense rows, which is what a star's relay delivers."""
-    rng = np.random.default_rng(seed)
-    return lambda: draw_independent(field, rng, rank, sources)
-
-
-class Quantised:
-    """(N, T) signals, NaN in their gaps, as their sensors would send them during `times`."""
-
-    def __init__(
-        self,
-        signals: Floats,
-        positions: Floats,
-        bits: int,
-        discard_bits: int = 0,
-        range: Range = "peak",
-        times: slice = slice(None),
-    ) -> None:
-        self._quantisers = fit_quantisers(signals, bits, discard_bits, range)
-        self._means = np.nanmean(signals, axis=1)
-        self._signals = signals[:, times]
-        sensors = list(zip(self._quantisers, self._signals, self._means, strict=True))
-        self.symbols = np.array([q.quantise(fill(row, mean))[0] for q, row, mean in sensors])
-        self.sources = Sources(positions, np.array([q.locate(mean) for q, _, mean in sensors]))
-
-    def distortion(self, samples: Floats, where: Mask | bool = True) -> Distortion:
-        """Compare decoded (N, T) `samples` with the signals, outside gaps and only `where`."""
-        output = np.array(
-            [q.reconstruct(s) for q, s in zip(self._quantisers, samples, strict=True)]
-        )
-        counted = ~np.isnan(self._signals) & where
-        reference = ((self._signals - self._means[:, None])[counted] ** 2).sum()
-        error = ((self._signals - output)[counted] ** 2).sum()
-        return Distortion(float(reference), float(error), int(counted.sum()))
+_HEADINGS = "bits", "discard", "entropy", "carried", "bound", "bit-exact", "SNR dB", "loudest"
 
 
 @dataclass(frozen=True)
@@ -122,6 +61,8 @@ class Choice:
     recovery: float
     #: Over all windows, estimated ones included. None for a constant signal.
     snr_db: float | None
+    #: The same over the loudest window, which is the first to fail.
+    loudest_db: float | None
 
     @property
     def reliable(self) -> bool:
@@ -172,14 +113,9 @@ def tune(
     NaN is a gap. `bits` is the scenario's; `progress` is told of each choice before it is tried.
     """
     count, length = signals.shape
-    if not 1 <= rank <= count:
-        raise ScenarioError(
-            f"a cluster of {count} sensors has a rank from 1 to {count}, not {rank}"
-        )
-    if np.isnan(signals).all(axis=1).any():
-        raise ScenarioError("a sensor has no samples to tune on; leave it out with source.station")
-    window = min(window, _MOST_SAMPLES)
-    times = _loudest_stretch(signals, window)
+    check_cluster(signals, rank)
+    window = min(window, MOST_SAMPLES)
+    times = loudest_stretch(signals, window)
 
     def measure(bits: int, discard_bits: int) -> Choice:
         progress(bits, discard_bits)
@@ -217,27 +153,19 @@ def _discards(bits: int, widest: int) -> Sequence[int]:
     return sorted(z for z in spread if z >= least)
 
 
-def _loudest_stretch(signals: Floats, window: int) -> slice:
-    """Whole windows around the one whose samples change most, where decoding is hardest."""
-    starts = np.arange(0, signals.shape[1], window)
-    changes = sum(np.nan_to_num(np.diff(row, prepend=row[0])) ** 2 for row in signals)
-    loudest = int(np.add.reduceat(changes, starts).argmax())
-    windows = min(_MOST_WINDOWS, _MOST_SAMPLES // window)
-    first = max(min(loudest - windows // 2, len(starts) - windows), 0)
-    return slice(first * window, (first + windows) * window)
-
-
 def _measure(
     coded: Quantised, field: Field, window: int, rank: int, seed: int
-) -> tuple[float, float, float, float, float | None]:
+) -> tuple[float, float, float, float, float | None, float | None]:
     """The measured fields of a `Choice`, in their order."""
     count = len(coded.symbols)
-    recoveries, distortion = [], Distortion()
+    recoveries, distortion, event = [], Distortion(), Distortion()
+    loudest = loudest_window(coded.signals, window)
     for number in range(_TRIALS):
         draw = dense_rows(field, rank, count, seed, number)
         trial = run_trial(field, coded.symbols, coded.sources, window, draw)
         recoveries.append(trial.bit_exact.mean())
         distortion.add(coded.distortion(trial.samples))
+        event.add(coded.distortion(trial.samples, loudest))
         if recoveries[-1] < RELIABLE:
             break
     bits = entropy(coded.symbols, coded.sources)
@@ -247,14 +175,17 @@ def _measure(
         float(least_ranks(bits, count, field.order, window).max()),
         float(np.mean(recoveries)),
         distortion.decibels,
+        event.decibels,
     )
 
 
-def render(tuning: Tuning) -> Group:
-    """The table of choices, and the lines to paste into the scenario."""
-    best, times = tuning.recommended, tuning.times
-    table = Table(title=f"The model decoder at rank {tuning.rank} of {tuning.sources}")
-    for heading in ("bits", "discard", "entropy", "carried", "bound", "bit-exact", "SNR dB"):
+def render(tuning: Tuning, notes: Sequence[str] = ()) -> Group:
+    """The table of choices, any `notes`, and the lines to paste into the scenario."""
+    best = tuning.recommended
+    table = Table(
+        title=f"The model decoder at rank {tuning.rank} of {tuning.sources}", padding=(0, 0, 0, 1)
+    )
+    for heading in _HEADINGS:
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column()
     for choice in tuning.choices:
@@ -268,23 +199,21 @@ def render(tuning: Tuning) -> Group:
             f"{choice.carried:.1f}",
             f"{choice.least_rank:.1f}",
             f"{choice.recovery:.1%}",
-            "" if choice.snr_db is None else f"{choice.snr_db:.1f}",
+            decibels(choice.snr_db),
+            decibels(choice.loudest_db),
             ", ".join(["best"] * (choice is best) + ["z*"] * papers),
             style="bold" if choice is best else None,
         )
     lines = [
         "entropy, carried: bits a sample that the signal holds and that the equations carry.",
         "bound: the least rank that carries the hardest window. z*: the paper's discard_bits.",
+        "loudest: the SNR of the loudest window, which is the first to fail.",
     ]
-    if len(times) < tuning.length:
-        lines.append(
-            f"Tried on the loudest stretch: samples {times.start:,} to {times.stop:,} "
-            f"of {tuning.length:,}."
-        )
+    lines += stretch_note(tuning.times, tuning.length)
     if not best.reliable:
         lines.append(
             "No choice recovers the signal reliably at this rank, and this one loses least. "
             "Send more packets a window."
         )
-    lines += ["", "[coding]", f"bits = {best.bits}", f"discard_bits = {best.discard_bits}"]
+    lines += [*notes, "", "[coding]", f"bits = {best.bits}", f"discard_bits = {best.discard_bits}"]
     return Group(table, Text("\n".join(lines)))
