@@ -12,36 +12,60 @@ from typing import TYPE_CHECKING
 from gfmesh._own import load as _load
 
 if TYPE_CHECKING:
+    from broker.links import LinkSpec
     from gfcore import Decoded, Equations, SearchTooLargeError, Sources, Status
     from launch.api.calls import Playing, replay, run, run_async, simulate, sweep
     from launch.api.results import Result, SweepResult
     from launch.api.testing import Broker
     from launch.errors import Error, PluginError, RunError, ScenarioError
+    from launch.network.layout import Layout
     from launch.plugins import load_plugin, register, unregister
     from launch.scenario.bundled import scenarios
+    from launch.scenario.network import Network
     from launch.version import __version__ as __version__
+    from nodes.buffer import Buffer
+    from nodes.media import Restored
+    from nodes.schemes import Draw, Payload, Scheme
+    from nodes.wire.messages import Lane, Row
 
 _HOMES = {
+    "broker.links": "LinkSpec",
     "gfcore": "Decoded Equations SearchTooLargeError Sources Status",
     "launch.api.calls": "Playing replay run run_async simulate sweep",
     "launch.api.results": "Result SweepResult",
     "launch.api.testing": "Broker",
     "launch.errors": "Error PluginError RunError ScenarioError",
+    "launch.network.layout": "Layout",
     "launch.plugins": "load_plugin register unregister",
     "launch.scenario.bundled": "scenarios",
+    "launch.scenario.network": "Network",
     "launch.version": "__version__",
+    "nodes.buffer": "Buffer",
+    "nodes.media": "Restored",
+    "nodes.schemes": "Draw Payload Scheme",
+    "nodes.wire.messages": "Lane Row",
 }
 
 __all__ = [
     "Broker",
+    "Buffer",
     "Decoded",
+    "Draw",
     "Equations",
     "Error",
+    "Lane",
+    "Layout",
+    "LinkSpec",
+    "Network",
+    "Payload",
     "Playing",
     "PluginError",
+    "Restored",
     "Result",
+    "Row",
     "RunError",
     "ScenarioError",
+    "Scheme",
     "SearchTooLargeError",
     "Sources",
     "Status",

@@ -224,7 +224,7 @@ def tune(
     settings: Settings = None,
     plugins: Plugins = None,
 ) -> None:
-    """Recommend bits and discard_bits for a recording."""
+    """Recommend rank_share, or bits and discard_bits, for a recording."""
     from launch.commands import studies
 
     studies.tune(scenario, settings or [], rank, loss)

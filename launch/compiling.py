@@ -7,8 +7,6 @@ from numba.core import event
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-from gfcore import video
-from gfcore.decoders import decoder_kind
 from gfcore.decoders.base import Decoded, Equations
 from gfcore.digest import Digest
 from gfcore.elimination import Basis
@@ -16,7 +14,8 @@ from gfcore.jit import require_compiler
 from gfcore.packing import pack, unpack
 from gfcore.rlnc import encode, recode
 from launch.errors import ScenarioError
-from nodes.wire.manifest import ClipManifest, Manifest
+from nodes.schemes import scheme_of
+from nodes.wire.manifest import Manifest
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -58,11 +57,6 @@ def warm_up(manifest: Manifest, decoders: set[str]) -> None:
     basis = Basis(field, 2, len(body))
     basis.add(row, body)
     recode(basis, np.random.default_rng(0), 2)
-    if isinstance(manifest, ClipManifest):
-        video.warm_up(field)
-        return
     equations = Equations.from_basis(basis, Digest())
     Decoded.judged(equations, equations.particular())
-    for kind in map(decoder_kind, decoders):
-        if kind.warm_up:
-            kind.warm_up(field)
+    scheme_of(manifest, "").warm_up(decoders)

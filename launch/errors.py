@@ -25,6 +25,10 @@ class ScenarioError(Error, ValueError):
     status = 2
 
 
+class LoadError(ScenarioError):
+    """A plug-in's file or package could not be loaded."""
+
+
 class RunError(Error, RuntimeError):
     """The input was fine, but the run failed."""
 
@@ -41,14 +45,17 @@ def explain(error: BaseException) -> Error | None:
     # Plug-ins raise these errors, so they cannot be imported first.
     from launch.plugins import blame
 
-    if not isinstance(error, PluginError) and (culprit := blame(error)):
-        return PluginError(printable(culprit))
+    bad_input = isinstance(error, ScenarioError | SignalError | SettingsError | AccessError)
+    named = isinstance(error, PluginError | LoadError)
+    if not named and (culprit := blame(error)):
+        return (ScenarioError if bad_input else PluginError)(printable(culprit))
     # Readers blame a file for any failure to open it.
-    if getattr(error.__cause__, "errno", None) in (errno.EMFILE, errno.ENFILE):
-        error = error.__cause__ or error
+    for each in (error, error.__cause__):
+        if isinstance(each, OSError) and each.errno in (errno.EMFILE, errno.ENFILE):
+            return RunError(too_many_files(each))
     if isinstance(error, Error):
         return type(error)(printable(str(error)))
-    if isinstance(error, SignalError | SettingsError | AccessError):
+    if bad_input:
         return ScenarioError(printable(str(error)))
     cause = _cause(error)
     return None if cause is None else RunError(printable(cause))
@@ -65,8 +72,6 @@ def _cause(error: BaseException) -> str | None:
         return "interrupted"
     if isinstance(error, BrokerError):
         return str(error)
-    if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
-        return too_many_files(error)
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
         return f"{place}{error.strerror or error}"

@@ -20,7 +20,7 @@ from pathlib import Path
 from types import CodeType
 from typing import Any, Literal, TypeVar, get_args
 
-from launch.errors import ScenarioError, suggestion
+from launch.errors import LoadError, ScenarioError, suggestion
 
 Kind = Literal["decoder", "scheme", "loss", "topology"]
 Thing = TypeVar("Thing", bound=Callable[..., Any])
@@ -147,7 +147,7 @@ def load_installed() -> list[str]:
         try:
             with _loaded_from(f'"{entry.name}" ({entry.value})'):
                 entry.load()
-        except ScenarioError as error:
+        except LoadError as error:
             failures.append(str(error))
     return failures
 
@@ -185,7 +185,7 @@ def _loaded_from(origin: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if _is(f, origin)]
         place = f"{origin} line {lines[-1]}" if lines else origin
-        raise ScenarioError(f"cannot load the plug-in {place}: {_told(error)}") from error
+        raise LoadError(f"cannot load the plug-in {place}: {_told(error)}") from error
     finally:
         _loading.pop()
 
@@ -223,6 +223,11 @@ def _entry(plugin: Plugin) -> object:
         from gfcore.decoders import DecoderKind
 
         return DecoderKind(plugin.thing, **plugin.traits)
+    if plugin.kind == "scheme":
+        from nodes.schemes import Scheme
+
+        if not (inspect.isclass(plugin.thing) and issubclass(plugin.thing, Scheme)):
+            raise TypeError("a scheme is a subclass of gfmesh.Scheme")
     return plugin.thing
 
 

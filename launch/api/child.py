@@ -142,7 +142,7 @@ class _Relayed:
         self._send("show", share, text)
 
     def signal(self, now: float, horizon: float, decoded: Any = None, sent: Any = None) -> None:
-        self._send("signal", now, horizon, decoded, *([] if sent is None else [sent]))
+        self._send("signal", now, horizon, decoded, sent)
 
     def _send(self, verb: str, *details: object) -> None:
         if self._wanted:

@@ -66,7 +66,7 @@ class Result:
     @cached_property
     def windows(self) -> list[dict[str, Any]]:
         """The rows of windows.csv, with numbers as numbers and None for empty cells."""
-        from launch.results.tables import read_windows
+        from launch.results.windows import read_windows
 
         return read_windows(self._place.path / "windows.csv")
 
@@ -91,13 +91,14 @@ class Result:
         """The summary that the command prints."""
         from launch.console import summary_text
 
-        return summary_text(self.summary, self.folder)
+        return summary_text(self.summary)
 
     def __repr__(self) -> str:
         counts = ", ".join(
             f"{count:,} {status}" for status, count in self.summary["status"].items()
         )
-        return f"<gfmesh.Result of {self.summary['mode']}: {counts}>"
+        warnings = "".join(f"; warning: {warning}" for warning in self.summary["warnings"])
+        return f"<gfmesh.Result of {self.summary['mode']}: {counts}{warnings}>"
 
     def _repr_html_(self) -> str:
         # A frame keeps the report's styles and the notebook's apart.

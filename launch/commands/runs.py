@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from launch import actions
 from launch.actions import Access, Request
 from launch.commands import terminal
-from launch.console import print_summary
+from launch.console import print_sent, print_summary
 from launch.scenario.loading import parse_settings
 
 if TYPE_CHECKING:
@@ -42,5 +42,7 @@ def replay(run_dir: Path, options: list[str], out: Path | None, overwrite: bool)
 def _conclude(outcome: "Outcome") -> None:
     if outcome.folder and outcome.summary:
         print_summary(outcome.summary, outcome.folder.path)
+    elif outcome.traffic:
+        print_sent(outcome.traffic)
     if outcome.failure:
         raise outcome.failure

@@ -21,7 +21,7 @@ BAD = [
     ("speed=0", "speed must be greater than or equal to 0.000001"),
     ("loss", "not KEY=VALUE"),
     ("coding.window=0", "coding.window must be"),
-    ("coding.range=paek", "coding.range must be 'peak' or 'counts' or a valid list"),
+    ("coding.range=paek", "coding.range must be 'peak', 'adaptive' or 'counts' or a valid list"),
     ("coding.range=[5, 5]", "lo < hi"),
     ("coding.bits=4", "the samples need"),
     ("coding.discard_bits=16", "less than coding.bits"),
@@ -56,6 +56,7 @@ def test_bad_input_gets_one_message_and_makes_nothing(project, settings, message
     words = [settings] if "[5" in settings else settings.split()
     status, said = project.call("simulate", project.scenario, "--out", "out", *project.sets(words))
     assert status == 2
+    said = said.removeprefix("Compiling kernels; later runs load them from a cache.\n")
     assert message in said and "\n" not in said.strip()
     assert not Path("out").exists()
 

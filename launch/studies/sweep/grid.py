@@ -79,8 +79,8 @@ class Grid:
                 self.points.append(Point(key, labels | {"seed": seed}, seeded))
 
     def prepared(self, scenario: Scenario) -> tuple[Plan, Original]:
-        """A scenario's plan and signal. Points that share the signal read it once."""
-        source = scenario.source, scenario.coding, scenario.alignment
+        """A scenario's plan and signal. The seeds of one point read it once."""
+        source = scenario.model_copy(update={"seed": 0})
         if self._cached is None or self._cached[0] != source:
             self._cached = source, read_original(scenario)
         return make_plan(scenario, self._cached[1].manifest), self._cached[1]

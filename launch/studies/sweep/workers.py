@@ -26,7 +26,7 @@ from launch.errors import RunError, explain
 from launch.network.plan import Plan
 from launch.plugins import named_in
 from launch.results.folder import RunFolder
-from launch.results.outputs import gather
+from launch.results.outputs import flat_totals
 from launch.runtime.simulator import simulate
 from launch.shipping import Shipment, pack, unpack
 from launch.sources import Original
@@ -41,18 +41,7 @@ def measure(plan: Plan, original: Original, scratch: Path | None = None) -> Rows
     with tempfile.TemporaryDirectory(dir=scratch) as temporary:
         folder = RunFolder.claim(Path(temporary), "")
         description, traffic = simulate(plan, original, folder)
-        rows = []
-        for name in description.receivers:
-            totals = gather(folder, description, name, original, whole=True)[0].totals()
-            delay, status = totals.pop("delay") or {}, totals.pop("status")
-            del totals["remarks"], totals["output_delay"]
-            rows.append(
-                {"receiver": name, **status, **totals}
-                | {"median_delay": delay.get("median"), "max_delay": delay.get("max")}
-                | {"sent": sum(node.sent for node in traffic.nodes.values())}
-                | {"sent_bytes": sum(node.sent_bytes for node in traffic.nodes.values())}
-            )
-    return rows
+        return flat_totals(folder, description, traffic, original)
 
 
 def _measure_with(
