@@ -1,15 +1,15 @@
-"""Packets a second through one recoding relay on a real broker, beside a bare aiomqtt forwarder."""
+"""Packets a second through one recoding relay on a real broker, beside a bare forwarder.
+
+Both use the same `Connection`, so the ratio is the price of recoding and nothing else.
+"""
 
 import asyncio
 import multiprocessing
-import socket
 import time
 from collections.abc import Callable, Coroutine
 from multiprocessing.synchronize import Event
 from statistics import median
 from typing import Any
-
-import aiomqtt
 
 from benchmarks.measure import Row
 from broker.client import Connection
@@ -41,13 +41,14 @@ async def recoding_relay(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
 
 
 async def bare_forwarder(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
-    options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-    async with aiomqtt.Client(endpoint.host, endpoint.port, socket_options=options) as client:
-        await client.subscribe([(TOPICS.data(sender), 0) for sender in plan.specs["relay"].hears])
+    heard, topic = [TOPICS.data(name) for name in plan.specs["relay"].hears], TOPICS.data("relay")
+
+    def forward(_: str, data: bytes) -> None:
+        connection.publish(topic, data)
+
+    async with Connection(endpoint, "relay", heard, forward) as connection:
         ready.set()
-        topic = TOPICS.data("relay")
-        async for message in client.messages:
-            await client.publish(topic, message.payload)
+        await asyncio.Future()
 
 
 def _serve(forwarder: Forwarder, plan: Plan, endpoint: Endpoint, ready: Event) -> None:
@@ -92,7 +93,8 @@ def _rate(forwarder: Forwarder, plan: Plan, packets: list[tuple[str, bytes]]) ->
             process.join()
 
 
-def measure() -> list[Row]:
+def workload() -> tuple[Plan, list[tuple[str, bytes]]]:
+    """The demo's array as a star, and all that its sensors send, with the topics."""
     scenario = load_scenario(
         None, {"network.topology": "star", "network.loss": 0, "relay.hold": 1e5}
     )
@@ -111,9 +113,14 @@ def measure() -> list[Row]:
         if isinstance(data, bytes)
     ]
     warm_up(manifest, set())
+    return plan, packets
+
+
+def measure() -> list[Row]:
+    plan, packets = workload()
     pairs = [
         [_rate(f, plan, packets) for f in (recoding_relay, bare_forwarder)] for _ in range(ROUNDS)
     ]
     detail = f"{median(ours for ours, _ in pairs):,.0f} packets a second"
     ratios = [ours / theirs for ours, theirs in pairs]
-    return [Row("One recoding relay", "a bare aiomqtt forwarder", ratios, 0.7, detail=detail)]
+    return [Row("One recoding relay", "a forwarder on the same client", ratios, 0.8, detail=detail)]

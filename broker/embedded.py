@@ -1,27 +1,42 @@
 """Our configuration of the embedded broker: rumqttd, from the iotcore wheel."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
 from broker.endpoint import MAX_PACKET
 
-#: rumqttd keeps each topic's latest messages, read or not, and a subscriber that falls further
-#: behind loses some. So these bytes, shared among the nodes, trade memory for tolerance of stalls.
+#: rumqttd keeps each subscription's latest messages, read or not, and a subscriber that falls
+#: further behind loses some. So these bytes, shared among the nodes, trade memory for tolerance of
+#: stalls, and the broker grows until every topic has used its share.
 _HISTORY = 256 << 20
-_LEAST_PER_TOPIC, _MOST_PER_TOPIC = 1 << 20, 64 << 20
-_SEGMENTS = 32
+_LEAST_PER_TOPIC, _MOST_PER_TOPIC = 256 << 10, 64 << 20
+_SEGMENTS = 16
 
 
-def embedded_config(host: str, port: int, nodes: int) -> str:
+@dataclass(frozen=True)
+class History:
+    """The bytes that are worth keeping: of most topics, and of those that match some filters."""
+
+    usual: int = _MOST_PER_TOPIC
+    busy: Mapping[str, int] = field(default_factory=dict)
+
+
+def embedded_config(host: str, port: int, nodes: int, history: History) -> str:
     """Return the TOML for a broker that about `nodes` nodes publish on."""
-    per_topic = min(max(_HISTORY // max(nodes, 1), _LEAST_PER_TOPIC), _MOST_PER_TOPIC)
+    share = _HISTORY // max(nodes, 1)
+    usual = min(max(history.usual, _LEAST_PER_TOPIC), max(share, _LEAST_PER_TOPIC // 4))
+    busy = "".join(
+        f'[router.custom_segment."{topic}"]\n{_segments(max(size, 4 * _LEAST_PER_TOPIC))}\n'
+        for topic, size in history.busy.items()
+    )
     return f"""\
 id = 0
 
 [router]
-max_connections = 8000
+max_connections = 16000
 max_outgoing_packet_count = 200
-max_segment_size = {per_topic // _SEGMENTS}
-max_segment_count = {_SEGMENTS}
-
-[v4.1]
+{_segments(usual)}
+{busy}[v4.1]
 name = "gfmesh"
 listen = "{host}:{port}"
 next_connection_delay_ms = 0
@@ -32,3 +47,8 @@ max_payload_size = {MAX_PACKET}
 max_inflight_count = 200
 dynamic_filters = false
 """
+
+
+def _segments(size: int) -> str:
+    each = min(size, _MOST_PER_TOPIC) // _SEGMENTS
+    return f"max_segment_size = {each}\nmax_segment_count = {_SEGMENTS}\n"

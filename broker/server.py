@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Self
 
-from broker.embedded import embedded_config
+from broker.embedded import History, embedded_config
 from broker.endpoint import Endpoint
 from broker.errors import BrokerError, SettingsError
 from broker.keeper import KILLED
@@ -27,19 +27,25 @@ _START_TIMEOUT, _STOP_TIMEOUT = 30.0, 5.0
 class PrivateBroker:
     """The embedded broker or a Mosquitto on a free port, for the length of a `with`.
 
-    `nodes` is about how many nodes will publish; the embedded broker shares its memory among them.
+    `nodes` is about how many nodes will publish; the embedded broker shares its memory among them,
+    as far as `history` asks for it.
     `stop` and `start` may be called from any thread, and the port stays the same.
     """
 
     endpoint: Endpoint
 
-    def __init__(self, kind: Literal["embedded", "mosquitto"], nodes: int = 32) -> None:
+    def __init__(
+        self,
+        kind: Literal["embedded", "mosquitto"],
+        nodes: int = 32,
+        history: History | None = None,
+    ) -> None:
         if kind not in ("embedded", "mosquitto"):
             raise SettingsError(f'a private broker is "embedded" or "mosquitto", not "{kind}"')
         self.kind = kind
         #: The processes that make up the running broker.
         self.pids: tuple[int, ...] = ()
-        self._nodes = nodes
+        self._nodes, self._history = nodes, history or History()
         self._mosquitto = find_mosquitto() if kind == "mosquitto" else None
         self._keeper: subprocess.Popen[bytes] | None = None
         self._entered = False
@@ -95,7 +101,7 @@ class PrivateBroker:
             port = self.endpoint.port
             command = [sys.executable, "-P", str(_KEEPER), str(os.getpid()), str(port)]
             if self._mosquitto is None:
-                config = embedded_config(_LOOPBACK, port, self._nodes)
+                config = embedded_config(_LOOPBACK, port, self._nodes, self._history)
             else:
                 config = private_config(_LOOPBACK, port)
                 command.append(str(self._mosquitto))

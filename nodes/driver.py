@@ -9,10 +9,10 @@ from broker.client import Connection
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from nodes.clock import SignalClock
-from nodes.node import Event, Node
-from nodes.roles.receiver import ReadyGeneration
+from nodes.events import Event, Feedback, ReadyGeneration, Stage
+from nodes.node import Node
+from nodes.results import Result
 from nodes.storage.recorder import Recorder
-from nodes.wire.manifest import ArrayManifest
 
 
 class Driver:
@@ -21,59 +21,74 @@ class Driver:
     def __init__(
         self, node: Node, topics: Topics, clock: SignalClock, recorder: Recorder | None = None
     ) -> None:
+        spec = node.spec
         self.node = node
-        #: The neighbours on whose topics nothing has come yet, not even an empty probe.
-        self.unheard = set(node.spec.hears)
-        #: The source-windows that this life has decoded.
+        #: The source-windows that this life has decoded, each by its latest version.
         self.decoded: Counter[Status] = Counter()
         #: The generations that wait for the decoder, or are in it.
         self.undecoded = 0
-        self._topics = topics
-        self._topic = topics.data(node.spec.name)
-        self._senders = {topics.data(sender): sender for sender in node.spec.hears}
+        self._data, self._feedback = topics.data(spec.name), topics.feedback(spec.name)
+        self._output = topics.decoded(spec.name)
+        self._speakers = {topics.data(name): (name, node.on_message) for name in spec.hears}
+        self._speakers |= {topics.feedback(name): (name, node.on_report) for name in spec.hearers}
+        #: Its neighbours' topics on which nothing has come yet, not even an empty probe.
+        self.unheard = {topic: name for topic, (name, _) in self._speakers.items()}
         self._clock = clock
         self._recorder = recorder
         self._connection: Connection | None = None
         self._wake = asyncio.Event()
         self._armed: float | None = None
+        self._finished = False
         self._ready: asyncio.Queue[ReadyGeneration] = asyncio.Queue()
+        #: The statuses of what backfill may still improve, by cluster and generation.
+        self._interim: dict[tuple[int, int], tuple[Status, ...]] = {}
         for ready in recorder.resume() if recorder else ():
             self._queue(ready)
 
     @property
     def subscriptions(self) -> list[str]:
-        return list(self._senders)
+        return list(self._speakers)
 
     @property
     def topics(self) -> list[str]:
         """Those on which it speaks to its neighbours."""
-        return [self._topic]
+        spec = self.node.spec
+        return [self._data, self._feedback] if spec.feedback else [self._data]
 
     @property
     def finished(self) -> bool:
         return self.node.finished and not self.undecoded
 
     def on_message(self, topic: str, data: bytes) -> None:
-        sender = self._senders.get(topic)
-        if sender is None:
+        if (speaker := self._speakers.get(topic)) is None:
             return
-        self.unheard.discard(sender)
+        if self.unheard:
+            self.unheard.pop(topic, None)
         if data and self._connection:
-            self._handle(self.node.on_message(sender, data, self._clock.now()))
-            if self.node.next_deadline() != self._armed:
-                self._wake.set()
+            name, take = speaker
+            self._handle(take(name, data, self._clock.now()))
+
+    def on_signal(self) -> None:
+        """Note that a live window is ready."""
+        if self._connection and self._clock.pace:
+            self._handle(self.node.on_signal(self._clock.now()))
 
     def on_clock(self) -> None:
-        """Note that the clock has been started or corrected."""
+        """Note that the clock has been started, or has a new pace."""
         self._wake.set()
 
     def advance(self, now: float) -> None:
         """Do all that is due by `now`."""
         self._handle(self.node.on_time(now))
 
+    def drain(self) -> None:
+        """At the end, give what is still crossing a link its fate."""
+        self._handle(self.node.drain())
+
     async def run(self, connection: Connection, on_progress: Callable[[], None]) -> None:
         """Keep the node's time and decode what it releases, until cancelled."""
         self._connection = connection
+        self.on_signal()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._keep_time(on_progress))
             if self._recorder:
@@ -86,12 +101,14 @@ class Driver:
             self._armed = deadline = self.node.next_deadline()
             delay = math.inf if deadline is None else self._clock.until(deadline)
             if deadline is not None and delay <= 0:
+                now = max(deadline, self._clock.now())
                 if deadline >= self.node.life.since:
-                    tally.lag = max(tally.lag, self._clock.now() - deadline)
-                self.advance(max(deadline, self._clock.now()))
+                    tally.lag = max(tally.lag, now - deadline)
+                self.advance(now)
                 await asyncio.sleep(0)
                 continue
-            if self.node.finished:
+            if self.node.finished != self._finished:
+                self._finished = not self._finished
                 on_progress()
             alarm = asyncio.get_running_loop().call_later(min(delay, 3600), self._wake.set)
             await self._wake.wait()
@@ -100,31 +117,43 @@ class Driver:
     async def _decode(
         self, recorder: Recorder, connection: Connection, on_progress: Callable[[], None]
     ) -> None:
-        manifest = self.node.codec.manifest
-        topic = self._topics.decoded(self.node.spec.name)
+        manifest, gain = self.node.codec.manifest, self.node.spec.decode.integer_gain
 
-        def work(ready: ReadyGeneration) -> tuple[list[Status], list[bytes]]:
+        def work(ready: ReadyGeneration) -> tuple[list[Result], list[bytes]]:
             results = recorder.decode(ready, self._clock.now)
-            statuses = [status for result in results for status in result.status]
-            if isinstance(manifest, ArrayManifest):
-                return statuses, [data for r in results for data in r.as_miniseed(manifest)]
-            return statuses, []
+            return results, [data for r in results for data in r.as_miniseed(manifest, gain)]
 
         while True:
-            statuses, messages = await asyncio.to_thread(work, await self._ready.get())
+            ready = await self._ready.get()
+            results, messages = await asyncio.to_thread(work, ready)
             for message in messages:
-                connection.publish(topic, message)
-            self.decoded.update(statuses)
+                connection.publish(self._output, message)
+            self._count(ready, results)
+            self._handle(self.node.on_decoded(ready, results, self._clock.now()))
             self.undecoded -= 1
             on_progress()
 
+    def _count(self, ready: ReadyGeneration, results: list[Result]) -> None:
+        for result in results:
+            place = result.cluster, result.generation
+            self.decoded.subtract(self._interim.get(place, ()))
+            self.decoded.update(result.status)
+            self._interim[place] = result.status
+        for cluster in ready.buffers if ready.stage is Stage.FINAL else ():
+            self._interim.pop((cluster, ready.generation), None)
+
     def _handle(self, events: Sequence[Event]) -> None:
-        if self._recorder:
+        if events and self._recorder:
             for ready in self._recorder.record(events):
                 self._queue(ready)
-        for event in events:
-            if isinstance(event, bytes) and self._connection:
-                self._connection.publish(self._topic, event)
+        if connection := self._connection:
+            for event in events:
+                if isinstance(event, bytes):
+                    connection.publish(self._data, event)
+                elif isinstance(event, Feedback):
+                    connection.publish(self._feedback, event.data)
+        if self.node.next_deadline() != self._armed:
+            self._wake.set()
 
     def _queue(self, ready: ReadyGeneration) -> None:
         self.undecoded += 1

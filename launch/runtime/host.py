@@ -11,19 +11,17 @@ from typing import Any
 
 from broker.endpoint import Credentials, Endpoint
 from broker.errors import AccessError, too_many_files
-from broker.topics import Topics
 from launch.compiling import start_numba, warm_up
 from launch.errors import RunError, describe
-from launch.network.layout import Edge
 from launch.network.plan import Plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
-from launch.results.outputs import write_outputs
+from launch.results.outputs import Outputs
 from launch.results.traffic import Outage, Timing, Traffic
 from launch.runtime.outages import merged
 from launch.runtime.outcome import Observer, Outcome
 from launch.runtime.playing import Playing
-from launch.runtime.processes.messages import Order, Setting
+from launch.runtime.processes.messages import Order, Setting, Unheard
 from launch.runtime.processes.spool import Spool
 from launch.runtime.processes.supervisor import TICK, Supervisor, process_groups
 from launch.runtime.processes.worker import work
@@ -60,8 +58,11 @@ class Host:
         self.began = False
         #: The outages that the launcher knows of, beside those that its nodes saw.
         self.outages: Callable[[], list[Outage]] = list
+        #: Whether nodes on other hosts may still ask this host's senders for repairs.
+        self.needed: Callable[[], bool] = lambda: False
         self._zygote, self._observer = zygote, observer
         self._failure: Exception | None = None
+        self._outputs: Outputs | None = None
         self._traffic: Traffic | None = None
         self._chores: list[asyncio.Task[None]] = []
         self._startup = 0.0
@@ -104,6 +105,8 @@ class Host:
             await supervisor.wait(self._zygote.prepared)
             await begin()
             self.began, self._startup = True, time.monotonic() - self._observer.started
+            for address in filter(None, (each.serving for each in supervisor.progress())):
+                self._observer.say(f"Serving the decoded streams over SeedLink at {address}.")
             self.add_chore(part.playing.run(supervisor))
             self.add_chore(self._watch())
             await self._play()
@@ -123,16 +126,12 @@ class Host:
         self._zygote.close()
         if not (self.began and self._traffic):
             return Outcome(None, None, self._failure)
-        if self.part.folder is None:
+        summary = None
+        if self.part.folder:
+            compare, outputs = self.part.plan.scenario.report.compare, self._open(self.part.folder)
+            summary = outputs.finish(self._traffic, compare, self._observer.interrupted)
+        if not self.part.description.receivers:
             return Outcome(None, None, self._failure, self._traffic)
-        # The Ctrl-C that ended a live run is spent, and must not cut its outputs short.
-        spent = self._observer.interrupted() and not self._failure
-        interrupted = (lambda: False) if spent else self._observer.interrupted
-        compare = self.part.plan.scenario.report.compare and not spent
-        original = getattr(self.part.playing.signals, "_mapped", None)
-        summary = write_outputs(
-            self.part.folder, self.part.description, self._traffic, original, compare, interrupted
-        )
         return Outcome(self.part.folder, summary, self._failure, self._traffic)
 
     async def _play(self) -> None:
@@ -151,17 +150,25 @@ class Host:
         if self.part.description.receivers:
             observer.progress(now, horizon, supervisor.decoded())
         else:
-            observer.progress(now, horizon)
+            observer.progress(now, horizon, sent=supervisor.sent())
         if (cut_off := any(each.cut_off for each in supervisor.progress())) != self._cut_off:
             self._cut_off = cut_off
             news = "warning: the broker was lost" if cut_off else "The broker is back"
             observer.say(f"{news} at {now:.1f} s of signal.")
-        return supervisor.through()
+        return supervisor.through() and not self.needed()
 
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(max(_WATCH_INTERVAL, _WATCH_PER_NODE * len(self.part.names)))
             self.supervisor.order(Order.REPORT)
+            if folder := self.part.folder:
+                outputs = await asyncio.to_thread(self._open, folder)
+                await asyncio.to_thread(outputs.update, self._traffic_now)
+
+    def _open(self, folder: RunFolder) -> Outputs:
+        if self._outputs is None:
+            self._outputs = Outputs(folder, self.part.description, self.part.playing.signals)
+        return self._outputs
 
     def _traffic_now(self) -> Traffic:
         plan, supervisor = self.part.plan, self.supervisor
@@ -206,12 +213,10 @@ def require_files(count: int) -> None:
         raise RunError(too_many_files(needed=count + _OTHER_FILES))
 
 
-def denied(link: Edge, topics: Topics, plan: Plan) -> AccessError:
-    speaker, hearer = link
-    topic = topics.data if speaker in plan.specs[hearer].hears else topics.feedback
+def denied(unheard: Unheard) -> AccessError:
     return AccessError(
-        f'"{hearer}" hears nothing from "{speaker}", though both are connected: the broker denies '
-        f"it the topic {topic(speaker)}; check its ACL"
+        f'"{unheard.hearer}" hears nothing from "{unheard.speaker}", though both are connected: '
+        f"the broker denies it the topic {unheard.topic}; check its ACL"
     )
 
 

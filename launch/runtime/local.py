@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Literal
 
+from broker.embedded import History
 from broker.endpoint import Credentials, Endpoint, find_credentials
 from broker.server import PrivateBroker
 from broker.topics import Topics
@@ -17,15 +18,19 @@ from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.runtime.host import Host, Part, denied, open_host, require_files
 from launch.runtime.outcome import Observer, Outcome
-from launch.runtime.playing import Recorded
+from launch.runtime.playing import Playing, Recorded
 from launch.runtime.processes.supervisor import TICK
 from launch.runtime.processes.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import read_original
 from nodes.clock import SignalClock
+from nodes.schemes import scheme_of
+from nodes.specs import Role
 
 #: Wall-clock seconds for the clock's pace to reach every worker.
 CLOCK_LEAD = 0.05
+#: A node that stalls for this many windows past every deadline still gets all that it was sent.
+SPARE_GENERATIONS = 100
 
 Private = Literal["embedded", "mosquitto"]
 
@@ -39,9 +44,16 @@ def run(
 ) -> Outcome:
     """`claim` is called once the scenario is known to be good."""
     with open_host(observer) as host, ExitStack() as stack:
-        spooled = host.spool.fill(read_original(scenario))
-        plan = make_plan(scenario, spooled.manifest)
-        names = list(plan.specs)
+        if scenario.source.seedlink is None:
+            spooled = host.spool.fill(read_original(scenario))
+            manifest, notes = spooled.manifest, spooled.notes
+        else:
+            # A SeedLink client is slow to import.
+            from launch.runtime.live.feed import Live, learn_streams
+
+            spooled, (manifest, notes) = None, learn_streams(scenario, observer)
+        plan = make_plan(scenario, manifest)
+        names, run_id = list(plan.specs), scenario.run_id or secrets.token_hex(4)
         private, credentials = None, {}
         if isinstance(broker, Endpoint):
             refuse_broker_restarts(plan)
@@ -49,13 +61,17 @@ def run(
             broker = broker.resolved()
         else:
             require_files(len(names))
-            private = PrivateBroker(broker, len(names))
+            private = PrivateBroker(broker, len(names), _history(plan, Topics(run_id)))
         folder = claim(plan)
         stack.callback(lambda: None if host.began else folder.release())
-        run_id = scenario.run_id or secrets.token_hex(4)
-        description = Description.of(plan, "run", run_id, names, spooled.notes)
+        description = Description.of(plan, "run", run_id, names, notes)
         description.write(folder.description)
-        host.prepare(Part(plan, names, Recorded(plan, spooled), description, folder))
+        playing: Playing = (
+            Recorded(plan, spooled)
+            if spooled
+            else Live(plan, names, host.spool, folder, observer.say)
+        )
+        host.prepare(Part(plan, names, playing, description, folder))
         endpoint = stack.enter_context(private).endpoint if private else broker
         assert isinstance(endpoint, Endpoint)
         asyncio.run(_conduct(host, endpoint, credentials, private, observer))
@@ -72,6 +88,23 @@ def refuse_broker_restarts(plan: Plan) -> None:
         )
 
 
+def _history(plan: Plan, topics: Topics) -> History:
+    """What each node sends while a hearer could still use it, with a wide margin."""
+    manifest, specs = plan.manifest, plan.specs.values()
+    useful = manifest.latency + max(spec.wait + spec.decode.backfill for spec in specs)
+    generations = SPARE_GENERATIONS + 2 * useful / manifest.window_end(0)
+    packet = scheme_of(manifest, topics.run).packet_size(max(plan.specs, key=len))
+    usual, busy = 0, {}
+    for spec in specs:
+        packets = spec.repeats + sum(map(spec.send.packets, spec.reach.values()))
+        size = round(generations * max(packets * packet, spec.send.budget_bytes or 0))
+        if spec.role is Role.SENSOR and packets < generations:
+            usual = max(usual, size)
+        else:
+            busy |= dict.fromkeys((topics.data(spec.name), topics.feedback(spec.name)), size)
+    return History(usual, busy | {"gfmesh/+/decoded/+": History.usual})
+
+
 async def _conduct(
     host: Host,
     endpoint: Endpoint,
@@ -86,7 +119,7 @@ async def _conduct(
         deadline = time.monotonic() + DENIAL_PATIENCE
         while not private and (unheard := await supervisor.unheard()):
             if time.monotonic() > deadline:
-                raise denied(unheard[0], Topics(part.description.run), part.plan)
+                raise denied(unheard[0])
         supervisor.set_pace(part.playing.first_pace(time.monotonic() + CLOCK_LEAD))
         observer.say(
             f"{len(part.names)} nodes are up on {endpoint} after "

@@ -173,6 +173,32 @@ def test_an_outage_of_the_broker_is_warned_of_at_once_and_in_the_summary(project
     assert any("broker" in warning for warning in results.summary["warnings"])
 
 
+def test_feedback_crosses_the_acl_and_senders_stay_until_the_backfill_is_done(project, lab):
+    project.regrow(3, 400)
+    project.extend("""
+        [network]
+        feedback = true
+        loss = 0.3
+        [receiver]
+        backfill = 1e5
+        [[timeline]]
+        at = 2.5
+        action = "link"
+        loss = 1
+        [[timeline]]
+        at = 12
+        action = "link"
+        loss = 0.3
+        """)
+    options = [*lab(), "--set", "speed=10"]
+    field = project.spawn("node", project.scenario, "@sensors", "relay", *options)
+    project.finish(project.spawn("node", project.scenario, "receiver", "--out", "out", *options))
+    project.finish(field)
+    project.assert_lossless(project.results("out"))
+    assert project.call("replay", "out", "--out", "again")[0] == 0
+    project.assert_lossless(project.results("again"))
+
+
 def test_a_stranger_joins_with_only_paho_and_msgpack(project):
     project.scenario.write_text('speed = 2\n[source]\nwaveforms = "elsewhere.mseed"\n')
     with PrivateBroker("embedded") as broker:

@@ -18,15 +18,21 @@ from launch.results.folder import RunFolder
 from launch.runtime.host import Host, Part, denied, open_host, pause
 from launch.runtime.lab.lobby import INTERVAL, Lobby
 from launch.runtime.lab.silences import Silences
+from launch.runtime.lab.streams import agree_on_streams, own_streams
+from launch.runtime.live.feed import Live
+from launch.runtime.live.manifest import check_live, live_manifest
 from launch.runtime.local import refuse_broker_restarts
 from launch.runtime.outcome import Observer, Outcome
-from launch.runtime.playing import Recorded
+from launch.runtime.playing import Playing, Recorded
+from launch.runtime.processes.spool import Spooled
 from launch.runtime.processes.supervisor import TICK
 from launch.runtime.processes.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
-from launch.sources import Original, find_original, read_original
+from launch.sources import find_original, read_original
 from nodes.signals.errors import SignalError
+from nodes.signals.live.discovery import Stream
 from nodes.specs import Role
+from nodes.wire.manifest import Manifest
 
 DEFAULT_RUN = "lab"
 #: Wall-clock seconds for the start to reach every host, and for a latecomer's nodes to subscribe.
@@ -71,14 +77,41 @@ class _Lab:
         self._scenario, self._options = scenario, options
         self._observer, self._host = observer, host
         self._names = list(dict.fromkeys(names))
-        self._spooled = None
-        if original := _read_if_needed(scenario, names):
-            self._spooled = host.spool.fill(original)
-            self._names = make_plan(scenario, original.manifest).layout.select(names, "gfmesh node")
+        self._live = scenario.source.seedlink is not None
+        self._spooled: Spooled | None = None
+        self._sensors = _perhaps_sensors(scenario, names)
+        streams = self._open_source()
         self._credentials = {n: find_credentials(n, options.credentials_file) for n in self._names}
         self._topics = Topics(scenario.run_id or DEFAULT_RUN)
-        manifest = original.manifest if original else None
+        manifest = self._spooled.manifest if self._spooled else None
         self._lobby = Lobby(self._topics, self._names, scenario, manifest, observer.say)
+        self._lobby.streams = tuple(streams)
+        self._lobby.searching = self._live and bool(self._sensors) and not streams
+
+    def _open_source(self) -> list[Stream]:
+        """Learn as much of the source as it takes to know this host's nodes by name."""
+        scenario, streams = self._scenario, []
+        if self._live:
+            check_live(scenario)
+            if not any(re.search(r"[@*?[.]", name) for name in self._sensors):
+                return []
+            streams = asyncio.run(own_streams(scenario, self._sensors, self._observer.interrupted))
+            if self._observer.interrupted():
+                raise InterruptedError
+            manifest = live_manifest(scenario, streams)[0]
+        elif self._sensors:
+            try:
+                self._spooled = self._host.spool.fill(read_original(scenario))
+            except SignalError as error:
+                raise ScenarioError(
+                    f'"{self._sensors[0]}" is not the name of a relay or receiver, so this host '
+                    f"needs the recording: {error}"
+                ) from None
+        else:
+            return []
+        plan = make_plan(scenario, self._spooled.manifest if self._spooled else manifest)
+        self._names = plan.layout.select(self._names, "gfmesh node")
+        return streams
 
     async def take_part(self) -> None:
         first, filters = self._names[0], [self._topics.all_presence, self._topics.all_manifests]
@@ -111,24 +144,44 @@ class _Lab:
                 )
             await self._pause("the broker")
 
-    async def _find_part(self) -> Part:
-        lobby = self._lobby
+    async def _find_manifest(self) -> Manifest:
+        lobby, observer = self._lobby, self._observer
+        if lobby.searching and lobby.manifest is None:
+            observer.say(f"Listening to {self._scenario.source.seedlink} for this host's streams.")
+            over = lambda: bool(observer.interrupted() or lobby.manifest or lobby.conflict)  # noqa: E731
+            lobby.streams = tuple(await own_streams(self._scenario, self._sensors, over))
+        lobby.searching = False
         if lobby.manifest is None:
-            self._observer.say("Waiting for a sensor's host to describe the sources.")
+            observer.say("Waiting for a sensor's host to describe the sources.")
+        if self._live:
+            await agree_on_streams(lobby, self._scenario, observer, self._pause)
         while lobby.manifest is None:
             await self._pause("a host with sensors")
-        plan = make_plan(self._scenario, lobby.manifest)
+        if self._sensors and self._live and not lobby.manifest.live:
+            raise ScenarioError("source.seedlink: the other hosts of this lab play a recording")
+        return lobby.manifest
+
+    async def _find_part(self) -> Part:
+        lobby, plan = self._lobby, make_plan(self._scenario, await self._find_manifest())
         plan.layout.select(self._names, "gfmesh node")
         refuse_broker_restarts(plan)
         lobby.speed, lobby.leader = plan.speed, plan.layout.having(Role.RECEIVER)[0]
         lobby.cast = frozenset(plan.specs)
         receives = any(plan.specs[name].role is Role.RECEIVER for name in self._names)
         notes = self._spooled.notes if self._spooled else ()
-        if receives and not self._spooled:
+        if receives and not (self._spooled or plan.manifest.live):
             notes = await asyncio.to_thread(self._find_original, plan)
         description = Description.of(plan, "node", self._topics.run, self._names, notes)
-        folder = self._open_folder(plan, description) if receives else None
-        return Part(plan, self._names, Recorded(plan, self._spooled), description, folder)
+        senses = any(plan.specs[name].role is Role.SENSOR for name in self._names)
+        keeps = senses and self._live and self._scenario.source.keep
+        folder = self._open_folder(plan, description) if receives or keeps else None
+        playing: Playing
+        if plan.manifest.live:
+            spool, say = self._host.spool, self._observer.say
+            playing = Live(plan, self._names, spool, folder, say, lobby.trade_standings)
+        else:
+            playing = Recorded(plan, self._spooled)
+        return Part(plan, self._names, playing, description, folder)
 
     def _find_original(self, plan: Plan) -> tuple[str, ...]:
         """Spool the recording for scoring, if this host happens to have it; else say why not."""
@@ -153,37 +206,40 @@ class _Lab:
     async def _begin(self) -> None:
         lobby, supervisor, part = self._lobby, self._host.supervisor, self._host.part
         if lobby.origin is not None:
-            supervisor.set_pace(part.playing.first_pace(lobby.origin))
-            since = supervisor.clock.now() + START_LEAD * part.plan.speed
+            supervisor.set_pace(pace := part.playing.first_pace(*lobby.start()))
+            since = pace.reading(time.monotonic() + START_LEAD)
             await supervisor.start(since)
             lobby.ready = True
             self._observer.say(f"Joined a run under way, at {since:.1f} s of signal.")
         else:
             await supervisor.start()
-            supervisor.set_pace(part.playing.first_pace(await self._await_start()))
+            await self._await_start()
+            supervisor.set_pace(part.playing.first_pace(*lobby.start()))
             self._observer.say(f"Playing {part.playing.announcement}.")
+        self._host.needed = self._needed
         self._host.add_chore(self._follow())
 
-    async def _await_start(self) -> float:
-        """Return the moment at which the run starts, once every node is ready."""
+    async def _await_start(self) -> None:
+        """Return once every node is ready, but for live sensors whose host is not there."""
         lobby, supervisor, plan = self._lobby, self._host.supervisor, self._host.part.plan
         lobby.probing = True
         self._observer.say(f"{_listed(self._names)} subscribed; waiting for the other nodes.")
         silent_since = lobby.age
         while lobby.origin is None:
             probing = lobby.nodes(lambda host: host.probing)
-            unheard = [link for link in await supervisor.unheard() if link[0] in probing]
+            unheard = [link for link in await supervisor.unheard() if link.speaker in probing]
             lobby.ready = not unheard
             if not unheard:
                 silent_since = lobby.age
             elif lobby.age > silent_since + DENIAL_PATIENCE:
-                raise denied(unheard[0], self._topics, plan)
+                raise denied(unheard[0])
             ready = lobby.nodes(lambda host: host.ready)
-            absent = [name for name in plan.specs if name not in ready]
+            present = lobby.nodes(lambda host: True)
+            excused = set(plan.layout.having(Role.SENSOR)) - present if plan.manifest.live else ()
+            absent = [name for name in plan.specs if name not in ready and name not in excused]
             if not absent and lobby.leader in self._names:
                 lobby.origin = time.monotonic() + START_LEAD
             await self._pause(_listed(absent or [str(lobby.leader)]), steps=5)
-        return lobby.origin
 
     async def _follow(self) -> None:
         """Keep to the lab's clock, and note who falls silent."""
@@ -199,6 +255,16 @@ class _Lab:
             silences.look()
             await asyncio.sleep(TICK)
 
+    def _needed(self) -> bool:
+        """Under feedback, senders stay until every receiver has all that it can get."""
+        plan = self._host.part.plan
+        if (feedback := plan.specs[self._names[0]].feedback) is None:
+            return False
+        awaited = set(plan.layout.having(Role.RECEIVER)) - self._lobby.finished - set(self._names)
+        last = plan.manifest.duration + plan.manifest.latency + feedback.keep
+        sends = any(plan.specs[name].hearers for name in self._names)
+        return sends and bool(awaited) and self._host.supervisor.clock.now() < last
+
     async def _pause(self, awaited: str, steps: int = 1) -> None:
         if self._lobby.conflict:
             raise ScenarioError(self._lobby.conflict)
@@ -208,21 +274,10 @@ class _Lab:
             await pause(self._observer)
 
 
-def _read_if_needed(scenario: Scenario, names: list[str]) -> Original | None:
-    """Read the recording, unless all these nodes are plainly relays or receivers."""
+def _perhaps_sensors(scenario: Scenario, names: list[str]) -> list[str]:
+    """The names that are not plainly those of relays or receivers."""
     listed = {entry.name for entry in scenario.network.nodes if entry.role in ("relay", "receiver")}
-    others = [
-        n for n in names if n not in listed and not re.fullmatch(r"(relay|receiver)[\d-]*", n)
-    ]
-    if not others:
-        return None
-    try:
-        return read_original(scenario)
-    except SignalError as error:
-        raise ScenarioError(
-            f'"{others[0]}" is not the name of a relay or receiver, so this host needs the '
-            f"recording: {error}"
-        ) from None
+    return [n for n in names if n not in listed and not re.fullmatch(r"(relay|receiver)[\d-]*", n)]
 
 
 def _listed(names: list[str]) -> str:

@@ -15,7 +15,9 @@ import msgpack
 
 from broker.topics import Topics
 from launch.runtime.lab.presence import Presence, scenario_fingerprints
+from launch.runtime.live.pacing import Standing
 from launch.scenario.schema import Scenario
+from nodes.signals.live.discovery import Stream
 from nodes.wire.manifest import MANIFEST, Manifest
 
 #: Seconds between a host's messages, and of silence after which it counts as gone.
@@ -43,16 +45,17 @@ class Lobby:
         manifest: Manifest | None,
         warn: Callable[[str], None],
     ) -> None:
-        self.manifest = manifest
+        self.manifest: Manifest | None = None
         #: Why this host may not join, if it may not.
         self.conflict: str | None = None
         #: Whether its own presence has come back, which shows that the broker allows the topic.
         self.echoed = False
-        self.ready = self.probing = self.done = False
+        self.ready = self.probing = self.done = self.searching = False
+        self.streams: tuple[Stream, ...] = ()
         #: The nodes of the hosts that have said that they are through.
         self.finished: set[str] = set()
-        #: Told of each presence: with its host's first node, or with None for our own.
-        self.on_heard: Callable[[str | None], None] = lambda speaker: None
+        #: Told of each presence: its host's first node, or None for our own, and if it is done.
+        self.on_heard: Callable[[str | None, bool], None] = lambda speaker, done: None
         self.speed: float | None = None
         #: What `time.monotonic` reads at signal time 0, once the run has started.
         self.origin: float | None = None
@@ -63,9 +66,9 @@ class Lobby:
         self.topic = topics.presence(names[0])
         self._topics, self._names, self._warn = topics, names, warn
         self._fingerprints = scenario_fingerprints(scenario)
-        self._serves_manifest = manifest is not None
+        self._serves_manifest = False
         if manifest is not None:
-            self._fingerprints["source"] = manifest.fingerprint()
+            self.adopt(manifest)
         self._token = secrets.token_hex(8)
         self._joined = time.monotonic()
         self._peers: dict[str, _Peer] = {}
@@ -73,22 +76,52 @@ class Lobby:
         self._origins: deque[float] = deque(maxlen=8)
         self._spoke = -INTERVAL
         self._said: object = None
+        self._standing: Standing | None = None
+        #: Of hosts that are through: their stations have still come as far as they had.
+        self._last_standings: dict[str, Standing | None] = {}
 
     @property
     def age(self) -> float:
         return time.monotonic() - self._joined
 
-    def nodes(self, state: Callable[[Presence], bool]) -> set[str]:
-        """The nodes of the hosts in some state, this host included."""
+    def adopt(self, manifest: Manifest) -> None:
+        """Hold to a manifest from now on, and give it to whoever lacks it."""
+        self.manifest, self._serves_manifest = manifest, True
+        self._fingerprints["source"] = manifest.fingerprint()
+
+    def hosts(self) -> list[Presence]:
+        """This host, and then the others that are there."""
         fresh = time.monotonic() - EXPIRY
         self._peers = {host: peer for host, peer in self._peers.items() if peer.seen > fresh}
-        hosts = (self._presence(), *(peer.presence for peer in self._peers.values()))
-        return {name for host in hosts if state(host) for name in host.nodes}
+        return [self._presence(), *(peer.presence for peer in self._peers.values())]
+
+    def nodes(self, state: Callable[[Presence], bool]) -> set[str]:
+        """The nodes of the hosts in some state, this host included."""
+        return {name for host in self.hosts() if state(host) for name in host.nodes}
+
+    def start(self) -> tuple[float, float]:
+        """A moment of a run that has started, and the signal time then."""
+        assert self.origin is not None
+        clocks = [host.standing.clock for host in self.hosts() if host.standing]
+        return (time.monotonic(), max(clocks)) if clocks else (self.origin, 0.0)
+
+    def trade_standings(self, own: Standing) -> list[Standing]:
+        """Say how far this host is in a live run, and return how far the others are."""
+        self._standing = own
+        present = (host.standing for host in self.hosts()[1:] if not host.done)
+        return list(filter(None, [*present, *self._last_standings.values()]))
+
+    @property
+    def _mark(self) -> object:
+        """What in its standing the others must learn at once, to keep in step."""
+        if self._standing is None or self.manifest is None:
+            return None
+        return self._standing.busy, self._standing.frontier // self.manifest.window_end(0)
 
     def due(self) -> list[tuple[str, bytes]]:
         """What to publish now."""
         messages = []
-        state = self.ready, self.probing, self.done, self.origin, self.manifest is None
+        state = self.ready, self.probing, self.done, self.origin, self.manifest is None, self._mark
         if self.age - self._spoke >= INTERVAL or state != self._said:
             self._spoke, self._said = self.age, state
             messages.append((self.topic, msgpack.packb(self._presence().model_dump())))
@@ -107,15 +140,19 @@ class Lobby:
             elif self.manifest is None and any(
                 peer.topic == f"{prefix}/presence/{node}" for peer in self._peers.values()
             ):
-                self.manifest = MANIFEST.validate_python(_unpacked(data))
-                self._fingerprints["source"] = self.manifest.fingerprint()
+                manifest = MANIFEST.validate_python(_unpacked(data))
+                self.adopt(manifest)
+                # A live one can be had nowhere else once its maker has left.
+                self._serves_manifest = manifest.live
         except (ValueError, TypeError, OverflowError) as error:
             if topic not in self._refused:
                 self._refused.append(topic)
                 self._warn(f"ignoring what comes on {topic}: {' '.join(str(error).split())[:200]}")
 
     def _presence(self) -> Presence:
-        started = self.origin is not None and self.speed is not None
+        clock = self._standing.clock if self._standing else None
+        if clock is None and self.origin is not None and self.speed is not None:
+            clock = (time.monotonic() - self.origin) * self.speed
         return Presence.model_construct(
             host=self._token,
             nodes=tuple(self._names),
@@ -124,15 +161,18 @@ class Lobby:
             needs_manifest=self.manifest is None,
             fingerprints=self._fingerprints,
             age=self.age,
-            clock=(time.monotonic() - (self.origin or 0)) * (self.speed or 0) if started else None,
+            clock=clock,
             speed=self.speed,
             done=self.done,
+            searching=self.searching,
+            streams=self.streams if self.manifest is None else (),
+            standing=self._standing,
         )
 
     def _on_presence(self, topic: str, other: Presence) -> None:
         if other.host == self._token:
             self.echoed = True
-            self.on_heard(None)
+            self.on_heard(None, False)
         elif conflict := self._conflict_with(other):
             self._peers.pop(other.host, None)
             # The later of the two gives way, so a newcomer cannot end a lab that is under way.
@@ -145,8 +185,10 @@ class Lobby:
             self._peers[other.host] = _Peer(other, topic, time.monotonic())
             self._follow_clock(other)
             if other.nodes and other.nodes[0] in self.cast:
-                self.on_heard(other.nodes[0])
-                self.finished.update(self.cast.intersection(other.nodes) if other.done else ())
+                self.on_heard(other.nodes[0], other.done)
+                if other.done:
+                    self.finished.update(self.cast.intersection(other.nodes))
+                    self._last_standings[other.nodes[0]] = other.standing
 
     def _conflict_with(self, other: Presence) -> str | None:
         who = f'the host of "{other.nodes[0]}"' if other.nodes else "another host"
@@ -164,6 +206,8 @@ class Lobby:
         origin = time.monotonic() - other.clock / speed
         if self.origin is None:
             self.origin = origin
+        elif self.manifest is None or self.manifest.live:
+            return
         elif self.leader in other.nodes and abs(origin - self.origin) < EXPIRY:
             # A message can only be late, so the earliest estimate is the best.
             self._origins.append(origin)

@@ -7,7 +7,10 @@ from typing import Literal
 
 from pydantic import Field
 
+from launch.runtime.live.pacing import Standing
 from launch.scenario.schema import Scenario
+from nodes.signals.limits import MAX_SENSORS
+from nodes.signals.live.discovery import Stream
 from nodes.wire.manifest import Name, Record
 
 #: What hosts need not agree on. The manifest's fingerprint speaks for the source.
@@ -34,6 +37,11 @@ class Presence(Record):
     speed: float | None = Field(None, ge=1e-9, le=1e6)
     #: Whether its nodes are through, so that it is about to leave.
     done: bool = False
+    #: Before a live run: whether it is still listening to its server, and the streams it knows of.
+    searching: bool = False
+    streams: tuple[Stream, ...] = Field((), max_length=MAX_SENSORS)
+    #: During one: how far it is.
+    standing: Standing | None = None
 
 
 def scenario_fingerprints(scenario: Scenario) -> dict[str, str]:

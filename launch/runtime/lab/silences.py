@@ -30,9 +30,11 @@ class Silences:
         self._past: deque[Outage] = deque(maxlen=_REMEMBERED)
         self._looked = time.monotonic()
 
-    def heard(self, speaker: str | None) -> None:
+    def heard(self, speaker: str | None, leaving: bool = False) -> None:
         now = self._clock.now()
         self._heard[speaker] = time.monotonic(), now
+        if leaving:
+            del self._heard[speaker]
         if (since := self._silent.pop(speaker, None)) is not None:
             self._past.append(Outage(since=since, until=now, node=speaker))
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from broker.errors import BrokerError
-from launch.errors import PluginError, RunError, describe
+from launch.errors import PluginError, RunError, ScenarioError, describe
 from launch.runtime.processes.messages import Account, Job, News, Progress
 from launch.runtime.processes.zygote import Zygote
 
@@ -55,7 +55,7 @@ class Child:
             self.progress = message
         elif isinstance(message, Account):
             self.account, self.accounts = message, self.accounts + 1
-        elif isinstance(message, BrokerError | PluginError):
+        elif isinstance(message, BrokerError | PluginError | ScenarioError):
             self._fail(message)
         elif message is not None:
             who = f'node "{self.names[0]}"' + " or one beside it" * (len(self.names) > 1)

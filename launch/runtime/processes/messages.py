@@ -4,24 +4,29 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from broker.endpoint import Credentials, Endpoint
+from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
-from launch.network.layout import Edge
 from launch.results.folder import RunFolder
 from launch.results.traffic import Outage
 from nodes.clock import Pace
-from nodes.roles.sensor import Signal
+from nodes.media import Signal
 from nodes.specs import Life, NodeSpec
 from nodes.tally import Tally
 from nodes.wire.manifest import Manifest
 
 
 class Signals(Protocol):
-    """Where a worker's sensors read their samples."""
+    """Where a worker's sensors read their samples, which scoring takes for the original."""
+
+    @property
+    def clipped(self) -> int | None: ...
 
     def signal(self, sensor: str) -> Signal: ...
+
+    def windows(self, cluster: int, generation: int) -> Floats: ...
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,16 @@ class Progress:
     undecoded: int = 0
     #: Whether any of its nodes is without the broker.
     cut_off: bool = False
+    #: Where its receiver serves SeedLink.
+    serving: str | None = None
+
+
+class Unheard(NamedTuple):
+    """A neighbour's topic on which nothing has come yet, not even a probe."""
+
+    speaker: str
+    hearer: str
+    topic: str
 
 
 @dataclass(frozen=True)
@@ -82,7 +97,7 @@ class Account:
     """A worker's counts. They are sent when asked for, and as its last word."""
 
     tallies: dict[str, Tally] = field(default_factory=dict)
-    unheard: tuple[Edge, ...] = ()
+    unheard: tuple[Unheard, ...] = ()
     outages: tuple[Outage, ...] = ()
     #: The worker is about to stop, or to be killed as the timeline says.
     final: bool = False

@@ -10,7 +10,7 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from launch.sources import Original
-from nodes.roles.sensor import Signal
+from nodes.media import Signal
 from nodes.wire.manifest import Manifest
 
 
@@ -51,6 +51,10 @@ class Spooled:
     @property
     def notes(self) -> tuple[str, ...]:
         return self.hollow.notes
+
+    @property
+    def clipped(self) -> int:
+        return self.hollow.clipped
 
     def signal(self, sensor: str) -> Signal:
         read = self._mapped.signal(sensor)

@@ -7,11 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Collection
 
 from gfcore.decoders.base import Status
-from launch.network.layout import Edge
 from launch.network.plan import Plan
 from launch.results.traffic import Outage
 from launch.runtime.processes.child import Child
-from launch.runtime.processes.messages import Job, Order, Progress
+from launch.runtime.processes.messages import Job, Order, Progress, Unheard
 from launch.runtime.processes.zygote import Zygote
 from nodes.clock import Pace, SignalClock
 from nodes.specs import Life, Role
@@ -84,16 +83,14 @@ class Supervisor:
         tallies = [tally for child in self._children for tally in child.account.tallies.values()]
         return sum(tally.sent for tally in tallies), sum(tally.sent_bytes for tally in tallies)
 
-    def through(self, names: Collection[str] | None = None) -> bool:
-        """Whether these nodes, or all, are finished or dead for good."""
-        waiting = [group for group, lives in self._unborn.items() if lives]
-        waiting += [c.names for c in self._children if c.alive and not c.progress.finished]
-        return not any(names is None or group[0] in names for group in waiting)
+    def through(self) -> bool:
+        """Whether every node is finished, or dead for good."""
+        unborn = any(self._unborn.values())
+        return not unborn and all(progress.finished for progress in self.progress())
 
-    async def unheard(self) -> list[Edge]:
-        """The links on which nothing has come yet, not even a probe."""
+    async def unheard(self) -> list[Unheard]:
         await self._collect()
-        return [edge for child in self._children for edge in child.account.unheard]
+        return [each for child in self._children for each in child.account.unheard]
 
     async def run(self, over: Callable[[], bool]) -> None:
         """Keep to the timeline until `over`."""

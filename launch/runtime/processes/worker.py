@@ -6,7 +6,7 @@ import math
 import os
 import signal
 from collections import Counter, deque
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from functools import partial
 from multiprocessing.connection import Connection as Pipe
 from pathlib import Path
@@ -19,13 +19,13 @@ from gfcore.decoders.base import Status
 from launch.errors import PluginError, RunError, describe
 from launch.plugins import blame
 from launch.results.traffic import Outage
-from launch.runtime.processes.messages import Account, Job, Order, Progress, Setting
+from launch.runtime.processes.messages import Account, Job, Order, Progress, Setting, Unheard
+from launch.runtime.processes.receiving import open_receiver
 from launch.runtime.processes.spool import Spool
 from nodes.clock import SignalClock
 from nodes.driver import Driver
 from nodes.node import Node
 from nodes.specs import NodeSpec, Role
-from nodes.storage.recorder import Recorder
 from nodes.wire.packet import PacketCodec
 
 #: Seconds between probes, and until a topic that stays silent counts as denied.
@@ -60,6 +60,7 @@ class _Worker:
         self._stop = asyncio.Event()
         self._progress = Progress()
         self._progress_due = False
+        self._serving: str | None = None
         self._outages: deque[Outage] = deque(maxlen=_OUTAGES)
         #: Since when each node is without the broker.
         self._cut_off: dict[str, float] = {}
@@ -67,9 +68,10 @@ class _Worker:
     async def serve(self) -> None:
         try:
             codec = PacketCodec(self._setting.run, self._setting.manifest)
-            self._drivers = {spec.name: self._build(spec, codec) for spec in self._job.specs}
-            asyncio.get_running_loop().add_reader(self._pipe.fileno(), self._obey)
-            async with asyncio.TaskGroup() as tasks:
+            async with AsyncExitStack() as exits, asyncio.TaskGroup() as tasks:
+                for spec in self._job.specs:
+                    self._drivers[spec.name] = await self._build(spec, codec, exits)
+                asyncio.get_running_loop().add_reader(self._pipe.fileno(), self._obey)
                 for name, driver in self._drivers.items():
                     tasks.create_task(self._drive(name, driver), name=name)
                 if self._job.life.until < math.inf:
@@ -80,14 +82,14 @@ class _Worker:
         # Without waiting for a decode that was interrupted.
         os._exit(0)
 
-    def _build(self, spec: NodeSpec, codec: PacketCodec) -> Driver:
-        signals, folder = self._setting.signals, self._setting.folder
-        signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
-        node = Node(spec, codec, signal, self._job.life, self._job.sequence)
+    async def _build(self, spec: NodeSpec, codec: PacketCodec, exits: AsyncExitStack) -> Driver:
+        job, signals, folder = self._job, self._setting.signals, self._setting.folder
         if spec.role is Role.RECEIVER and folder:
-            recorder = Recorder(node, folder.capture(spec.name), folder.journal(spec.name))
+            receiver = open_receiver(spec, codec, job.life, folder)
+            node, recorder, self._serving = await exits.enter_async_context(receiver)
             return Driver(node, self._topics, self._clock, recorder)
-        return Driver(node, self._topics, self._clock)
+        signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
+        return Driver(Node(spec, codec, signal, job.life, job.sequence), self._topics, self._clock)
 
     async def _drive(self, name: str, driver: Driver) -> None:
         credentials = self._setting.credentials.get(name)
@@ -109,8 +111,7 @@ class _Worker:
                 await asyncio.sleep(PROBE_INTERVAL)
             await self._stop.wait()
             if driver.finished:
-                # What is still crossing a link gets its fate too.
-                driver.advance(math.inf)
+                driver.drain()
             running.cancel()
 
     async def _check_own_topics(
@@ -189,6 +190,7 @@ class _Worker:
             sum((driver.decoded for driver in drivers if driver.decoded), Counter[Status]()),
             sum(driver.undecoded for driver in drivers),
             bool(self._cut_off),
+            self._serving,
         )
         if progress != self._progress:
             self._progress = progress
@@ -196,7 +198,11 @@ class _Worker:
 
     def _account(self, final: bool = False) -> None:
         drivers = self._drivers.items()
-        unheard = tuple((other, name) for name, driver in drivers for other in driver.unheard)
+        unheard = tuple(
+            Unheard(speaker, name, topic)
+            for name, driver in drivers
+            for topic, speaker in driver.unheard.items()
+        )
         lasting = (Outage(since=since, node=name) for name, since in self._cut_off.items())
         tallies = {name: driver.node.tally for name, driver in drivers}
         self._send(Account(tallies, unheard, (*self._outages, *lasting), final))

@@ -1,0 +1,74 @@
+"""The latest live windows, in the spool: the launcher writes them, and sensors read them."""
+
+import os
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from gfcore.arrays import Floats
+from nodes.wire.manifest import ArrayManifest
+
+#: Ahead of a window's samples: its generation plus one, or 0 where there is none.
+_TAG = struct.Struct("<q")
+
+
+@dataclass(frozen=True)
+class Ring:
+    """`slots` generations of this host's sensors. A window is written once, and never changes."""
+
+    descriptor: int
+    manifest: ArrayManifest
+    #: Each sensor's place within a generation.
+    rows: dict[str, int]
+    slots: int
+    #: Scoring asks this of any original, and nobody counts it here.
+    clipped: None = None
+
+    def write(self, sensor: str, generation: int, samples: Floats) -> None:
+        # The tag comes last, so that no reader takes a window that is half written.
+        offset = self._offset(sensor, generation)
+        os.pwrite(self.descriptor, _TAG.pack(0) + samples.astype(float).tobytes(), offset)
+        os.pwrite(self.descriptor, _TAG.pack(generation + 1), offset)
+
+    def holds(self, sensor: str, generation: int) -> bool:
+        if sensor not in self.rows:
+            return False
+        tag = os.pread(self.descriptor, _TAG.size, self._offset(sensor, generation))
+        return tag == _TAG.pack(generation + 1)
+
+    def read(self, sensor: str, generation: int) -> Floats:
+        """The (L,) samples of a window, all NaN if it is not here."""
+        length = len(self.manifest.span(generation))
+        if self.holds(sensor, generation):
+            offset = self._offset(sensor, generation) + _TAG.size
+            data = os.pread(self.descriptor, 8 * length, offset)
+            if self.holds(sensor, generation):
+                return np.frombuffer(data).copy()
+        return np.full(length, np.nan)
+
+    def signal(self, sensor: str) -> "LiveSignal":
+        return LiveSignal(self, sensor)
+
+    def windows(self, cluster: int, generation: int) -> Floats:
+        """The (N, L) windows of one cluster's generation."""
+        traces = (self.manifest.traces[member] for member in self.manifest.clusters[cluster])
+        return np.array([self.read(trace.node, generation) for trace in traces])
+
+    def _offset(self, sensor: str, generation: int) -> int:
+        place = generation % self.slots * len(self.rows) + self.rows[sensor]
+        return place * (_TAG.size + 8 * self.manifest.window)
+
+
+@dataclass(frozen=True)
+class LiveSignal:
+    """One sensor's signal. Its spans are whole windows."""
+
+    ring: Ring
+    sensor: str
+
+    def __call__(self, span: range) -> Floats:
+        return self.ring.read(self.sensor, span.start // self.ring.manifest.window)
+
+    def ready(self, span: range) -> bool:
+        return self.ring.holds(self.sensor, span.start // self.ring.manifest.window)

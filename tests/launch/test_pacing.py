@@ -1,0 +1,66 @@
+"""The clock of a live run, on made-up time."""
+
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from launch.runtime.live.pacing import Pacer, Standing, joint_frontier
+from nodes.clock import Pace
+
+PACER = Pacer(speed=1.0, haste=10.0, slack=5.0, end=math.inf)
+
+
+def follow(frontiers, seconds, pacer=PACER, busy=lambda moment: False):
+    """The clock's reading after so many seconds, and how many paces that took."""
+    pace, paces = pacer.standing(0.0, 0.0), 0
+    for step in range(50 * seconds):
+        moment = step / 50
+        own = Standing.of(pace.reading(moment), frontiers(moment), busy(moment))
+        if revised := pacer.revised(pace, moment, [own]):
+            assert revised.reading(moment) == pytest.approx(pace.reading(moment))
+            pace, paces = revised, paces + 1
+    return pace.reading(seconds), paces
+
+
+def test_it_runs_evenly_with_records_in_real_time():
+    reading, paces = follow(lambda moment: [3 * (moment // 3)] * 5, 60)
+    assert reading == pytest.approx(60) and paces < 25
+
+
+def test_it_follows_data_that_are_played_fast():
+    assert 480 - 1 <= follow(lambda moment: [8 * moment], 60)[0] <= 480 + 5
+
+
+def test_it_stands_through_an_outage_and_then_catches_up():
+    def frontiers(moment):
+        return [10.0 if 10 < moment < 100 else moment]
+
+    assert follow(frontiers, 99)[0] == pytest.approx(15, abs=0.1)
+    assert follow(frontiers, 115)[0] == pytest.approx(115, abs=0.2)
+
+
+@pytest.mark.parametrize("odd", [-1e6, 0.0, 1e6])
+def test_no_single_station_sets_the_pace(odd):
+    assert follow(lambda moment: [moment, odd, moment], 30)[0] == pytest.approx(30, abs=0.2)
+
+
+def test_it_waits_for_a_busy_receiver_and_runs_past_the_end():
+    assert follow(lambda _: [1000.0], 20, busy=lambda moment: moment >= 2)[0] == pytest.approx(20)
+    assert follow(lambda _: [9.99], 60, Pacer(1.0, 10.0, 5.0, end=10.0))[0] > 60
+
+
+def test_hosts_count_by_their_stations_and_jump_to_the_latest_clock():
+    hosts = [Standing(frontier=10, flowing=3), Standing(frontier=99, flowing=1), Standing(clock=7)]
+    assert joint_frontier(hosts) == 10 and joint_frontier(hosts[2:]) is None
+    assert PACER.revised(PACER.standing(0.0, 0.0), 1.0, hosts).reading(1.0) == 7
+
+
+@given(*[st.floats(0, 100)] * 4)
+def test_a_pace_reaches_a_time_at_the_moment_that_it_names(start, goal, limit, wanted):
+    pace = Pace(5.0, 2.0, start, 7.0, goal, limit)
+    if (moment := pace.moment(wanted)) == math.inf:
+        assert pace.reading(1e9) < wanted
+    else:
+        assert pace.reading(moment) == pytest.approx(max(wanted, start), abs=1e-9)
