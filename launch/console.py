@@ -147,7 +147,8 @@ def _receiver_lines(name: str, receiver: dict[str, Any], late: int) -> Iterator[
     for decoder, totals in receiver["decoders"].items():
         refused = totals["remarks"].get(REFUSED)
         yield (
-            f"  {'*' if decoder == receiver['decoder'] else ' '} {decoder:<{width}} "
+            f"  {'*' if decoder == receiver['decoder'] else ' '} "
+            f"{wording.decoder(receiver, decoder):<{width}} "
             f"{wording.share(totals['bit_exact_share']):>7} bit-exact   {wording.quality(totals)}"
             + "   (failed: see the warning)" * any(r.startswith(FAILED) for r in totals["remarks"])
             + (f"   (refused {refused}: too many solutions)" if refused else "")

@@ -8,10 +8,11 @@ from typing import Any
 from gfcore.decoders import decoder_names
 from launch.results.description import Description
 from launch.results.folder import RunFolder
-from launch.results.playback import keeps_step, play, start_of
+from launch.results.playback import keeps_step, play
 from launch.results.scoring.account import Account
-from launch.sources import Original
+from launch.results.scoring.scored import Original
 from nodes.storage.records import RecordReader
+from nodes.storage.rotation import first_whole_generation
 
 
 @dataclass
@@ -30,8 +31,11 @@ def compare_decoders(
 ) -> Comparison:
     comparison, capture = Comparison(), folder.capture(receiver)
     settings = description.receivers[receiver]
+    # Layers need no decoder.
+    if description.manifest.layers:
+        return comparison
     # With the capture's start rotated away, the others would not see the same packets.
-    if start_of(capture):
+    if first_whole_generation(capture, description.manifest, settings):
         return comparison
     for decoder in decoder_names(description.manifest.kind):
         if decoder == settings.decoder:

@@ -16,7 +16,7 @@ from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Report
 from nodes.node import Node
 from nodes.schemes import SCHEMES
-from nodes.specs import DecodeSpec, FeedbackSpec, Life, Neighbour, NodeSpec, Role, SendSpec
+from nodes.specs import DecodeSpec, FeedbackSpec, Neighbour, NodeSpec, Role, SendSpec
 from nodes.wire.manifest import Manifest, Name, Record
 from nodes.wire.packet import PacketCodec
 
@@ -122,8 +122,8 @@ class Description(Record):
     def write(self, path: Path) -> None:
         write_json(path, self.model_dump(mode="json"))
 
-    def receiver_node(self, name: str, since: float = 0.0, **changes: Any) -> Node:
-        """A receiver that is ready to hear its capture, for the windows that end after `since`."""
+    def receiver_node(self, name: str, first: int = 0, **changes: Any) -> Node:
+        """A receiver that is ready to hear its capture, from generation `first` on."""
         decode = self.receivers[name].model_copy(update=changes)
         hears = {sender: Neighbour() for sender, hearer in self.links if hearer == name}
         keep = decode.timeout + decode.backfill
@@ -137,7 +137,7 @@ class Description(Record):
             feedback=FeedbackSpec(decode.timeout, keep) if self.manifest.feedback else None,
         )
         codec = PacketCodec(self.run, self.manifest)
-        return Node(spec, codec, life=Life(since), first=self.manifest.ended(since))
+        return Node(spec, codec, first=first)
 
 
 def write_json(path: Path, data: object) -> None:

@@ -116,15 +116,20 @@ class RunFolder:
         stem: str,
         overwrite: bool = False,
         *,
-        receivers: Iterable[str] = (),
+        receivers: Collection[str] = (),
         inputs: Iterable[Path] = (),
+        streams: Collection[str] = (),
     ) -> "RunFolder":
-        """Make `out`, or a new folder under runs/, ready for a run. Other files there are kept."""
+        """Make `out`, or a new folder under runs/, ready for a run. Other files there are kept.
+
+        `streams` are the ids of a live run's traces.
+        """
         with _opened(out, stem) as path:
             folder, ours = cls(path), provenance.of_run(path)
             outputs = [folder.summary, folder.windows, folder.report]
             outputs += [folder.description, folder.traffic]
             outputs += [file for name in receivers for file in provenance.of_receiver(path, name)]
+            outputs += provenance.of_live_run(path, receivers, streams)
             check_outputs(path, outputs, ours, inputs, overwrite)
             parts = [path / "decoded", path / "capture", folder.journals]
             for part in filter(_present, parts):

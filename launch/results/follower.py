@@ -1,9 +1,10 @@
 """Reading one receiver's journal as it grows, and knowing how much of it is needed no more."""
 
-import io
 from collections import deque
 from collections.abc import Iterator
 from typing import BinaryIO
+
+from pydantic import NonNegativeInt
 
 from launch.results.description import Description
 from launch.results.folder import RunFolder
@@ -12,6 +13,17 @@ from launch.results.scoring.scored import Scored
 from nodes.results import from_journal_record
 from nodes.storage.capture import Stop, as_record
 from nodes.storage.records import RecordTail, RecordWriter, segments
+from nodes.wire.manifest import Record
+
+
+class Progress(Record):
+    """How far one receiver's outputs have been written for good."""
+
+    #: The first generation that is not in its file in decoded/, and that file's bytes.
+    decoded: NonNegativeInt = 0
+    size: NonNegativeInt = 0
+    #: The first that is not in windows.csv.
+    rows: NonNegativeInt = 0
 
 
 class Follower:
@@ -24,11 +36,11 @@ class Follower:
         folder: RunFolder,
         description: Description,
         file: BinaryIO,
-        first: int,
+        begun: Progress,
     ) -> None:
-        self.name, self.account = name, account
+        self.name, self.account, self.begun = name, account, begun
         self.journal = RecordTail(folder.journal(name))
-        self.writer = account.output.writer(file, description.receivers[name], first)
+        self.writer = account.output.writer(file, description.receivers[name], begun.decoded)
         self._file, self._generations = file, description.manifest.generations
         self._decodes = min((part.first for part in segments(folder.journal(name))), default=0)
         #: For each later segment of the journal: its start, and the newest generation before it.
@@ -46,16 +58,16 @@ class Follower:
             yield from self.account.add(results)
 
     def consumed(self) -> tuple[int, int] | None:
-        """A new position in the journal before which every generation is settled."""
+        """A new position in the journal before which every generation is in the file."""
         position = None
-        while self._starts and self._starts[0][1] < self.account.settling.next:
+        while self._starts and self._starts[0][1] < self.writer.written:
             position = self._starts.popleft()[0]
         return position
 
-    def secure(self) -> tuple[int, int]:
-        """Write all that is settled. Returns the next generation, and the size of the file."""
-        self.writer.flush()
-        return self.account.settling.next, self._file.seek(0, io.SEEK_END)
+    def progress(self) -> Progress:
+        self._file.flush()
+        rows = max(self.account.settling.next, self.begun.rows)
+        return Progress(decoded=self.writer.written, size=self._file.tell(), rows=rows)
 
     def mark_end(self, folder: RunFolder) -> None:
         """If the journal stops short, say so in the capture, so that a replay stops there too."""

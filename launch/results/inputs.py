@@ -6,6 +6,7 @@ from pathlib import Path
 
 from launch.network.plan import Plan
 from launch.results.folder import RunFolder
+from launch.results.media import output_of
 from nodes.signals.errors import SignalError
 from nodes.signals.paths import expand
 from nodes.specs import Role
@@ -29,7 +30,10 @@ def claim_run(
 ) -> RunFolder:
     """The folder for a plan's run. `file` is where its scenario came from, if from a file."""
     receivers, inputs = plan.layout.having(Role.RECEIVER), inputs_of(plan.scenario.as_data(), file)
-    return RunFolder.claim(out, stem, overwrite, receivers=receivers, inputs=inputs)
+    streams = output_of(plan.manifest).streams if plan.manifest.live else ()
+    return RunFolder.claim(
+        out, stem, overwrite, receivers=receivers, inputs=inputs, streams=streams
+    )
 
 
 def _patterns(data: object, wanted: bool = False) -> Iterator[str]:

@@ -11,18 +11,17 @@ from launch.errors import RunError
 from launch.results.comparison import Comparison, compare_decoders
 from launch.results.description import Description, read_stored, write_json
 from launch.results.folder import RunFolder
-from launch.results.follower import Follower
+from launch.results.follower import Follower, Progress
 from launch.results.media import output_of
 from launch.results.report import MAX_CHARTED, write_report
 from launch.results.scoring.account import Account
-from launch.results.scoring.scored import Scored
+from launch.results.scoring.scored import Original, Scored
 from launch.results.summary import summarise
 from launch.results.traffic import Traffic
 from launch.results.windows import WindowTable, rows
-from launch.sources import Original
 from nodes.results import from_journal_record
 from nodes.storage.records import RecordTail
-from nodes.wire.manifest import Index, Record
+from nodes.wire.manifest import Record
 
 #: Wall-clock seconds between looks at the journals, and at least between a live run's pages.
 READ_INTERVAL, PAGE_INTERVAL = 0.25, 2.0
@@ -37,8 +36,7 @@ class Bookmark(Record):
 
     #: The bytes of windows.csv.
     rows: int = 0
-    #: By receiver: its next generation, and the bytes of its file in decoded/.
-    receivers: dict[str, tuple[Index, int]] = {}  # noqa: RUF012 (pydantic copies it)
+    receivers: dict[str, Progress] = {}  # noqa: RUF012 (pydantic copies it)
 
 
 class Outputs:
@@ -55,12 +53,13 @@ class Outputs:
         self._folder, self._original = folder, original
         self._next_read = self._next_pages = 0.0
         self._files = ExitStack()
-        mark = Bookmark(receivers={name: (first, 0) for name, first in (firsts or {}).items()})
+        mark = Bookmark(receivers={name: Progress(decoded=g) for name, g in (firsts or {}).items()})
         if folder.bookmark.exists():
             mark = read_stored(folder.bookmark, Bookmark)
+            first = max((progress.decoded for progress in mark.receivers.values()), default=0)
             description = description.noting(
                 "the run was resumed: windows.csv and decoded/ are whole, but the totals begin "
-                f"at generation {max((first for first, _ in mark.receivers.values()), default=0):,}"
+                f"at generation {first:,}"
             )
         self._description = description
         with self._writing():
@@ -68,7 +67,7 @@ class Outputs:
             self._table = WindowTable(folder.windows, measure, mark.rows)
             self._files.callback(self._table.close)
             self._followers = {
-                name: self._follow(name, index < MAX_CHARTED, *mark.receivers.get(name, (0, 0)))
+                name: self._follow(name, index < MAX_CHARTED, mark.receivers.get(name, Progress()))
                 for index, name in enumerate(description.receivers)
             }
 
@@ -120,12 +119,12 @@ class Outputs:
                 folder.remove_journals(description.receivers)
         return summary
 
-    def _follow(self, name: str, charted: bool, first: int, size: int) -> Follower:
-        account = Account(self._description, name, self._original, first, charted)
+    def _follow(self, name: str, charted: bool, begun: Progress) -> Follower:
+        account = Account(self._description, name, self._original, begun.decoded, charted)
         path = self._folder.decoded(name, account.output.words.suffix)
         file = self._files.enter_context(path.open("ab"))
-        file.truncate(size)
-        return Follower(name, account, self._folder, self._description, file, first)
+        file.seek(file.truncate(begun.size))
+        return Follower(name, account, self._folder, self._description, file, begun)
 
     def _read(self) -> None:
         for follower in self._followers.values():
@@ -134,7 +133,8 @@ class Outputs:
     def _write(self, follower: Follower, generations: Iterable[Scored]) -> None:
         for scored in generations:
             follower.writer.add(scored)
-            self._table.add(self._rows(follower.name, scored))
+            if scored.index >= follower.begun.rows:
+                self._table.add(self._rows(follower.name, scored))
             if self._table.held > _ROWS_HELD:
                 self._table.flush()
 
@@ -147,7 +147,7 @@ class Outputs:
             return
         self._table.flush()
         self._next_pages = 0.0
-        places = {name: follower.secure() for name, follower in self._followers.items()}
+        places = {name: follower.progress() for name, follower in self._followers.items()}
         mark = Bookmark(rows=self._table.size, receivers=places)
         write_json(self._folder.bookmark, mark.model_dump())
         for follower, position in consumed.items():

@@ -1,8 +1,8 @@
 """Decoding a capture again, through the same receiver that made it."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
-from pathlib import Path
 
 from nodes.decoding import Decoding
 from nodes.events import ReadyGeneration
@@ -10,7 +10,7 @@ from nodes.node import Node
 from nodes.results import Result
 from nodes.specs import DecodeSpec
 from nodes.storage.capture import Restart, Stop, read_capture
-from nodes.storage.records import RecordReader, segments
+from nodes.storage.records import RecordReader
 from nodes.wire.manifest import Manifest
 
 
@@ -20,24 +20,30 @@ def play(
     """Yield each decode's results. Decoders forget and stop where the receiver's did.
 
     After the last record, time goes on `until` then, unless the capture says where it stopped.
-    Those places are counts of decodes, which only a node that is `in_step` with the run's shares.
+    A node that is `in_step` with the run's finds those places by its count of decodes, which is
+    exact; any other goes by their times.
     """
     marks = [entry for entry in read_capture(records) if isinstance(entry, Restart | Stop)]
-    restarts = {mark.decodes for mark in marks if isinstance(mark, Restart) and in_step}
-    last = latest = math.inf
+
+    def place(mark: Restart | Stop) -> float:
+        return mark.decodes if in_step else math.nextafter(mark.time, math.inf)
+
+    restarts = deque(place(mark) for mark in marks if isinstance(mark, Restart))
+    end = math.inf
     # A stop that a restart follows was resumed.
     if marks and isinstance(stop := marks[-1], Stop):
-        until = math.inf
-        last, latest = (stop.decodes, math.inf) if in_step else (math.inf, stop.time)
+        end, until = place(stop), math.inf
     if node.codec.manifest.samples is None and until == math.inf:
         # It has no last generation, at which time would end.
         decode = node.spec.decode
         until = last_time(records) + decode.timeout + decode.backfill
     decoding = Decoding(node.spec.decode, node.codec)
     for count, ready in enumerate(_releases(node, records, until)):
-        if count in restarts:
+        now = count if in_step else ready.time
+        while restarts and restarts[0] <= now:
+            restarts.popleft()
             decoding = Decoding(node.spec.decode, node.codec)
-        if count < last and ready.time <= latest:
+        if now < end:
             yield decoding.decode(ready)
 
 
@@ -45,14 +51,6 @@ def keeps_step(manifest: Manifest, *settings: DecodeSpec) -> bool:
     """Whether receivers with these settings would decode the same generations in the same order."""
     once = not manifest.feedback and not any(each.backfill for each in settings)
     return once or all(each == settings[0] for each in settings)
-
-
-def start_of(capture: Path) -> float:
-    """The signal time from which a capture is whole: 0, unless its start was rotated away."""
-    if not any(segment.first for segment in segments(capture)[:1]):
-        return 0.0
-    times = (entry.time for entry in read_capture(RecordReader.open(capture)))
-    return next(filter(math.isfinite, times), 0.0)
 
 
 def last_time(records: RecordReader) -> float:

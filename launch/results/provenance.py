@@ -7,7 +7,7 @@ of its own, and that of any version is recognised. In doubt, a file is the user'
 import glob
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,16 @@ def of_receiver(folder: Path, receiver: str) -> list[Path]:
     ]
 
 
+def of_live_run(folder: Path, receivers: Iterable[str], ids: Collection[str]) -> list[Path]:
+    """The further files of a live run of these streams: SDS day files, and a scenario for them."""
+    if not ids:
+        return []
+    archives = [folder / "input", *(folder / "archive" / file_name(name) for name in receivers)]
+    days = (path for archive in archives for path in archive.rglob("*.D.*"))
+    own = [path for path in days if re.sub(r"\.D\.\d{4}\.\d{3}$", "", path.name) in ids]
+    return [*own, folder / "input" / "stations.csv", folder / "input" / "scenario.toml"]
+
+
 def of_run(folder: Path) -> list[Path]:
     """The files of an earlier run, finished or not. Those that name the others come last."""
     description, summary = folder / "capture" / "run.json", folder / "summary.json"
@@ -60,8 +70,10 @@ def of_run(folder: Path) -> list[Path]:
         for name in record["receivers"] if isinstance(record["receivers"], dict) else ():
             other = ".mseed" if video else ".y4m"
             files += [path for path in of_receiver(folder, name) if path.suffix != other]
-            files += _day_files(folder / "archive" / file_name(name), record)
-        files += _day_files(folder / "input", record)
+    if (run := records[description]) and isinstance(run["receivers"], dict):
+        kept = _begins(folder / "input" / "scenario.toml", rb"# What the sensors of a live run")
+        live = of_live_run(folder, run["receivers"], _live_ids(run))
+        files += [path for path in live if kept or path.parent != folder / "input"]
     if _begins(folder / "windows.csv", rb"receiver,generation,source,start,samples,rank,status,"):
         files.append(folder / "windows.csv")
     if _begins(folder / "report.html", _PAGE):
@@ -109,15 +121,12 @@ def of_page(page: Path) -> list[Path]:
     return [path for path in files if path.is_file()] + [page]
 
 
-def _day_files(archive: Path, description: dict[str, Any]) -> list[Path]:
-    """The day files of a live run's own streams in an SDS archive."""
+def _live_ids(description: dict[str, Any]) -> set[str]:
     try:
         manifest = description["manifest"]
-        ids = {t["output_id"] for t in manifest["traces"]} if manifest.get("latency") else ()
+        return {trace["output_id"] for trace in manifest["traces"] if manifest.get("latency")}
     except (KeyError, TypeError, AttributeError):
-        return []
-    days = archive.rglob("*.D.*") if ids else ()
-    return [path for path in days if re.sub(r"\.D\.\d{4}\.\d{3}$", "", path.name) in ids]
+        return set()
 
 
 def _begins(path: Path, pattern: bytes) -> bool:

@@ -11,6 +11,7 @@ from typing import Any, Literal, Self
 
 from broker.links import LinkCounts
 from launch.network.layout import Edge
+from nodes.signals.live.station import StationState
 from nodes.specs import Role
 from nodes.tally import Tally
 from nodes.wire.manifest import Record
@@ -104,6 +105,8 @@ class Traffic(Record):
     links: tuple[LinkTraffic, ...] = ()
     nodes: dict[str, NodeTraffic] = {}  # noqa: RUF012 (pydantic copies it)
     outages: tuple[Outage, ...] = ()
+    #: By sensor, in a live run: what its station has sent.
+    stations: dict[str, StationState] = {}  # noqa: RUF012
     timing: Timing | None = None
 
     @classmethod
@@ -118,6 +121,7 @@ class Traffic(Record):
         uncounted: Collection[str] = (),
         outages: Sequence[Outage] = (),
         failure: str | None = None,
+        stations: Mapping[str, StationState] | None = None,
     ) -> Self:
         """Add up the lives of the nodes that ran here. `uncounted` ones left no last tally."""
         nodes = {
@@ -145,6 +149,7 @@ class Traffic(Record):
             links=tuple(links),
             nodes=nodes,
             outages=tuple(outages),
+            stations=dict(stations or {}),
             timing=timing,
         )
 

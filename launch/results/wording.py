@@ -26,6 +26,11 @@ def share(value: float) -> str:
     return f"{min(max(value, 0.001), 0.999) if 0 < value < 1 else value:.1%}"
 
 
+def decoder(receiver: dict[str, Any], name: str) -> str:
+    """Layers decode by themselves, whichever decoder is set."""
+    return "layered" if receiver["layers"] else name
+
+
 def measure_of(totals: dict[str, Any]) -> str:
     return "snr_db" if "snr_db" in totals else "psnr_db"
 

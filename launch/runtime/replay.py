@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from launch.errors import ScenarioError
 from launch.network.plan import check_decoder
@@ -13,14 +13,18 @@ from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.results.inputs import inputs_of
 from launch.results.outputs import Outputs
-from launch.results.playback import keeps_step, last_time, play, start_of
+from launch.results.playback import keeps_step, last_time, play
+from launch.results.scoring.scored import Original
 from launch.results.traffic import Traffic
+from launch.runtime.live.kept import kept_original
 from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Scenario
 from launch.sources import find_original
 from nodes.node import Node
 from nodes.results import as_journal_record, read_journal
 from nodes.storage.records import RecordReader, RecordWriter, segments
+from nodes.storage.rotation import first_whole_generation
+from nodes.wire.manifest import ArrayManifest
 from nodes.wire.messages import Fate
 
 
@@ -43,11 +47,19 @@ def replay(
     if out is not None and stored.description.resolve() == RunFolder(out).description.resolve():
         raise ScenarioError(f"--out {out} is the run that is being replayed; choose another folder")
     traffic, ends = _how_it_ended(stored, description)
-    starts = {name: start_of(stored.capture(name)) for name in description.receivers}
-    nodes = {name: description.receiver_node(name, since) for name, since in starts.items()}
-    original, notes = find_original(description.scenario, description.manifest)
+    firsts = {
+        name: first_whole_generation(stored.capture(name), manifest, decode)
+        for name, decode in description.receivers.items()
+    }
+    nodes = {name: description.receiver_node(name, first) for name, first in firsts.items()}
+    original, notes = _original(stored, description)
+    notes += [
+        f'the capture of "{name}" has lost its start, so its replay begins at generation {first:,}'
+        for name, first in firsts.items()
+        if first
+    ]
     captures = [part.path for name in nodes for part in segments(stored.capture(name))]
-    inputs = [*captures, *inputs_of(description.scenario)]
+    inputs = [*captures, stored.kept, *inputs_of(description.scenario)]
     folder = RunFolder.claim(out, "replay", overwrite, receivers=nodes, inputs=inputs)
     description.write(folder.description)
     for path in captures:
@@ -55,7 +67,7 @@ def replay(
     for name, node in nodes.items():
         in_step = keeps_step(manifest, recorded.receivers[name], node.spec.decode)
         until = ends.get(name, math.inf)
-        notes += _decode(node, folder, until, in_step and not starts[name], interrupted)
+        notes += _decode(node, folder, until, in_step and not firsts[name], interrupted)
     accounts = {
         name: account.model_copy(update={"packets": {f: nodes[name].tally.fates[f] for f in Fate}})
         for name, account in traffic.nodes.items()
@@ -64,9 +76,17 @@ def replay(
     update = {"nodes": traffic.nodes | accounts, "complete": traffic.complete and not interrupted()}
     description = description.noting(*notes)
     description.write(folder.description)
-    firsts = {name: manifest.ended(since) for name, since in starts.items()}
     outputs = Outputs(folder, description, original, firsts)
     return folder, outputs.finish(traffic.model_copy(update=update), compare, interrupted)
+
+
+def _original(stored: RunFolder, description: Description) -> tuple[Original | None, list[str]]:
+    manifest = description.manifest
+    if not manifest.live:
+        return find_original(description.scenario, manifest)
+    if kept := kept_original(stored.kept, cast(ArrayManifest, manifest)):
+        return kept, []
+    return None, [f"errors are not scored, as no input was kept in {stored.kept}"]
 
 
 def _how_it_ended(stored: RunFolder, description: Description) -> tuple[Traffic, dict[str, float]]:
@@ -98,8 +118,6 @@ def _decode(
             journal.write(as_journal_record(results))
             if interrupted():
                 break
-    if since := node.life.since:
-        yield f'the capture of "{name}" was rotated, so its replay begins at {since:.1f} s'
     if records.damaged:
         yield f'{records.damaged:,} damaged records of "{name}" were skipped'
     if records.cut_at is not None:

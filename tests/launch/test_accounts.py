@@ -57,7 +57,7 @@ def event(at, action="link", **keys):
             [f"timeline=[{event(4.5, 'restart_broker')}]"],
             "no packets",
             "broker loss",
-            "6 links → relay",
+            "6 links from sensors to relay",
         ),
         (["relay.budget=4"], "rank", "budget", "relay"),
         (["receiver.max_rank=1", "receiver.decoder=model"], "entropy", "max_rank", "receiver"),

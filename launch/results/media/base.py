@@ -31,8 +31,9 @@ class Writer(Protocol):
 
     def add(self, scored: "Scored") -> None: ...
 
-    def flush(self) -> None:
-        """Write what is held back."""
+    @property
+    def written(self) -> int:
+        """The generation before which nothing is held back."""
 
     def close(self) -> None: ...
 
@@ -49,6 +50,8 @@ class Output(Protocol):
     words: Words
     #: What `coding.range` is where the scenario leaves it open.
     default_range: object
+    #: The ids under which its signals are archived.
+    streams: set[str]
 
     def facts(self) -> dict[str, Any]:
         """Its part of the summary's `source`."""
@@ -62,7 +65,7 @@ class Output(Protocol):
     def labels(self, cluster: int, generation: int) -> list[tuple[str, str, int]]:
         """Each source's id, and its window's start and length."""
 
-    def blank(self, cluster: int, samples: Floats) -> Floats:
+    def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
         """(N, 1): what stands in where there is no output. Each cluster's windows come in turn."""
 
     def reference(self, samples: Floats, blank: Floats) -> Floats:

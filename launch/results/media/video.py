@@ -28,6 +28,7 @@ class VideoOutput:
 
     def __init__(self, manifest: ClipManifest) -> None:
         self.default_range: object = [0, 255]
+        self.streams: set[str] = set()
         self._manifest = manifest
 
     def facts(self) -> dict[str, Any]:
@@ -46,8 +47,8 @@ class VideoOutput:
             for frame in manifest.span(generation)
         ]
 
-    def blank(self, cluster: int, samples: Floats) -> Floats:
-        return np.full((len(samples), 1), float(GREY))
+    def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
+        return np.full((len(output), 1), float(GREY))
 
     def reference(self, samples: Floats, blank: Floats) -> Floats:
         return np.asarray(255.0**2 * (samples == samples).sum(axis=1))
@@ -80,7 +81,7 @@ class _Y4m:
     """Writes every frame of the clip: grey ones for those that were never decoded."""
 
     def __init__(self, manifest: ClipManifest, file: BinaryIO, first: int) -> None:
-        self._manifest, self._file, self._next = manifest, file, first
+        self._manifest, self._file, self.written = manifest, file, first
         if first == 0:
             rate, full = Fraction(*manifest.frame_rate), bool(manifest.full_range)
             file.write(y4m_header(manifest.height, manifest.width, rate, full))
@@ -89,19 +90,16 @@ class _Y4m:
         self._fill(scored.index)
         self._write(_decoded(self._manifest, scored))
 
-    def flush(self) -> None:
-        self._file.flush()
-
     def close(self) -> None:
         self._fill(self._manifest.generations)
 
     def _fill(self, until: int) -> None:
-        while self._next < until:
-            self._write(_frames(self._manifest, self._next, {}))
+        while self.written < until:
+            self._write(_frames(self._manifest, self.written, {}))
 
     def _write(self, frames: NDArray[np.uint8]) -> None:
         self._file.writelines(map(y4m_frame, frames))
-        self._next += 1
+        self.written += 1
 
 
 class _Stills:

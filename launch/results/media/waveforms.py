@@ -32,6 +32,7 @@ class WaveformOutput:
         self._manifest = manifest
         fixed = None if manifest.layers else "peak"
         self.default_range: object = "adaptive" if manifest.scaling == "adaptive" else fixed
+        self.streams = {trace.output_id for trace in manifest.traces}
         self._members = [list(cluster) for cluster in manifest.clusters]
         self._means = np.array([trace.mean for trace in manifest.traces])
         self._seen = np.zeros(len(manifest.traces))
@@ -55,10 +56,11 @@ class WaveformOutput:
             labels.append((trace.id, iso(time), max(0, stop - start)))
         return labels
 
-    def blank(self, cluster: int, samples: Floats) -> Floats:
+    def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
         """Each sensor's mean; for a live one, its mean so far."""
         members = self._members[cluster]
         if self._manifest.live:
+            samples = output if truth is None else np.where(np.isnan(truth), output, truth)
             self._seen[members] += (samples == samples).sum(axis=1)
             excess = np.nansum(samples - self._means[members, None], axis=1)
             self._means[members] += excess / np.maximum(self._seen[members], 1)
@@ -68,7 +70,7 @@ class WaveformOutput:
         return np.asarray(np.nansum((samples - blank) ** 2, axis=1))
 
     def writer(self, file: BinaryIO, settings: DecodeSpec, first: int) -> "_Miniseed":
-        return _Miniseed(self._manifest, file, settings.integer_gain)
+        return _Miniseed(self._manifest, file, settings.integer_gain, first)
 
     def judges(self, trigger: Trigger) -> list[Watcher]:
         return [_Triggering(self._manifest, trigger)]
@@ -92,7 +94,10 @@ def _about_means(manifest: ArrayManifest, scored: "Scored") -> Floats:
 class _Miniseed:
     """Writes a block of generations at a time, trace by trace. Estimated samples are flagged."""
 
-    def __init__(self, manifest: ArrayManifest, file: BinaryIO, gain: float | None) -> None:
+    def __init__(
+        self, manifest: ArrayManifest, file: BinaryIO, gain: float | None, first: int
+    ) -> None:
+        self.written = first
         self._manifest, self._file, self._gain = manifest, file, gain
         most = min(_TRACE_BLOCK, _BLOCK // len(manifest.traces))
         #: Generations in a block. Blocks begin at multiples of it, whenever results come.
@@ -104,16 +109,16 @@ class _Miniseed:
     def add(self, scored: "Scored") -> None:
         block, place = divmod(scored.index, self._block)
         if block != self._held:
-            self.flush()
+            self._flush()
         self._held, start = block, place * self._manifest.window
         for result in scored.results:
             members = list(self._manifest.clusters[result.cluster])
             self._samples[members, start : start + result.samples.shape[1]] = result.samples
             self._estimated[members, place] = [s is Status.ESTIMATED for s in result.status]
         if place == self._block - 1:
-            self.flush()
+            self._flush()
 
-    def flush(self) -> None:
+    def _flush(self) -> None:
         if self._held is None:
             return
         manifest, gain, start = self._manifest, self._gain, self._held * self._samples.shape[1]
@@ -130,11 +135,11 @@ class _Miniseed:
                     estimated=flags.repeat(manifest.window)[own] if flags.any() else False,
                 )
             )
+        self.written = (self._held + 1) * self._block
         self._samples[:], self._estimated[:], self._held = np.nan, False, None
-        self._file.flush()
 
     def close(self) -> None:
-        self.flush()
+        self._flush()
 
 
 class _Triggering:
@@ -144,8 +149,8 @@ class _Triggering:
 
     def add(self, scored: "Scored") -> None:
         original, decoded = _about_means(self._manifest, scored)
-        # What was lost is the mean, as for the SNR; what was never recorded is a gap in both.
-        self._triggers.add(original, np.where(np.isnan(decoded), 0 * original, decoded))
+        # What was lost is the mean, as for the SNR; what the original lacks is a gap in both.
+        self._triggers.add(original, np.where(np.isnan(decoded), 0, decoded) + 0 * original)
 
     def close(self) -> dict[str, Any]:
         return self._triggers.close()

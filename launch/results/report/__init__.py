@@ -49,6 +49,7 @@ def write_report(
         map=network.draw(description, summary["links"]),
         links=tables.links(description, summary["links"]),
         nodes=tables.nodes(description, summary["nodes"]),
+        intake=tables.intake(summary["stations"]),
         scenario=json.dumps(summary["scenario"], indent=2, ensure_ascii=False),
     )
     write_whole(path, page)

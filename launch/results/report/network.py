@@ -40,12 +40,13 @@ def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any
     edges.sort(key=lambda edge: places[edge[1]].role is Role.SENSOR)
     # Receivers and relays are named first.
     order = sorted(places, key=lambda name: -list(Role).index(places[name].role))[:MAX_NAMES]
-    fitting = {size: _fitting(order, at, width, height) for size, width in WIDTHS.items()}
+    sides = {name: _side(places[name].role, at[name][0]) for name in order}
+    fitting = {size: _fitting(sides, at, width, height) for size, width in WIDTHS.items()}
     return {
         "height": round(height, 3),
         "nodes": [{"name": n, "role": place.role, "at": at[n]} for n, place in places.items()],
         "names": [
-            {"name": name, "at": at[name], "sizes": sizes}
+            {"name": name, "at": at[name], "sizes": sizes, "side": sides[name]}
             for name in order
             if (sizes := [size for size in WIDTHS if name in fitting[size]])
         ],
@@ -69,15 +70,24 @@ def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any
     }
 
 
-def _fitting(names: list[str], at: dict[str, list[float]], width: float, height: float) -> set[str]:
+def _side(role: Role, x: float) -> str:
+    """Where a node's name goes: clear of its links, which mostly run north."""
+    return "below" if role is Role.SENSOR else "right" if x <= 50 else "left"
+
+
+def _fitting(
+    sides: dict[str, str], at: dict[str, list[float]], width: float, height: float
+) -> set[str]:
     """The names that can be written, in this order, with none on top of another."""
     boxes: dict[str, tuple[float, float, float, float]] = {}
-    for name in names:
+    for name, side in sides.items():
         length = sum(_LETTER * (1 + (unicodedata.east_asian_width(c) in "WF")) for c in name) + 6
-        # The page wraps a name at half the map's width, and slides it so that it stays inside.
-        across, lines = min(length, width / 2), -(-length // (width / 2))
+        # The page wraps a name at nearly half the map's width, and slides one below to stay inside.
+        across, lines = min(length, 0.47 * width), -(-length // (0.47 * width))
         share, y = at[name][0] / 100, at[name][1] / 100 * width * height
-        left = share * (width - across)
+        x = share * width
+        left = {"below": x - share * across, "right": x + 10, "left": x - 10 - across}[side]
+        y += 8 if side == "below" else -12
         box = left, left + across, y, y + lines * _LINE
         if not any(
             box[0] < other[1] and other[0] < box[1] and box[2] < other[3] and other[2] < box[3]

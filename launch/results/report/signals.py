@@ -26,7 +26,7 @@ def _traces(sketch: dict[str, Any]) -> dict[str, Any]:
     lows = np.fmin.reduceat(sketch["lows"], starts, axis=2)
     highs = np.fmax.reduceat(sketch["highs"], starts, axis=2)
     scored = not np.isnan(lows[0]).all()
-    peaks = np.fmax.reduce(np.fmax(-lows, highs)[0 if scored else 1], axis=1, initial=0)
+    true, decoded = np.fmax.reduce(np.fmax(-lows, highs), axis=2, initial=0)
     edges = np.linspace(0, 100, bins + 1).round(2).tolist()
     panels = {
         panel: [
@@ -36,7 +36,7 @@ def _traces(sketch: dict[str, Any]) -> dict[str, Any]:
                 "spells": spells(sketch["status"][lane], edges) if index else [],
             }
             for lane, name in enumerate(sketch["names"])
-            for peak in [peaks[lane] or 1.0]
+            for peak in [true[lane] or decoded[lane] or 1.0]
         ]
         for index, panel in enumerate(("original", "decoded"))
         if index or scored

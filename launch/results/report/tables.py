@@ -39,6 +39,14 @@ _NODE_COUNTS = {
     "unusable": "Unusable",
     "restarts": "Restarts",
 }
+_INTAKE_COUNTS = {
+    "records": "Records",
+    "unusable": "Unusable records",
+    "missing": "Samples missing",
+    "late": "Too late",
+    "repeated": "Repeated",
+    "early": "Too early",
+}
 _ALWAYS = {
     "Sent",
     "Lost",
@@ -55,7 +63,7 @@ _ALWAYS = {
 def decoders(receiver: dict[str, Any]) -> list[dict[str, Any]]:
     """Each row has its counts by status too, for a bar."""
     table = _without_blanks(
-        {"Decoder": name + " (this run)" * (name == receiver["decoder"])}
+        {"Decoder": wording.decoder(receiver, name) + " (this run)" * (name == receiver["decoder"])}
         | _fidelity(totals)
         | {"Triggers found / missed / false": _triggers(totals)}
         | {"Remarks": ", ".join(f"{n:,} {remark}" for remark, n in totals["remarks"].items())}
@@ -107,6 +115,23 @@ def stations(states: dict[str, dict[str, Any]]) -> dict[str, Any]:
         for station in [states[name]]
     )
     return {"counts": {state: counts[state] for state in STATES if counts[state]}, "rows": rows}
+
+
+def intake(states: dict[str, dict[str, Any]]) -> Table:
+    """Each live station as its sensor sees it, with those in trouble first."""
+    order = sorted(states, key=lambda name: states[name]["condition"] == "flowing")
+    return _without_blanks(
+        {
+            "Station": name,
+            "State": station["condition"],
+            "Latency": "" if station["latency"] is None else f"{station['latency']:,.2f} s",
+            "Complete": wording.share(station["taken"] / due) if due else "",
+        }
+        | _counts(station, _INTAKE_COUNTS)
+        for name in order[:MAX_ROWS]
+        for station in [states[name]]
+        for due in [station["taken"] + station["missing"]]
+    )
 
 
 def loss_of(link: dict[str, Any]) -> float | None:

@@ -8,10 +8,9 @@ from launch.results.description import Description
 from launch.results.media import output_of
 from launch.results.scoring.history import History
 from launch.results.scoring.score import Score
-from launch.results.scoring.scored import Scored
+from launch.results.scoring.scored import Original, Scored
 from launch.results.scoring.stations import Stations
 from launch.results.scoring.versions import Generation, Settling
-from launch.sources import Original
 from nodes.results import Result
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -11,13 +12,21 @@ from gfcore.decoders.base import Status
 from launch.results.media.base import Output
 from launch.results.scoring.sums import Distortion, decibels
 from launch.results.scoring.versions import RECEIVER_DOWN, Generation, Versions
-from launch.sources import Original
 from nodes.results import Result
 
 #: From best to worst. Arrays hold a status as its index here.
 STATUSES = tuple(Status)
 ESTIMATED, LOST = STATUSES.index(Status.ESTIMATED), STATUSES.index(Status.LOST)
 _INDEX = {status: index for index, status in enumerate(STATUSES)}
+
+
+class Original(Protocol):
+    """The signal that was sent. NaN is a gap, or a station whose samples this host lacks."""
+
+    @property
+    def clipped(self) -> int | None: ...
+
+    def windows(self, cluster: int, generation: int) -> Floats: ...
 
 
 class Cause(StrEnum):
@@ -64,7 +73,7 @@ class Scored:
         for versions in generation.clusters:
             best = versions.best
             truth = original.windows(best.cluster, index) if original else None
-            blank = output.blank(best.cluster, best.samples if truth is None else truth)
+            blank = output.blank(best.cluster, truth, best.samples)
             self.clusters.append(Cluster(versions, truth, blank))
         self._output = output
         self.results = [versions.best for versions in generation.clusters]
@@ -100,11 +109,10 @@ class Scored:
         if np.isnan(stated).all():
             return stated
         error = stated * self.delivered
-        if self.scored.any():
-            return decibels(self.reference, error, self.delivered)
         # Without the original, its power is that of the output and the error together.
         heard = [self._output.reference(c.versions.best.samples, c.blank) for c in self.clusters]
-        return decibels(np.concatenate(heard) + error, error, self.delivered)
+        reference = np.where(self.scored > 0, self.reference, np.concatenate(heard) + error)
+        return decibels(reference, error, self.delivered)
 
     def distortion(self, quality: Quality, among: Mask | slice = slice(None)) -> Distortion:
         reference, error = self.reference[among].sum(), quality.error[among].sum()

@@ -11,10 +11,10 @@ from launch.results.comparison import Comparison
 from launch.results.description import Description
 from launch.results.media import output_of
 from launch.results.scoring.account import Account
+from launch.results.scoring.scored import Original
 from launch.results.summary import caveats
 from launch.results.summary.causes import causes
 from launch.results.traffic import Traffic
-from launch.sources import Original
 
 FORMAT = 1
 _PACKAGES = ("gfmesh", "numpy", "numba", "obspy", "msgpack", "aiomqtt")
@@ -77,7 +77,9 @@ def summarise(
         "sent": traffic.total("sent", description.senders),
         "sent_bytes": traffic.total("sent_bytes", description.senders),
         "air_time": traffic.air_time,
-        **traffic.model_dump(mode="json", include={"links", "nodes", "outages", "timing"}),
+        **traffic.model_dump(
+            mode="json", include={"links", "nodes", "outages", "stations", "timing"}
+        ),
         "scenario": scenario,
         "versions": _versions(),
     }
@@ -87,7 +89,7 @@ def _receiver(
     description: Description, traffic: Traffic, name: str, account: Account, others: Comparison
 ) -> dict[str, Any]:
     settings, totals = description.receivers[name], account.totals()
-    data = settings.model_dump() | totals
+    data = settings.model_dump() | {"layers": len(description.manifest.layers)} | totals
     data["causes"] = causes(description, traffic, name, account)
     data["decoders"] = {settings.decoder: totals} | others.totals
     data["failed_decoders"] = others.failures

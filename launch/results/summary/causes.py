@@ -13,13 +13,13 @@ from launch.results.description import Description
 from launch.results.scoring.account import Account
 from launch.results.scoring.score import Shortfall
 from launch.results.scoring.scored import Cause
-from launch.results.traffic import LinkTraffic, Traffic
+from launch.results.traffic import LinkTraffic, NodeTraffic, Traffic
 from launch.results.wording import counted, listed, stretch
 from nodes.specs import Role
 from nodes.wire.messages import Fate
 
-#: The places that are named for one cause, and the links into one node that are named singly.
-MAX_PLACES, MAX_SENDERS = 4, 3
+#: The places that are named for one cause, and the links of one hop that are named singly.
+MAX_PLACES, MAX_SINGLE = 4, 3
 
 _OF_WINDOWS = {
     Cause.RECEIVER_DOWN: "receiver down",
@@ -56,15 +56,18 @@ def causes(
     ]
     upstream = _upstream(description, receiver)
     links = [link for link in traffic.links if link.receiver in upstream and not link.feedback]
-    missing = [*_on_links(links), *_at_nodes(traffic, upstream)]
+    nodes = {name: node for name, node in traffic.nodes.items() if name in upstream}
+    edges = set(description.links)
+    mutual = {hearer for sender, hearer in edges if (hearer, sender) in edges}
+    missing = [*_on_links(description, links), *_at_nodes(nodes, mutual)]
     found += sorted(missing, key=lambda cause: -cause["packets"])
-    found += [*_given_up(traffic, upstream), *_absent(description, traffic, upstream)]
+    found += [*_given_up(nodes), *_absent(description, traffic, upstream)]
     if (most := description.receivers[receiver].max_rank) is not None:
         text = f"receiver.max_rank keeps only {counted(most, 'packet')} of a generation"
         found.append(_cause("max_rank", [receiver], text))
     elif traffic.complete and not any(cause["cause"] in _SILENCING for cause in found):
         found += _too_few(links, receiver, account, explained=bool(missing))
-    return found
+    return [*found, *_overheard_late(nodes, mutual)]
 
 
 def _cause(name: str, places: list[str], text: str, **counts: int) -> dict[str, Any]:
@@ -93,18 +96,23 @@ def _upstream(description: Description, receiver: str) -> set[str]:
     return reached
 
 
-def _on_links(links: list[LinkTraffic]) -> Iterator[dict[str, Any]]:
+def _on_links(description: Description, links: list[LinkTraffic]) -> Iterator[dict[str, Any]]:
+    """Links are taken hop by hop, from the receiver outwards; and one by one where few lost any."""
+    roles, order = {name: place.role for name, place in description.nodes.items()}, list(Role)
+    hops = defaultdict(list)
+    for link in links:
+        if link.sender in roles:
+            hops[roles[link.sender], roles[link.receiver]].append(link)
     for name, key in _OF_LINKS.items():
-        by_hearer = defaultdict(list)
-        for link in links:
-            if getattr(link, key):
-                by_hearer[link.receiver].append(link)
         places = {}
-        for hearer, group in by_hearer.items():
-            if len(group) > MAX_SENDERS:
-                groups = {f"{len(group):,} links → {hearer}": group}
-            else:
-                groups = {f"{link.sender} → {hearer}": [link] for link in group}
+        for hop in sorted(hops, key=lambda hop: (-order.index(hop[1]), -order.index(hop[0]))):
+            group = sorted(hops[hop], key=lambda link: -(getattr(link, key) or 0))
+            group = [link for link in group if getattr(link, key)]
+            groups = {f"{link.sender} → {link.receiver}": [link] for link in group}
+            if len(group) > MAX_SINGLE:
+                hearers = {link.receiver for link in group}
+                to = f"{hop[1]}s" if len(hearers) > 1 else hearers.pop()
+                groups = {f"{len(group):,} links from {hop[0]}s to {to}": group}
             for place, members in groups.items():
                 sent = sum(link.sent or 0 for link in members)
                 places[place] = sum(getattr(link, key) for link in members), sent
@@ -112,27 +120,41 @@ def _on_links(links: list[LinkTraffic]) -> Iterator[dict[str, Any]]:
             yield _of_packets(name, places, "on")
 
 
-def _at_nodes(traffic: Traffic, upstream: set[str]) -> Iterator[dict[str, Any]]:
-    nodes = {name: node for name, node in traffic.nodes.items() if name in upstream}
-    late = {
-        name: (node.packets[Fate.LATE], sum(node.packets.values()))
-        for name, node in nodes.items()
-        if node.packets and node.packets.get(Fate.LATE)
-    }
+def _at_nodes(nodes: dict[str, NodeTraffic], mutual: set[str]) -> Iterator[dict[str, Any]]:
     unsent = {
         name: (node.radio_overflowed, node.radio_overflowed + (node.sent or 0))
         for name, node in nodes.items()
         if node.radio_overflowed
     }
+    late = _late({name: node for name, node in nodes.items() if name not in mutual})
     for cause, places in {"late": late, "radio queue overflow": unsent}.items():
         if places:
-            yield _of_packets(cause, places, "at")
+            yield _of_packets(cause, dict(sorted(places.items(), key=lambda p: -p[1][0])), "at")
 
 
-def _given_up(traffic: Traffic, upstream: set[str]) -> Iterator[dict[str, Any]]:
+def _late(nodes: dict[str, NodeTraffic]) -> dict[str, tuple[int, int]]:
+    return {
+        name: (node.packets[Fate.LATE], sum(node.packets.values()))
+        for name, node in nodes.items()
+        if node.packets and node.packets.get(Fate.LATE)
+    }
+
+
+def _overheard_late(nodes: dict[str, NodeTraffic], mutual: set[str]) -> Iterator[dict[str, Any]]:
+    """Kept apart, since a sound mesh has these too."""
+    if late := _late({name: node for name, node in nodes.items() if name in mutual}):
+        packets = sum(count for count, _ in late.values())
+        text = (
+            f"late: {counted(packets, 'packet')} at {counted(len(late), 'node')} that hear each "
+            "other, where a neighbour's mix often comes after a node's own has left, at no cost"
+        )
+        yield _cause("late", list(late), text, packets=packets)
+
+
+def _given_up(nodes: dict[str, NodeTraffic]) -> Iterator[dict[str, Any]]:
     """What senders had kept for repair, and never got across."""
     for key, why in {"dropped": "past relay.keep_bytes", "expired": "as time ran out"}.items():
-        counts = {n: getattr(node, key) for n, node in traffic.nodes.items() if n in upstream}
+        counts = {name: getattr(node, key) for name, node in nodes.items()}
         if places := [name for name, count in counts.items() if count]:
             rows = sum(counts[name] for name in places)
             text = f"{counted(rows, 'row')} kept for repair at {listed(places, quoted=False)}"
@@ -141,7 +163,7 @@ def _given_up(traffic: Traffic, upstream: set[str]) -> Iterator[dict[str, Any]]:
 
 def _of_packets(name: str, places: dict[str, tuple[int, int]], word: str) -> dict[str, Any]:
     """`places` has the packets that went missing at each, and how many there were in all."""
-    order = sorted(places, key=lambda place: -places[place][0])
+    order = list(places)
     parts = [f"{places[p][0]:,} of {places[p][1]:,} packets {word} {p}" for p in order[:MAX_PLACES]]
     if rest := order[MAX_PLACES:]:
         parts.append(f"{sum(places[p][0] for p in rest):,} in {counted(len(rest), 'other place')}")

@@ -63,6 +63,9 @@ def of_run(description: Description, traffic: Traffic, running: bool) -> Iterato
         yield f"the broker itself lost {lost:,} deliveries, apart from emulated loss"
     if silent := [name for name, node in traffic.nodes.items() if node.sent is None]:
         yield f"{listed(silent)} ended without a last report, so some counts are unknown"
+    if late := [name for name, station in traffic.stations.items() if station.late]:
+        samples = sum(traffic.stations[name].late for name in late)
+        yield f"{counted(samples, 'sample')} of {listed(late)} came too late; raise source.latency"
     if dropping := [name for name, node in traffic.nodes.items() if node.dropped]:
         rows = counted(traffic.total("dropped", dropping), "row")
         yield f"{listed(dropping)} dropped {rows} kept for repair; raise relay.keep_bytes"
@@ -116,7 +119,7 @@ def _hidden_event(receiver: dict[str, Any]) -> str | None:
     if not receiver.get("loudest_window") or not 0.5 <= receiver["bit_exact_share"] < 1:
         return None
     window, decibels = receiver["loudest_window"], receiver["loudest_snr_db"]
-    held = f"they hold {receiver['bit_exact_energy_share'] or 0:.0%} of the signal's energy"
+    held = f"the bit-exact ones hold {receiver['bit_exact_energy_share'] or 0:.0%} of the energy"
     if not Status(window["status"]).bit_exact and decibels is not None and decibels < LOST_EVENT_DB:
         fate = "was lost" if window["status"] == Status.LOST else f"has {decibels:.1f} dB"
         return f"the loudest one, of {window['source']} at {window['start']}, {fate}; {held}"
