@@ -3,7 +3,7 @@ import pytest
 
 from launch.errors import ScenarioError
 from launch.runtime.live.kept import kept_original, write_scenario
-from launch.runtime.live.manifest import check_live, live_manifest
+from launch.runtime.live.manifest import check_live, live_manifest, outline_manifest
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.signals.errors import SignalError
@@ -55,6 +55,14 @@ def test_each_station_gets_a_seat_and_keeps_its_own_sample_times():
 def test_streams_that_make_no_run_are_refused(other, settings, message):
     with pytest.raises((ScenarioError, SignalError), match=message):
         live_manifest(scenario(**settings), [stream("XX.A..HHZ"), other])
+
+
+@pytest.mark.parametrize(
+    "channel, nodes", [("*Z", "A B"), (["HHZ", "HHN"], "A_HHN A_HHZ B_HHN B_HHZ")]
+)
+def test_listed_stations_name_their_nodes_with_no_server(channel, nodes):
+    manifest = outline_manifest(scenario(source__station=["XX.B", "xx.a"], source__channel=channel))
+    assert [trace.node for trace in manifest.traces] == nodes.split()
 
 
 def test_peak_is_refused_before_connecting():

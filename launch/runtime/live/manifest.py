@@ -1,5 +1,8 @@
 """From the streams that were found to the manifest of a live run."""
 
+import asyncio
+import re
+import time
 from collections import Counter
 from collections.abc import Iterable
 from datetime import datetime
@@ -12,20 +15,23 @@ from launch.errors import ScenarioError
 from launch.manifests import causal_manifest
 from launch.scenario.schema import Scenario
 from launch.scenario.source import Source
+from nodes.seedlink.address import Address
 from nodes.signals.assembly.selection import check_components
 from nodes.signals.assembly.sensors import output_ids, short_names
 from nodes.signals.errors import listing
 from nodes.signals.live.blocks import same_rate
-from nodes.signals.live.discovery import Stream
+from nodes.signals.live.discovery import Stream, find_streams
 from nodes.signals.recording import Channel
 from nodes.signals.segments import Codes, Segment, Sensor, show_time
-from nodes.signals.settings import to_ns
+from nodes.signals.settings import as_tuple, to_ns
 from nodes.wire.manifest import ArrayManifest
 
 #: The default latency is the longer of these: seconds, and twice the fullest record of 512 bytes.
 LATENCY, LATENCY_SAMPLES = 10.0, 1500
 #: Seconds by which a station may begin before most others. More is a stale record or a wrong clock.
 _EARLIEST = 120.0
+#: In Hz, where the true rate is not known yet and does not matter.
+_STAND_IN_RATE = 100.0
 
 
 def check_live(scenario: Scenario) -> None:
@@ -35,7 +41,7 @@ def check_live(scenario: Scenario) -> None:
             "source.resample is for recordings; choose live streams of one rate with source.channel"
         )
     stand_in = Channel("XX.S..HHZ", "S", "XX.S..HHZ", 0, 1, 0)
-    causal_manifest(scenario, [stand_in], np.zeros((1, 2)), 100.0, None, LATENCY)
+    causal_manifest(scenario, [stand_in], np.zeros((1, 2)), _STAND_IN_RATE, None, LATENCY)
 
 
 def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayManifest, list[str]]:
@@ -61,7 +67,7 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
         Sensor(codes, (Segment(codes, start, rate, np.zeros(1), Path(place)),))
         for codes, start in zip(all_codes, starts, strict=True)
     ]
-    check_components(sensors, source, place)
+    check_components(sensors, source, place, notes)
     names = zip(
         all_codes, short_names(all_codes), output_ids(all_codes, notes), starts, strict=True
     )
@@ -70,6 +76,29 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
     latency = source.latency or max(LATENCY, longest / rate)
     positions = locate(sensors, source, notes)
     return causal_manifest(scenario, channels, positions, rate, samples, latency), notes
+
+
+def outline_manifest(scenario: Scenario) -> ArrayManifest:
+    """A manifest with the run's nodes and clusters, but perhaps not its times.
+
+    The server is asked only if the scenario's patterns leave the nodes open.
+    """
+    check_live(scenario)
+    source = scenario.source
+    stations, channels = as_tuple(source.station), as_tuple(source.channel) or ("*Z",)
+    # One pattern that ends in a component picks one stream of each station.
+    channel_form = r"[\w?*]*\w" if len(channels) == 1 else r"\w+"
+    if (
+        stations
+        and all(re.fullmatch(r"[\w-]+\.[\w-]+", station) for station in stations)
+        and all(re.fullmatch(channel_form, channel) for channel in channels)
+    ):
+        start_ns = to_ns(source.start) if isinstance(source.start, datetime) else time.time_ns()
+        ids = (f"{station}..{channel}".upper() for station in stations for channel in channels)
+        streams = [Stream(id=name, rate=_STAND_IN_RATE, start_ns=start_ns) for name in ids]
+    else:
+        streams = asyncio.run(find_streams(Address.parse(str(source.seedlink)), source))
+    return live_manifest(scenario, streams)[0]
 
 
 def _common_rate(heard: Iterable[Stream], place: str) -> float:
