@@ -11,7 +11,7 @@ The exit status is 1 if a target is missed.
 import argparse
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -113,10 +113,10 @@ def _recovery(
         f"{recovery:.1%} bit-exact ({first:.0%} in the first window)",
         f"SNR {decibels:.1f} dB ({event.decibels or 0.0:.1f} in the loudest window)",
     ]
-    return " | ".join(cells + ([] if least is None else [_verdict(f"≥ {least:.0%}", holds)])), holds
+    return " | ".join(cells + ([] if least is None else [verdict(f"≥ {least:.0%}", holds)])), holds
 
 
-def _verdict(target: str, holds: bool) -> str:
+def verdict(target: str, holds: bool) -> str:
     return f"target {target}: {'holds' if holds else 'MISSED'}"
 
 
@@ -169,7 +169,7 @@ def _safety(options: argparse.Namespace) -> Lines:
         tally = recovery_safety.check(kind, source_windows=1500)
         statuses = ", ".join(f"{n} {status}" for status, n in sorted(tally.statuses.items()))
         counted = f"{tally.wrong} wrong in {tally.statuses.total()} source-windows ({statuses})"
-        yield f"{kind} | {counted} | {_verdict('0', not tally.wrong)}", not tally.wrong
+        yield f"{kind} | {counted} | {verdict('0', not tally.wrong)}", not tally.wrong
 
 
 def _ranks(options: argparse.Namespace) -> Lines:
@@ -195,7 +195,7 @@ def _ranks(options: argparse.Namespace) -> Lines:
             worst, best = np.nanmin(curve.gain_db), np.nanmax(curve.gain_db)
             gains = f"estimates beat the mean by {worst:+.2f} to {best:+.2f} dB, over the ranks"
             holds = bool(worst >= -0.5)
-            yield f"{array.name}, {coding} | {gains} | {_verdict('≥ −0.5', holds)}", holds
+            yield f"{array.name}, {coding} | {gains} | {verdict('≥ −0.5', holds)}", holds
     recovery_curve.draw(arrays, curves, options.picture)
     yield f"The curve: {options.picture}", True
 
@@ -227,28 +227,37 @@ _SECTIONS: dict[str, Callable[[argparse.Namespace], Lines]] = {
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.recovery", description="Measure the model decoder."
-    )
+def run_sections(
+    parser: argparse.ArgumentParser,
+    sections: Mapping[str, Callable[[argparse.Namespace], Lines]],
+    arguments: Sequence[str] | None,
+) -> int:
+    """Print the lines of the `sections` that `arguments` name. Returns 1 if a target is missed."""
     parser.add_argument("data", type=Path, help=f"the folder that holds {', '.join(NAMES)}")
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(_SECTIONS)}; all by default")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; all by default")
     parser.add_argument("--seeds", type=int, default=5, help="runs of each case")
-    parser.add_argument("--picture", type=Path, default=Path("recovery.png"), help="the curve")
     options = parser.parse_args(arguments)
-    if unknown := [name for name in options.sections if name not in _SECTIONS]:
-        parser.error(f'no section "{unknown[0]}"; choose from {", ".join(_SECTIONS)}')
+    if unknown := [name for name in options.sections if name not in sections]:
+        parser.error(f'no section "{unknown[0]}"; choose from {", ".join(sections)}')
     if absent := [name for name in NAMES if not (options.data / name).is_dir()]:
         parser.error(f"{options.data} has no folder {absent[0]}; see docs/model-decoder.md")
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
     missed = False
-    for name in options.sections or _SECTIONS:
+    for name in options.sections or sections:
         print(f"\n{name}")
-        for line, holds in _SECTIONS[name](options):
+        for line, holds in sections[name](options):
             print(f"  {line}", flush=True)
             missed |= not holds
     return int(missed)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.recovery", description="Measure the model decoder."
+    )
+    parser.add_argument("--picture", type=Path, default=Path("recovery.png"), help="the curve")
+    return run_sections(parser, _SECTIONS, arguments)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from gfcore.fields import Field
 from gfcore.sources.adaptive.allowance import Allowance
 from gfcore.sources.adaptive.fitting import fit_window
 from gfcore.sources.adaptive.header import Header
-from gfcore.sources.adaptive.prediction import MOST_INDEX, REFLECTIONS, filters_of, synthesise
+from gfcore.sources.adaptive.prediction import filters_for, synthesise
 from gfcore.sources.adaptive.steps import step_of
 
 #: A header has this many bits, and one more for so many samples. More buy a longer predictor.
@@ -103,15 +103,16 @@ def _room(samples: int) -> int:
 
 def _restored(header: Header, errors: Floats) -> tuple[Floats, float]:
     steps = np.array([step_of(level) for level in header.levels])
-    filters = filters_of(REFLECTIONS[np.array(header.reflections, np.int64) + MOST_INDEX])
-    signal = synthesise(filters, errors * steps[np.arange(len(errors)) // header.block])
+    steps = steps[np.arange(len(errors)) // header.block]
+    signal = synthesise(filters_for(header.reflections), errors * steps)
     restored = np.ldexp(signal + header.offset, header.exponent).clip(-_LARGEST, _LARGEST)
     # The sums round too, by a few units in the last place.
     rounding = 2.0**-50 * (np.abs(signal).max() + abs(header.offset) + steps.max())
-    bound = float(np.ldexp(steps.max() / 2 + rounding, header.exponent))
+    bounds = np.ldexp(steps / 2 + rounding, header.exponent) + math.ulp(0.0)
     if header.whole:
-        return np.rint(restored), float(np.floor(bound + 0.5))
-    return restored, bound + math.ulp(0.0)
+        sure = bounds < 0.5
+        restored[sure], bounds[sure] = np.rint(restored[sure]), 0.0
+    return restored, float(bounds.max())
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ import numpy as np
 from gfcore.arrays import Floats, Ints
 from gfcore.sources.adaptive.allowance import MEAN_COST, Allowance
 from gfcore.sources.adaptive.header import SHORTEST_BLOCK, Header, reflection_bits
-from gfcore.sources.adaptive.prediction import MOST_INDEX, REFLECTIONS, filters_of, fit
+from gfcore.sources.adaptive.prediction import filters_for, fit
 from gfcore.sources.adaptive.steps import LEVELS_PER_OCTAVE, Limits, choose_steps
 
 #: The longest predictor, and the samples that each of its coefficients needs.
@@ -75,9 +75,9 @@ def _predictor(signal: Floats, spread: float) -> tuple[tuple[int, ...], Floats]:
     """Fit to the signal as it will be restored, whose noise depends on the fit in turn."""
     order, noise = min(_ORDER, len(signal) // _SAMPLES_PER_ORDER), 0.0
     for _ in range(3):
-        places, variances = fit(signal, order, noise, REFLECTIONS)
+        reflections, variances = fit(signal, order, noise)
         noise = variances[-1] / spread**2 / 12
-    return tuple((places - MOST_INDEX).tolist()), variances
+    return reflections, variances
 
 
 def _head(variances: Floats, order: int) -> int:
@@ -114,7 +114,7 @@ def _rounded(
         finest,
         header.block,
     )
-    filters = filters_of(REFLECTIONS[np.array(header.reflections, np.int64) + MOST_INDEX])
+    filters = filters_for(header.reflections)
     levels, rounded = choose_steps(signal, filters, limits, allowance.spread)
     errors, half = rounded.astype(np.int64), allowance.base // 2
     high, low = np.divmod(errors[:head] + half, allowance.base)

@@ -10,7 +10,7 @@ from gfcore.sources.adaptive.prediction import MOST_INDEX
 
 #: Samples that share a step, unless the header has no room for so many steps.
 SHORTEST_BLOCK = 20
-MOST_ORDER = 31
+_ORDER_BITS = 5
 #: A float64 spans fewer octaves than this.
 _OCTAVES = 2200
 
@@ -44,7 +44,7 @@ class Header:
         bits.plain(self.whole, 1)
         bits.signed(self.exponent, 4)
         bits.large(self.offset)
-        bits.plain(len(self.reflections), MOST_ORDER.bit_length())
+        bits.plain(len(self.reflections), _ORDER_BITS)
         for place, index in enumerate(self.reflections):
             bits.signed(index, _reflection_order(place))
         bits.unsigned(len(self.head), 1)
@@ -61,7 +61,7 @@ class Header:
         """Read the header of a window of so many `samples`, or raise ValueError."""
         bits = _Reader(number)
         whole, exponent, offset = bool(bits.plain(1)), bits.signed(4, _OCTAVES), bits.large()
-        order = bits.plain(MOST_ORDER.bit_length())
+        order = bits.plain(_ORDER_BITS)
         reflections = [bits.signed(_reflection_order(k), MOST_INDEX) for k in range(order)]
         head = [bits.signed(0, 1 << 62) for _ in range(bits.unsigned(1, min(order, samples)))]
         merges = bits.unsigned(0, samples.bit_length())

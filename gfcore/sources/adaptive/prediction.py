@@ -10,18 +10,29 @@ from gfcore.jit import float_kernel, kernel
 #: The largest index of a reflection coefficient.
 MOST_INDEX = 28
 #: Index i stands for (ρ − 1) / (ρ + 1) with ρ = (13/8)^i. Fractions round alike on every machine.
-REFLECTIONS = np.array(
+_REFLECTIONS = np.array(
     [float(1 - 2 / (Fraction(13, 8) ** i + 1)) for i in range(-MOST_INDEX, MOST_INDEX + 1)]
 )
 
 
-@float_kernel
-def fit(signal: Floats, order: int, noise: float, table: Floats) -> tuple[Ints, Floats]:
-    """Fit reflection coefficients from `table` to a (T,) signal plus white noise of that variance.
+def fit(signal: Floats, order: int, noise: float) -> tuple[tuple[int, ...], Floats]:
+    """Fit a predictor to a (T,) signal plus white noise of that variance.
 
     The noise stands for the rounding of the samples that the predictor will see. Returns the
-    (order,) places in `table`, and the error's variance at each order from 0: (order + 1,).
+    indices of its reflection coefficients, and the error's variance at each order from 0.
     """
+    places, variances = _burg(signal, order, noise, _REFLECTIONS)
+    return tuple((places - MOST_INDEX).tolist()), variances
+
+
+def filters_for(indices: tuple[int, ...]) -> Floats:
+    """The predictor at each order. Row m weighs the last m samples, oldest first: (P + 1, P)."""
+    return _levinson(_REFLECTIONS[np.array(indices, np.int64) + MOST_INDEX])
+
+
+@float_kernel
+def _burg(signal: Floats, order: int, noise: float, table: Floats) -> tuple[Ints, Floats]:
+    """Each coefficient is rounded to `table` at once, so that the later ones make up for it."""
     forward, backward = signal.copy(), signal.copy()
     places, variances = np.zeros(order, np.int64), np.zeros(order + 1)
     whitener, previous = np.zeros(order + 2), np.zeros(order + 2)
@@ -53,8 +64,7 @@ def fit(signal: Floats, order: int, noise: float, table: Floats) -> tuple[Ints, 
 
 
 @kernel
-def filters_of(reflections: Floats) -> Floats:
-    """Levinson's recursion. Row m weighs the last m samples, oldest first: (P + 1, P)."""
+def _levinson(reflections: Floats) -> Floats:
     order = len(reflections)
     filters = np.zeros((order + 1, order))
     for m in range(order):
