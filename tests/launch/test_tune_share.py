@@ -37,7 +37,8 @@ def test_outages_cost_every_share_alike():
 def test_the_command_takes_the_ranks_from_the_scenarios_network(tmp_path):
     scenario = tmp_path / "scenario.toml"
     scenario.write_text(
-        '[source]\nsynthetic = "field"\nend = 2\n[coding]\nrange = "adaptive"\nwindow = 100\n'
+        '[source]\nend = 2\n[source.synthetic]\nkind = "field"\nsensors = 8\n'
+        '[coding]\nrange = "adaptive"\nwindow = 100\n'
         '[network]\ntopology = "star"\n[receiver]\nmax_rank = 6\n'
     )
     result = CliRunner().invoke(app, ["tune", str(scenario)])

@@ -45,7 +45,7 @@ class Allowance:
 
         >>> from gfcore import make_field
         >>> [Allowance.of(make_field("prime", bits), 0.5, 30).rank for bits in (10, 3, 1)]
-        [15, 26, 30]
+        [15, 23, 30]
         """
         if not 0 < rank_share <= 1:
             raise ValueError(f"rank_share must be above 0 and at most 1, not {rank_share}")

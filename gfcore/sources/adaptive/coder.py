@@ -16,8 +16,9 @@ from gfcore.sources.adaptive.header import Header
 from gfcore.sources.adaptive.prediction import filters_for, synthesise
 from gfcore.sources.adaptive.steps import step_of
 
-#: A header has this many bits, and one more for so many samples. More buy a longer predictor.
-_HEADER_BITS, _SAMPLES_PER_BIT = 64, 8
+#: A header has this many bits, and one more for so many samples. More leave the predictor
+#: its length beside a large offset, and make packets longer.
+_HEADER_BITS, _SAMPLES_PER_BIT = 72, 7
 _LARGEST = float(np.finfo(float).max)
 
 
