@@ -14,7 +14,7 @@ from launch.scenario.schema import Scenario
 _SHOWN: dict[str, dict[str, object]] = {
     "": {"seed": None, "speed": 10},
     "source": {"stations": "stations.csv", "channel": "*Z", "start": 0, "end": 60},
-    "coding": {"field": None, "bits": 10, "discard_bits": None, "range": "peak", "window": 300},
+    "coding": {"field": None, "bits": 10, "discard_bits": None, "range": "adaptive", "window": 300},
     "network": {"topology": None, "loss": None, "burst": 3, "delay": None},
     "relay": {"redundancy": None},
     "receiver": {"decoder": None, "timeout": None, "max_rank": 20},

@@ -7,8 +7,10 @@ from pathlib import Path
 from nodes.signals.errors import SignalError, blamed_on, suggestion
 from nodes.signals.limits import MAX_FILES
 
-#: A day's file in a SeisComP Data Structure: NET.STA.LOC.CHA.TYPE.YEAR.DAY.
+#: A day's file in a SeisComP Data Structure: YEAR/NET/STA/CHA.TYPE/NET.STA.LOC.CHA.TYPE.YEAR.DAY.
+SDS_LAYOUT = "[12][0-9][0-9][0-9]/*/*/*.?/*"
 SDS_NAME = re.compile(r"(\w*)\.([\w-]+)\.([\w-]*)\.(\w+)\.[A-Z]\.([12][0-9]{3})\.([0-9]{3})")
+_PAPERWORK = re.compile(r"(readme|licen[cs]e).*|.*\.(toml|md|sh|json|xml|pdf|html)", re.IGNORECASE)
 
 
 def natural_key(path: Path) -> tuple[list[tuple[int, str]], str]:
@@ -21,7 +23,8 @@ def expand(pattern: str, key: str) -> list[Path]:
     """The files that a path, a folder or a glob stands for, in natural order.
 
     A part of the path that exists as written is never a pattern, so `survey [2]/*.sac` works.
-    Folders stand for their own files and SDS archives, or if they have no files, for all below.
+    A folder stands for its files. Of waveforms, it also stands for an SDS archive in it, and for
+    its subfolders if it has nothing but paperwork itself.
     """
     if "://" in pattern:
         raise SignalError(f"source.{key}: {pattern} is a URL; download it and give the local path")
@@ -31,7 +34,8 @@ def expand(pattern: str, key: str) -> list[Path]:
         for part in path.parts[bool(path.anchor) :]:
             found = [match for folder in found for match in _matches(folder, part)]
         own = {match for match in found if not match.is_dir()}
-        files = sorted(own or {file for one in found for file in _inside(one)}, key=natural_key)
+        inside = (file for folder in found for file in _inside(folder, key == "waveforms"))
+        files = sorted(own or set(inside), key=natural_key)
         if not files and path.is_dir():
             raise SignalError(f"{pattern}: the folder holds no files; check source.{key}")
         if not files:
@@ -58,14 +62,25 @@ def checked_size(path: Path, limit: int | None = None) -> int:
     return size
 
 
-def _inside(folder: Path) -> list[Path]:
-    if own := [entry for entry in _matches(folder, "*") if not entry.is_dir()]:
-        archived = folder.glob("[12][0-9][0-9][0-9]/*/*/*.?/*")
-        return own + [path for path in archived if SDS_NAME.fullmatch(path.name)]
-    return [
+def is_paperwork(path: Path) -> bool:
+    """Whether a file's name shows that it is about the data, and not of them."""
+    return bool(_PAPERWORK.fullmatch(path.name))
+
+
+def _inside(folder: Path, deep: bool) -> list[Path]:
+    entries = _matches(folder, "*")
+    own = [entry for entry in entries if not entry.is_dir()]
+    if not deep:
+        return own
+    if not all(map(is_paperwork, own)):
+        return own + [path for path in folder.glob(SDS_LAYOUT) if SDS_NAME.fullmatch(path.name)]
+    # A link could lead in a circle, and an earlier run's decoded signals are no input.
+    below = (entry for entry in entries if entry.is_dir() and not entry.is_symlink())
+    return own + [
         path
-        for path in folder.rglob("*")
-        if not path.is_dir() and not any(p.startswith(".") for p in path.relative_to(folder).parts)
+        for entry in below
+        if not (entry / "run.json").exists()
+        for path in _inside(entry, deep)
     ]
 
 

@@ -106,7 +106,10 @@ def _collect(
         notes.append(f"and {len(surplus)} more notes on single files")
     if not segments and not passed_over:
         reason = f" ({notes[-1]})" if notes else ""
-        raise SignalError(f"{place}: holds no samples{reason}; check source.waveforms")
+        raise SignalError(
+            f"{place}: holds no samples{reason}; check source.waveforms, in which ** stands for "
+            "subfolders"
+        )
     return segments, passed_over
 
 

@@ -23,6 +23,8 @@ _FILLS = (
 _APART = 3
 #: Spikes are up to `_MAX_SPIKES` values that stand this many times as high as all the others.
 _SPIKE_HEIGHT, _MAX_SPIKES = 10, 3
+#: With fewer samples than this for each, the large values are as likely the signal.
+_SAMPLES_A_SPIKE = 4
 #: Of a channel's samples, enough for its median.
 _MEDIAN_SAMPLES = 4096
 
@@ -77,7 +79,7 @@ def note_spikes(ids: Sequence[str], samples: Floats, notes: list[str]) -> None:
         ((*peak, name) for name, row in zip(ids, samples, strict=True) for peak in _peaks(row)),
         reverse=True,
     )
-    for count in range(min(_MAX_SPIKES, len(peaks) - 1), 0, -1):
+    for count in range(min(_MAX_SPIKES, samples.size // _SAMPLES_A_SPIKE), 0, -1):
         if peaks[count - 1][0] > _SPIKE_HEIGHT * peaks[count][0] > 0:
             spikes = listing(f"{value:.10g} in {name}" for _, value, name in peaks[:count])
             notes.append(

@@ -24,6 +24,7 @@ _COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {
 #: Zip files that have readers of their own.
 _ZIPPED_FORMATS = (".npz", ".xlsx", ".xlsm")
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+_MINISEED = re.compile(rb"[0-9]{6}[DRQM][ \0]")
 _CHUNK = 2**20
 _DAMAGED = "the archive is damaged or incomplete, so copy it again"
 
@@ -68,7 +69,10 @@ def _scratch(stack: ExitStack) -> Path:
 def _is_bundle(head: bytes) -> bool:
     if head.startswith(b"PK\x03\x04") or head[257:262] == b"ustar":
         return True
-    # An old-style tar has no magic number, only the checksum of its first header.
+    # An old-style tar has no magic number, only the checksum of its first header, which a
+    # miniSEED record can fit by chance.
+    if _MINISEED.match(head):
+        return False
     try:
         tarfile.TarInfo.frombuf(head, "utf-8", "replace")
     except tarfile.HeaderError:

@@ -190,3 +190,15 @@ def test_fibre_channels_by_range_and_stride(tmp_path, read):
 def test_without_dascore_the_message_names_the_extra(save, refusal, monkeypatch):
     monkeypatch.setitem(sys.modules, "dascore", None)
     assert "gfmesh[das]" in refusal(save("a.tdms", b"TDSm" + bytes(100)))
+
+
+def test_miniseed_that_passes_for_a_tar_file(obspy_file, read):
+    assert read(obspy_file("core", "tarfile_impostor.mseed")).channels
+
+
+def test_subfolders_are_read_but_not_earlier_runs(trace, save, read, tmp_path):
+    save("scenario.toml", "")
+    save("A/day.mseed", [trace(DATA[0])])
+    save("out/run.json", "{}")
+    save("out/decoded/receiver.mseed", [trace(DATA[1], "NN.B..HHZ")])
+    assert_array_equal(read(tmp_path).samples, DATA[:1])
