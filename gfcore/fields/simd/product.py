@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from gfcore.arrays import Symbols
 from gfcore.fields.simd.scheme import Builder, Bytes, Scheme, Value, filled, load, vector
-from gfcore.jit import kernel
+from gfcore.jit import kernel, require_compiler
 
 #: The operands of one block of columns live on the stack, at up to 256 bytes a row.
 MAX_TERMS = 256
@@ -34,6 +34,7 @@ def compile_product(scheme: Scheme) -> Product:
 
     N runs from `scheme.depth` to `MAX_TERMS`. Neither shapes nor symbols are checked.
     """
+    require_compiler()
     # Numba's cache watches only this file, so the name must change with the scheme's code.
     source = "".join(inspect.getsource(sys.modules[each.__module__]) for each in (Scheme, scheme))
     name = f"{type(scheme).__name__}_{zlib.crc32(f'{scheme}{source}'.encode()):08x}"
