@@ -30,6 +30,7 @@ class Meter:
     def __init__(self) -> None:
         self._bar: Progress | None = None
         self._shown: object = 0
+        self._terminal = sys.stderr.isatty()
 
     def __enter__(self) -> Self:
         return self
@@ -46,7 +47,7 @@ class Meter:
 
     def show(self, share: float, text: str) -> None:
         share = min(share, 1.0)
-        if not sys.stderr.isatty():
+        if not self._terminal:
             if (step := int(share * PLAIN_STEPS)) != self._shown:
                 self._shown = step
                 self.say(text)
@@ -63,6 +64,10 @@ class Meter:
         sent: tuple[int, int] | None = None,
     ) -> None:
         """Show the signal time, and what was decoded or else the packets and bytes sent."""
+        share = now / horizon if horizon < math.inf else now % LAP / LAP
+        # The simulator calls this at every step.
+        if not self._terminal and int(min(share, 1.0) * PLAIN_STEPS) == self._shown:
+            return
         digits = 0 if horizon >= 20 else 1
         end = f" of {horizon:.{digits}f}" if horizon < math.inf else ""
         text = f"{min(now, horizon):.{digits}f}{end} s"
@@ -70,7 +75,7 @@ class Meter:
             text += ": " + ", ".join(f"{decoded[status]:,} {status}" for status in Status)
         elif sent is not None:
             text += f": {sent[0]:,} packets, {sent[1]:,} bytes sent"
-        self.show(now / horizon if end else now % LAP / LAP, text)
+        self.show(share, text)
 
 
 def _started_bar() -> "Progress":

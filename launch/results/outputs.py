@@ -19,6 +19,7 @@ from launch.results.scoring.scored import Original, Scored
 from launch.results.summary import summarise
 from launch.results.traffic import Traffic
 from launch.results.windows import WindowTable, rows
+from nodes.media.guard import FAILED, REFUSED
 from nodes.results import from_journal_record
 from nodes.storage.records import RecordTail
 from nodes.wire.manifest import Record
@@ -214,6 +215,9 @@ def flat_totals(
         row |= {f"timeout_{k}": v for k, v in _numbers(totals.get("at_timeout", {})).items()}
         for key in filter(totals.__contains__, ("delay", "final_delay")):
             row |= {f"{of}_{key}": (totals[key] or {}).get(of) for of in ("median", "max")}
+        failures = (remark for remark in totals["remarks"] if remark.startswith(FAILED))
+        row |= {"refused": totals["remarks"].get(REFUSED, 0)}
+        row |= {"decoder_failure": next(failures, None)}
         table.append(row | sent | air)
     return table
 

@@ -10,7 +10,6 @@ from gfcore.arrays import Floats
 from launch.results.media.base import Watcher, Words
 from launch.results.media.times import iso
 from launch.results.scoring.triggers import Trigger
-from nodes.signals.video.clips import y4m_frame, y4m_header
 from nodes.specs import DecodeSpec
 from nodes.wire.manifest import ClipManifest
 
@@ -81,7 +80,11 @@ class _Y4m:
     """Writes every frame of the clip: grey ones for those that were never decoded."""
 
     def __init__(self, manifest: ClipManifest, file: BinaryIO, first: int) -> None:
+        # The readers come with it, and every run would pay for importing them.
+        from nodes.signals.video.clips import y4m_frame, y4m_header
+
         self._manifest, self._file, self.written = manifest, file, first
+        self._frame = y4m_frame
         if first == 0:
             rate, full = Fraction(*manifest.frame_rate), bool(manifest.full_range)
             file.write(y4m_header(manifest.height, manifest.width, rate, full))
@@ -98,7 +101,7 @@ class _Y4m:
             self._write(_frames(self._manifest, self.written, {}))
 
     def _write(self, frames: NDArray[np.uint8]) -> None:
-        self._file.writelines(map(y4m_frame, frames))
+        self._file.writelines(map(self._frame, frames))
         self.written += 1
 
 

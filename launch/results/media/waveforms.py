@@ -10,6 +10,7 @@ from gfcore.decoders.base import Status
 from launch.results.media.base import LIVE_SPAN, Watcher, Words
 from launch.results.media.times import iso
 from launch.results.scoring.strip import Strip
+from launch.results.scoring.sums import squares
 from launch.results.scoring.triggers import Trigger, Triggers
 from nodes.specs import DecodeSpec
 from nodes.storage.miniseed import encode_miniseed
@@ -67,7 +68,7 @@ class WaveformOutput:
         return self._means[members, None]
 
     def reference(self, samples: Floats, blank: Floats) -> Floats:
-        return np.asarray(np.nansum((samples - blank) ** 2, axis=1))
+        return squares(samples - blank)
 
     def writer(self, file: BinaryIO, settings: DecodeSpec, first: int) -> "_Miniseed":
         return _Miniseed(self._manifest, file, settings.integer_gain, first)
@@ -84,7 +85,7 @@ def _about_means(manifest: ArrayManifest, scored: "Scored") -> Floats:
     traces = np.full((2, len(manifest.traces), len(manifest.span(scored.index))), np.nan)
     for cluster in scored.clusters:
         best = cluster.versions.best
-        members = list(manifest.clusters[best.cluster])
+        members = np.array(manifest.clusters[best.cluster])
         if cluster.truth is not None:
             traces[0, members] = cluster.truth - cluster.blank
         traces[1, members] = best.samples - cluster.blank
@@ -150,7 +151,9 @@ class _Triggering:
     def add(self, scored: "Scored") -> None:
         original, decoded = _about_means(self._manifest, scored)
         # What was lost is the mean, as for the SNR; what the original lacks is a gap in both.
-        self._triggers.add(original, np.where(np.isnan(decoded), 0, decoded) + 0 * original)
+        decoded[np.isnan(decoded)] = 0
+        decoded[np.isnan(original)] = np.nan
+        self._triggers.add(original, decoded)
 
     def close(self) -> dict[str, Any]:
         return self._triggers.close()
@@ -170,7 +173,8 @@ class _Lanes:
     def add(self, scored: "Scored") -> None:
         span, step = self._manifest.span(scored.index), self._strip.step
         bins = self._strip.bins(span.start, span.stop)
-        lows, highs, worst = np.split(bins, [2 * len(self._chosen), 4 * len(self._chosen)])
+        lanes = len(self._chosen)
+        lows, highs, worst = bins[: 2 * lanes], bins[2 * lanes : 4 * lanes], bins[4 * lanes :]
         samples = _about_means(self._manifest, scored)[:, self._chosen].reshape(-1, len(span))
         starts = np.maximum(np.arange(-(span.start % step), len(span), step), 0)
         np.fmin(lows, np.fmin.reduceat(samples, starts, axis=1), out=lows)

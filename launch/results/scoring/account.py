@@ -30,12 +30,12 @@ class Account:
         self.output = output = output_of(manifest)
         patience = settings.timeout + settings.backfill
         self.settling = Settling(manifest, patience, first)
-        self.score = Score(manifest, output, description.trigger if original else None)
+        trigger = description.trigger if original else None
+        self.score = Score(manifest, output, trigger, backfill=settings.backfill > 0)
         self.history = History(manifest, output) if charted else None
         self.sketch = output.sketch() if charted else None
         self.stations = Stations(manifest, output.row_names()) if manifest.live else None
         self._manifest, self._original = manifest, original
-        self._backfill = settings.backfill > 0
 
     def add(self, results: Iterable[Result]) -> list[Scored]:
         """Take one decode, and return the generations that it settles."""
@@ -55,7 +55,7 @@ class Account:
         return twin, list(map(twin._score, self.settling.unsettled()))
 
     def totals(self) -> dict[str, Any]:
-        return self.score.close(self._backfill)
+        return self.score.close()
 
     def _score(self, generation: Generation) -> Scored:
         scored = Scored(generation, self.output, self._original)

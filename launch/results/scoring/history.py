@@ -36,7 +36,7 @@ class History:
         span = scored.index, scored.index + 1
         np.fmax.at(self.worst.bins(*span)[:, 0], scored.rows // self.band, scored.best.status)
         sums = self.sums.bins(*span)[:, 0]
-        sums[:] = np.nan_to_num(sums, posinf=np.inf) + np.array(
+        sums[:] = np.where(np.isnan(sums), 0, sums) + np.array(
             [
                 *(len(scored.results), sum(result.rank for result in scored.results)),
                 *(scored.reference.sum(), scored.first.error.sum(), scored.best.error.sum()),

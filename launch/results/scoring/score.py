@@ -103,7 +103,9 @@ class Shortfall:
 
 
 class Score:
-    def __init__(self, manifest: Manifest, output: Output, trigger: Trigger | None) -> None:
+    def __init__(
+        self, manifest: Manifest, output: Output, trigger: Trigger | None, backfill: bool
+    ) -> None:
         """Without the original there is no `trigger`."""
         self.remarks: Counter[str] = Counter()
         self.shortfalls: dict[Cause, Shortfall] = {}
@@ -115,12 +117,13 @@ class Score:
         self.delivered = self.windows = self.reached = 0
         self._manifest, self._measure = manifest, output.words.measure
         self._judges = output.judges(trigger) if trigger else []
-        self._first, self._final = Fidelity(), Fidelity()
+        self._first, self._final = Fidelity() if backfill else None, Fidelity()
         self._generations = self._ranks = self._short = self._improved = 0
         self._delay, self._output_delay, self._final_delay = Spread(), Spread(), Spread()
 
     def add(self, scored: Scored) -> None:
-        self._first.add(scored, scored.first)
+        if self._first is not None:
+            self._first.add(scored, scored.first)
         self._final.add(scored, scored.best)
         self.delivered += int(scored.delivered.sum())
         self.windows += len(scored.delivered)
@@ -145,7 +148,7 @@ class Score:
         if scored.best.status.max() >= ESTIMATED:
             self._add_causes(scored)
 
-    def close(self, backfill: bool) -> dict[str, Any]:
+    def close(self) -> dict[str, Any]:
         """This receiver's part of summary.json."""
         totals = {"windows": self.windows} | self._final.as_data(self._measure)
         for judge in self._judges:
@@ -158,7 +161,7 @@ class Score:
             "output_delay": self._output_delay.as_data(),
             "remarks": dict(self.remarks),
         }
-        if backfill:
+        if self._first is not None:
             totals["at_timeout"] = self._first.as_data(self._measure)
             totals |= {"backfilled": self._improved, "final_delay": self._final_delay.as_data()}
         return totals
@@ -170,13 +173,15 @@ class Score:
         self.remarks[remark] += 1
 
     def _add_causes(self, scored: Scored) -> None:
-        results = (result for result in scored.results for _ in result.status)
-        for cause, result, row in zip(scored.causes, results, scored.rows.tolist(), strict=True):
-            if cause is not None:
+        start = 0
+        for result in scored.results:
+            causes = scored.causes[start : start + len(result.status)]
+            start += len(causes)
+            for cause, windows in Counter(filter(None, causes)).items():
                 shortfall = self.shortfalls.setdefault(cause, Shortfall())
-                shortfall.windows += 1
+                shortfall.windows += windows
                 shortfall.least_rank = min(shortfall.least_rank, result.rank)
                 shortfall.most_rank = max(shortfall.most_rank, result.rank)
-                shortfall.sources = max(shortfall.sources, len(result.status))
-            if cause is Cause.UNHEARD:
-                self.unheard[row] += 1
+                shortfall.sources = max(shortfall.sources, len(causes))
+        rows = zip(scored.rows.tolist(), scored.causes, strict=True)
+        self.unheard.update(row for row, cause in rows if cause is Cause.UNHEARD)

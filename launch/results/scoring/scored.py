@@ -10,7 +10,7 @@ import numpy as np
 from gfcore.arrays import Floats, Ints, Mask
 from gfcore.decoders.base import Status
 from launch.results.media.base import Output
-from launch.results.scoring.sums import Distortion, decibels
+from launch.results.scoring.sums import Distortion, decibels, squares
 from launch.results.scoring.versions import RECEIVER_DOWN, Generation, Versions
 from nodes.results import Result
 
@@ -138,7 +138,7 @@ def _error(result: Result, cluster: Cluster) -> Floats:
     if cluster.truth is None:
         return np.zeros(len(result.status))
     output = np.where(np.isnan(result.samples), cluster.blank, result.samples)
-    return np.asarray(np.nansum((cluster.truth - output) ** 2, axis=1))
+    return squares(cluster.truth - output)
 
 
 def _causes(result: Result) -> list[Cause | None]:

@@ -41,6 +41,12 @@ def decibels(reference: Floats, error: Floats, samples: Floats | Ints) -> Floats
     return np.where((samples > 0) & (error == 0), np.inf, ratio)
 
 
+def squares(values: Floats) -> Floats:
+    """(N, L) to each row's sum of squares, without its NaN."""
+    sums: Floats = np.einsum("ij,ij->i", values, values)
+    return np.asarray(np.nansum(values**2, axis=1)) if np.isnan(sums).any() else sums
+
+
 def finite(value: float | None) -> float | None:
     """JSON has no infinity; an `mse` of 0 tells that case from an unknown one."""
     return value if value is not None and math.isfinite(value) else None

@@ -42,17 +42,23 @@ class Trigger:
     def ratio(self, power: Floats) -> Floats:
         """(N, long − 1 + L) squares to (N, L) ratios: 0 while the long average spans a NaN."""
         gaps = np.isnan(power)
-        long, short = _running_sums(np.where(gaps, 0, power), self.long, self.short)
+        broken = gaps.any()
+        long, short = _running_sums(
+            np.where(gaps, 0, power) if broken else power, self.long, self.short
+        )
         usable = long > 0
-        if gaps.any():
+        if broken:
             usable &= _running_sums(gaps, self.long)[0] == 0
-        ratio = np.divide(short, long, out=np.zeros_like(long), where=usable)
-        return ratio * (self.long / self.short)
+        long[~usable] = np.inf
+        short /= long
+        short *= self.long / self.short
+        return short
 
 
 def _running_sums(values: Any, longest: int, *others: int) -> list[Floats]:
     """Sums over the last so many values, from the first place where the longest is whole."""
-    sums = np.zeros((len(values), values.shape[1] + 1))
+    sums = np.empty((len(values), values.shape[1] + 1))
+    sums[:, 0] = 0
     np.cumsum(values, axis=1, out=sums[:, 1:])
     return [sums[:, longest:] - sums[:, longest - n : -n] for n in (longest, *others)]
 
