@@ -208,7 +208,7 @@ def _scheme_keys(scenario: Scenario, medium: str) -> dict[str, Any]:
     return {
         "compressed": compressed,
         "scheme": own,
-        "feedback": getattr(scenario.network, "feedback", False),
+        "feedback": scenario.network.feedback,
     }
 
 

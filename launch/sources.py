@@ -85,7 +85,7 @@ def _array(scenario: Scenario) -> Original:
     if isinstance(scenario.coding.range, list) and not manifest.layers:
         for trace, row in zip(manifest.traces, samples, strict=True):
             clipped += manifest.quantiser(trace).quantise(row[~np.isnan(row)])[1]
-    credit = (DEMO_CREDIT,) * (scenario.source.waveforms == str(BUNDLED / "brady" / "brady.mseed"))
+    credit = (DEMO_CREDIT,) * str(scenario.source.waveforms).startswith(str(BUNDLED / "brady"))
     return Original(manifest, samples, credit + recording.notes + _clipping(clipped), clipped)
 
 

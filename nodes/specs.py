@@ -23,9 +23,6 @@ class Role(StrEnum):
     RECEIVER = "receiver"
 
 
-Scheme = str
-
-
 @dataclass(frozen=True)
 class SendSpec:
     """How a node mixes and sends what it holds. Budgets are for one cluster and generation."""

@@ -118,7 +118,8 @@ class _Network:
         if spec.role is Role.RECEIVER:
             if name in self._recorders:
                 self._recorders[name].close()
-            recorder = Recorder(node, self._folder.capture(name), self._folder.journal(name))
+            files = self._folder.capture(name), self._folder.journal(name)
+            recorder = Recorder(node, *files, buffered=True)
             self._recorders[name] = recorder
             self._decode(name, recorder.resume(), life.since)
         self._handle(name, [], life.since)
