@@ -6,7 +6,7 @@ from typing import Self
 
 from gfcore.elimination import Basis
 from gfcore.fields import Field
-from nodes.wire.messages import CodedPacket, Lane
+from nodes.wire.messages import CodedPacket, Lane, Row
 
 
 class Buffer:
@@ -86,6 +86,13 @@ class Buffer:
                 for pivot in basis.pivots.tolist()
             )
         return self._leading
+
+    def first_of(self, rows: Sequence[Row]) -> int:
+        """The set of the first columns that these rows have anything in."""
+        firsts, columns = self.first_columns, 0
+        for row in rows:
+            columns |= 1 << firsts[row.lane] + int((row.coefficients != 0).argmax())
+        return columns
 
     @property
     def lacking(self) -> int:

@@ -139,6 +139,9 @@ class FeedbackSpec:
     #: Whether this node is `nearer` for any node that it hears. If not, it asks only for what is
     #: still lacking after the timeout.
     prompt: bool = True
+    #: The senders for which this node is `nearer`. Until the timeout it passes on only what they
+    #: bring, and if there are none, it asks for nothing.
+    upstream: frozenset[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from itertools import chain
 from launch.network.plan import Plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
-from launch.results.traffic import Traffic
+from launch.results.traffic import Outage, Traffic
 from launch.sources import Original
 from nodes.events import Event, Feedback, ReadyGeneration
 from nodes.node import Node
@@ -43,8 +43,9 @@ def simulate(
             on_time(network.step())
     finally:
         network.close()
-    traffic = Traffic.of(network.tallies, plan.layout.roles, list(plan.layout.edges), network.idle)
-    return description, traffic
+    outages = [Outage(since=since, until=until) for since, until in plan.broker_outages]
+    roles, edges = plan.layout.roles, list(plan.layout.edges)
+    return description, Traffic.of(network.tallies, roles, edges, network.idle, outages=outages)
 
 
 class _Network:

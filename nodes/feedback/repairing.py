@@ -42,6 +42,9 @@ class RepairingRelay(Relay):
         self._nearer = [ledger for ledger in self._ledgers.values() if ledger.nearer]
         self._server = Server(spec, outbox, self._mixer.scheme, self._collector, self._ledgers)
         self._reporter = Reporter(spec, outbox, self._since)
+        self._upstream = spec.feedback.upstream
+        if self._upstream is None:
+            self._upstream = frozenset(spec.hears if spec.feedback.prompt else ())
         # A sensor that hears nobody has nothing to mix.
         self._mixes = bool(spec.hears) or self._mixer.scheme.medium.mixed_at_source
         #: When to see whether reports have gone on coming, since when, and for which turn.
@@ -52,15 +55,20 @@ class RepairingRelay(Relay):
         return max(self._feedback.keep, self._spec.wait)
 
     def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, Releases]:
+        cluster, generation = packet.cluster, packet.generation
+        buffer = self._collector.get(cluster, generation)
+        before = buffer.leading if buffer else 0
         fate, _ = super().on_packet(packet, now)
-        if fate in (Fate.INNOVATIVE, Fate.REDUNDANT) and packet.cluster in self._spec.reach:
-            self._reporter.on_packet(packet.generation, now)
-        if fate is Fate.INNOVATIVE:
-            key = packet.generation, packet.cluster
-            if packet.generation < self._next[0] or packet.generation in self._early:
-                self._server.offer(key, now)
-            else:
-                self._server.look(key, now)
+        upstream = packet.sender in self._upstream
+        if fate is Fate.INNOVATIVE or (upstream and fate is Fate.REDUNDANT):
+            self._reporter.on_packet(generation, now)
+            buffer = self._collector.get(cluster, generation)
+            if buffer and upstream:
+                brought = buffer.leading & ~before | buffer.first_of(packet.rows)
+                self._server.answer_for((generation, cluster), brought)
+            had_turn = generation < self._next[0] or generation in self._early
+            if buffer and (had_turn or self._forwards):
+                self._server.offer((generation, cluster), now)
         self._server.serve(now)
         return fate, ()
 
@@ -74,12 +82,11 @@ class RepairingRelay(Relay):
                 sent = self._outbox.send(cluster, generation, packet.rows, packet.notes, now)
                 if buffer and sent:
                     self._server.on_unasked((generation, cluster), buffer, packet.rows, sent)
-            if buffer and (repeats or generation < self._next[0]):
-                firsts = buffer.first_columns
-                own = (
-                    1 << firsts[row.lane] + int(row.coefficients.argmax()) for row in packet.rows
-                )
-                self._server.offer((generation, cluster), now, sum(own))
+            if buffer:
+                key, own = (generation, cluster), buffer.first_of(packet.rows)
+                self._server.answer_for(key, own)
+                if repeats or generation < self._next[0]:
+                    self._server.offer(key, now, own)
         self._server.serve(now)
 
     def on_report(self, report: Report, now: float) -> None:
@@ -170,7 +177,6 @@ class RepairingRelay(Relay):
         unasked = timely and not self._relies_on_reports(packet.generation, now)
         if buffer and unasked and (sent := self._mixer.forward(packet, now)):
             self._server.on_unasked(key, buffer, packet.rows, sent)
-        self._server.offer(key, now)
 
     def _after_last_turn(self, generation: int) -> None:
         """Stay within `keep_bytes`: last layers go before first ones, and old before new."""

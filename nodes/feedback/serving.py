@@ -53,11 +53,18 @@ class Server:
         self._room = min(frame, PACKET_BYTES) - _HEADER_BYTES - len(spec.name.encode())
         #: The columns that may be sent of each generation.
         self._offers: dict[Key, int] = {}
+        #: Those of them that go before the timeout. The others were only overheard, and if every
+        #: node passed those on, they would flood a mesh.
+        self._duties: dict[Key, int] = {}
         #: The generations of which something is owed, each with the first such layer.
         self._queue: dict[Key, int] = {}
         #: The rows sent of each generation.
         self.rows: Counter[Key] = Counter()
         self._free = -math.inf
+
+    def answer_for(self, key: Key, columns: int) -> None:
+        """Take on columns whose shortest way to a receiver leads through this node."""
+        self._duties[key] = self._duties.get(key, 0) | columns
 
     def offer(self, key: Key, now: float, columns: int = EVERYTHING) -> None:
         """Let these columns of a generation be sent from now on."""
@@ -100,20 +107,22 @@ class Server:
         self._after(key, sent, sent.time)
 
     def forget(self, key: Key) -> None:
-        for table in (self._offers, self._queue, self.rows):
+        for table in (self._offers, self._duties, self._queue, self.rows):
             table.pop(key, None)
         for ledger in self._ledgers:
             ledger.forget(key)
-
-    def _served(self, generation: int, now: float) -> list[Ledger]:
-        late = now >= self._scheme.manifest.due(generation) + self._timeout
-        return [one for one in self._ledgers if one.in_touch(now) and (one.nearer or late)]
 
     def _owing(self, key: Key, now: float) -> Iterator[tuple[int, int, list[Owed]]]:
         """Each lane's number and columns, and what hearers are owed of it, while any is."""
         buffer = self._collector.get(key[1], key[0])
         offered = self._offers.get(key, 0) & buffer.leading if buffer else 0
-        ledgers = [one for one in self._served(key[0], now) if one.want(key).columns & offered]
+        late = now >= self._scheme.manifest.due(key[0]) + self._timeout
+        offered &= EVERYTHING if late else self._duties.get(key, 0)
+        ledgers = [
+            one
+            for one in self._ledgers
+            if (late or one.nearer) and one.in_touch(now) and one.want(key).columns & offered
+        ]
         if not buffer or not ledgers or self.rows[key] >= _MOST_REPAIRS * buffer.first_columns[-1]:
             return
         for number, lane in enumerate(_lanes(buffer)):
@@ -142,7 +151,7 @@ class Server:
         """A row that every one of these hearers can use, if there is one; and its column, or 0."""
         scheme, field, first = self._scheme, basis.field, (lane & -lane).bit_length() - 1
         common = reduce(and_, (debt.columns for debt in debts))
-        own_only = self._offers[key] != EVERYTHING
+        own_only = (self._duties.get(key, 0) & lane).bit_count() == 1 and common
         pivots = [1 << first + pivot for pivot in basis.pivots.tolist()]
         if (
             own_only

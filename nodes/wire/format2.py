@@ -105,9 +105,12 @@ class Format2:
         if items[2] != self._run:
             raise PacketError(Fate.FOREIGN, "it belongs to another run")
 
-    def _coefficients(self, row: Row) -> int | bytes:
+    def _coefficients(self, row: Row) -> int | bytes | tuple[int, int]:
         if row.seed is not None:
-            return -1 - row.seed
+            (used,) = row.coefficients.nonzero()
+            if len(used) == len(row.coefficients):
+                return -1 - row.seed
+            return row.seed, sum(1 << column for column in used.tolist())
         index = unit_index(row.coefficients)
         return pack(self._field, row.coefficients) if index is None else index
 
@@ -117,10 +120,12 @@ class Format2:
         if type(number) is not int or not 0 <= number < len(lanes) or type(data) is not bytes:
             raise ValueError("a row is of no lane, or its body is not bytes")
         field, lane, seed = self._field, lanes[number], None
-        if type(given) is int and -(1 << 31) <= given < 0:
-            seed = -1 - given
+        if type(given) is list or (type(given) is int and given < 0):
+            seed, used = _seed_and_columns(given)
             place = envelope.sender, envelope.cluster, envelope.generation, number
             coefficients = drawn(field, *place, seed, len(lane.members))
+            if used != EVERYTHING:
+                coefficients[[not used >> column & 1 for column in range(len(coefficients))]] = 0
         else:
             coefficients = read_coefficients(field, given, len(lane.members))
         length, head = lane.width - lane.digest, packed_size(field, lane.digest)
@@ -129,6 +134,13 @@ class Format2:
         if lane.digest:
             body = np.concatenate((body, unpack(field, data[:head], lane.digest)))
         return Row(number, coefficients, body, seed)
+
+
+def _seed_and_columns(given: int | list[Any]) -> tuple[int, int]:
+    match [-1 - given, EVERYTHING] if isinstance(given, int) else given:
+        case [int(seed), int(used)] if 0 <= seed < 1 << 31 and used >= EVERYTHING:
+            return seed, used
+    raise ValueError("a seed is a number of 31 bits, alone or with its set of columns")
 
 
 def _count(value: object) -> int:

@@ -70,7 +70,7 @@ class Row(NamedTuple):
     coefficients: Symbols
     #: (width,)
     body: Symbols
-    #: If the coefficients are `drawn` from this seed, format 2 sends it in their place.
+    #: If the non-zero coefficients are `drawn` from this seed, format 2 sends it in their place.
     seed: int | None = None
 
 
