@@ -1,12 +1,15 @@
 """Carries plug-ins to a process that was not forked from this one: a run's own, or Dask's."""
 
+import io
+import marshal
 import pickle
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
+from typing import Any
 
 import cloudpickle
 
@@ -16,7 +19,25 @@ from launch.plugins import Plugin, install
 #: Each plug-in's name in messages, and its pickle.
 Shipment = list[tuple[str, bytes]]
 
-_OURS = Path(__file__).parents[1]
+#: Code that every process has.
+_SHARED = [
+    Path(sysconfig.get_path("stdlib")),
+    *(Path(__file__).parents[1] / name for name in ("gfcore", "broker", "nodes", "launch")),
+]
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Keeps the names of source files, which cloudpickle drops, for messages about failures."""
+
+    @classmethod
+    def dumps(cls, plugin: Plugin) -> bytes:
+        cls(file := io.BytesIO()).dump(plugin)
+        return file.getvalue()
+
+    def reducer_override(self, thing: object) -> Any:
+        if isinstance(thing, CodeType):
+            return marshal.loads, (marshal.dumps(thing),)
+        return super().reducer_override(thing)
 
 
 def pack(needed: Iterable[Plugin], optional: Iterable[Plugin] = ()) -> Shipment:
@@ -24,8 +45,8 @@ def pack(needed: Iterable[Plugin], optional: Iterable[Plugin] = ()) -> Shipment:
     needed, shipment = list(needed), []
     for plugin in [*needed, *(other for other in optional if other not in needed)]:
         try:
-            with _by_value(list(_loose_modules(plugin))):
-                shipment.append((str(plugin), cloudpickle.dumps(plugin)))
+            with _by_value(_loose_modules(plugin)):
+                shipment.append((str(plugin), _Pickler.dumps(plugin)))
         except Exception as error:
             if plugin in needed:
                 raise ScenarioError(
@@ -47,27 +68,20 @@ def unpack(shipment: Shipment) -> None:
         install(plugin)
 
 
-def _loose_modules(plugin: Plugin) -> Iterator[ModuleType]:
+def _loose_modules(plugin: Plugin) -> list[ModuleType]:
     """Its module and those beside it, unless installed: the other process could not import them."""
-    home = sys.modules.get(getattr(plugin.thing, "__module__", ""))
-    if not (file := getattr(home, "__file__", None)):
-        return
-    folder = Path(file).parent
-    installed = (sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-    packaged = "site-packages" in folder.parts or any(map(folder.is_relative_to, installed))
-    if packaged or any(
-        folder.is_relative_to(_OURS / p) for p in ("gfcore", "nodes", "broker", "launch")
-    ):
-        return
-    for name, module in list(sys.modules.items()):
-        other = isinstance(module, ModuleType) and vars(module).get("__file__")
-        if (
-            other
-            and name == module.__name__
-            and other.endswith(".py")
-            and Path(other).parent == folder
-        ):
-            yield module
+    folder = _folder(sys.modules.get(getattr(plugin.thing, "__module__", "")))
+    if folder is None or {"site-packages", "dist-packages"} & set(folder.parts):
+        return []
+    if any(map(folder.is_relative_to, _SHARED)):
+        return []
+    modules = list(sys.modules.items())
+    return [m for name, m in modules if _folder(m) == folder and name == m.__name__]
+
+
+def _folder(module: object) -> Path | None:
+    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+    return Path(file).parent if isinstance(file, str) and file.endswith(".py") else None
 
 
 @contextmanager

@@ -60,8 +60,10 @@ DECODERS: dict[str, Callable[[Sources], Decoder]] = {}
 def decoder_kind(name: str, medium: str | None = None) -> DecoderKind:
     """Look a decoder up. Raises ValueError if there is none, or it does not serve `medium`."""
     if name not in (known := decoder_names(medium)):
-        what = f"decoder for {medium}" if name in DECODERS else "decoder"
-        raise ValueError(f'no {what} "{name}": choose from {", ".join(known)}')
+        choices = f"choose from {', '.join(known)}"
+        if name in DECODERS:
+            raise ValueError(f'no decoder for {medium} "{name}": {choices}')
+        raise ValueError(f'no decoder "{name}": {choices}, or load your own with --plugin')
     return _as_kind(DECODERS[name])
 
 

@@ -188,4 +188,4 @@ def sweep(
         ).wait()
         if swept.done < swept.points:
             raise RunError(f"the sweep was interrupted after {swept.done:,} of {swept.points:,}")
-        return SweepResult(place, swept.rows, swept.plots)
+        return SweepResult(place, swept)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
     from obspy import Stream
 
+    from launch.studies.sweep import Swept
+
 #: Holders of temporary folders whose path a user has seen, and may have kept.
 _until_exit: set["Place"] = set()
 
@@ -127,10 +129,12 @@ class Result:
 class SweepResult:
     """The outputs of a sweep. In a notebook it shows its plots."""
 
-    def __init__(self, place: Place, rows: list[dict[str, Any]], plots: list[str]) -> None:
+    def __init__(self, place: Place, swept: "Swept") -> None:
         #: The rows of sweep.csv: one for each point, seed and receiver.
-        self.rows = rows
-        self._place, self._plots = place, plots
+        self.rows = swept.rows
+        #: What the plots would not show, such as a decoder that failed.
+        self.warnings = swept.warnings
+        self._place, self._plots = place, swept.plots
 
     @property
     def folder(self) -> Path:
@@ -138,13 +142,14 @@ class SweepResult:
         return self._place.shown()
 
     def __repr__(self) -> str:
-        return f"<gfmesh.SweepResult: {len(self.rows):,} rows>"
+        warnings = "".join(f"; warning: {warning}" for warning in self.warnings)
+        return f"<gfmesh.SweepResult: {len(self.rows):,} rows{warnings}>"
 
     def _repr_html_(self) -> str:
         from base64 import b64encode
 
-        return "".join(
-            f'<img alt="{name}" width="450" src="data:image/png;base64,{data.decode()}">'
+        return f"<p>{html.escape(repr(self))}</p>" + "".join(
+            f'<img alt="{name}" height="300" src="data:image/png;base64,{data.decode()}">'
             for name in self._plots
             for data in [b64encode((self._place.path / name).read_bytes())]
         )

@@ -6,7 +6,9 @@ from rich.console import Console
 
 from launch import actions
 from launch.commands import request_of, terminal
+from launch.compiling import check_compiler
 from launch.console import Meter
+from launch.errors import printable
 from launch.results.folder import staged
 from launch.studies.sweep.grid import parse_axes
 
@@ -18,6 +20,8 @@ def sweep(
         swept = actions.sweep(request, parse_axes(vary), seeds, jobs, scheduler, watch)
     earlier = f" ({swept.found:,} from before)" if swept.found else ""
     print(f"{swept.done:,} of {swept.points:,} simulations done{earlier}.")
+    for warning in swept.warnings:
+        print(printable(f"warning: {warning}"))
     if swept.done < swept.points:
         print(f"To resume, give the same command with --out {swept.folder}")
         raise InterruptedError
@@ -38,6 +42,7 @@ def paper(
     # Only this command needs it, and it is slow to import.
     from launch.studies.paper import run_paper
 
+    check_compiler()
     with (
         Meter() as meter,
         staged(out, "paper", "paper.html", overwrite, inputs=clips) as (stage, folder),

@@ -28,6 +28,16 @@ class Swept:
     rows: list[dict[str, Any]]
     plots: list[str]
 
+    @property
+    def warnings(self) -> list[str]:
+        """What the plots would not show."""
+        failures = [row["decoder_failure"] for row in self.rows if row.get("decoder_failure")]
+        refusals = sum(bool(row.get("refused")) for row in self.rows)
+        warnings = [f"in {len(failures):,} rows of sweep.csv, {failures[0]}"] if failures else []
+        if refusals:
+            warnings.append(f"in {refusals:,} rows of sweep.csv, the decoder refused generations")
+        return warnings
+
 
 def run_sweep(
     grid: Grid,

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import Any
 
 from launch import version
 from launch.errors import RunError, ScenarioError
@@ -27,20 +26,21 @@ def cluster(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
     except OSError as error:
         raise RunError(f"cannot reach the Dask scheduler at {address}: {error}") from None
     with client:
+        # The scheduler needs gfmesh too, as it unpickles the tasks that it deals out.
+        _check(f"scheduler at {address}", client.run_on_scheduler(_probe(), version.__name__))
         try:
             client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise RunError(f"the Dask scheduler at {address} has no workers") from None
-        _check_installed(client, address)
+        for worker, state in client.run(_probe(), version.__name__).items():
+            _check(f"worker at {worker}", state)
         try:
             yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
         except KilledWorker:
             raise RunError(WORKER_LOST) from None
 
 
-def _check_installed(client: Any, address: str) -> None:
-    """Every part needs this gfmesh: the scheduler too, as it unpickles the tasks that it deals."""
-
+def _probe() -> Callable[[str], str]:
     # Nested, so that it is sent by value to a process that cannot import this module.
     def installed(module: str) -> str:
         import importlib
@@ -50,11 +50,12 @@ def _check_installed(client: Any, address: str) -> None:
         except Exception as error:
             return f"has no gfmesh, or an older one ({error})"
 
-    found = {f"scheduler at {address}": client.run_on_scheduler(installed, version.__name__)}
-    found |= {f"worker at {at}": it for at, it in client.run(installed, version.__name__).items()}
-    for part, state in found.items():
-        if state != f"has gfmesh {version.__version__}":
-            raise RunError(
-                f"the Dask {part} {state}; install gfmesh {version.__version__} for the scheduler "
-                "and for every worker"
-            )
+    return installed
+
+
+def _check(part: str, state: str) -> None:
+    if state != f"has gfmesh {version.__version__}":
+        raise RunError(
+            f"the Dask {part} {state}; install gfmesh {version.__version__} for the scheduler "
+            "and for every worker"
+        )
