@@ -63,11 +63,15 @@ def _played(array: Array, kind: str, share: float, seeds: int, least_db: float) 
     snr, loudest, worst = (
         _pooled([run[key] for run in runs]) for key in ("snr_db", "loudest_snr_db", "worst_snr_db")
     )
+    found, missed, false = (
+        sum(run[f"triggers_{fate}"] for run in runs) for fate in ("found", "missed", "false")
+    )
     holds = bool(recovery >= LEAST_BIT_EXACT and snr >= least_db)
     target = f"≥ {LEAST_BIT_EXACT:.0%}" + (f" and {least_db} dB" if least_db else "")
     cells = (
         f"{kind}, {rank} of {count} | {array.name} | {recovery:.1%} bit-exact",
         f"SNR {snr:.1f} dB ({loudest:.1f} in the loudest window, {worst:.1f} in the worst)",
+        f"triggers: {found} found, {missed} missed, {false} false",
         verdict(target, holds),
     )
     return " | ".join(cells), holds
