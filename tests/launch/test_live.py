@@ -110,11 +110,14 @@ def recorded(project, seconds=SECONDS):
     return {trace.stats.station: trace.data[: 100 * seconds].tolist() for trace in project.stream}
 
 
-def until(condition):
-    deadline = time.monotonic() + 120
+def until(project, condition):
+    deadline = time.monotonic() + 60
     while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.1)
+        if time.monotonic() > deadline or any(each.poll() for each in project.processes):
+            for process in project.processes:
+                process.kill()
+            pytest.fail("\n".join(process.stdout.read() for process in project.processes))
+        time.sleep(0.2)
 
 
 def test_one_gfmesh_feeds_another_through_an_outage_and_ctrl_c_is_a_normal_end(project, serve):
@@ -125,7 +128,7 @@ def test_one_gfmesh_feeds_another_through_an_outage_and_ctrl_c_is_a_normal_end(p
     line = next(line for line in first.stdout if "over SeedLink at" in line)
     port = int(line.strip(".\n").rpartition(":")[2])
     second = project.spawn("run", project.scenario, "--out", "b", *taking(port, "source.end=30"))
-    until(lambda: archived(project, "b/archive/receiver") == recorded(project, 10))
+    until(project, lambda: archived(project, "b/archive/receiver") == recorded(project, 10))
     stations.stop()
     project.wait_for(first, "is away")
     # Longer than every deadline, had the clock gone on.
@@ -134,7 +137,7 @@ def test_one_gfmesh_feeds_another_through_an_outage_and_ctrl_c_is_a_normal_end(p
     stations.send(10, SECONDS)
     project.finish(second)
     assert archived(project, "b/archive/receiver") == recorded(project, 30)
-    until(lambda: archived(project, "a/archive/receiver") == recorded(project))
+    until(project, lambda: archived(project, "a/archive/receiver") == recorded(project))
     first.send_signal(signal.SIGINT)
     project.finish(first)
     summary = project.results("a").summary
@@ -160,14 +163,12 @@ def test_lab_hosts_need_only_their_own_stations_and_one_may_join_late(project, s
             return project.spawn("node", project.scenario, *names, *words, *options)
 
         centre, field = host(1, "out", "relay", "receiver"), host(near.port, "near", "S0", "S1")
-        until(lambda: len(archived(project, "out/archive/receiver").get("S0", ())) >= 500)
+        until(project, lambda: len(archived(project, "out/archive/receiver").get("S0", ())) >= 500)
         far.send(0, 20)
         latecomer = host(far.port, "far", "S2")
         project.wait_for(latecomer, "Joined a run under way")
-        for second in range(20, SECONDS, 2):
-            for server in (near, far):
-                server.send(second, second + 2)
-            until(lambda end=second: len(archived(project, "far/input").get("S2", ())) > 100)
+        for server in (far, near):
+            server.send(20, SECONDS)
         said = [project.finish(process) for process in (field, latecomer, centre)]
     assert "exact" not in said[0] and "packets" in said[0]
     out, whole = archived(project, "out/archive/receiver"), recorded(project)
@@ -180,14 +181,14 @@ def test_a_silent_station_holds_up_nobody_and_what_comes_late_is_counted(project
     stations.send(0, 2)
     stations.send(2, 30, without=["S1"])
     process = project.spawn("run", project.scenario, "--out", "out", *taking(stations.port))
-    until(lambda: len(archived(project, "out/archive/receiver").get("S0", ())) == 3000)
+    until(project, lambda: len(archived(project, "out/archive/receiver").get("S0", ())) == 3000)
     stations.send(2, 10, without=["S0", "S2"])
     summary = project.folder / "out" / "summary.json"
 
     def late():
         return summary.exists() and json.loads(summary.read_text())["stations"]["S1"]["late"]
 
-    until(lambda: late() == 800)
+    until(project, lambda: late() == 800)
     process.send_signal(signal.SIGTERM)
     project.finish(process)
     assert archived(project, "out/archive/receiver")["S1"] == recorded(project, 2)["S1"]
