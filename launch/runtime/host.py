@@ -186,6 +186,7 @@ class Host:
             uncounted=supervisor.uncounted(),
             outages=merged([*supervisor.outages(), *self.outages()]),
             failure=verdict[0] if verdict else None,
+            stations=self.part.playing.stations(),
         )
 
 

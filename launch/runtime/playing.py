@@ -1,12 +1,13 @@
 """How a run's signal comes to its sensors, and so what time it is."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 from launch.network.plan import Plan
 from launch.runtime.processes.messages import Signals
 from launch.runtime.processes.spool import Spooled
 from launch.runtime.processes.supervisor import Supervisor
 from nodes.clock import Pace
+from nodes.signals.live.station import StationState
 
 
 class Playing(Protocol):
@@ -27,7 +28,7 @@ class Playing(Protocol):
     async def wind_up(self, supervisor: Supervisor) -> None:
         """Meet Ctrl-C: return if that is a normal end, and else raise InterruptedError."""
 
-    def stations(self) -> dict[str, Any]: ...
+    def stations(self) -> dict[str, StationState]: ...
 
 
 class Recorded:
@@ -45,5 +46,5 @@ class Recorded:
     async def wind_up(self, supervisor: Supervisor) -> None:
         raise InterruptedError
 
-    def stations(self) -> dict[str, Any]:
+    def stations(self) -> dict[str, StationState]:
         return {}
