@@ -107,8 +107,8 @@ class Layout:
         x, y = np.round(np.asarray(point, float), 3).tolist()
         self.positions.setdefault(name, (x, y))
 
-    def place_row(self, names: list[str], hop: int) -> None:
-        """Line nodes up beside the sensors, for the map alone."""
+    def place_row(self, names: list[str], hop: float) -> None:
+        """Line nodes up beside the sensors, `hop` steps away."""
         along, across, step = self.frame()
         sensors = self.points(self.having(Role.SENSOR))
         centre = sensors.mean(axis=0)

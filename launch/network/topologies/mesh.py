@@ -93,7 +93,12 @@ def _add_relays(layout: Layout, network: Network) -> list[list[str]]:
             layout.place(name, points[groups[group]].mean(axis=0) + across * step * (1 + lap / 4))
         hops.append(names)
     hops.append(layout.having(Role.RECEIVER))
-    layout.place_row(hops[-1], len(hops) - 1)
+    if counts:
+        layout.place_row(hops[-1], len(hops) - 1)
+    else:
+        # No further off than sensors are from each other, or all would be in range of all.
+        spacing = _spanning_range(layout, hops[0], hops[0][:1])
+        layout.place_row(hops[-1], spacing / step or 1)
     return hops[1:]
 
 
