@@ -9,6 +9,7 @@ from typing import Any, Self
 from broker.errors import SettingsError
 from broker.links import LOSS_MODELS, LinkSpec, read_loss_trace
 from broker.links.loss import make_loss_model
+from broker.links.spec import KEYS
 from launch.errors import ScenarioError, suggestion
 from launch.network.layout import Edge, Layout
 from launch.scenario.schema import LinkEntry, LinkKeys, Network, NodeEntry
@@ -33,7 +34,9 @@ class Links:
         keys = [f"network.links.{index}" for index in range(len(network.links))]
         named = [links._named(entry, key) for entry, key in zip(network.links, keys, strict=True)]
         links.mirrors = set(ways_back).difference(layout.edges, *named)
-        links._write(list(links.specs), network, "network")
+        # A stored scenario has every key, so here a default counts as not written.
+        everywhere = LinkKeys(**network.model_dump(include=set(KEYS), exclude_defaults=True))
+        links._write(list(links.specs), everywhere, "network")
         for edges, entry, key in zip(named, network.links, keys, strict=True):
             links._write(edges, entry, key)
         for edge, spec in links.specs.items():
@@ -97,7 +100,7 @@ class Links:
 
 
 def _written(keys: LinkKeys) -> dict[str, Any]:
-    names = keys.model_fields_set & set(LinkKeys.model_fields)
+    names = keys.model_fields_set & set(KEYS)
     written = {name: getattr(keys, name) for name in names}
     if written.get("trace") is not None:
         written["trace"] = read_loss_trace(Path(written["trace"]))

@@ -64,9 +64,10 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     timeline = sort_out(scenario.timeline, links, horizon)
     fabric = Fabric(layout, wiring, links.specs, timeline.changes)
 
+    longest = max((sender for sender, _ in layout.edges), key=lambda name: len(name.encode()))
+
     def size(manifest: Manifest) -> int:
-        scheme = scheme_of(manifest, scenario.run_id or _ANY_RUN)
-        return scheme.packet_size(max(layout.roles, key=lambda name: len(name.encode())))
+        return scheme_of(manifest, scenario.run_id or _ANY_RUN).packet_size(longest)
 
     holds = {name: scenario.relay.under(entries.get(name)).hold for name in layout.roles}
     limits = Limits(timeout, {name: hold for name, hold in holds.items() if hold}, size(manifest))
@@ -78,7 +79,14 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     waits = {name: schedule.wait(name) for name in layout.roles}
     waits |= {name: decode.timeout for name, decode in decodes.items()}
     hearers = _hearers(fabric, waits) if network.feedback else {}
-    prompt = {name for its in hearers.values() for name, hearer in its.items() if hearer.nearer}
+    feedback = {
+        name: FeedbackSpec(
+            timeout,
+            keep,
+            upstream=frozenset(u for u in wiring.heard[name] if hearers[u][name].nearer),
+        )
+        for name in hearers
+    }
     specs = {
         name: NodeSpec(
             name,
@@ -91,7 +99,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             decode=decodes.get(name, _NO_DECODING),
             repeats=repeats[name],
             turns=schedule.turns(name),
-            feedback=FeedbackSpec(timeout, keep, name in prompt) if network.feedback else None,
+            feedback=feedback.get(name),
             hearers=hearers.get(name, {}),
             radio=fabric.radios.get(name),
         )
