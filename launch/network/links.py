@@ -119,7 +119,8 @@ def _laid_over(spec: LinkSpec, written: dict[str, Any]) -> LinkSpec:
     options, implied = spec.loss_options, {}
     if model != spec.loss_model:
         options = options if spec.loss_model is None else {}
-        defaults = getattr(LOSS_MODELS.get(model), "link_keys", {})
+        defaults = getattr(LOSS_MODELS.get(model or ""), "link_keys", {})
         implied = {k: v for k, v in defaults.items() if getattr(spec, k) == getattr(_PLAIN, k)}
-    options = {**options, **written.get("loss_options", {})}
-    return replace(spec, **(implied | written | {"loss_options": options}))
+    settings: dict[str, Any] = implied | written
+    settings["loss_options"] = {**options, **written.get("loss_options", {})}
+    return replace(spec, **settings)

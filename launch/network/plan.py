@@ -122,8 +122,8 @@ def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None
         raise ScenarioError(f'"{receiver}": {error}') from None
     if decode.max_rank is None:
         return
-    size = manifest.field, manifest.sources(0, 0), decode.max_rank
-    if reason := kind.refusal(*size, **decode.decoder_options):
+    sources, options = manifest.sources(0, 0), decode.decoder_options
+    if reason := kind.refusal(manifest.field, sources, decode.max_rank, **options):
         raise ScenarioError(
             f'"{receiver}": decoder = "{decode.decoder}" at max_rank = {decode.max_rank}: {reason}'
         )

@@ -27,7 +27,7 @@ class Pace:
 
 def loads(last: Mapping[str, Step], sends: Mapping[str, SendSpec], size: int) -> dict[Step, float]:
     """The packets of `size` bytes that each step sends, a budget of bytes allowed for."""
-    loads = {}
+    loads: dict[Step, float] = {}
     for name, final in last.items():
         steps, send = final.so_far(), sends[name]
         loads |= {step: float(sum(step.packets.values())) for step in steps}
