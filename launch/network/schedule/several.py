@@ -26,7 +26,8 @@ def several_turns(
     routes: Routes,
     sends: Mapping[str, SendSpec],
 ) -> list[Step]:
-    unsent = _duties(wiring, sources, routes, all(map(mixes_at_random, sends.values())))
+    random_mixes = all(map(mixes_at_random, sends.values()))
+    unsent = _duties(wiring, sources, routes, random_mixes)
     carried = {name: sources.whole(duty) for name, duty in unsent.items()}
     arrived = defaultdict(int, sources.own)
     steps, last = list(starts.values()), dict(starts)
@@ -49,7 +50,9 @@ def several_turns(
                 unsent[name] &= ~new
                 after = [step for step, mask in offered if mask & new or not step.previous]
                 reach = sources.count(arrived[name] & carried[name])
-                last[name] = Step(name, after, last[name], reach, sources.count(new))
+                # Rows that came a hop early would take the place of those that are planned.
+                lockstep = None if random_mixes else so_far
+                last[name] = Step(name, after, last[name], reach, sources.count(new), lockstep)
                 steps.append(last[name])
                 sending.append((last[name], new))
     steps = _cut_short(steps, useful)

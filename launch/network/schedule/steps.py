@@ -15,6 +15,8 @@ class Step:
     #: For each cluster: the highest rank that the node can hold by then, and the packets it sends.
     reach: dict[int, int] = field(default_factory=dict)
     packets: dict[int, int] = field(default_factory=dict)
+    #: Steps that follow each other with the same number here are all due when the last of them is.
+    lockstep: int | None = None
 
     def so_far(self) -> list["Step"]:
         """The node's steps up to this one, in order."""

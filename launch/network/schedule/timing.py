@@ -6,6 +6,7 @@ A step waits for those before it, for the time that their packets spend on the l
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import groupby
 
 from launch.network.fabric import Fabric
 from launch.network.layout import Edge
@@ -50,36 +51,35 @@ def time_steps(
     packets = {name: sum(load[step] for step in final.so_far()) for name, final in last.items()}
     slow = paces(fabric, packets, limits.packet_size, timeout)
 
-    def due(hold: float | None, allowed: float) -> dict[Step, float]:
-        """With the `allowed` share of the time that rates take, and with no hold at all if None."""
-        times: dict[Step, float] = {}
-        for step in steps:
-            if step.previous is None:
-                times[step] = 0.0
-                continue
-            own_hold = None if hold is None else limits.holds.get(step.node)
-            latest = times[step.previous]
-            for earlier in step.after:
-                edge, sent = (earlier.node, step.node), times[earlier]
-                if allowed and edge in slow and own_hold is None:
-                    free = 0.0
-                    for turn in earlier.so_far():
-                        start = max(free, times[turn])
-                        sent = start + allowed * slow[edge].time(load[turn])
-                        free = start + allowed * slow[edge].each * load[turn]
-                link = fabric.specs[edge]
-                latest = max(latest, sent + link.delay + link.jitter)
-            times[step] = latest + (own_hold or hold or 0.0)
+    def arrival(earlier: Step, hearer: str, times: Mapping[Step, float], allowed: float) -> float:
+        """Of a step's last packet, with the `allowed` share of the time that rates take."""
+        edge, sent, free = (earlier.node, hearer), times[earlier], 0.0
+        for turn in earlier.so_far() if allowed and edge in slow else ():
+            start = max(free, times[turn])
+            sent = start + allowed * slow[edge].time(load[turn])
+            free = start + allowed * slow[edge].each * load[turn]
+        return sent + fabric.specs[edge].delay + fabric.specs[edge].jitter
+
+    def due(hold: float, allowed: float, holds: Mapping[str, float]) -> dict[Step, float]:
+        times = {step: 0.0 for step in steps if step.previous is None}
+        for _, group in groupby(steps, lambda step: step.lockstep or step):
+            together, latest = [step for step in group if step.previous], 0.0
+            for step in together:
+                share = 0.0 if step.node in holds else allowed
+                arrivals = (arrival(earlier, step.node, times, share) for earlier in step.after)
+                ready = max(times[step.previous or step], *arrivals)
+                latest = max(latest, ready + holds.get(step.node, hold))
+            times |= dict.fromkeys(together, latest)
         return times
 
     hops: dict[Step, int] = {}
     for step in steps:
         hops[step] = 1 + max(hops[s] for s in (step.previous, *step.after)) if step.previous else 0
     ends = [last[name] for name in fabric.layout.having(Role.RECEIVER)]
-    delays = max(map(due(None, 0.0).__getitem__, ends))
-    soonest = max(map(due(None, 1.0).__getitem__, ends)) if slow else delays
+    delays = max(map(due(0.0, 0.0, {}).__getitem__, ends))
+    soonest = max(map(due(0.0, 1.0, {}).__getitem__, ends)) if slow else delays
     # Rates that do not fit get equal shares of what they need, so that something comes through.
     room = max((1 - LEAST_SHARE) * timeout - delays, 0.0)
     allowed = 1.0 if soonest - delays <= room else room / (soonest - delays)
     hold = max(timeout - soonest, LEAST_SHARE * timeout, 1e-3) / max(hops[end] for end in ends)
-    return Timing(due(hold, allowed), hold, delays, soonest, packets, slow)
+    return Timing(due(hold, allowed, limits.holds), hold, delays, soonest, packets, slow)

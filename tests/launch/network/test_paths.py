@@ -67,7 +67,8 @@ def random_network(rng):
     return graph, sensors, receivers, settings
 
 
-@pytest.mark.parametrize("seed", range(GRAPHS))
+# In 95 and 307, delays would bring a node rows ahead of its turn for them.
+@pytest.mark.parametrize("seed", sorted({*range(GRAPHS), 95, 307}))
 def test_on_a_random_graph_each_receiver_gets_all_that_has_a_path_to_it(simulate, seed):
     rng = random.Random(seed)
     graph, sensors, receivers, settings = random_network(rng)
