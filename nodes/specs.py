@@ -124,7 +124,7 @@ class Hearer:
     forward: Neighbour = field(default_factory=Neighbour)
     #: The link over which its reports come.
     back: Neighbour = field(default_factory=Neighbour)
-    #: Whether it is a step nearer to some receiver. Others are served only after the timeout.
+    #: Whether it is a step nearer to some receiver. Others are served only as a detour.
     nearer: bool = True
 
 
@@ -139,9 +139,14 @@ class FeedbackSpec:
     #: Whether this node is `nearer` for any node that it hears. If not, it asks only for what is
     #: still lacking after the timeout.
     prompt: bool = True
-    #: The senders for which this node is `nearer`. Until the timeout it passes on only what they
+    #: The senders for which this node is `nearer`. Until the detour it passes on only what they
     #: bring, and if there are none, it asks for nothing.
     upstream: frozenset[str] | None = None
+
+    @property
+    def detour(self) -> float:
+        """When, after it is due, a window that is still wanted goes by every link that there is."""
+        return min(3 * self.timeout, (self.timeout + self.keep) / 2)
 
 
 @dataclass(frozen=True)

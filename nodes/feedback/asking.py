@@ -11,7 +11,7 @@ from nodes.outbox import Outbox
 from nodes.results import Result
 from nodes.roles.backfill import BackfillingReceiver
 from nodes.roles.base import Releases
-from nodes.schemes import SCHEMES
+from nodes.schemes import SCHEMES, Scheme
 from nodes.specs import NodeSpec
 from nodes.wire.messages import EVERYTHING, CodedPacket, Fate, Want
 
@@ -28,15 +28,14 @@ class AskingReceiver(BackfillingReceiver):
         super().__init__(spec.decode, outbox.codec.scheme, first)
         self._reporter = Reporter(spec, outbox, since)
         self._senders = max(len(spec.hears), 1)
-        manifest = self._manifest
-        rateless = (
-            SCHEMES[spec.send.scheme].rateless
-            and decoder_kind(spec.decode.decoder).rateless
-            and not outbox.codec.scheme.medium.mixed_at_source
-            and not manifest.compressed
-        )
-        clusters = range(manifest.cluster_count if rateless else 0)
-        self._searches = {cluster: LeastRank(manifest.sources(cluster, 0)) for cluster in clusters}
+        manifest, medium = self._manifest, outbox.codec.scheme.medium
+        scheme = SCHEMES.get(spec.send.scheme, Scheme)
+        rateless = scheme.rateless and decoder_kind(spec.decode.decoder).rateless
+        self._searches = {
+            cluster: LeastRank(manifest.sources(cluster, 0), floor)
+            for cluster in range(manifest.cluster_count if rateless else 0)
+            if (floor := medium.first_trial(cluster))
+        }
 
     def on_packet(self, packet: CodedPacket, now: float) -> tuple[Fate, Releases]:
         cluster, generation = packet.cluster, packet.generation

@@ -69,9 +69,11 @@ class Ledger:
         return sum(_longest_delay(course.at(now)) for course in self._links)
 
     def want(self, key: Key) -> Want:
-        if self._report is None:
-            return Want(EVERYTHING)
-        return self._report.want((key[0] - self._report.base) * self._clusters + key[1])
+        """A nearer hearer wants all that it has not spoken of; any other must ask."""
+        report = self._report
+        unstated = Want(EVERYTHING, report and report.opening) if self.nearer else Want()
+        stated = report and report.want((key[0] - report.base) * self._clusters + key[1])
+        return unstated if stated is None else stated
 
     def on_report(self, report: Report, now: float) -> bool:
         """Take a report, unless a later one has come; and say whether it was taken."""

@@ -2,8 +2,6 @@
 
 import math
 
-#: The share of full rank at which the first generation is first tried.
-_FIRST_SHARE = 1 / 3
 #: After a trial that succeeds at once, the next generation starts lower, by up to this many ranks.
 _LONGEST_STEP = 4
 #: Between these shares of the timeout, the rank asked for rises to full: time comes before bytes.
@@ -13,10 +11,10 @@ _HASTE = 0.6, 0.85
 class LeastRank:
     """One cluster's search. It starts each generation just under where the last one verified."""
 
-    def __init__(self, sources: int) -> None:
+    def __init__(self, sources: int, floor: int) -> None:
         self._sources = sources
         #: The rank from which a generation is tried. Only the capture's records move it.
-        self.floor = max(1, math.floor(sources * _FIRST_SHARE))
+        self.floor = floor
         self._step = 1
         #: For each open generation, the highest rank at which a trial has failed.
         self._failed: dict[int, int] = {}

@@ -47,6 +47,8 @@ class RepairingRelay(Relay):
             self._upstream = frozenset(spec.hears if spec.feedback.prompt else ())
         # A sensor that hears nobody has nothing to mix.
         self._mixes = bool(spec.hears) or self._mixer.scheme.medium.mixed_at_source
+        #: The generations that it began to serve before their turn.
+        self._relied: set[Key] = set()
         #: When to see whether reports have gone on coming, since when, and for which turn.
         self._checks: list[tuple[float, float, Key, int]] = []
 
@@ -67,7 +69,9 @@ class RepairingRelay(Relay):
                 brought = buffer.leading & ~before | buffer.first_of(packet.rows)
                 self._server.answer_for((generation, cluster), brought)
             had_turn = generation < self._next[0] or generation in self._early
-            if buffer and (had_turn or self._forwards):
+            if not had_turn and self._serves_at_once((generation, cluster), now):
+                self._relied.add((generation, cluster))
+            if buffer and (had_turn or self._forwards or (generation, cluster) in self._relied):
                 self._server.offer((generation, cluster), now)
         self._server.serve(now)
         return fate, ()
@@ -156,12 +160,17 @@ class RepairingRelay(Relay):
             for ledger in self._nearer
         )
 
+    def _serves_at_once(self, key: Key, now: float) -> bool:
+        """It waits for its turn only to mix well, for a hearer that may stop short of full rank."""
+        rationed = any(ledger.want(key).limit is not None for ledger in self._nearer)
+        return not rationed and self._relies_on_reports(key[0], now)
+
     def _mix(self, cluster: int, generation: int, buffer: Buffer, turn: int, now: float) -> None:
         key = generation, cluster
         if self._mixes and now >= self._since:
-            if self._relies_on_reports(generation, now):
+            if key in self._relied or self._relies_on_reports(generation, now):
                 left = min(self._time_left(ledger, generation, now) for ledger in self._nearer)
-                heapq.heappush(self._checks, (now + 3 * left / 4, now, key, turn))
+                heapq.heappush(self._checks, (now + max(3 * left / 4, 0.0), now, key, turn))
             else:
                 self._spend_budget(key, buffer, turn, now)
         self._server.offer(key, now)
@@ -202,3 +211,4 @@ class RepairingRelay(Relay):
         super()._close(generation)
         for cluster in self._spec.reach:
             self._server.forget((generation, cluster))
+            self._relied.discard((generation, cluster))

@@ -38,7 +38,7 @@ class Reporter:
             spec.feedback.prompt if spec.feedback.upstream is None else bool(spec.feedback.upstream)
         )
         #: How long after its window's end a generation that is lacking is asked for.
-        self._wait = 0.0 if self._prompt else self._manifest.latency + spec.feedback.timeout
+        self._wait = 0.0 if self._prompt else self._manifest.latency + spec.feedback.detour
         #: The first report tells senders that there is a way back.
         self.deadline = since if spec.hears else math.inf
         self._latest = since - self._tick

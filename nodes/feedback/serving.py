@@ -44,7 +44,7 @@ class Server:
         assert spec.feedback is not None
         self._outbox, self._scheme, self._collector = outbox, scheme, collector
         self._ledgers = list(ledgers.values())
-        self._timeout = spec.feedback.timeout
+        self._timeout, self._detour = spec.feedback.timeout, spec.feedback.detour
         # A link's queue is kept just short of empty, as real timers fire late.
         self._lead = tick(spec.feedback) / 4
         self._seed = [spec.seed, zlib.crc32(spec.name.encode())]
@@ -53,7 +53,7 @@ class Server:
         self._room = min(frame, PACKET_BYTES) - _HEADER_BYTES - len(spec.name.encode())
         #: The columns that may be sent of each generation.
         self._offers: dict[Key, int] = {}
-        #: Those of them that go before the timeout. The others were only overheard, and if every
+        #: Those of them that go before the detour. The others were only overheard, and if every
         #: node passed those on, they would flood a mesh.
         self._duties: dict[Key, int] = {}
         #: The generations of which something is owed, each with the first such layer.
@@ -116,7 +116,7 @@ class Server:
         """Each lane's number and columns, and what hearers are owed of it, while any is."""
         buffer = self._collector.get(key[1], key[0])
         offered = self._offers.get(key, 0) & buffer.leading if buffer else 0
-        late = now >= self._scheme.manifest.due(key[0]) + self._timeout
+        late = now >= self._scheme.manifest.due(key[0]) + self._detour
         offered &= EVERYTHING if late else self._duties.get(key, 0)
         ledgers = [
             one

@@ -91,6 +91,10 @@ class Medium(ABC):
     def warm_up(self, decoders: set[str]) -> None:
         """Compile or load the kernels that its sensors and these decoders will call."""
 
+    def first_trial(self, cluster: int) -> int | None:
+        """The rank from which a cluster is worth trying to decode on its own, if it ever is."""
+        return None
+
     def live_output(
         self, cluster: int, generation: int, restored: Restored, gain: float | None = None
     ) -> Iterator[bytes]:

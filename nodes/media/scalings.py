@@ -37,6 +37,11 @@ class Scaling(ABC):
     def symbols(self, samples: int) -> int:
         return samples
 
+    @property
+    def first_trial(self) -> int:
+        """The rank at which a receiver with feedback first tries. Few signals need less."""
+        return max(len(self._traces) // 3, 1)
+
     @abstractmethod
     def encoder(self, source: int) -> SourceEncoder: ...
 
@@ -144,6 +149,10 @@ class Adaptive(Scaling):
 
     def symbols(self, samples: int) -> int:
         return self.range.payload_length(samples)
+
+    @property
+    def first_trial(self) -> int:
+        return max(self.range.rank - 1, 1)
 
     def encoder(self, source: int) -> SourceEncoder:
         def encode(samples: Floats) -> tuple[Ints, bytes]:

@@ -63,6 +63,9 @@ class Waveforms(Medium):
             if warm_up := decoder_kind(name).warm_up:
                 warm_up(self.manifest.field)
 
+    def first_trial(self, cluster: int) -> int | None:
+        return self._scalings[cluster].first_trial
+
     def live_output(
         self, cluster: int, generation: int, restored: Restored, gain: float | None = None
     ) -> Iterator[bytes]:

@@ -123,14 +123,15 @@ class Report:
     base: int
     #: From place 0 on: how many places in a row, and what is wanted of each.
     runs: tuple[tuple[int, Want], ...]
-    #: Everything is wanted of the places after those, with this limit.
+    #: The limit on what is wanted of the places after those, of which it has nothing yet.
     opening: int | None = None
 
-    def want(self, place: int) -> Want:
+    def want(self, place: int) -> Want | None:
+        """None for a place after its runs."""
         if place < 0:
             return Want()
         run = bisect_right(self._ends, place)
-        return self.runs[run][1] if run < len(self.runs) else Want(EVERYTHING, self.opening)
+        return self.runs[run][1] if run < len(self.runs) else None
 
     @cached_property
     def _ends(self) -> list[int]:
