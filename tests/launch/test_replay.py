@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from launch.plugins import register, unregister
+
 OUTPUTS = ["windows.csv", "decoded/receiver.mseed"]
 FIXTURE = Path(__file__).parents[1] / "format1"
 
@@ -123,3 +125,45 @@ def test_a_stored_scenario_of_format_1_still_runs(project):
     assert project.call("simulate", FIXTURE / "scenario.toml", "--out", "out")[0] == 0
     expected = json.loads((FIXTURE / "expected.json").read_text())
     assert project.results("out").ranks == expected["ranks"]
+
+
+def test_feedback_and_backfill_replay_exactly_and_under_another_decoder(project):
+    settings = ["network.feedback=true", "receiver.backfill=5", "receiver.timeout=0.2"]
+    first = project.simulate(*settings, "network.loss=0.4", "network.delay=0.05")
+    assert first.summary["receivers"]["receiver"]["backfilled"] > 0
+    (back,) = (link for link in first.summary["links"] if link["sender"] == "receiver")
+    assert back["feedback"] and 0 < back["lost"] < back["sent"]
+    assert first.summary["nodes"]["receiver"]["sent_bytes"] == back["sent_bytes"] > 0
+    replay(project)
+    assert filecmp.cmpfiles("out", "again", OUTPUTS, shallow=False)[0] == OUTPUTS
+    shutil.rmtree("again")
+    project.assert_honest(replay(project, "receiver.decoder=exact"))
+
+
+def test_a_rotated_capture_replays_what_is_whole_in_it(project):
+    project.regrow(6, 6000)
+    first = project.simulate("receiver.decoder=exact", "receiver.capture_limit=0.04")
+    again = replay(project)
+    assert 6 <= len(again.rows) < len(first.rows) / 2
+    assert again.rows == first.rows[-len(again.rows) :]
+    assert "has lost its start" in again.summary["notes"][-1]
+
+
+def test_a_decoder_that_raises_is_named_and_its_capture_replays_without_it(project):
+    class Broken:
+        def __init__(self, sources):
+            raise KeyError("oops")
+
+    register("decoder", "broken")(Broken)
+    try:
+        settings = ["receiver.max_rank=5", "source.end=2"]
+        compared = project.simulate(*settings, "report.compare=true", out="compared").summary
+        project.simulate(*settings, "receiver.decoder=broken")
+    finally:
+        unregister("decoder", "broken")
+    assert compared["status"]["verified"] == 12
+    assert set(compared["receivers"]["receiver"]["decoders"]) > {"exact", "model", "broken"}
+    assert '"broken" raised KeyError' in compared["warnings"][0]
+    status, said = project.call("replay", "out")
+    assert status == 2 and "broken" in said and "damaged" not in said
+    assert replay(project, "receiver.decoder=model").summary["status"] == compared["status"]

@@ -1,6 +1,7 @@
 """The report's map of the network. Places are percentages of its width and height."""
 
 import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,15 @@ from nodes.specs import Role
 #: The map's height for a width of 1, at least and at most.
 FLATTEST, TALLEST = 0.2, 0.6
 #: Past these counts, links between sensors would hide the rest, and no name would find room.
-MAX_LINKS, MAX_NAMES = 3000, 200
+MAX_LINKS, MAX_NAMES = 3000, 120
 #: Widths of the map in pixels for which names are placed: on a phone, and on a desk.
 WIDTHS = {"narrow": 300, "wide": 660}
 #: The least loss for each shade of a link.
 SHADES = (0.0, 0.005, 0.1, 0.3, 0.6)
 #: Where along a link its arrow stands. Past the middle, so that a way back has its own.
 ARROW = 0.62
-# In pixels: a line of a name, and a narrow letter.
-_LINE, _LETTER = 15, 7
+# In pixels: a line of a name, a narrow letter, and the room beside the map.
+_LINE, _LETTER, _MARGIN = 15, 7, 24
 
 
 def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any]:
@@ -40,15 +41,15 @@ def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any
     edges.sort(key=lambda edge: places[edge[1]].role is Role.SENSOR)
     # Receivers and relays are named first.
     order = sorted(places, key=lambda name: -list(Role).index(places[name].role))[:MAX_NAMES]
-    sides = {name: _side(places[name].role, at[name][0]) for name in order}
-    fitting = {size: _fitting(sides, at, width, height) for size, width in WIDTHS.items()}
+    sides = {name: _sides(places[name].role, at[name][0]) for name in order}
     return {
         "height": round(height, 3),
         "nodes": [{"name": n, "role": place.role, "at": at[n]} for n, place in places.items()],
         "names": [
-            {"name": name, "at": at[name], "sizes": sizes, "side": sides[name]}
-            for name in order
-            if (sizes := [size for size in WIDTHS if name in fitting[size]])
+            {"name": name, "at": at[name], "size": size, "side": side}
+            | {"slide": _slide(name, at[name][0])}
+            for size, width in WIDTHS.items()
+            for name, side in _fitting(sides, at, width, height)
         ],
         "links": [
             {
@@ -70,28 +71,40 @@ def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any
     }
 
 
-def _side(role: Role, x: float) -> str:
-    """Where a node's name goes: clear of its links, which mostly run north."""
-    return "below" if role is Role.SENSOR else "right" if x <= 50 else "left"
+def _sides(role: Role, x: float) -> list[str]:
+    """Where a node's name may go, the best first: clear of its links, which mostly run north."""
+    roomy = ["right"] * (x <= 50) + ["left"] * (x >= 50)
+    return ["below"] if role is Role.SENSOR else [*roomy, "below"]
+
+
+def _length(name: str) -> int:
+    return sum(_LETTER * (1 + (unicodedata.east_asian_width(c) in "WF")) for c in name) + 6
+
+
+def _slide(name: str, x: float) -> float:
+    """The percentage of a name that lies left of its node: half, unless it would leave the page."""
+    room = min(x, 100 - x) / 100 * min(WIDTHS.values()) + _MARGIN
+    return 50 if _length(name) / 2 <= room else x
 
 
 def _fitting(
-    sides: dict[str, str], at: dict[str, list[float]], width: float, height: float
-) -> set[str]:
-    """The names that can be written, in this order, with none on top of another."""
-    boxes: dict[str, tuple[float, float, float, float]] = {}
-    for name, side in sides.items():
-        length = sum(_LETTER * (1 + (unicodedata.east_asian_width(c) in "WF")) for c in name) + 6
-        # The page wraps a name at nearly half the map's width, and slides one below to stay inside.
-        across, lines = min(length, 0.47 * width), -(-length // (0.47 * width))
-        share, y = at[name][0] / 100, at[name][1] / 100 * width * height
-        x = share * width
-        left = {"below": x - share * across, "right": x + 10, "left": x - 10 - across}[side]
-        y += 8 if side == "below" else -12
-        box = left, left + across, y, y + lines * _LINE
-        if not any(
-            box[0] < other[1] and other[0] < box[1] and box[2] < other[3] and other[2] < box[3]
-            for other in boxes.values()
-        ):
-            boxes[name] = box
-    return set(boxes)
+    sides: dict[str, list[str]], at: dict[str, list[float]], width: float, height: float
+) -> Iterator[tuple[str, str]]:
+    """The names that can be written, in this order, with none on top of another; and where."""
+    boxes: list[tuple[float, float, float, float]] = []
+    for name, choices in sides.items():
+        # The page wraps a name at nearly half the map's width.
+        across, lines = min(_length(name), 0.47 * width), -(-_length(name) // (0.47 * width))
+        x, y = at[name][0] / 100 * width, at[name][1] / 100 * width * height
+        below = x - _slide(name, at[name][0]) / 100 * across, y + 8
+        corners = {"below": below, "right": (x + 10, y - 12), "left": (x - 10 - across, y - 12)}
+        for side in choices:
+            left, top = corners[side]
+            box = left, left + across, top, top + lines * _LINE
+            if not any(
+                box[0] < other[1] and other[0] < box[1] and box[2] < other[3] and other[2] < box[3]
+                for other in boxes
+            ):
+                boxes.append(box)
+                yield name, side
+                break

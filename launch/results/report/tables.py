@@ -196,7 +196,9 @@ def _counts(counts: dict[str, Any], headings: dict[str, str]) -> dict[str, str]:
     def text(count: float | None) -> str:
         return "unknown" if count is None else f"{round(count, 3):,}" if count else "0"
 
-    return {heading: text(counts.get(key, 0)) for key, heading in headings.items()}
+    cells = {heading: text(counts.get(key, 0)) for key, heading in headings.items()}
+    # A node without a radio has no air time, which is not to say that it takes none.
+    return cells | ({headings["air_time"]: ""} if counts.get("air_time") == 0 else {})
 
 
 def _without_blanks(rows: Iterable[dict[str, str]]) -> Table:
