@@ -1,0 +1,73 @@
+"""The schemes that are compared, and the settings among which each may find its best."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from launch.scenario.schema import Coding
+
+#: Keys of `[coding]`.
+Setting: TypeAlias = Mapping[str, Any]
+
+#: Past 16 bits a sample the model decoder is too slow to try many times.
+BITS = range(3, 17)
+#: At 10 bits each step is about 5 dB.
+RANK_SHARES = (0.2, 0.28, 0.36, 0.44, 0.52, 0.6, 0.68, 0.76, 0.84, 0.92, 1.0)
+DESIGN_LOSSES = (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.0)
+#: The keys that a setting decides. The others stay as the scenario has them.
+BLANK: Setting = dict.fromkeys(("bits", "range", "rank_share", "design_loss", "layers"))
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    #: The one setting for all losses.
+    usual: Setting
+    #: Settings to try, each list from the one that bears most loss to the one with least error.
+    ladders: Sequence[Sequence[Setting]]
+    #: Whether its sensors must run a transform or a compressor.
+    computes: bool = False
+
+
+def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
+    """Every scheme. Under "counts" all must stay lossless, which leaves only layers to choose."""
+    counts = coding.range == "counts"
+    fixed = {"range": "peak" if coding.range in (None, "adaptive") else coding.range}
+    as_given = fixed | {"bits": coding.bits or (None if counts else 10)}
+    if coding.discard_bits:
+        as_given["discard_bits"] = coding.discard_bits
+    by_bits = [as_given] if counts else [fixed | {"bits": bits} for bits in BITS]
+    adaptive = {"range": "adaptive", "bits": coding.bits or 10}
+    by_share = [adaptive | {"rank_share": share} for share in RANK_SHARES]
+    at_full_rank = [adaptive | {"bits": bits, "rank_share": 1.0} for bits in BITS]
+    plain = [by_bits] if counts else [by_bits, at_full_rank]
+    exact: Setting = {"range": "counts"} if counts else {}
+    designs = sorted({*DESIGN_LOSSES, *losses}, reverse=True)
+    layers: Setting = {"design_loss": [min(losses), max(losses)]}
+    if coding.layers or coding.design_loss is not None:
+        layers = coding.model_dump(include={"layers", "design_loss"}, exclude_none=True)
+
+    def of(scheme: str, name: str, usual: Setting, *ladders: Sequence[Setting]) -> Contender:
+        named = [[{"scheme": scheme, **setting} for setting in ladder] for ladder in ladders]
+        computes = scheme in ("layered", "compressed")
+        return Contender(name, {"scheme": scheme, **usual}, named, computes)
+
+    usual_share = adaptive | {"rank_share": coding.rank_share or 0.67}
+    return [
+        of(
+            "layered",
+            "layered",
+            {**exact, **layers},
+            [{**exact, "design_loss": d} for d in designs],
+        ),
+        *[of("dense", "dense, adaptive", usual_share, by_share, at_full_rank)] * (not counts),
+        of("dense", "dense, fixed gain", as_given, by_bits),
+        of("compressed", "compressed", as_given, by_bits),
+        of("systematic", "systematic", as_given, *plain),
+        of("uncoded", "uncoded", as_given, *plain),
+    ]
+
+
+def sees_the_future(setting: Setting) -> bool:
+    """Whether its gain is fitted to the whole recording, which no real sensor could do."""
+    return setting.get("range") == "peak"

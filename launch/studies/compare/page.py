@@ -1,0 +1,104 @@
+"""A comparison on disk: one page, with its picture and its table beside it; and as text."""
+
+from base64 import b64encode
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from launch.results.pages import Filters, render_page
+from launch.results.tables import write_csv
+from launch.scenario.template import as_toml
+from launch.studies.compare.contenders import Setting, sees_the_future
+from launch.studies.compare.search import LOSSLESS_DB, Cell
+from launch.studies.compare.verdict import Comparison, Table, decibels
+
+PAGE = "compare.html"
+#: Colours that the colour-blind can tell apart, each with a marker for print.
+STYLES = {
+    "layered": ("#0072b2", "o"),
+    "dense, adaptive": ("#d55e00", "s"),
+    "dense, fixed gain": ("#e69f00", "D"),
+    "compressed": ("#009e73", "^"),
+    "systematic": ("#cc79a7", "v"),
+    "uncoded": ("#666666", "x"),
+}
+
+
+def views(comparison: Comparison) -> dict[str, Table]:
+    tables = {"Tuned to each loss": comparison.tuned, "One setting": comparison.usual}
+    return {title: table for title, table in tables.items() if table}
+
+
+def write_page(out: Path, comparison: Comparison, name: str) -> None:
+    """Write compare.html, compare.png and compare.csv into the folder `out`."""
+    tables = views(comparison)
+    figure = Figure(figsize=(6, 3.4 * len(tables) + 0.6), layout="constrained")
+    panels = figure.subplots(len(tables), sharey=True, squeeze=False)[:, 0]
+    for panel, (title, table) in zip(panels, tables.items(), strict=True):
+        draw(panel, title, table)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.savefig(out / "compare.png", dpi=120)
+    numbers = [field.name for field in fields(Cell) if field.name != "setting"]
+    rows = (
+        [title, scheme, inline(cell.setting), *(getattr(cell, number) for number in numbers)]
+        for title, table in tables.items()
+        for scheme, cells in table.items()
+        for cell in cells
+    )
+    write_csv(out / "compare.csv", ["table", "scheme", "setting", *numbers], rows)
+    filters: Filters = {"decibels": decibels, "inline": inline, "toml": as_toml, "mark": _mark}
+    picture = b64encode((out / "compare.png").read_bytes()).decode()
+    values = {"comparison": comparison, "tables": tables, "picture": picture, "name": name}
+    html = render_page("launch.studies.compare", "page.html", filters, **values)
+    (out / PAGE).write_text(html, encoding="utf-8")
+
+
+def draw(panel: Axes, title: str, table: Table) -> None:
+    for name, cells in table.items():
+        colour, marker = STYLES[name]
+        points = [cell.loss for cell in cells], [min(cell.snr_db, LOSSLESS_DB) for cell in cells]
+        panel.plot(*points, color=colour, marker=marker, label=name)
+    lossless = any(cell.snr_db > LOSSLESS_DB for cells in table.values() for cell in cells)
+    label = "SNR, dB" + f" (lossless at {LOSSLESS_DB:g})" * lossless
+    panel.set(title=title, xlabel="loss", ylabel=label)
+    panel.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(alpha=0.25)
+
+
+def markdown(title: str, table: Table) -> Iterator[str]:
+    """Each cell is the SNR in dB, and the percentage of windows that were bit-exact."""
+    losses = [f"{cell.loss:.0%}" for cell in next(iter(table.values()))]
+    yield f"| {' | '.join([title, *losses])} |"
+    yield "|---" * (len(losses) + 1) + "|"
+    for name, cells in table.items():
+        yield f"| {' | '.join([name, *map(_figures, cells)])} |"
+
+
+def summary_text(comparison: Comparison) -> str:
+    lines = ["SNR in dB / % of windows bit-exact; † has a gain fitted to the whole recording."]
+    for title, table in views(comparison).items():
+        lines += ["", f"{title:20}" + "".join(f"{loss:>11.0%}" for loss in comparison.losses)]
+        for name, cells in table.items():
+            lines.append(f"  {name:18}" + "".join(f"{_figures(cell):>11}" for cell in cells))
+    for advice in comparison.advice():
+        lines += ["", f"{advice.question}, use {advice.scheme}: {advice.evidence}."]
+        lines.append(f"  [coding] {inline(advice.setting)}")
+    return "\n".join([*lines, *(f"note: {note}" for note in comparison.notes)])
+
+
+def inline(setting: Setting) -> str:
+    written = (f"{key} = {as_toml(value)}" for key, value in setting.items() if value is not None)
+    return ", ".join(written)
+
+
+def _mark(cell: Cell) -> str:
+    return "†" * sees_the_future(cell.setting)
+
+
+def _figures(cell: Cell) -> str:
+    return f"{decibels(cell.snr_db)}{_mark(cell)} / {100 * cell.bit_exact_share:.0f}"

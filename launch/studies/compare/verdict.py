@@ -1,0 +1,115 @@
+"""What a comparison found, and which scheme it says to use."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import NamedTuple, Self, TypeAlias
+
+from launch.errors import ScenarioError
+from launch.studies.compare.arena import Arena, Equal
+from launch.studies.compare.contenders import Contender, Setting, sees_the_future
+from launch.studies.compare.search import LOSSLESS_DB, Cell, Record
+
+#: For each scheme, its cell at each loss.
+Table: TypeAlias = Mapping[str, Sequence[Cell]]
+
+#: A lead of fewer decibels is called level.
+LEVEL_DB = 1.0
+#: Under this SNR a scheme has brought next to nothing.
+USEFUL_DB = 3.0
+
+
+class Advice(NamedTuple):
+    question: str
+    scheme: str
+    setting: Setting
+    evidence: str
+
+
+@dataclass(frozen=True)
+class Comparison:
+    arena: Arena
+    equal: Equal
+    losses: Sequence[float]
+    seeds: int
+    #: Each scheme at one setting throughout, and at its best setting for each loss (or nothing).
+    usual: Table
+    tuned: Table
+    #: The schemes whose sensors must run a transform or a compressor.
+    computing: frozenset[str]
+    notes: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
+        arena: Arena,
+        equal: Equal,
+        field: Sequence[Contender],
+        losses: Sequence[float],
+        record: Record,
+        found: Mapping[str, list[Cell]] | None,
+    ) -> Self:
+        usual, tuned, notes = {}, {}, list(arena.notes)
+        for one in field:
+            cells = [cell for loss in losses if (cell := record.cell(one.usual, loss))]
+            if len(cells) < len(losses):
+                reason = record.outcomes[record.trials(one.usual, losses[-1], 1)[0]]
+                notes.append(f"{one.name} cannot be played as the scenario is: {reason}")
+                continue
+            usual[one.name] = cells
+            if found is not None:
+                # In an order of their own, as the searches end in any.
+                tried = sorted(cells + found[one.name], key=lambda cell: repr(cell.setting))
+                tuned[one.name] = [
+                    max((cell for cell in tried if cell.loss == loss), key=lambda c: c.snr_db)
+                    for loss in losses
+                ]
+        if not usual:
+            raise ScenarioError(notes[-1])
+        computing = frozenset(one.name for one in field if one.computes)
+        return cls(arena, equal, losses, record.seeds, usual, tuned, computing, notes)
+
+    def advice(self) -> list[Advice]:
+        table = self.tuned or self.usual
+        at = min(range(len(self.losses)), key=lambda i: abs(self.losses[i] - self.arena.own_loss))
+        here = {name: cells[at : at + 1] for name, cells in table.items()}
+        simple = {name: cells for name, cells in here.items() if name not in self.computing}
+        loss, span = f"{self.losses[at]:.0%}", f"{self.losses[0]:.0%} to {self.losses[-1]:.0%}"
+        questions = [
+            (f"At {loss} loss", here),
+            (f"At {loss} loss, if sensors cannot run a transform or a compressor", simple),
+            (f"If the loss may be anything from {span}", self.usual if self.losses[1:] else {}),
+        ]
+        return [_choose(question, choices) for question, choices in questions if choices]
+
+
+def decibels(value: float) -> str:
+    return "∞" if value == math.inf else str(round(value))
+
+
+def _merit(cells: Iterable[Cell]) -> float:
+    """The geometric mean of the decibels, in which no loss can be given up for the others."""
+    logs = (math.log(min(max(cell.snr_db, 0.5), LOSSLESS_DB)) for cell in cells)
+    return math.exp(fmean(logs))
+
+
+def _choose(question: str, choices: Table) -> Advice:
+    order = sorted(choices, key=lambda name: -_merit(choices[name]))
+    # What no real sensor could do is advised only where there is nothing else.
+    best = next((name for name in order if not sees_the_future(choices[name][0].setting)), order[0])
+    cells = choices[best]
+    evidence = f"{_figures(cells)} dB"
+    if rival := next((name for name in order if name != best), None):
+        lead = _merit(cells) - _merit(choices[rival])
+        verb = "level with" if abs(lead) < LEVEL_DB else "against"
+        evidence += f", {verb} {_figures(choices[rival])} dB for {rival}"
+        if sees_the_future(choices[rival][0].setting):
+            evidence += ", whose gain no real sensor could know"
+    if max(cell.snr_db for cell in cells) < USEFUL_DB:
+        evidence += ". That is next to nothing: raise the budget, or protect the sensors' own links"
+    return Advice(question, best, cells[0].setting, evidence)
+
+
+def _figures(cells: Sequence[Cell]) -> str:
+    return " / ".join(decibels(cell.snr_db) for cell in cells)
