@@ -125,14 +125,15 @@ class Layered(Scheme):
         weights = np.eye(rank, dtype=field.dtype)[np.arange(min(plain, draw.packets)) % rank]
         # The first mixes are drawn again until they are independent.
         span = Basis(field, rank, 0) if draw.send.redraw and not plain else None
+        # A seed can stand for the coefficients only if the weights are the coefficients.
+        solved = np.count_nonzero(basis.solved) == rank
         seeds, mixes = [], []
         for seed in range(draw.sent, draw.sent + draw.packets - len(weights)):
             mix = self._drawn(lane, basis, draw, seed)
             while span and span.rank < rank and not span.add(mix, mix[:0]):
                 mix = self._drawn(lane, basis, draw, seed := seed + MAX_BUDGET)
             mixes.append(mix)
-            # A seed can stand for the coefficients only if the weights are the coefficients.
-            seeds.append(seed if rank == basis.sources else None)
+            seeds.append(seed if solved else None)
         rows = zip(*basis.combine(np.vstack([weights, *mixes])), strict=True)
         return [
             Row(lane, *row, seed)
@@ -196,7 +197,10 @@ def _size(rows: tuple[Row, ...]) -> int:
     """The bytes that rows take on the wire, or a few more."""
     size = 0
     for row in rows:
-        listed = row.seed is None and np.count_nonzero(row.coefficients) > 1
+        used, columns = np.count_nonzero(row.coefficients), len(row.coefficients)
         size += ROW_OVERHEAD + len(row.body.tobytes().rstrip(b"\0"))
-        size += (len(row.coefficients) + 1) * listed
+        if row.seed is None:
+            size += (columns + 1) * (used > 1)
+        else:
+            size += (2 + columns // 8) * (used < columns)
     return size

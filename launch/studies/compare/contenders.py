@@ -10,7 +10,7 @@ from launch.scenario.schema import Coding
 Setting: TypeAlias = Mapping[str, Any]
 
 #: Past 16 bits a sample the model decoder is too slow to try many times.
-BITS = range(3, 17)
+BITS = range(2, 17)
 #: At 10 bits each step is about 5 dB.
 RANK_SHARES = (0.2, 0.28, 0.36, 0.44, 0.52, 0.6, 0.68, 0.76, 0.84, 0.92, 1.0)
 DESIGN_LOSSES = (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.0)
@@ -25,8 +25,6 @@ class Contender:
     usual: Setting
     #: Settings to try, each list from the one that bears most loss to the one with least error.
     ladders: Sequence[Sequence[Setting]]
-    #: Whether its sensors must run a transform or a compressor.
-    computes: bool = False
 
 
 def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
@@ -49,8 +47,7 @@ def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
 
     def of(scheme: str, name: str, usual: Setting, *ladders: Sequence[Setting]) -> Contender:
         named = [[{"scheme": scheme, **setting} for setting in ladder] for ladder in ladders]
-        computes = scheme in ("layered", "compressed")
-        return Contender(name, {"scheme": scheme, **usual}, named, computes)
+        return Contender(name, {"scheme": scheme, **usual}, named)
 
     usual_share = adaptive | {"rank_share": coding.rank_share or 0.67}
     return [
@@ -66,6 +63,11 @@ def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
         of("systematic", "systematic", as_given, *plain),
         of("uncoded", "uncoded", as_given, *plain),
     ]
+
+
+def computes(setting: Setting) -> bool:
+    """Whether its sensors must run a predictor or a transform."""
+    return setting["scheme"] in ("layered", "compressed") or setting.get("range") == "adaptive"
 
 
 def sees_the_future(setting: Setting) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, TypeAlias
 
 from launch.errors import ScenarioError
 from launch.studies.compare.arena import Arena, Equal
-from launch.studies.compare.contenders import Contender, Setting, sees_the_future
+from launch.studies.compare.contenders import Contender, Setting, computes, sees_the_future
 from launch.studies.compare.search import LOSSLESS_DB, Cell, Record
 
 #: For each scheme, its cell at each loss.
@@ -36,8 +36,6 @@ class Comparison:
     #: Each scheme at one setting throughout, and at its best setting for each loss (or nothing).
     usual: Table
     tuned: Table
-    #: The schemes whose sensors must run a transform or a compressor.
-    computing: frozenset[str]
     notes: Sequence[str]
 
     @classmethod
@@ -67,18 +65,17 @@ class Comparison:
                 ]
         if not usual:
             raise ScenarioError(notes[-1])
-        computing = frozenset(one.name for one in field if one.computes)
-        return cls(arena, equal, losses, record.seeds, usual, tuned, computing, notes)
+        return cls(arena, equal, losses, record.seeds, usual, tuned, notes)
 
     def advice(self) -> list[Advice]:
         table = self.tuned or self.usual
         at = min(range(len(self.losses)), key=lambda i: abs(self.losses[i] - self.arena.own_loss))
         here = {name: cells[at : at + 1] for name, cells in table.items()}
-        simple = {name: cells for name, cells in here.items() if name not in self.computing}
+        simple = {name: cells for name, cells in here.items() if not computes(cells[0].setting)}
         loss, span = f"{self.losses[at]:.0%}", f"{self.losses[0]:.0%} to {self.losses[-1]:.0%}"
         questions = [
             (f"At {loss} loss", here),
-            (f"At {loss} loss, if sensors cannot run a transform or a compressor", simple),
+            (f"At {loss} loss, if sensors can only round their samples", simple),
             (f"If the loss may be anything from {span}", self.usual if self.losses[1:] else {}),
         ]
         return [_choose(question, choices) for question, choices in questions if choices]
@@ -104,12 +101,12 @@ def _choose(question: str, choices: Table) -> Advice:
         lead = _merit(cells) - _merit(choices[rival])
         verb = "level with" if abs(lead) < LEVEL_DB else "against"
         evidence += f", {verb} {_figures(choices[rival])} dB for {rival}"
-        if sees_the_future(choices[rival][0].setting):
-            evidence += ", whose gain no real sensor could know"
+    if sees_the_future(cells[0].setting):
+        evidence += ". A real sensor cannot know the peak, so it needs range = [lo, hi], with room"
     if max(cell.snr_db for cell in cells) < USEFUL_DB:
         evidence += ". That is next to nothing: raise the budget, or protect the sensors' own links"
     return Advice(question, best, cells[0].setting, evidence)
 
 
 def _figures(cells: Sequence[Cell]) -> str:
-    return " / ".join(decibels(cell.snr_db) for cell in cells)
+    return " / ".join(decibels(c.snr_db) + "†" * sees_the_future(c.setting) for c in cells)
