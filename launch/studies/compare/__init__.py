@@ -12,7 +12,7 @@ from launch.studies.compare.contenders import contenders
 from launch.studies.compare.search import Cell, Outcome, Record, Search, Trial, climb
 from launch.studies.compare.verdict import Comparison
 from launch.studies.sweep.cluster import WORKER_LOST
-from launch.studies.sweep.workers import _cores, _local
+from launch.studies.sweep.workers import cores, local_pool
 
 __all__ = ["LOSSES", "SEEDS", "Comparison", "Equal", "run_comparison"]
 
@@ -36,7 +36,7 @@ def run_comparison(
     """
     arena = Arena.of(scenario, equal)
     losses = sorted(set(losses or (*LOSSES, min(arena.own_loss, 0.95))))
-    if not 0 <= losses[0] <= losses[-1] < 1:
+    if not all(0 <= loss < 1 for loss in losses):
         raise ScenarioError("a loss is a share from 0 to below 1, such as 0.3")
     field, record = contenders(scenario.coding, losses), Record(seeds)
     found: dict[str, list[Cell]] = {one.name: [] for one in field}
@@ -58,7 +58,7 @@ def run_comparison(
         done = len(record.outcomes)
         progress(min(done / steps, 0.99), f"{done:,} simulations of about {max(steps, done):,}")
 
-    with _local(jobs or _cores()) as (pool, _):
+    with local_pool(jobs or cores()) as (pool, _):
         try:
             _drive([*searches, (trials for trials in [usual])], arena, record, pool, tell)
         except BrokenExecutor:
