@@ -22,7 +22,7 @@ SHADES = (0.0, 0.005, 0.1, 0.3, 0.6)
 #: Where along a link its arrow stands. Past the middle, so that a way back has its own.
 ARROW = 0.62
 # In pixels: a line of a name, a narrow letter, and the room beside the map.
-_LINE, _LETTER, _MARGIN = 15, 7, 24
+_LINE, _LETTER, _MARGIN = 15, 8, 24
 
 
 def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any]:
