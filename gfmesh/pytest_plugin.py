@@ -42,7 +42,8 @@ def gfmesh_play(
     with ExitStack() as runs:
 
         def play(*arguments: Any, **options: Any) -> gfmesh.Playing:
-            defaults = {"broker": gfmesh_broker.url, "out": tmp_path_factory.mktemp("gfmesh")}
-            return runs.enter_context(gfmesh.Playing(*arguments, **defaults | options))
+            options.setdefault("broker", gfmesh_broker.url)
+            options.setdefault("out", tmp_path_factory.mktemp("gfmesh"))
+            return runs.enter_context(gfmesh.Playing(*arguments, **options))
 
         yield play

@@ -210,6 +210,35 @@ def sweep(
 
 
 @app.command()
+def compare(
+    scenario: ScenarioName = None,
+    loss: Annotated[
+        str | None,
+        typer.Option(metavar="A,B,...", help="By default 0.1,0.3,0.5,0.7 and the scenario's own."),
+    ] = None,
+    equal: Annotated[
+        str, typer.Option(metavar="bytes|air-time", help="What all schemes may spend alike.")
+    ] = "bytes",
+    seeds: Annotated[int, typer.Option(min=1, help="Seeds a point, from the scenario's on.")] = 3,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="One setting a scheme, with no search for its best.")
+    ] = False,
+    out: Out = None,
+    settings: Settings = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Local processes; by default one a core.")
+    ] = None,
+    overwrite: Overwrite = False,
+    plugins: Plugins = None,
+) -> None:
+    """Play every scheme at equal cost across losses, and say which to use."""
+    from launch.commands import request_of
+    from launch.commands.compare import compare
+
+    compare(request_of(scenario, settings, out, overwrite), loss, equal, seeds, not quick, jobs)
+
+
+@app.command()
 def tune(
     scenario: ScenarioName = None,
     rank: Annotated[

@@ -41,11 +41,11 @@ class Inputs:
         self.held: list[Supplied] = []
         self._waveforms = (written | settings).get("source.waveforms")
         self.settings = {key: self._value(key, value) for key, value in settings.items()}
-        self.scenario: str | dict[str, Any] | None = (
-            scenario and os.fspath(scenario)
-            if isinstance(scenario, str | os.PathLike | None)
-            else {key: self._value(key, value) for key, value in written.items()}
-        )
+        self.scenario: str | dict[str, Any] | None = None
+        if isinstance(scenario, str | os.PathLike):
+            self.scenario = os.fspath(scenario)
+        elif scenario is not None:
+            self.scenario = {key: self._value(key, value) for key, value in written.items()}
 
     def axes(self, vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
         """A sweep's axes, each value once."""
@@ -87,12 +87,16 @@ def as_path(path: PathLike | None) -> Path | None:
     return None if path is None else Path(path).expanduser().absolute()
 
 
-def _dotted(data: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Open the top-level tables, so that {"network": {"loss": 0.2}} leaves its other keys alone."""
+def _dotted(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Open nested tables, so that {"network": {"loss": 0.2}} leaves its other keys alone."""
     for key, value in data.items():
         if not isinstance(key, str):
             raise ScenarioError(f'a key is text such as "network.loss", not {key!r}')
-        if isinstance(value, Mapping) and value and "." not in key:
-            yield from ((f"{key}.{inner}", item) for inner, item in value.items())
-        elif not isinstance(value, Mapping) or "." in key:
-            yield key, value
+        dotted = prefix + key
+        if not isinstance(value, Mapping) or dotted == "source.stations":
+            yield dotted, value
+        elif "." not in dotted or (value and all(str(name).isidentifier() for name in value)):
+            yield from _dotted(value, f"{dotted}.")
+        else:
+            # Its keys are data, such as trace ids, whose dots part nothing.
+            yield dotted, value

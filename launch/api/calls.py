@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
@@ -84,7 +85,7 @@ async def run_async(
 class Playing:
     """A run that has been started, with the arguments of `run`.
 
-    Await it, or call `wait`, for its `Result`. Leaving its `with` block ends it.
+    Await it, or call `wait` or `stop`, for its `Result`. Leaving its `with` block ends it.
     """
 
     def __init__(
@@ -128,6 +129,13 @@ class Playing:
             with self._meter:
                 ending = self._child.wait()
             return self._result(ending)
+
+    def stop(self) -> Result:
+        """End the run now, and return what it has decoded. That is how a live run ends."""
+        with our_errors():
+            self.__exit__()
+            ending = self._child.wait()
+            return self._result(replace(ending, failure=None) if ending.interrupted else ending)
 
     def __await__(self) -> Generator[Any, None, Result]:
         yield from self._child.ended().__await__()

@@ -28,13 +28,19 @@ class Place:
     """Where outputs go: the folder given, or a temporary one that goes when nothing needs it."""
 
     def __init__(self, out: PathLike | None) -> None:
-        self._temporary = out is None
         self.path = as_path(out) or Path(tempfile.mkdtemp(prefix="gfmesh-"))
-        if self._temporary:
-            weakref.finalize(self, _remove, self.path, os.getpid())
+        self._removal = None
+        if out is None:
+            self._removal = weakref.finalize(self, _remove, self.path, os.getpid())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy may outlive this process, so the folder is left to the system's cleaning.
+        if self._removal:
+            self._removal.detach()
+        return Place, (self.path,)
 
     def shown(self) -> Path:
-        if self._temporary:
+        if self._removal:
             _until_exit.add(self)
         return self.path
 
@@ -114,7 +120,7 @@ class Result:
         names = list(self.summary["receivers"])
         if receiver is None and len(names) == 1:
             receiver = names[0]
-        if receiver not in names:
+        if receiver is None or receiver not in names:
             wrong = f'no receiver "{receiver}"{suggestion(receiver, names)}; ' if receiver else ""
             raise ScenarioError(f"{wrong}name one of the receivers: {', '.join(names)}")
         path = RunFolder(self._place.path).decoded(receiver, suffix)

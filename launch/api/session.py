@@ -39,12 +39,13 @@ class Ending:
 
     summary: dict[str, Any] | None
     failure: Exception | None
+    interrupted: bool
 
     @classmethod
     def of(cls, action: Callable[[Watch], "Outcome"], watch: Watch) -> "Ending":
         outcome = action(watch)
         failure = outcome.failure and (explain(outcome.failure) or outcome.failure)
-        return cls(outcome.summary, failure)
+        return cls(outcome.summary, failure, isinstance(outcome.failure, InterruptedError))
 
     def result(self, place: Place, held: Sequence[object], verbose: bool) -> Result:
         result = None if self.summary is None else Result(place, self.summary, held)

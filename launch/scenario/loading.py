@@ -86,14 +86,14 @@ def _make_way(data: dict[str, Any], settings: Mapping[str, Any], bundled: bool) 
         table, origin, *_ = (*dotted.split("."), "")
         if table != "source" or origin not in ORIGINS or value in (None, "none"):
             continue
-        files = {"waveforms", "video"}
+        earlier = set(ORIGINS) & set(source)
         in_memory = isinstance(value, str) and value.startswith(PREFIX)
-        if origin == "synthetic" and "synthetic" not in source:
-            source.clear()
-        elif in_memory or origin not in files or not files & set(source):
-            gone = {*ORIGINS, "stations"} if bundled else set(ORIGINS)
-            for name in gone - {origin}:
-                source.pop(name, None)
+        if not in_memory and (earlier == {origin} or {origin, *earlier} <= {"waveforms", "video"}):
+            continue
+        # A synthetic source's other keys mean nothing to files, nor theirs to it.
+        whole = earlier and (bundled or "synthetic" in {origin, *earlier})
+        for name in list(source) if whole else earlier:
+            del source[name]
 
 
 def parse_settings(options: Sequence[str]) -> dict[str, Any]:

@@ -1,11 +1,15 @@
+import errno
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from launch.scenario.loading import load_scenario
+from launch.errors import describe
+from launch.scenario.loading import BUNDLED, load_scenario
 from launch.scenario.schema import Scenario
+from nodes.signals.errors import SignalError, blamed_on
 
 BAD = [
     ("network.los=0.1", 'unknown key "network.los" (did you mean "loss"?)'),
@@ -137,3 +141,24 @@ def test_help_loads_neither_numba_nor_obspy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "simulate" in done.stdout and "typer" in done.stderr
     assert "numba" not in done.stderr and "obspy" not in done.stderr
+
+
+def test_running_out_of_files_is_named_even_when_a_reader_blames_the_file():
+    with pytest.raises(SignalError) as raised, blamed_on("array.mseed", "it is damaged"):
+        raise OSError(errno.EMFILE, "Too many open files")
+    for error in (raised.value, raised.value.__cause__):
+        message, status = describe(error)
+        assert status == 1 and "ulimit -n" in message and "damaged" not in message
+
+
+def test_a_disabled_compiler_is_named(project, monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    for command in (["simulate"], ["sweep"], ["replay", "."], ["tune"], ["paper"]):
+        status, said = project.call(*command)
+        assert status == 2 and "NUMBA_DISABLE_JIT" in said
+
+
+def test_every_bundled_scenario_is_listed_with_a_sentence(project):
+    status, said = project.call("scenarios")
+    listed = re.findall(r"^(\S+) +[A-Z]\w*[ ',]", said, re.M)
+    assert status == 0 and listed == sorted(path.stem for path in BUNDLED.glob("*.toml"))

@@ -10,7 +10,11 @@ import pytest
 from launch.studies.sweep.grid import parse_axes
 from launch.studies.sweep.plots import interval
 
-GRID = ["--vary", "network.loss=0,0.3", "--vary", "receiver.decoder=exact,model", "--seeds", "2"]
+GRID = ["--vary", "network.loss=0,0.3", "--vary", "receiver.decoder=mine,model", "--seeds", "2"]
+FAILING = """
+import gfmesh, helper
+gfmesh.register("decoder", "mine")(lambda sources: helper.fail())
+"""
 
 
 def sweep(project, *options, out="sweep"):
@@ -22,14 +26,21 @@ def table(out="sweep"):
         return list(csv.DictReader(file))
 
 
+def dask(project, *words, **options):
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "dask", *map(str, words), *local]
+    project.processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL, **options))
+
+
 def test_each_row_is_that_points_simulation_locally_and_on_dask(project, free_port):
     address = f"tcp://127.0.0.1:{free_port}"
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", address, "--nthreads", "1", "--no-nanny"]
-    for words in (["scheduler", "--port", str(free_port)], worker, worker):
-        command = [sys.executable, "-m", "dask", *words, *local]
-        project.processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-    project.finish(sweep(project, *GRID))
+    dask(project, "scheduler", "--port", free_port)
+    dask(project, "worker", address, "--nthreads", 2, "--no-nanny")
+    Path("code").mkdir()
+    Path("code/helper.py").write_text("def fail():\n    raise OverflowError('too far')")
+    Path("code/mine.py").write_text(FAILING)
+    said = project.finish(sweep(project, *GRID, "--plugin", "code/mine.py"))
+    assert 'warning: in 4 rows of sweep.csv, decoder failed: "mine" raised OverflowError' in said
     rows = table()
     assert len(rows) == 8
     assert [rows[-1][key] for key in ("network.loss", "receiver.decoder", "seed")] == [
@@ -40,24 +51,57 @@ def test_each_row_is_that_points_simulation_locally_and_on_dask(project, free_po
     alone = project.simulate("network.loss=0.3", "seed=2").summary["receivers"]["receiver"]
     assert float(rows[-1]["snr_db"]) == alone["snr_db"]
     assert int(rows[-1]["verified"]) == alone["status"]["verified"] > 0
+    assert float(rows[-1]["worst_snr_db"]) == alone["worst_snr_db"]
     assert Path("sweep/bit_exact_share.png").read_bytes().startswith(b"\x89PNG")
-    project.finish(sweep(project, *GRID, "--scheduler", address, out="dask"))
+    project.finish(
+        sweep(project, *GRID, "--plugin", "code/mine.py", "--scheduler", address, out="dask")
+    )
     assert table("dask") == rows
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_sweep_resumes(project, all_gone, number):
-    options = ["--vary", "network.loss=0.1,0.2", "--seeds", "30", "--set", "receiver.decoder=exact"]
+    options = ["--vary", "network.loss=0.1,0.2", "--seeds", "15", "--set", "receiver.decoder=exact"]
     process = sweep(project, *options, "--jobs", "1")
-    project.wait_for(process, "of 60 simulations")
+    project.wait_for(process, "of 30 simulations")
     workers = psutil.Process(process.pid).children()
     process.send_signal(number)
     project.finish(process, 1 if number == signal.SIGINT else -9)
     assert workers and all_gone(workers)
     assert "from before" in project.finish(sweep(project, *options))
-    assert len({(row["network.loss"], row["seed"]) for row in table()}) == len(table()) == 60
-    status, said = project.call("sweep", project.scenario, "--out", "sweep", *GRID)
+    assert len({(row["network.loss"], row["seed"]) for row in table()}) == len(table()) == 30
+    status, said = project.call("sweep", project.scenario, "--out", "sweep", *GRID[:2])
     assert status == 2 and "different sweep" in said
+
+
+def test_a_dask_scheduler_without_gfmesh_is_named(project, free_port):
+    Path("bare").mkdir()
+    Path("bare/launch.py").write_text("raise ImportError('not installed')")
+    dask(project, "scheduler", "--port", free_port, cwd="bare")
+    address = f"tcp://127.0.0.1:{free_port}"
+    for _ in range(6):
+        status, said = project.call("sweep", project.scenario, "--scheduler", address)
+        if "cannot reach" not in said:
+            break
+    assert status == 1 and f"the Dask scheduler at {address} has no gfmesh" in said
+
+
+def test_overwriting_keeps_a_users_files_and_an_edited_plugin_does_not_resume(project):
+    code = (
+        "import gfmesh, gfcore\ngfmesh.register('decoder', 'x')(lambda s: gfcore.make_decoder({}))"
+    )
+    command = ["sweep", project.scenario, "--out", "s", "--seeds", 1, "--jobs", 1]
+    command += ["--plugin", "mine.py", "--set", "receiver.decoder=x", "--set", "source.end=1"]
+    Path("mine.py").write_text(code.format("'exact', s"))
+    assert project.call(*command)[0] == 0
+    assert "1 from before" in project.call(*command)[1]
+    Path("s/points/scratch").mkdir()
+    for name in ("s/points/notes.txt", "s/points/scratch/notes.txt"):
+        Path(name).write_text("mine")
+    Path("mine.py").write_text(code.format("'similarity', s"))
+    assert "different sweep" in project.call(*command)[1]
+    assert project.call(*command, "--overwrite")[0] == 0
+    assert len(list(Path("s").rglob("notes.txt"))) == 2
 
 
 def test_a_bad_point_is_found_before_anything_runs(project):

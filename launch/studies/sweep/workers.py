@@ -58,7 +58,7 @@ def _measure_with(
         raise ours from None
 
 
-def _cores() -> int:
+def cores() -> int:
     usable = os.sched_getaffinity(0) if sys.platform == "linux" else ()
     return len(usable) or os.cpu_count() or 1
 
@@ -84,7 +84,7 @@ def simulate_all(
             warm_up(plan.manifest, {data["receiver"]["decoder"] for data in grid.scenarios})
             scratch = tempfile.TemporaryDirectory(prefix=".scratch-", dir=folder / "points")
             task = partial(_measure_with, [], scratch=Path(stack.enter_context(scratch)))
-            executor, width = stack.enter_context(_local(min(jobs or _cores(), len(points))))
+            executor, width = stack.enter_context(local_pool(min(jobs or cores(), len(points))))
         waiting = list(reversed(points))
         running: dict[Future[Rows], Point] = {}
         while (waiting or running) and not interrupted():
@@ -99,7 +99,7 @@ def simulate_all(
 
 
 @contextmanager
-def _local(count: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
+def local_pool(count: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
     lifeline, held = os.pipe()
     context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(count, context, _end_with_parent, (lifeline, held))
