@@ -138,7 +138,7 @@ def serve(
     settings: Settings = None,
     plugins: Plugins = None,
 ) -> None:
-    """Play a scenario's recording as live stations on a SeedLink server."""
+    """Serve a recording as live SeedLink stations."""
     from launch.commands import request_of, serving
 
     serving.serve(request_of(scenario, settings), listen, speed, once)
@@ -155,7 +155,7 @@ def live_demo(
     overwrite: Overwrite = False,
     plugins: Plugins = None,
 ) -> None:
-    """Run a scenario live, from SeedLink to SeedLink, with no outside server."""
+    """Run live, SeedLink to SeedLink, with no outside server."""
     from launch.commands import request_of, serving
 
     serving.live_demo(request_of(scenario, settings, out, overwrite), listen, STARTED)
@@ -231,7 +231,7 @@ def compare(
     overwrite: Overwrite = False,
     plugins: Plugins = None,
 ) -> None:
-    """Play every scheme at equal cost across losses, and say which to use."""
+    """Play every scheme at equal cost, and say which to use."""
     from launch.commands import request_of
     from launch.commands.compare import compare
 
@@ -253,7 +253,7 @@ def tune(
     settings: Settings = None,
     plugins: Plugins = None,
 ) -> None:
-    """Recommend rank_share, or bits and discard_bits, for a recording."""
+    """Recommend rank_share, or bits and discard_bits."""
     from launch.commands import studies
 
     studies.tune(scenario, settings or [], rank, loss)

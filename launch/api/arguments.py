@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from datetime import UTC
+from datetime import UTC, date
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -79,6 +79,9 @@ def plain(value: Any) -> Any:
         return os.fspath(value)
     if type(value).__name__ == "UTCDateTime":
         return value.datetime.replace(tzinfo=UTC)
+    if not isinstance(value, str | int | float | date | None):
+        hint = "; register it, and give its name" if callable(value) else ""
+        raise ScenarioError(f"a key takes numbers, text, lists and dicts, not {value!r:.60}{hint}")
     return value
 
 
