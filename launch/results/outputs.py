@@ -4,7 +4,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from types import SimpleNamespace
 from typing import Any
 
 from launch.errors import RunError
@@ -228,13 +227,3 @@ def _numbers(totals: dict[str, Any]) -> dict[str, Any]:
         for key, value in totals.items()
         if not isinstance(value, dict) and not key.endswith(("delay", "_window"))
     }
-
-
-def gather(
-    folder: RunFolder, description: Description, name: str, original: Original, whole: bool
-) -> Any:
-    (row,) = (
-        r for r in flat_totals(folder, description, Traffic(), original) if r["receiver"] == name
-    )
-    old = {"delay": {"median": row["median_delay"], "max": row["max_delay"]}, "status": {}}
-    return [SimpleNamespace(totals=lambda: row | old | {"remarks": 0, "output_delay": 0})]

@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 #: Samples that are held back and written together: of a trace, and in all. Fewer would pad more
 #: records and call the packer more often.
 _TRACE_BLOCK, _BLOCK = 1 << 14, 1 << 18
-#: The most traces that the report draws, and the columns in which their extremes are kept.
-MAX_LANES, _COLUMNS = 8, 1920
+#: The most traces that the report draws, and the columns in which their extremes are kept. A live
+#: run has filled only a few of those in its first seconds.
+MAX_LANES, _COLUMNS = 8, 5120
 
 
 class WaveformOutput:
