@@ -3,8 +3,8 @@
     python -m benchmarks.adaptive DATA_DIR [SECTION]... [--seeds 5]
 
 DATA_DIR is as for benchmarks.recovery. `table` and `others` play scenarios: a star at 10 bits with
-windows of 300, whose receiver keeps as many equations as `rank_share` names. The exit status is 1
-if a target is missed.
+windows of 300, whose receiver keeps as many equations as `rank_share` names. Every array is played
+at 100 Hz, which matters only to the triggers. The exit status is 1 if a target is missed.
 """
 
 import os

@@ -203,7 +203,7 @@ def _ranks(options: argparse.Namespace) -> Lines:
 def _speed(options: argparse.Namespace) -> Lines:
     brady, forge, *_ = _main_arrays(options)
     noise = Array.on_a_line("noise", np.random.default_rng(0).uniform(size=(30, 10 * WINDOW)))
-    # Just below the threshold footholds appear and lead nowhere, which is the slowest way to fail.
+    # Just below the threshold cold starts begin and lead nowhere: the slowest way to fail.
     near = Array(forge.name, forge.signals[:, : 10 * WINDOW], forge.positions)
     cases: list[tuple[int, int, float | None, str, Array | None]] = [
         (10, 7, None, "prime", None),

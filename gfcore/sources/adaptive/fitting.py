@@ -17,6 +17,8 @@ _ORDER, _SAMPLES_PER_ORDER = 16, 4
 _HEAD_EXCESS = 2.0
 #: The bits of a float64's fraction. Nothing finer than that is sent.
 _PRECISION = 52
+#: The unit is no finer than this share of the window's span, or the offset would fill the header.
+_FINEST_UNIT = 2.0**-16
 #: The bits that are kept for each block's level when the predictor's order is chosen.
 _LEVEL_BITS = 2.5
 #: Blocks twice as long are taken to raise the error's variance by this factor.
@@ -46,7 +48,7 @@ def _plain_header(window: Floats, room: int) -> Header:
     scaled = np.ldexp(window, -octave)
     starts = np.arange(0, max(len(window) - SHORTEST_BLOCK, 0) + 1, SHORTEST_BLOCK)
     spans = np.maximum.reduceat(scaled, starts) - np.minimum.reduceat(scaled, starts)
-    unit = max(spans.min() / 8, spans.max() * 2.0**-16, 2.0 ** -(_PRECISION + 1))
+    unit = max(spans.min() / 8, np.ptp(scaled) * _FINEST_UNIT, 2.0 ** -(_PRECISION + 1))
     # A burst moves the mean away from the quiet around it, but not the median.
     median = float(np.partition(scaled, len(window) // 2)[len(window) // 2])
     whole = bool((window == np.rint(window)).all())

@@ -11,7 +11,7 @@ from gfcore.decoders.model.tracking.beam import track
 
 #: The most times that a stretch is tracked again.
 _ROUNDS = 3
-#: A run of this many trusted samples is a better place to start from than a starting point.
+#: A run of this many trusted samples is worth tracking again from.
 _CORE = 5
 
 
