@@ -126,11 +126,11 @@ def _losses(data: Path, network: dict[str, Any], seeds: int) -> None:
 
 
 def table(data: Path) -> None:
-    _losses(data, STAR, 20)
+    _losses(data, STAR, 10)
 
 
 def mesh(data: Path) -> None:
-    _losses(data, MESH, 5)
+    _losses(data, MESH, 3)
 
 
 def curve(data: Path) -> None:
