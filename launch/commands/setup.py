@@ -134,7 +134,12 @@ def broker_config(
     key_file: Path | None,
 ) -> None:
     scenario = scenario_of(name, options)
-    plan = make_plan(scenario, read_original(scenario).manifest)
+    if scenario.source.seedlink is None:
+        plan = make_plan(scenario, read_original(scenario).manifest)
+    else:
+        from launch.runtime.live.manifest import outline_manifest
+
+        plan = make_plan(scenario, outline_manifest(scenario))
     config = write_lab_config(
         out,
         Topics(scenario.run_id or DEFAULT_RUN),

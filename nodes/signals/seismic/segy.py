@@ -118,7 +118,7 @@ def _decoded(data: bytes, kind: str, width: int, order: str) -> NDArray[Any]:
         return np.frombuffer(data, f"{order}{kind}{width}")
     padded = np.zeros((len(data) // 3, 4), np.uint8)
     padded[:, :3] = np.frombuffer(data, np.uint8).reshape(-1, 3)[:, :: 1 if order == ">" else -1]
-    return padded.view(f">{kind}4")[:, 0] >> 8
+    return np.asarray(padded.view(f">{kind}4")[:, 0] >> 8)
 
 
 def _trace(header: bytes, order: str, data: NDArray[Any]) -> Any:

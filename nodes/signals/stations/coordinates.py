@@ -33,7 +33,7 @@ def split_angle(text: str) -> Angle:
         if max(minutes, seconds) <= 60:
             degrees = int(match[3]) + minutes / 60 + seconds / 3600
             return Angle(-degrees if match[2] not in "+" else degrees, match[1] + match[6])
-    if match := re.fullmatch(r"([NSEW]) ?(.*?)[ °º˚]*|(.*?\d)[ °º˚]*([NSEW]?)", text, re.I):
+    if match := re.fullmatch(r"([NSEW]) ?([\d+-].*?)[ °º˚]*|(.*?\d)[ °º˚]*([NSEW]?)", text, re.I):
         return Angle(match[2] or match[3] or text, (match[1] or match[4]).upper())
     return Angle(text, "")
 

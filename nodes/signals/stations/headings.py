@@ -89,7 +89,7 @@ def find_header(tables: list[Table], settings: SourceSettings) -> Header:
     """The first row, in any of the tables, that names a station column and coordinates."""
     for table in tables:
         filled = [row for row in table.rows if any(row.cells)]
-        for row, below in zip(filled, [*filled[1:], Row(0, [])], strict=True):
+        for row, below in zip(filled, [*filled[1:], Row(0, [])], strict=False):
             if header := _as_header(table, row, below, settings):
                 return header
     table = tables[0]
@@ -123,9 +123,8 @@ def _as_header(table: Table, row: Row, below: Row, settings: SourceSettings) -> 
     line = "x" in stated or sum(map(bool, names)) == 2
     if not (geographic or ("x" in columns and ("y" in columns or line))):
         return None
-    chosen = {
-        a: columns[a] for a in (("longitude", "latitude") if geographic else "xy") if a in columns
-    }
+    wanted: tuple[str, ...] = ("longitude", "latitude") if geographic else ("x", "y")
+    chosen = {axis: columns[axis] for axis in wanted if axis in columns}
     if all(is_number(row.cell(column)) for column in chosen.values()):
         # Numbered columns need no headings.
         blank = Row(row.line, [""] * len(row.cells))
@@ -137,16 +136,19 @@ def _as_header(table: Table, row: Row, below: Row, settings: SourceSettings) -> 
             raise table.error(
                 row.line, f'two columns are "{names[column]}"; number one in source.station_columns'
             )
-    has_units = (
-        any(below.cell(c) for c in chosen.values())
-        and not any(re.search(r"\d", _without_datum(below.cell(c))) for c in chosen.values())
-        and any(_unit_words(below.cell(c)) & {*METRES, *DEGREES, *PACKED} for c in chosen.values())
-    )
+    has_units = _is_units_row([below.cell(column) for column in chosen.values()])
     axes = {
         name: _axis(table, row, column, name, below.cell(column) if has_units else "")
         for name, column in chosen.items()
     }
     return Header(table, row, below.line if has_units else row.line, places, axes)
+
+
+def _is_units_row(cells: list[str]) -> bool:
+    """Whether the cells under the coordinates' headings are units, or dashes for none."""
+    units = {*METRES, *DEGREES, *PACKED}
+    named = any(_unit_words(cell) & units or cell in ("-", "[-]", "(-)") for cell in cells)
+    return named and not any(re.search(r"\d", _without_datum(cell)) for cell in cells)
 
 
 def _stated(row: Row, settings: SourceSettings) -> dict[str, int] | None:

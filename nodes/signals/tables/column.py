@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Self
 
 from gfcore.arrays import Floats
-from nodes.signals.errors import SignalError, one_line
-from nodes.signals.tables.table import Table
+from nodes.signals.errors import SignalError, listing, one_line, suggestion
+from nodes.signals.tables.table import Table, is_missing, is_number, key
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,10 @@ class Column:
     def title(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
+    @cached_property
+    def is_text(self) -> bool:
+        return not any(map(is_number, self.cells)) and not all(map(is_missing, self.cells))
+
     def numbers(self) -> Floats:
         """The values, with NaN for missing ones. Any other cell is refused."""
         return self._numbers
@@ -45,3 +49,18 @@ class Column:
 
     def error(self, row: int, fault: str) -> SignalError:
         return self.table.error(self.lines[row], f'"{one_line(self.cells[row], 40)}" {fault}')
+
+
+def absent(place: object, setting: str, name: str, names: list[str]) -> SignalError:
+    """The error of a key that names no column."""
+    return SignalError(
+        f'{place}: source.{setting} "{name}" matches nothing{suggestion(name, names)}; '
+        f"it has {listing(filter(None, names), 12) or 'no headings'}"
+    )
+
+
+def named_column(columns: list[Column], setting: str, name: str) -> Column:
+    for column in columns:
+        if name.casefold() in (column.name.casefold(), key(column.name)):
+            return column
+    raise absent(columns[0].table.path, setting, name, [column.name for column in columns])

@@ -9,13 +9,15 @@ from nodes.signals.errors import Detail
 from nodes.signals.limits import MAX_RATE, MIN_RATE
 from nodes.signals.segments import Codes, Position
 from nodes.signals.settings import SourceSettings, parse_time, to_ns
-from nodes.signals.tables.roles import INTERVALS, RATES, key
-from nodes.signals.tables.table import heading
+from nodes.signals.tables.roles import INTERVALS, RATES
+from nodes.signals.tables.table import heading, key
 from nodes.signals.tables.time.formats import LATEST, SECOND, UNITS
-from nodes.signals.tables.time.zones import find_zone
+from nodes.signals.tables.time.zones import find_zone, parse_zone
 
 _STARTS = ("start time", "starttime", "t0")
+_TIMES = re.compile(r"\btime(s|stamps?)?\b")
 _HERTZ = {"": 1.0, "hz": 1.0, "sps": 1.0, "khz": 1e3, "mhz": 1e6}
+_STATEMENT = re.compile(r"[#% ]*([^:=,;\t]+?) *(?:[:=,;\t]+| in ) *(.*?)[,;\t ]*")
 _QUANTITY = re.compile(r"([0-9]*\.?[0-9]+\.?(?:e[+-]?[0-9]+)?) ?([^\W\d]*)")
 
 
@@ -40,9 +42,7 @@ class Facts:
 
 def in_titles(lines: Iterable[str]) -> list[tuple[str, str]]:
     """(name, value) of each line such as `# sample_rate_hz: 100` or `rate,100`."""
-    matches = (
-        re.fullmatch(r"[#% ]*([^:=,;\t]+?) *[:=,;\t]+ *(.*?)[,;\t ]*", line) for line in lines
-    )
+    matches = (_STATEMENT.fullmatch(line) for line in lines)
     return [(match[1], match[2]) for match in matches if match]
 
 
@@ -59,11 +59,15 @@ def read_facts(pairs: Iterable[tuple[str, str]]) -> Facts:
             sources.append(f'"{name}"')
         elif meaning in ("tz", "timezone", "time zone", "utc offset"):
             zone = find_zone(value) or value
+        elif _TIMES.search(meaning) and not value[:1].isdigit() and parse_zone(find_zone(value)):
+            zone = zone or find_zone(value)
         elif meaning == "field unit":
             zone = zone or find_zone(value.partition(",")[0])
         elif meaning == "sid" and len(parts := value.removeprefix("FDSN:").split("_")) >= 4:
             # An FDSN source id has the channel's three letters apart.
-            codes = Codes(*parts[:3], "".join(parts[3:]) if len(parts) == 6 else parts[3])
+            codes = Codes(
+                parts[0], parts[1], parts[2], "".join(parts[3:]) if len(parts) == 6 else parts[3]
+            )
         elif meaning in ("latitude deg", "longitude deg"):
             with suppress(ValueError):
                 degrees[meaning[:3]] = float(value)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from nodes.signals.errors import Detail, SignalError
+from nodes.signals.errors import Detail, SignalError, listing
 from nodes.signals.settings import SourceSettings
 from nodes.signals.tables.roles import is_time_heading
 from nodes.signals.tables.table import Row, Table, is_missing, is_number
@@ -58,7 +58,24 @@ def split_headings(table: Table, settings: SourceSettings, notes: list[str]) -> 
     first = max(row.line for row in (*above, header)) + 1 if header else rows[0].line
     last = rows[-1].line
     samples = [row for row in table.rows if first <= row.line <= last]
+    samples = _without_interruptions(table, samples, above, notes)
     return Layout(titles, header and _uncommented(header), units, samples)
+
+
+def _without_interruptions(
+    table: Table, rows: list[Row], above: list[Row], notes: list[str]
+) -> list[Row]:
+    """The rows, less what a logger writes when it starts again, or leaves when it is cut off."""
+    repeats = [row.cells for row in above]
+    skipped = {row.line for row in rows if row.cells and (row.cells in repeats or _is_comment(row))}
+    if table.unfinished and len(rows) > 1 and len(rows[-1].cells) < len(rows[-2].cells):
+        skipped.add(rows[-1].line)
+    if skipped:
+        notes.append(
+            f"{table.path.name}: skipped as comments, repeated headings or cut short: line "
+            + listing(sorted(skipped))
+        )
+    return [row for row in rows if row.line not in skipped]
 
 
 def _is_comment(row: Row) -> bool:

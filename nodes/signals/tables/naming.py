@@ -17,7 +17,7 @@ from nodes.signals.errors import SignalError, listing, one_line
 from nodes.signals.limits import MAX_SENSORS
 from nodes.signals.segments import Codes, Segment
 from nodes.signals.settings import SourceSettings
-from nodes.signals.tables.roles import key
+from nodes.signals.tables.table import key
 from nodes.signals.tables.time.sampling import Timing
 
 # Headings of a lone column that say what is measured, not by which sensor.
@@ -103,7 +103,8 @@ def _are_stations(columns: list[Segment]) -> bool:
         by_name[column.codes.station].append(column)
     if len(by_name) > 1 and not all(_COMPONENT.fullmatch(key(name)) for name in by_name):
         return False
-    same = sorted(max(by_name.values(), key=len), key=lambda segment: segment.start_ns)
+    commonest = max(by_name.values(), key=len)
+    same = sorted(commonest, key=lambda segment: segment.start_ns)
     return any(
         a.path != b.path and 2 * (a.end_ns - b.start_ns) > a.end_ns - a.start_ns
         for a, b in pairwise(same)

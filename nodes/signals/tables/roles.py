@@ -13,61 +13,53 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from nodes.signals.errors import SignalError, left_out, listing, suggestion
+from nodes.signals.errors import SignalError, left_out, listing
 from nodes.signals.settings import SourceSettings, as_tuple
-from nodes.signals.tables.column import Column
-from nodes.signals.tables.table import is_missing, is_number, name_words
+from nodes.signals.tables.column import Column, absent, named_column
+from nodes.signals.tables.labels import find_labels
+from nodes.signals.tables.table import is_number, key, name_words, names_in
 from nodes.signals.tables.time.dates import is_time
 from nodes.signals.tables.time.formats import SCALES, UNITS
 from nodes.signals.tables.time.zones import without_zone
 
-
-def _set(text: str) -> frozenset[str]:
-    return frozenset(text.replace("_", " ").split(","))
-
-
-_CLOCKS = _set(
+_CLOCKS = names_in(
     "t,time,times,timestamp,timestamps,tstamp,datetime,date,epoch,elapsed,seconds,secs,millis,"
     "milliseconds,micros,microseconds,nanos,nanoseconds,unixtime,uptime,hhmmss,hhmm,yyyymmdd,mjd,"
     "zeit,uhrzeit,datum,zeitstempel,temps,heure,tiempo,fecha,hora"
 )
-_BESIDE_CLOCKS = _set(
+_BESIDE_CLOCKS = names_in(
     "stamp,unix,posix,system,sys,device,host,pc,rtc,logger,log,sample,relative,rel,absolute,abs,"
-    "since,start,of,in,and,iso,8601,serial"
+    "since,boot,start,of,in,and,iso,8601,serial"
 ).union(UNITS, SCALES)
-_MAYBE_CLOCKS = _set("ts,tt,tvec,clock,unix,tick,ticks,doy,sod").union(UNITS, SCALES)
-_COUNTERS = _set("index,idx,row,unnamed 0")
-_MAYBE_COUNTERS = _set(
+_MAYBE_CLOCKS = names_in("ts,tt,tvec,clock,unix,tick,ticks,doy,sod").union(UNITS, SCALES)
+_COUNTERS = names_in("index,idx,row,unnamed 0")
+_MAYBE_COUNTERS = names_in(
     "sample,samples,record,rec,recno,recnbr,seq,sequence,n,no,nr,num,number,count,counter,cnt,id,"
     "packet,pkt,frame,scan,line,row,index,idx,i,k,point,msg,message,entry"
 )
 _CALENDAR = {
-    "year": _set("year,yr,yyyy,yy"),
-    "month": _set("month,mon,mo"),
-    "day": _set("day,dd,dy"),
-    "doy": _set("doy,jday,julday,day_of_year,julian_day"),
-    "hour": _set("hour,hours,hr,hh"),
-    "minute": _set("minute,minutes,min,mn"),
-    "second": _set("second,seconds,sec,secs,ss"),
+    "year": names_in("year,yr,yyyy,yy"),
+    "month": names_in("month,mon,mo"),
+    "day": names_in("day,dd,dy"),
+    "doy": names_in("doy,jday,julday,day_of_year,julian_day"),
+    "hour": names_in("hour,hours,hr,hh"),
+    "minute": names_in("minute,minutes,min,mn"),
+    "second": names_in("second,seconds,sec,secs,ss"),
 }
-_ZONES = _set("tz,zone,timezone,time_zone,utc_offset,tz_offset,gmt_offset")
+_ZONES = names_in("tz,zone,timezone,time_zone,utc_offset,tz_offset,gmt_offset")
 #: Names of a constant that is the sample rate, or the interval in seconds.
-RATES = _set(
+RATES = names_in(
     "fs,sr,sps,rate,srate,sample_rate,samplerate,sampling_rate,samp_rate,"
     "sampling_frequency,sample_frequency,sample_rate_hz,rate_hz,fs_hz,sampling_rate_hz"
 )
-INTERVALS = _set("dt,delta,delta_t,sample_interval,sampling_interval")
-_CONSTANTS = RATES | INTERVALS | _set("lat,latitude,lon,long,longitude,elevation,depth,gain")
-#: For each code of a trace id, the headings of a column that holds it.
-LABELS = {
-    "network": _set("network,net"),
-    "station": _set(
-        "station,sta,stn,sensor,device,node,geophone,receiver,trace,name,id,site,"
-        "serial,mac,variable,series"
-    ),
-    "location": _set("location,loc"),
-    "channel": _set("channel,chan,cha,ch,component,comp,axis"),
-}
+INTERVALS = names_in("dt,delta,delta_t,sample_interval,sampling_interval")
+_CONSTANTS = (
+    RATES
+    | INTERVALS
+    | names_in(
+        "lat,latitude,lon,long,longitude,elevation,depth,gain,id,device,node,station,sensor,serial"
+    )
+)
 _HOUSEKEEPING = re.compile(r"batt|p?temp|humid|rssi|status|flag|quality|crc|checksum", re.I)
 #: An even rise over this many rows is a clock, not a signal.
 _RAMP_ROWS = 4
@@ -83,11 +75,6 @@ class Roles:
     #: The columns that name each row's sensor, by the code that they give.
     labels: dict[str, Column] = field(default_factory=dict)
     constants: list[Column] = field(default_factory=list)
-
-
-def key(name: str) -> str:
-    """A heading without its unit, case and punctuation."""
-    return " ".join(name_words(name))
 
 
 def is_time_heading(text: str) -> bool:
@@ -106,6 +93,11 @@ def is_zone(column: Column) -> bool:
     return key(column.name) in _ZONES
 
 
+def completes_clock(column: Column) -> bool:
+    """Whether a column is half of a time, whose other half is in another: AM or PM, or a week."""
+    return key(column.name) in ("gps week", "week") or set(column.cells) <= {"AM", "PM", "am", "pm"}
+
+
 def chosen(names: list[str], settings: SourceSettings, place: object) -> list[bool]:
     """Which of these columns or variables `source.columns` names."""
 
@@ -115,22 +107,8 @@ def chosen(names: list[str], settings: SourceSettings, place: object) -> list[bo
     patterns = as_tuple(settings.columns)
     for pattern in patterns:
         if not any(fits(name, pattern) for name in names):
-            raise _absent(place, "columns", pattern, names)
+            raise absent(place, "columns", pattern, names)
     return [any(fits(name, pattern) for pattern in patterns) for name in names]
-
-
-def _absent(place: object, setting: str, name: str, names: list[str]) -> SignalError:
-    return SignalError(
-        f'{place}: source.{setting} "{name}" matches nothing{suggestion(name, names)}; '
-        f"it has {listing(filter(None, names), 12) or 'no headings'}"
-    )
-
-
-def _named(columns: list[Column], setting: str, name: str) -> Column:
-    for column in columns:
-        if name.casefold() in (column.name.casefold(), key(column.name)):
-            return column
-    raise _absent(columns[0].table.path, setting, name, [column.name for column in columns])
 
 
 def assign_roles(columns: list[Column], settings: SourceSettings, notes: list[str]) -> Roles:
@@ -142,14 +120,15 @@ def assign_roles(columns: list[Column], settings: SourceSettings, notes: list[st
     free = [c for c in columns if c.name not in as_tuple(settings.columns)]
     roles.clocks = _clocks(columns, free, settings)
     rest = [column for column in columns if column not in roles.clocks]
-    roles.labels = _labels([c for c in rest if c not in asked], roles.clocks, settings)
-    texts, others = [], []
+    roles.labels = find_labels([c for c in rest if c not in asked], roles.clocks, settings)
+    texts: list[Column] = []
+    others: list[Column] = []
     for column in rest:
         if column in roles.labels.values():
             continue
         if column in asked:
             roles.sensors.append(column)
-        elif _is_text(column):
+        elif column.is_text:
             texts.append(column)
         elif len(rest) > 1 and _is_counter(column, columns, settings):
             roles.counters.append(column)
@@ -175,7 +154,7 @@ def assign_roles(columns: list[Column], settings: SourceSettings, notes: list[st
 def _clocks(columns: list[Column], free: list[Column], settings: SourceSettings) -> list[Column]:
     stated = settings.time_column
     if isinstance(stated, str | tuple):
-        return [_named(columns, "time_column", name) for name in as_tuple(stated)]
+        return [named_column(columns, "time_column", name) for name in as_tuple(stated)]
     if stated is False or (len(columns) == 1 and not stated):
         return []
     clocks = [column for column in free if _is_clock(column, column is columns[0])]
@@ -184,7 +163,9 @@ def _clocks(columns: list[Column], free: list[Column], settings: SourceSettings)
         clocks += [column for column in free if calendar_part(column) and len(parts) > 2]
     if clocks:
         repeats = len(set(clocks[-1].cells)) < len(clocks[-1].cells)
-        clocks += [c for c in free if is_zone(c) or (repeats and _is_fraction(c))]
+        clocks += [
+            c for c in free if is_zone(c) or completes_clock(c) or (repeats and _is_fraction(c))
+        ]
     # A true time says more than the row number in the first column.
     if stated and not (clocks and _is_counter(columns[0], columns, settings)):
         clocks += [] if key(columns[0].name) in (*_COUNTERS, "sample", "samples") else columns[:1]
@@ -200,15 +181,16 @@ def _is_clock(column: Column, first: bool) -> bool:
         return first or name_words(column.name) != ["t"] or column.name[0] == "t"
     if not is_number(column.cells[0]):
         return False
-    if name in _MAYBE_CLOCKS or set(name_words(column.name)) & _CLOCKS - {"t"}:
-        return not _is_text(column) and rises(column.numbers(), least=3)
+    named = set(name_words(column.name))
+    if name in _MAYBE_CLOCKS or named & _CLOCKS - {"t"} or "since" in named:
+        return not column.is_text and rises(column.numbers(), least=3)
     large = len(column.cells[0]) >= len(f"{_EPOCH_LIKE:.0f}") and len(column.cells) >= _RAMP_ROWS
     return large and column.numbers()[0] >= _EPOCH_LIKE and rises(column.numbers()) and not first
 
 
 def _is_fraction(column: Column) -> bool:
     unit = UNITS.get(key(column.name), UNITS["s"])
-    if unit >= UNITS["s"] or _is_text(column):
+    if unit >= UNITS["s"] or column.is_text:
         return False
     return bool(column.numbers().min() >= 0 and column.numbers().max() * unit < UNITS["s"])
 
@@ -222,7 +204,7 @@ def _is_counter(column: Column, columns: list[Column], settings: SourceSettings)
     ):
         return True
     named = set(name_words(column.name))
-    if not (column.name == "#" or (named and named <= _MAYBE_COUNTERS)) or _is_text(column):
+    if not (column.name == "#" or (named and named <= _MAYBE_COUNTERS)) or column.is_text:
         return False
     values = column.numbers()
     return bool((values == np.rint(values)).all()) and rises(values, least=3 - ("sample" in named))
@@ -250,52 +232,6 @@ def rises(values: Floats, least: int = _RAMP_ROWS) -> bool:
         return False
     even = np.mean(np.abs(up / np.median(up) - 1) < 0.5)
     return bool(even >= 0.6 and (steps < 0).sum() <= (len(steps) + 1) // 5)
-
-
-def _is_text(column: Column) -> bool:
-    return not any(map(is_number, column.cells)) and not all(map(is_missing, column.cells))
-
-
-def _labels(
-    columns: list[Column], clocks: list[Column], settings: SourceSettings
-) -> dict[str, Column]:
-    """The columns that name each row's sensor, if the table has a row for each sample of each."""
-    if settings.sensor_column is False or len(columns) < 2:
-        return {}
-    labels = {}
-    for column in columns:
-        named = name_words(column.name)
-        if len(named) == 2 and named[1] in ("id", "name", "code", "no", "number", "nr"):
-            named = named[:1]
-        code = next((code for code, names in LABELS.items() if " ".join(named) in names), None)
-        if code and _recurs(column) and (_is_text(column) or _sorts_times(column, clocks)):
-            labels.setdefault(code, column)
-    if settings.sensor_column:
-        stated = _named(columns, "sensor_column", settings.sensor_column)
-        return {code: c for code, c in labels.items() if c is not stated} | {"station": stated}
-    if not any(len(set(column.cells)) > 1 for column in labels.values()):
-        # Under any other heading, it takes times that repeat to show that words are sensors.
-        for column in columns if clocks else ():
-            if _is_text(column) and _recurs(column) and _sorts_times(column, clocks, True):
-                return labels | {"station": column}
-        # One name throughout is the station's if the rest is a lone sensor, and else a remark.
-        values = [c for c in columns if c not in labels.values() and not _is_text(c)]
-        return labels if len(values) == 1 and "station" in labels else {}
-    return labels
-
-
-def _recurs(column: Column) -> bool:
-    return all(column.cells) and 2 * len(set(column.cells)) <= len(column.cells)
-
-
-def _sorts_times(column: Column, clocks: list[Column], strictly: bool = False) -> bool:
-    """Whether no label has a time twice, while the labels share times or take turns."""
-    rows, names = len(column.cells), len(set(column.cells))
-    times = list(zip(*(clock.cells for clock in clocks), strict=True)) or list(range(rows))
-    if len(set(times)) < rows:
-        return len(set(zip(column.cells, times, strict=True))) == rows
-    whole = all(cell.isdigit() for cell in column.cells)
-    return not strictly and whole and len(set(column.cells[: 2 * names])) == names
 
 
 def _note_doubts(roles: Roles, notes: list[str]) -> None:

@@ -17,6 +17,7 @@ from nodes.signals.tables.naming import codes_of, is_quantity, segments_of
 from nodes.signals.tables.roles import Roles, assign_roles, refuse_clock
 from nodes.signals.tables.table import Row, Table, is_number, read_table
 from nodes.signals.tables.time.clocks import read_timing
+from nodes.signals.tables.time.formats import UNITS
 from nodes.signals.tables.time.sampling import Timing, stated_rate
 from nodes.signals.tables.workbooks import read_workbook
 
@@ -105,9 +106,21 @@ def _columns(table: Table, layout: Layout, settings: SourceSettings) -> list[Col
     mark = table.decimal_mark(((r.line, r.cells[c]) for r in rows for c in used), settings.decimal)
     lines = [row.line for row in rows]
     return [
-        Column(table, c, names[c], layout.units.cell(c), [r.cells[c] for r in rows], lines, mark)
+        _unit_apart(
+            Column(
+                table, c, names[c], layout.units.cell(c), [r.cells[c] for r in rows], lines, mark
+            )
+        )
         for c in used
     ]
+
+
+def _unit_apart(column: Column) -> Column:
+    """The column without the unit of time that ends every cell, as in MATLAB's `0.01 sec`."""
+    number, _, unit = column.cells[0].rpartition(" ")
+    if unit in UNITS and is_number(number) and all(c.endswith(f" {unit}") for c in column.cells):
+        return replace(column, unit=unit, cells=[c.removesuffix(f" {unit}") for c in column.cells])
+    return column
 
 
 def which_way(path: Path, rows: int, columns: int) -> SignalError:

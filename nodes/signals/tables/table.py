@@ -25,7 +25,10 @@ _SNIFFED_LINES = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _MINUS = {ord("−"): "-", ord("–"): "-"}
 _MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "--", "<na>"))
-_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
+#: Where the words of `TimeMs`, `GPSTime` and `timems` meet.
+_JOINT = re.compile(
+    r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?i:(?<=time|tamp)(?=[mun]s\b|sec|utc))"
+)
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -57,6 +60,8 @@ class Table:
     path: Path
     rows: list[Row]
     delimiter: str
+    #: The last line has no line end, so it may have been cut short.
+    unfinished: bool = False
 
     def error(self, line: int, message: str) -> SignalError:
         return SignalError(f"{self.path} line {line}: {message}")
@@ -109,9 +114,7 @@ class Table:
                 "mark throughout, and check source.decimal",
             )
         raise self.error(
-            line,
-            f'"{one_line(text, 40)}" is not a number; correct it, or name the sensors in '
-            "source.columns",
+            line, f'"{one_line(text, 40)}" is not a number; correct it, or remove its row or column'
         )
 
 
@@ -134,12 +137,22 @@ def heading(text: str) -> tuple[str, str]:
 
 def words(text: str) -> list[str]:
     """The words of a heading, lower case: `"TimeMs [UTC]"` gives time, ms and utc."""
-    return re.findall(r"[^\W_]+", _CAMEL.sub(" ", text).casefold())
+    return re.findall(r"[^\W_]+", _JOINT.sub(" ", text).casefold())
 
 
 def name_words(text: str) -> list[str]:
     """The words of a heading, less a unit in brackets or after a slash."""
-    return heading(_CAMEL.sub(" ", text))[0].split()
+    return heading(_JOINT.sub(" ", text))[0].split()
+
+
+def key(name: str) -> str:
+    """A heading without its unit, case and punctuation."""
+    return " ".join(name_words(name))
+
+
+def names_in(text: str) -> frozenset[str]:
+    """The keys in a list such as `"fs,sample_rate"`."""
+    return frozenset(text.replace("_", " ").split(","))
 
 
 def tidied(text: str) -> str:
@@ -161,6 +174,11 @@ def read_table(path: Path, shown: Path, settings: SourceSettings, notes: list[st
         text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
         # The mark before commented headings is no column.
         text = re.sub(r"(?m)^# +", "#", text)
+        # A date and a time under one heading are one cell.
+        if len(text.partition("\n")[0].split()) + 1 == len(
+            text.rstrip().rpartition("\n")[2].split()
+        ):
+            text = re.sub(r"(?m)^(\d+[-/.]\d+[-/.]\d+) (?=\d+:\d)", r"\1T", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], 1
     try:
@@ -169,7 +187,7 @@ def read_table(path: Path, shown: Path, settings: SourceSettings, notes: list[st
             line = reader.line_num + 1
     except csv.Error as error:
         raise SignalError(f"{shown} line {line}: not CSV ({error}); check its quotes") from error
-    return Table(shown, rows, delimiter)
+    return Table(shown, rows, delimiter, not text.endswith("\n"))
 
 
 def _delimiter(text: str, decimal: str | None) -> str:

@@ -59,7 +59,7 @@ def _pages(image: Any) -> Iterator[Any]:
 
     # A JPEG is one photograph, whatever else it carries: a preview, a depth map, a second eye.
     for page in islice(ImageSequence.Iterator(image), 1 if image.format == "MPO" else None):
-        if not (image.format == "TIFF" and page.tag_v2.get(_SUBFILE_TYPE, 0) & _REDUCED):
+        if not getattr(page, "tag_v2", {}).get(_SUBFILE_TYPE, 0) & _REDUCED:
             yield page
 
 
@@ -138,7 +138,8 @@ def _has_full_range(frame: Any) -> bool:
     if not _has_luma(frame) or frame.color_range == _FULL_RANGE:
         return True
     # Unless told, FFmpeg takes grey for full range and YUV for studio range.
-    return frame.color_range != _STUDIO_RANGE and frame.format.name.startswith((*_GREY, "yuvj"))
+    by_default = frame.format.name.startswith((*_GREY, "yuvj"))
+    return bool(by_default and frame.color_range != _STUDIO_RANGE)
 
 
 def _frame_luma(frame: Any) -> Pixels:

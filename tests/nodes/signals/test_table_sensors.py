@@ -64,6 +64,8 @@ def test_a_title_gives_the_rate(save, read):
     [
         "time,station,value\n0,A1,1\n0,A2,4\n0.01,A1,-2\n0.01,A2,0\n",
         "station,time,value\nA1,0,1\nA1,0.01,-2\nA2,0,4\nA2,0.01,0\n",
+        "time station value\n1970-01-01 00:00:00 A1 1\n1970-01-01 00:00:00 A2 4\n"
+        "1970-01-01 00:00:00.01 A1 -2\n1970-01-01 00:00:00.01 A2 0\n",
         "time,who,value\n0,A1,1\n0,A2,4\n0.01,A1,-2\n0.01,A2,0\n",
         "time,DeviceID,z\n0,A1,1\n0.001,A2,4\n0.01,A1,-2\n0.011,A2,0\n",
         "network,station,channel,time,counts\nZZ,A1,HHZ,0,1\nZZ,A2,HHZ,0,4\n"
@@ -179,3 +181,9 @@ def test_a_spike_is_named_and_can_be_ruled_out(trace, save, read):
     path = save("a.mseed", [trace(data)])
     assert "spike (8388607 in NN.A..HHZ)" in said(read(path))
     assert np.flatnonzero(np.isnan(read(path, valid=[-1000, 1000]).samples[0])).tolist() == [7]
+
+
+def test_a_logger_that_starts_again_and_is_cut_off(save, read):
+    recording = read(save("a.csv", "t,A,B\n0,1,2\n0.5,3,4\n# reset\nt,A,B\n1.5,5,6\n2,7"))
+    assert_array_equal(recording.samples, [[1, 3, NAN, 5], [2, 4, NAN, 6]])
+    assert "line 4, 5, 7" in said(recording)

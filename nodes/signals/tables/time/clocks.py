@@ -15,6 +15,7 @@ from nodes.signals.tables.roles import calendar_part, is_zone
 from nodes.signals.tables.table import is_number, words
 from nodes.signals.tables.time.dates import has_clock, has_date, read_dates
 from nodes.signals.tables.time.formats import DAY, SECOND, UNITS
+from nodes.signals.tables.time.halves import merged
 from nodes.signals.tables.time.numbers import read_counts, read_numbers, unit_in_heading
 from nodes.signals.tables.time.sampling import Timing, fit_timing
 from nodes.signals.tables.time.zones import find_zone
@@ -46,6 +47,7 @@ def read_timing(
 
     `zone` is the one that the file's titles name.
     """
+    clocks = merged(clocks, notes)
     chosen = _choose(clocks, zone, settings, notes) if clocks else None
     if chosen is None:
         chosen = _Clock(read_counts(counters[0], settings), False, counters[:1])
@@ -102,7 +104,7 @@ def _groups(columns: list[Column], settings: SourceSettings) -> Iterator[list[Co
         used += [*fields, *_present(parts, ("second",))]
     elif used and not clock:
         used += [c for c in rest if c not in used and _is_within_a_day(c)][:1]
-    for column in rest:
+    for column in sorted(rest, key=lambda column: "local" in words(column.title)):
         if column not in used:
             yield [column, *zones[:1]]
         elif column is min(used, key=lambda one: one.place):
@@ -157,6 +159,8 @@ def _read(group: list[Column], zone: str, settings: SourceSettings, notes: list[
     stamps = _joined([*texts, *map(_zone_cells, zones)])
     times = read_dates(stamps, zone, settings, notes)
     if counts:
+        if counts[0].numbers().max() > DAY / SECOND + 1 and not unit_in_heading(counts[0]):
+            settings = settings.model_copy(update={"time_format": settings.time_format or "hhmmss"})
         # The date carries the day, so the count's own turn at midnight is dropped.
         of_day = read_numbers(counts[0], "", settings, notes)[0]
         times += of_day % DAY if np.ptp(times) else of_day

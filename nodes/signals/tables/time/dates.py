@@ -61,7 +61,7 @@ def read_dates(column: Column, zone: str, settings: TableSettings, notes: list[s
     pattern = settings.time_format if "%" in (settings.time_format or "") else None
     parts = [_split(column, row, pattern) for row in range(len(column.cells))]
     dates, clocks, zones, leaps = zip(*parts, strict=True)
-    days = _days(column, dates, settings)
+    days = _days(column, dates, settings, notes)
     times = np.array([days[date] for date in dates]) + np.array(clocks)
     if not any(dates):
         # A time of day starts again at midnight, and minutes and seconds on the hour.
@@ -90,6 +90,7 @@ def _split(column: Column, row: int, pattern: str | None) -> tuple[str, int, str
             raise column.error(row, f'does not fit source.time_format, "{pattern}"') from None
         if not re.search("%[YycxG]", pattern):
             text = text.partition("T")[2]
+    text = re.sub(r"(?<=\dT\d\d)$", ":00", text) if text[-3:-2] == "T" else text
     if not (match := _STAMP.fullmatch(_COLONLESS.sub(r" \1:\3:\4", text))):
         if not text or ":" in text:
             raise _no_time(column, row)
@@ -114,7 +115,9 @@ def _no_time(column: Column, row: int) -> Exception:
     )
 
 
-def _days(column: Column, dates: tuple[str, ...], settings: TableSettings) -> dict[str, int]:
+def _days(
+    column: Column, dates: tuple[str, ...], settings: TableSettings, notes: list[str]
+) -> dict[str, int]:
     """Each distinct date's midnight, in the one order of fields that fits them all."""
     distinct = list(dict.fromkeys(dates))
     readings = {
@@ -139,7 +142,9 @@ def _days(column: Column, dates: tuple[str, ...], settings: TableSettings) -> di
             for order, days in whole.items()
             if len(days) > 1 and np.ptp(days) == (len(days) - 1) * DAY
         } or whole
-    if len(set(whole.values())) > 1:
+    if len(set(whole.values())) > 1 and re.fullmatch(r"\d+\.\d+\.\d{4}", distinct[0]):
+        notes.append(f'"{distinct[0]}" is read with the day first (source.date_order)')
+    elif len(set(whole.values())) > 1:
         orders = " or ".join(f'"{order}"' for order in whole)
         raise column.error(0, f"could be several dates; set source.date_order = {orders}")
     return dict(zip(distinct, next(iter(whole.values())), strict=True))
@@ -147,8 +152,8 @@ def _days(column: Column, dates: tuple[str, ...], settings: TableSettings) -> di
 
 @lru_cache(1024)
 def _midnight(date: str, order: str) -> int | None:
-    if not date or (elapsed := re.fullmatch(r"(\d{1,4}) days?", date)):
-        return int(elapsed[1]) * DAY if date else 0
+    if elapsed := re.fullmatch(r"(?:(\d{1,4}) days?)?", date):
+        return int(elapsed[1] or 0) * DAY
     fields = re.findall(rf"\d+|{_MONTH}", date.casefold())
     text = " ".join(field if field.isdigit() else field[:3] for field in fields)
     # A year in full at the front settles the order, whatever the key says.

@@ -10,8 +10,12 @@ EARLIEST, LATEST = -5_364_662_400 * SECOND, 7_258_118_400 * SECOND
 #: Nanoseconds in each.
 UNITS = {
     **dict.fromkeys(("ns", "nsec", "nanos", "nanosecond", "nanoseconds"), 1),
-    **dict.fromkeys(("us", "μs", "usec", "micros", "microsecond", "microseconds"), 10**3),
-    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisecond", "milliseconds"), 10**6),
+    **dict.fromkeys(
+        ("us", "μs", "usec", "micros", "microsec", "microsecond", "microseconds"), 10**3
+    ),
+    **dict.fromkeys(
+        ("ms", "msec", "msecs", "millis", "millisec", "millisecond", "milliseconds"), 10**6
+    ),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), SECOND),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60 * SECOND),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600 * SECOND),

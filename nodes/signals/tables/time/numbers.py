@@ -19,7 +19,7 @@ from nodes.signals.tables.time.zones import without_zone
 
 _SMALL_UNITS = ("s", "ms", "us", "ns")
 #: Counts of days that fall in 1982 to 2040, or for the modified Julian date, from 2000.
-_DAY_COUNTS = {
+DAY_COUNTS = {
     "excel": (30_000, 51_544),
     "mjd": (51_544, 66_000),
     "matlab": (724_000, 745_000),
@@ -52,6 +52,9 @@ def read_numbers(
         cells = [_DATE_DIGITS.sub(r"\1 \2\3.\4", cell).rstrip(".") for cell in column.cells]
         cells = [cell if len(cell) > 13 else cell + "00" for cell in cells]
         return read_dates(replace(column, cells=cells), zone, settings, notes), True
+    if not stated and values.max() > 10**7 and _is_clock(column, values / 1000):
+        notes.append(f"{column.label} is taken for the digits of a clock, to the millisecond")
+        stated, values = "hhmmss", values / 1000
     stated = stated or _guess(column, values, settings, notes)
     if stated in formats.CLOCK_DIGITS:
         return read_dates(_as_clock(column, values, stated), zone, settings, notes), False
@@ -119,8 +122,9 @@ def _guess(column: Column, values: Floats, settings: SourceSettings, notes: list
         return name
 
     if _is_clock(column, values):
-        return taken("hhmmss", "the digits of a clock, hhmmss")
-    for name, (low, high) in _DAY_COUNTS.items():
+        short = ' (for hours and minutes, "hhmm")' * bool(values.max() < 2400)
+        return taken("hhmmss", f"the digits of a clock, hhmmss{short}")
+    for name, (low, high) in DAY_COUNTS.items():
         seconds = step * DAY / SECOND
         usual = 0 < seconds < _LOGGERS_STEPS[0] or np.isclose(seconds, _LOGGERS_STEPS, 0.01).any()
         if low <= first < high and usual:
@@ -173,7 +177,7 @@ def _unwrapped(values: Floats) -> Floats:
         for period in (2**8, 2**16, 2**32):
             carried = steps[back] + period
             if ((carried > 0) & (carried <= 3 * np.median(steps[steps > 0]))).all():
-                return values + period * np.concatenate(([0], np.cumsum(back)))
+                return np.asarray(values + period * np.concatenate(([0], np.cumsum(back))))
     return values
 
 
@@ -192,4 +196,5 @@ def _scaled(column: Column, values: Floats, scale: Scale) -> Ints:
     start = scale.epoch + int(whole) * scale.unit + round(part * scale.unit / grain) * grain
     # Nor does it hold Unix seconds finer than a microsecond.
     tick = 1000 if np.spacing(values[0]) * scale.unit > 10 else 1
-    return start + tick * np.rint((values - values[0]) * (scale.unit / tick)).astype(np.int64)
+    ticks = np.rint((values - values[0]) * (scale.unit / tick))
+    return start + tick * np.asarray(ticks, np.int64)

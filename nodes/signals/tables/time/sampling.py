@@ -23,7 +23,8 @@ _JITTER = 0.1
 _MAX_BUNCHES, _MIN_BURST = 4, 20
 _WAYS_OUT = (
     'if no row is missing, set source.clock = "steady"; to put each row at its nearest sample, '
-    '"stamps"; to use another column or none, source.time_column'
+    '"stamps"; to use another column or none, source.time_column; if rows are of several '
+    "sensors, source.sensor_column"
 )
 
 
