@@ -72,8 +72,8 @@ class Host:
         """Start loading the kernels."""
         self.part, plan = part, part.plan
         self.supervisor = Supervisor(plan, part.names, self._zygote, self._observer.interrupted)
-        groups = process_groups(plan, part.names)
-        require_files(max(len(groups), *map(len, groups)))
+        # A pipe here for each process, and as many sockets at a broker of our own.
+        _require_files(len(process_groups(plan, part.names)))
         specs = [plan.specs[name] for name in part.names]
         decoders = {spec.decode.decoder for spec in specs if spec.role is Role.RECEIVER}
         self._zygote.prepare(warm_up, plan.manifest, decoders)
@@ -160,7 +160,8 @@ class Host:
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(max(_WATCH_INTERVAL, _WATCH_PER_NODE * len(self.part.names)))
-            self.supervisor.order(Order.REPORT)
+            if self.part.plan.manifest.live or not self.part.description.receivers:
+                self.supervisor.order(Order.REPORT)
             if folder := self.part.folder:
                 outputs = await asyncio.to_thread(self._open, folder)
                 await asyncio.to_thread(outputs.update, self._traffic_now)
@@ -193,7 +194,6 @@ class Host:
 @contextmanager
 def open_host(observer: Observer) -> Iterator[Host]:
     """Enter this before reading any recording: see `Zygote`."""
-    # Each node has a socket at the broker, and each process a pipe here.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     for most in (_OPEN_FILES, 10240):  # macOS refuses more than the second.
         with suppress(ValueError, OSError):
@@ -207,7 +207,7 @@ def open_host(observer: Observer) -> Iterator[Host]:
         yield Host(zygote, spool, observer)
 
 
-def require_files(count: int) -> None:
+def _require_files(count: int) -> None:
     """Refuse a run in which one process would need more open files than it may have."""
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     if limit != resource.RLIM_INFINITY and count + _OTHER_FILES > limit:

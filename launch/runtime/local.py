@@ -1,6 +1,7 @@
 """`gfmesh run`: a broker and every node on this machine."""
 
 import asyncio
+import math
 import secrets
 import time
 from collections.abc import Callable, Mapping
@@ -16,11 +17,12 @@ from launch.errors import ScenarioError
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
-from launch.runtime.host import Host, Part, denied, open_host, require_files
+from launch.runtime.host import Host, Part, denied, open_host
 from launch.runtime.outcome import Observer, Outcome
 from launch.runtime.playing import Playing, Recorded
+from launch.runtime.processes.channel import DENIAL_PATIENCE
+from launch.runtime.processes.messages import Order
 from launch.runtime.processes.supervisor import TICK
-from launch.runtime.processes.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import read_original
 from nodes.clock import SignalClock
@@ -60,7 +62,6 @@ def run(
             credentials = {name: find_credentials(name, credentials_file) for name in names}
             broker = broker.resolved()
         else:
-            require_files(len(names))
             private = PrivateBroker(broker, len(names), _history(plan, Topics(run_id)))
         folder = claim(plan)
         stack.callback(lambda: None if host.began else folder.release())
@@ -116,10 +117,17 @@ async def _conduct(
 
     async def begin() -> None:
         await supervisor.start()
-        deadline = time.monotonic() + DENIAL_PATIENCE
-        while not private and (unheard := await supervisor.unheard()):
-            if time.monotonic() > deadline:
+        # The embedded broker matches a topic's first message against every subscription, which
+        # for thousands of nodes would cost the first window its deadline.
+        supervisor.order(Order.PROBE)
+        fewest, deadline = math.inf, 0.0
+        while unheard := await supervisor.unheard():
+            if len(unheard) < fewest:
+                fewest, deadline = len(unheard), time.monotonic() + DENIAL_PATIENCE
+            elif time.monotonic() > deadline and not private:
                 raise denied(unheard[0])
+            elif time.monotonic() > deadline:
+                break
         supervisor.set_pace(part.playing.first_pace(time.monotonic() + CLOCK_LEAD))
         observer.say(
             f"{len(part.names)} nodes are up on {endpoint} after "
@@ -146,4 +154,4 @@ async def _keep(
         await asyncio.to_thread(broker.stop)
         await watch(up)
         await asyncio.to_thread(broker.start)
-    await watch(float("inf"))
+    await watch(math.inf)

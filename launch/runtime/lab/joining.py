@@ -24,9 +24,9 @@ from launch.runtime.live.manifest import check_live, live_manifest
 from launch.runtime.local import refuse_broker_restarts
 from launch.runtime.outcome import Observer, Outcome
 from launch.runtime.playing import Playing, Recorded
+from launch.runtime.processes.channel import DENIAL_PATIENCE
 from launch.runtime.processes.spool import Spooled
 from launch.runtime.processes.supervisor import TICK
-from launch.runtime.processes.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import find_original, read_original
 from nodes.signals.errors import SignalError

@@ -52,6 +52,7 @@ class Job:
 
 
 class Order(Enum):
+    PROBE = auto()
     REPORT = auto()
     STOP = auto()
 

@@ -1,6 +1,8 @@
 """Samples on disk, read a window at a time, so that no process holds a whole recording."""
 
+import math
 import mmap
+import os
 import tempfile
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -57,11 +59,21 @@ class Spooled:
         return self.hollow.clipped
 
     def signal(self, sensor: str) -> Signal:
-        read = self._mapped.signal(sensor)
-        return lambda span: self._let_go(read(span))
+        medium, dtype = self.hollow.medium, self.hollow.samples.dtype
+
+        def read(span: range) -> Floats:
+            start, shape = medium.locate(sensor, span)
+            size = dtype.itemsize
+            data = os.pread(self.descriptor, size * math.prod(shape), size * start)
+            return np.frombuffer(data, dtype).reshape(shape).astype(float)
+
+        return read
 
     def windows(self, cluster: int, generation: int) -> Floats:
-        return self._let_go(self._mapped.windows(cluster, generation))
+        windows = self._mapped.windows(cluster, generation)
+        # Pages that stayed mapped would count as this process's memory, until it held them all.
+        self._mapping.madvise(mmap.MADV_DONTNEED)
+        return windows
 
     def __getstate__(self) -> dict[str, Any]:
         return {"hollow": self.hollow, "shape": self.shape, "descriptor": self.descriptor}
@@ -74,8 +86,3 @@ class Spooled:
     def _mapped(self) -> Original:
         samples = np.frombuffer(self._mapping, self.hollow.samples.dtype).reshape(self.shape)
         return replace(self.hollow, samples=samples)
-
-    def _let_go(self, copy: Floats) -> Floats:
-        # Pages that stayed mapped would count as this process's memory, until it held them all.
-        self._mapping.madvise(mmap.MADV_DONTNEED)
-        return copy

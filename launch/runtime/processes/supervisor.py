@@ -25,8 +25,8 @@ TICK = 0.02
 RESTART_LEAD = 0.3
 #: At the end, packets are awaited until this much silence, and for this long at most.
 QUIET, DRAIN_PATIENCE = 0.5, 10.0
-#: What workers get to stop by themselves.
-STOP_PATIENCE = 5.0
+#: What workers get to give their last counts, and then to close their files and connections.
+STOP_PATIENCE, CLOSING_PATIENCE = 5.0, 60.0
 
 
 class Supervisor:
@@ -125,9 +125,14 @@ class Supervisor:
 
     async def stop(self) -> None:
         """Ask for every worker's last counts. The zygote ends those that do not answer."""
-        deadline = time.monotonic() + STOP_PATIENCE
+        asked = time.monotonic()
+
+        def awaited(child: Child) -> bool:
+            patience = CLOSING_PATIENCE if child.account.final else STOP_PATIENCE
+            return child.alive and child.progress.subscribed and time.monotonic() < asked + patience
+
         self.order(Order.STOP)
-        while time.monotonic() < deadline and any(p.subscribed for p in self.progress()):
+        while any(map(awaited, self._children)):
             await asyncio.sleep(TICK / 4)
             self._tell()
         for child in self._children:

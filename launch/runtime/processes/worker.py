@@ -5,20 +5,17 @@ import gc
 import math
 import os
 import signal
-from collections import Counter, deque
+from collections import Counter, defaultdict
 from contextlib import AsyncExitStack, suppress
-from functools import partial
 from multiprocessing.connection import Connection as Pipe
 from pathlib import Path
 
-from broker.client import Connection
 from broker.endpoint import Credentials
-from broker.errors import AccessError
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from launch.errors import PluginError, RunError, describe
 from launch.plugins import blame
-from launch.results.traffic import Outage
+from launch.runtime.processes.channel import Channel
 from launch.runtime.processes.messages import Account, Job, Order, Progress, Setting, Unheard
 from launch.runtime.processes.receiving import open_receiver
 from launch.runtime.processes.spool import Spool
@@ -28,12 +25,8 @@ from nodes.node import Node
 from nodes.specs import NodeSpec, Role
 from nodes.wire.packet import PacketCodec
 
-#: Seconds between probes, and until a topic that stays silent counts as denied.
-PROBE_INTERVAL, DENIAL_PATIENCE = 0.2, 5.0
 #: Seconds that a node waits for the broker at the start.
 FIRST_PATIENCE = 10.0
-#: How many of its nodes' latest outages a worker remembers.
-_OUTAGES = 1024
 
 
 def work(spool: Spool, pipe: Pipe, setting: Setting) -> None:
@@ -56,14 +49,11 @@ class _Worker:
         self._topics = Topics(setting.run)
         self._clock = SignalClock(job.pace)
         self._drivers: dict[str, Driver] = {}
-        self._subscribed = 0
+        self._channels: list[Channel] = []
         self._stop = asyncio.Event()
         self._progress = Progress()
         self._progress_due = False
         self._serving: str | None = None
-        self._outages: deque[Outage] = deque(maxlen=_OUTAGES)
-        #: Since when each node is without the broker.
-        self._cut_off: dict[str, float] = {}
 
     async def serve(self) -> None:
         try:
@@ -72,11 +62,13 @@ class _Worker:
                 for spec in self._job.specs:
                     self._drivers[spec.name] = await self._build(spec, codec, exits)
                 asyncio.get_running_loop().add_reader(self._pipe.fileno(), self._obey)
-                for name, driver in self._drivers.items():
-                    tasks.create_task(self._drive(name, driver), name=name)
+                self._open_channels()
+                # A node that restarts may find the broker down too.
+                patience = FIRST_PATIENCE if self._job.life.since == 0 else math.inf
+                for channel in self._channels:
+                    tasks.create_task(channel.run(self._stop, patience))
                 if self._job.life.until < math.inf:
                     tasks.create_task(self._die_on_time(), name="kill")
-            self._account(final=True)
         except Exception as error:
             self._give_up(error)
         # Without waiting for a decode that was interrupted.
@@ -91,52 +83,14 @@ class _Worker:
         signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
         return Driver(Node(spec, codec, signal, job.life, job.sequence), self._topics, self._clock)
 
-    async def _drive(self, name: str, driver: Driver) -> None:
-        credentials = self._setting.credentials.get(name)
-        # A node that restarts may find the broker down too.
-        patience = FIRST_PATIENCE if self._job.life.since == 0 else math.inf
-        if self._setting.probe:
-            await self._check_own_topics(driver, credentials, patience)
-        connection = Connection(
-            *(self._setting.endpoint, name, driver.subscriptions, driver.on_message),
-            *(credentials, patience, partial(self._on_connection, name)),
-        )
-        async with connection, asyncio.TaskGroup() as tasks:
-            running = tasks.create_task(driver.run(connection, self._on_progress))
-            self._subscribed += 1
-            self._on_progress()
-            while self._setting.probe and self._clock.pace is None and not self._stop.is_set():
-                for topic in driver.topics:
-                    connection.publish(topic, b"")
-                await asyncio.sleep(PROBE_INTERVAL)
-            await self._stop.wait()
-            if driver.finished:
-                driver.drain()
-            running.cancel()
-
-    async def _check_own_topics(
-        self, driver: Driver, credentials: Credentials | None, patience: float
-    ) -> None:
-        name, endpoint = driver.node.spec.name, self._setting.endpoint
-        silent, echoed = set(driver.topics), asyncio.Event()
-
-        def on_message(topic: str, data: bytes) -> None:
-            silent.discard(topic)
-            if not silent:
-                echoed.set()
-
-        async with Connection(
-            endpoint, name, driver.topics, on_message, credentials, patience
-        ) as connection:
-            for _ in range(round(DENIAL_PATIENCE / PROBE_INTERVAL)):
-                for topic in driver.topics:
-                    connection.publish(topic, b"")
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(echoed.wait(), PROBE_INTERVAL)
-                    return
-        raise AccessError(
-            f'the broker at {endpoint} denies "{name}" the topic {min(silent)}; check its ACL'
-        )
+    def _open_channels(self) -> None:
+        logins: defaultdict[Credentials | None, list[Driver]] = defaultdict(list)
+        for name, driver in self._drivers.items():
+            logins[self._setting.credentials.get(name)].append(driver)
+        self._channels = [
+            Channel(drivers, self._setting, credentials, self._clock, self._on_progress)
+            for credentials, drivers in logins.items()
+        ]
 
     async def _die_on_time(self) -> None:
         while (delay := self._clock.until(self._job.life.until)) > 0:
@@ -161,19 +115,16 @@ class _Worker:
                 driver.on_clock()
         for sensor in news.ready:
             self._drivers[sensor].on_signal()
-        if Order.REPORT in news.orders:
+        for channel in self._channels if Order.PROBE in news.orders else ():
+            channel.probe()
+        if Order.REPORT in news.orders and not self._stop.is_set():
             self._account()
         if Order.STOP in news.orders:
+            for driver in self._drivers.values():
+                if driver.finished:
+                    driver.drain()
+            self._account(final=True)
             self._stop.set()
-
-    def _on_connection(self, name: str, connected: bool) -> None:
-        if connected:
-            self._drivers[name].node.tally.reconnects += 1
-            since = self._cut_off.pop(name)
-            self._outages.append(Outage(since=since, until=self._clock.now(), node=name))
-        else:
-            self._cut_off[name] = self._clock.now()
-        self._on_progress()
 
     def _on_progress(self) -> None:
         # Once a turn of the loop, however many of its nodes have moved on.
@@ -185,11 +136,11 @@ class _Worker:
         self._progress_due = False
         drivers = self._drivers.values()
         progress = Progress(
-            self._subscribed == len(drivers),
+            all(channel.subscribed for channel in self._channels),
             all(driver.finished for driver in drivers),
             sum((driver.decoded for driver in drivers if driver.decoded), Counter[Status]()),
             sum(driver.undecoded for driver in drivers),
-            bool(self._cut_off),
+            any(channel.cut_off is not None for channel in self._channels),
             self._serving,
         )
         if progress != self._progress:
@@ -203,9 +154,9 @@ class _Worker:
             for name, driver in drivers
             for topic, speaker in driver.unheard.items()
         )
-        lasting = (Outage(since=since, node=name) for name, since in self._cut_off.items())
+        outages = tuple(outage for channel in self._channels for outage in channel.outages())
         tallies = {name: driver.node.tally for name, driver in drivers}
-        self._send(Account(tallies, unheard, (*self._outages, *lasting), final))
+        self._send(Account(tallies, unheard, outages, final))
 
     def _give_up(self, error: Exception) -> None:
         while isinstance(error, ExceptionGroup):
