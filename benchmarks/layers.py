@@ -6,12 +6,9 @@ writes runs/headline.png.
 """
 
 import os
-import re
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -24,6 +21,7 @@ import obspy
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
+from benchmarks.flac import flac_frames
 from benchmarks.recovery_data import Array, in_counts
 from gfcore.arrays import Floats
 from gfcore.sources.embedded import EmbeddedCode
@@ -141,20 +139,6 @@ def curve(data: Path) -> None:
         errors = (_errors(EmbeddedCode((size,)), _windows(one, 300))[0] for one in recordings)
         ratios = (one.var(axis=1).mean() / e for one, e in zip(recordings, errors, strict=True))
         _row(size, *(f"{10 * np.log10(ratio):.1f}" for ratio in ratios))
-
-
-def flac_frames(windows: Floats) -> Sequence[int]:
-    """The bytes of each window's frame, at FLAC's best and in the narrowest samples."""
-    top = max(windows.max(), -windows.min() - 1)
-    width = next(width for width in (1, 2, 3, 4) if top < 2 ** (8 * width - 1))
-    raw = windows.astype("<i4").reshape(-1, 1).view("u1")[:, :width].tobytes()
-    options = f"-sf8ep --lax -l 32 -r 8 -b {windows.shape[1]} --bps={8 * width} --channels=1 "
-    options += "--force-raw-format --endian=little --sign=signed --sample-rate=44100 -o a.flac -"
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["flac", *options.split()], input=raw, cwd=folder, check=True)
-        subprocess.run(["flac", "-sfa", "a.flac"], cwd=folder, check=True)
-        analysis = Path(folder, "a.ana").read_text()
-    return [int(bits) // 8 for bits in re.findall(r"^frame=.*?bits=(\d+)", analysis, re.M)]
 
 
 def lossless(data: Path) -> None:

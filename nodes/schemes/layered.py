@@ -197,7 +197,7 @@ def _size(rows: tuple[Row, ...]) -> int:
     """The bytes that rows take on the wire, or a few more."""
     size = 0
     for row in rows:
-        used, columns = np.count_nonzero(row.coefficients), len(row.coefficients)
+        used, columns = int(np.count_nonzero(row.coefficients)), len(row.coefficients)
         size += ROW_OVERHEAD + len(row.body.tobytes().rstrip(b"\0"))
         if row.seed is None:
             size += (columns + 1) * (used > 1)

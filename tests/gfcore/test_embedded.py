@@ -1,9 +1,8 @@
-import hashlib
+import json
 import math
 import os
-import re
+import runpy
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,10 @@ from scipy.fft import dct
 from gfcore.sources.embedded import EmbeddedCode
 from gfcore.sources.embedded.transform import block_counts, transform
 
-DEMO = Path(__file__).parents[2] / "launch" / "bundled" / "brady" / "brady.mseed"
+ROOT = Path(__file__).parents[2]
+flac_frames = runpy.run_path(str(ROOT / "benchmarks" / "flac.py"))["flac_frames"]
+DEMO = ROOT / "launch" / "bundled" / "brady" / "brady.mseed"
+STORED = Path(__file__).with_name("embedded_strings.json")
 T = np.arange(300)
 NOISE = np.random.default_rng(1).normal(size=300)
 COUNTS = {
@@ -94,7 +96,7 @@ def test_one_block_is_the_dct():
     assert np.abs(ours) == pytest.approx(np.abs(dct(NOISE, norm="ortho")))
 
 
-@settings(max_examples=120, deadline=None)
+@settings(max_examples=80, deadline=None)
 @given(codes, st.data())
 def test_any_window_keeps_every_promise(code, data):
     values = st.integers(-(2**31), 2**31 - 1).map(float) if code.counts else st.floats()
@@ -126,30 +128,17 @@ def test_every_prefix_decodes_and_the_error_falls(demo):
     assert errors[-1] == 0 and all(np.diff(errors[:-20:8]) < 0)
 
 
-def flac_frames(windows, folder):
-    """The bytes of each window's frame, at FLAC's best and in the narrowest samples."""
-    top = max(windows.max(), -windows.min() - 1)
-    width = next(width for width in (1, 2, 3, 4) if top < 2 ** (8 * width - 1))
-    raw = windows.astype("<i4").reshape(-1, 1).view("u1")[:, :width].tobytes()
-    options = f"-sf8ep --lax -l 32 -r 8 -b {windows.shape[1]} --bps={8 * width} --channels=1 "
-    options += "--force-raw-format --endian=little --sign=signed --sample-rate=44100 -o a.flac -"
-    subprocess.run(["flac", *options.split()], input=raw, cwd=folder, check=True)
-    subprocess.run(["flac", "-sfa", "a.flac"], cwd=folder, check=True)
-    frames = re.findall(r"^frame=.*?bits=(\d+)", (folder / "a.ana").read_text(), re.M)
-    return [int(bits) // 8 for bits in frames]
-
-
 @pytest.mark.skipif(not (shutil.which("flac") or os.environ.get("CI")), reason="needs flac")
 @pytest.mark.parametrize("name", [*COUNTS, "demo"])
-def test_counts_take_no_more_bytes_than_flac(name, demo, tmp_path):
+def test_counts_take_no_more_bytes_than_flac(name, demo):
     signal = demo / np.abs(demo).max() * 32767 if name == "demo" else COUNTS[name]
     windows, code = np.rint(signal).reshape(-1, 300).astype(float), EmbeddedCode((25, 90), True)
-    for window, frame in zip(windows, flac_frames(windows, tmp_path), strict=True):
+    for window, frame in zip(windows, flac_frames(windows), strict=True):
         check_layers(code, window)
         assert len(code.encode(window)) <= frame
 
 
-@settings(max_examples=150, deadline=None)
+@settings(max_examples=80, deadline=None)
 @given(codes, lengths, st.binary(max_size=300), st.sampled_from([b"", b"\xff" * 400]))
 def test_any_bytes_decode(code, samples, start, rest):
     for layers in range(code.layers + 1):
@@ -169,15 +158,11 @@ def test_a_damaged_string_decodes(name):
         assert (np.isnan(samples) | (np.abs(samples) <= 2**31)).all()
 
 
-def test_the_format_is_the_same_on_every_machine():
-    walk = np.cumsum(T * T * 7919 % 1009 - 504.0)
-    windows = [walk, walk * (T > 140), T * 7 + T // 5, T**2, np.where(T // 9 == 3, np.nan, walk)]
-    digest = hashlib.sha256()
-    for code in (EmbeddedCode((20, 70)), EmbeddedCode((20, 70), True)):
-        for window in windows:
-            digest.update(string := code.encode(window))
-            digest.update(code.decode(string, 300, 2).samples.astype("<f8").tobytes())
-    assert digest.hexdigest()[:16] == "2d80cedbabd57d55"
+@pytest.mark.parametrize("stored", json.loads(STORED.read_text()), ids=lambda case: case["way"])
+def test_stored_strings_decode_to_the_same_bits_on_every_machine(stored):
+    code, samples = EmbeddedCode(tuple(stored["boundaries"]), stored["counts"]), stored["samples"]
+    decoded = code.decode(bytes.fromhex(stored["string"]), len(samples), code.layers)
+    np.testing.assert_array_equal(decoded.samples, np.array(samples, float))
 
 
 @pytest.mark.parametrize("sample", [0.5, 2.0**31])

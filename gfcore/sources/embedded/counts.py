@@ -97,7 +97,7 @@ def _code(coder: Coder, header: Header, plan: _Plan, last: int, counts: Ints) ->
     if way == RICE:
         known = code_differences(coder, counts)
     else:
-        offset, deviation = _code_spread(coder, counts - header.mean)
+        offset, deviation = _code_spread(coder, counts.astype(float) - header.mean)
         known = code_counts(coder, counts, header.mean + offset, deviation, PRIORS[way].spreads)
     values[:known] = counts[:known]
     return values

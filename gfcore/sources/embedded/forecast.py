@@ -25,7 +25,7 @@ class Prior(NamedTuple):
 
     @property
     def spreads(self) -> Floats:
-        return self.spread / (1 + self.fall * np.arange(self.taps, dtype=float))
+        return np.asarray(self.spread / (1 + self.fall * np.arange(self.taps)), float)
 
 
 #: For white, ordinary, smooth and resonant signals. A wide prior costs bits while it learns.

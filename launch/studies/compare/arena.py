@@ -47,7 +47,7 @@ class Arena:
     def of(cls, scenario: Scenario, equal: Equal) -> Self:
         if scenario.source.video is not None:
             raise ScenarioError("compare is for sensor arrays; for video, sweep coding.scheme")
-        notes = ()
+        notes: tuple[str, ...] = ()
         if scenario.network.feedback:
             notes = ("Feedback is switched off: with it, senders do not keep to a budget.",)
         changes = {"network.feedback": False, "receiver.backfill": 0.0, "relay.scheme": None}
