@@ -7,9 +7,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from broker.links import LinkCounts
 from launch.console import summary_text, wrapped
+from launch.network.plan import make_plan
+from launch.results.folder import RunFolder
+from launch.results.outputs import write_outputs
 from launch.results.traffic import Outage, Traffic
 from launch.results.windows import read_windows
+from launch.runtime.simulator import simulate
+from launch.scenario.loading import load_scenario
+from launch.sources import read_original
 from nodes.specs import Life, Role
 from nodes.tally import LinkTally, Tally
 
@@ -56,8 +63,8 @@ def event(at, action="link", **keys):
         (
             [f"timeline=[{event(4.5, 'restart_broker')}]"],
             "no packets",
-            "broker loss",
-            "6 links from sensors to relay",
+            "broker down",
+            "broker",
         ),
         (["relay.budget=4"], "rank", "budget", "relay"),
         (["receiver.max_rank=1", "receiver.decoder=model"], "entropy", "max_rank", "receiver"),
@@ -79,7 +86,8 @@ def test_a_shortfall_is_put_down_to_its_cause_and_place(
     first, *others = causes = results.summary["receivers"]["receiver"]["causes"]
     assert status == 0 and first["cause"] == of_windows
     assert first["windows"] == sum(row["cause"] == of_windows for row in results.rows)
-    assert [(c["cause"], c["places"]) for c in others if "windows" not in c] == [(cause, [place])]
+    named = [(c["cause"], c["places"]) for c in others if "windows" not in c]
+    assert named[-1] == (cause, [place]) and len(named) == 1 + (cause == "broker down")
     page = (results.folder / "report.html").read_text().replace("&#34;", '"')
     assert all(c["text"] in said and c["text"] in page for c in causes)
 
@@ -130,6 +138,15 @@ def test_estimated_samples_are_flagged_and_floats_can_be_written_as_integers(pro
     assert flags == {(f"S{i}", 0x10 * (i == 2)) for i in range(6)}
 
 
+@pytest.mark.parametrize("setting", ["coding.range=adaptive", "coding.range=peak"])
+def test_no_sample_is_further_off_than_its_windows_bound(project, setting):
+    decoded = project.simulate(EXACT, setting, "coding.bits=6").decoded()
+    errors = {a.id: abs(a.data - b.data) for a, b in zip(decoded, project.stream, strict=True)}
+    for row in read_windows(Path("out/windows.csv")):
+        worst = errors[row["source"]][100 * row["generation"] :][:100].max()
+        assert 0 < worst <= row["error_bound"] * (1 + 1e-9)
+
+
 def test_a_long_recording_is_written_in_blocks_that_join_up(project, monkeypatch):
     monkeypatch.setattr("launch.results.media.waveforms._TRACE_BLOCK", 250)
     results = project.simulate(EXACT, "network.receivers=2")
@@ -139,8 +156,6 @@ def test_a_long_recording_is_written_in_blocks_that_join_up(project, monkeypatch
 
 
 def tally(sender=None, arrived=0, sent=0):
-    from broker.links import LinkCounts
-
     counts = LinkCounts(arrived=arrived, delivered=arrived)
     links = {sender: LinkTally(counts, 0, arrived - 1)} if sender else {}
     return [Tally(Life(), sent=sent, sent_bytes=100 * sent, links=links)]
@@ -162,13 +177,6 @@ def test_the_counts_of_a_node_that_was_killed_are_unknown_and_blame_no_broker():
 
 @pytest.mark.parametrize("journal", [False, True])
 def test_a_killed_run_replays_as_far_as_it_got(project, journal):
-    from launch.network.plan import make_plan
-    from launch.results.folder import RunFolder
-    from launch.results.outputs import write_outputs
-    from launch.runtime.simulator import simulate
-    from launch.scenario.loading import load_scenario
-    from launch.sources import read_original
-
     scenario = load_scenario("scenario.toml", {"receiver.decoder": "exact", "network.loss": 0.05})
     original, folder, times = read_original(scenario), RunFolder.claim(Path("out"), ""), [0.0]
     plan = make_plan(scenario, original.manifest)

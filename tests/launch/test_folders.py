@@ -106,3 +106,20 @@ def test_a_scenario_is_not_written_over_data(tmp_path):
         with pytest.raises(ScenarioError, match=reason):
             claim_scenario_file(tmp_path / name, overwrite, [tmp_path / "a.csv"])
     claim_scenario_file(tmp_path / "old.toml", True, [])
+
+
+def test_the_commands_spare_a_recording_that_lies_where_they_write(project):
+    Path("capture").mkdir()
+    recording = Path("array.mseed").rename("capture/array.mseed")
+    before, source = recording.read_bytes(), f"source.waveforms={recording}"
+    options = [project.scenario, "--out", ".", "--overwrite", "--set", "receiver.decoder=exact"]
+    for _ in range(2):
+        assert project.call("simulate", *options, "--set", source)[0] == 0
+    for refused in (
+        ["simulate", *options, "--set", "source.waveforms=decoded/receiver.mseed"],
+        ["init", recording, "--out", recording, "--overwrite"],
+    ):
+        status, said = project.call(*refused)
+        assert status == 2 and "is an input of this command" in said
+    assert recording.read_bytes() == before
+    project.assert_lossless(project.results("."))

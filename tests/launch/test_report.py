@@ -104,7 +104,7 @@ def test_the_report_reads_on_a_desk_and_on_a_phone(project, browser):
         pictures = [
             Image.open(io.BytesIO(band.screenshot_as_png)).convert("L") for band in bands[:2]
         ]
-        dark = [int((np.array(picture)[picture.height // 2] < 60).sum()) for picture in pictures]
+        dark = [int((np.array(picture)[picture.height // 2] < 100).sum()) for picture in pictures]
         assert dark[0] == 0 and dark[1] >= 2
 
     assert browser.execute_script(ARROWS) == ["marker"] * len(results.links)

@@ -19,9 +19,9 @@ from nodes.wire.manifest import ArrayManifest
 if TYPE_CHECKING:
     from launch.results.scoring.scored import Scored
 
-#: Samples that are held back and written together: of a trace, and in all. Fewer would pad more
-#: records and call the packer more often.
-_TRACE_BLOCK, _BLOCK = 1 << 14, 1 << 18
+#: Samples that are held back and written together: of a trace at least and at most, and in all.
+#: Fewer would pad more records and call the packer more often.
+_LEAST_BLOCK, _TRACE_BLOCK, _BLOCK = 1200, 1 << 14, 1 << 18
 #: The most traces that the report draws, and the columns in which their extremes are kept. A live
 #: run has filled only a few of those in its first seconds.
 MAX_LANES, _COLUMNS = 8, 5120
@@ -101,7 +101,7 @@ class _Miniseed:
     ) -> None:
         self.written = first
         self._manifest, self._file, self._gain = manifest, file, gain
-        most = min(_TRACE_BLOCK, _BLOCK // len(manifest.traces))
+        most = min(_TRACE_BLOCK, max(_LEAST_BLOCK, _BLOCK // len(manifest.traces)))
         #: Generations in a block. Blocks begin at multiples of it, whenever results come.
         self._block = min(max(1, most // manifest.window), manifest.generations)
         self._samples = np.full((len(manifest.traces), self._block * manifest.window), np.nan)

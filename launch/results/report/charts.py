@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import Any
 
 import numpy as np
 
-from gfcore.arrays import Floats
+from gfcore.arrays import Floats, Mask
 from launch.results.scoring import history as kept
 from launch.results.scoring.history import History
 from launch.results.scoring.scored import STATUSES
@@ -25,14 +25,22 @@ def ticks(start: float, end: float, most: int = 5, least_step: float = 0.0) -> T
     return [(round(100 * (n * step - start) / (end - start), 2), f"{n * step:.9g}") for n in steps]
 
 
-def spells(statuses: Floats, edges: Sequence[float]) -> list[tuple[str, float, float]]:
-    """Runs of one status as (status, left, width), with the worst last so that none hides it."""
+def spells(
+    statuses: Floats, edges: Sequence[float], pale: Mask | None = None
+) -> list[tuple[str, float, float]]:
+    """Runs of like cells as (classes, left, width), with the worst last so that none hides it."""
+    cells = np.nan_to_num(statuses, nan=-1).astype(int).tolist()
     runs, column = [], 0
-    for status, run in groupby(np.nan_to_num(statuses, nan=-1).astype(int).tolist()):
+    for cell, run in groupby(
+        zip(cells, repeat(False) if pale is None else pale.tolist(), strict=False)
+    ):
         first, column = column, column + len(list(run))
-        if status >= 0:
-            runs.append((status, edges[first], round(edges[column] - edges[first], 2)))
-    return [(STATUSES[status].value, left, width) for status, left, width in sorted(runs)]
+        if cell[0] >= 0:
+            runs.append((cell, edges[first], round(edges[column] - edges[first], 2)))
+    return [
+        (STATUSES[status] + " few" * few, left, width)
+        for (status, few), left, width in sorted(runs)
+    ]
 
 
 def _edges(history: History) -> list[float]:
@@ -48,11 +56,13 @@ def _time_axis(history: History) -> Ticks:
 def status(history: History) -> dict[str, Any]:
     """A band for each source, or group of them. A cell has the worst status of its windows."""
     edges, bands = _edges(history), []
+    windows, short = np.split(history.windows.values, 2)
+    few = (short > 0) & (short < windows / 2)
     for index, statuses in enumerate(history.worst.values):
         names = history.names[index * history.band : (index + 1) * history.band]
         name = " – ".join(dict.fromkeys((names[0], names[-1])))
-        bands.append({"name": name, "spells": spells(statuses, edges)})
-    merged = history.band > 1 or history.worst.step > 1
+        bands.append({"name": name, "spells": spells(statuses, edges, few[index])})
+    merged = bool(np.nanmax(windows) > 1)
     return {"bands": bands, "merged": merged, "x_ticks": _time_axis(history)}
 
 

@@ -97,7 +97,7 @@ def _fitting(
         across, lines = min(_length(name), 0.47 * width), -(-_length(name) // (0.47 * width))
         x, y = at[name][0] / 100 * width, at[name][1] / 100 * width * height
         below = x - _slide(name, at[name][0]) / 100 * across, y + 8
-        corners = {"below": below, "right": (x + 10, y - 12), "left": (x - 10 - across, y - 12)}
+        corners = {"below": below, "right": (x + 10, y - 18), "left": (x - 10 - across, y - 18)}
         for side in choices:
             left, top = corners[side]
             box = left, left + across, top, top + lines * _LINE

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from launch.results.media.base import LIVE_SPAN, Output
-from launch.results.scoring.scored import STATUSES, Scored
+from launch.results.scoring.scored import ESTIMATED, STATUSES, Scored
 from launch.results.scoring.strip import Strip
 from launch.results.scoring.versions import RECEIVER_DOWN
 from nodes.wire.manifest import Manifest
@@ -26,6 +26,8 @@ class History:
         self.band = -(-len(self.names) // MAX_BANDS)
         #: By band: the worst status.
         self.worst = Strip(-(-len(self.names) // self.band), int(length), MAX_COLUMNS)
+        #: By band: its windows; and then by band again, those that are not bit-exact.
+        self.windows = Strip(2 * len(self.worst.values), int(length), MAX_COLUMNS)
         self.sums = Strip(COUNTS + len(STATUSES), int(length), MAX_COLUMNS)
         #: The longest until the first version, and until the final one.
         self.delays = Strip(2, int(length), MAX_COLUMNS)
@@ -35,6 +37,10 @@ class History:
     def add(self, scored: Scored) -> None:
         span = scored.index, scored.index + 1
         np.fmax.at(self.worst.bins(*span)[:, 0], scored.rows // self.band, scored.best.status)
+        windows, bands = self.windows.bins(*span)[:, 0], scored.rows // self.band
+        short = len(windows) // 2 + bands[scored.best.status >= ESTIMATED]
+        counts = np.bincount(np.concatenate([bands, short]), minlength=len(windows))
+        windows[:] = np.where(np.isnan(windows), 0, windows) + counts
         sums = self.sums.bins(*span)[:, 0]
         sums[:] = np.where(np.isnan(sums), 0, sums) + np.array(
             [

@@ -7,13 +7,13 @@ from importlib.metadata import version
 from typing import Any
 
 from gfcore.decoders.base import Status
-from launch.results.comparison import Comparison
 from launch.results.description import Description
 from launch.results.media import output_of
 from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Original
 from launch.results.summary import caveats
 from launch.results.summary.causes import causes
+from launch.results.summary.comparison import Comparison
 from launch.results.traffic import Traffic
 
 FORMAT = 1

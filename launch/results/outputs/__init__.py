@@ -7,15 +7,15 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from launch.errors import RunError
-from launch.results.comparison import Comparison, compare_decoders
 from launch.results.description import Description, read_stored, write_json
 from launch.results.folder import RunFolder
-from launch.results.follower import Follower, Progress
 from launch.results.media import output_of
+from launch.results.outputs.follower import Follower, Progress
 from launch.results.report import MAX_CHARTED, write_report
 from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Original, Scored
 from launch.results.summary import summarise
+from launch.results.summary.comparison import Comparison, compare_decoders
 from launch.results.traffic import Traffic
 from launch.results.windows import WindowTable, rows
 from nodes.media.guard import FAILED, REFUSED
@@ -26,7 +26,7 @@ from nodes.wire.manifest import Record
 #: Wall-clock seconds between looks at the journals, and at least between a live run's pages.
 READ_INTERVAL, PAGE_INTERVAL = 0.25, 2.0
 #: The share of the time that writing those pages may take.
-PAGE_SHARE = 0.1
+PAGE_SHARE = 0.05
 #: Characters of rows that are held back and written together.
 _ROWS_HELD = 1 << 18
 
@@ -63,6 +63,8 @@ class Outputs:
             )
         self._description = description
         with self._writing():
+            # A resumed host has one from when it stopped, which a kill must not leave standing.
+            folder.traffic.unlink(missing_ok=True)
             measure = output_of(description.manifest).words.measure
             self._table = WindowTable(folder.windows, measure, mark.rows)
             self._files.callback(self._table.close)
