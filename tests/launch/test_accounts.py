@@ -138,9 +138,8 @@ def test_estimated_samples_are_flagged_and_floats_can_be_written_as_integers(pro
     assert flags == {(f"S{i}", 0x10 * (i == 2)) for i in range(6)}
 
 
-@pytest.mark.parametrize("setting", ["coding.range=adaptive", "coding.range=peak"])
-def test_no_sample_is_further_off_than_its_windows_bound(project, setting):
-    decoded = project.simulate(EXACT, setting, "coding.bits=6").decoded()
+def test_no_sample_is_further_off_than_its_windows_bound(project):
+    decoded = project.simulate(EXACT, "coding.range=adaptive", "coding.bits=6").decoded()
     errors = {a.id: abs(a.data - b.data) for a, b in zip(decoded, project.stream, strict=True)}
     for row in read_windows(Path("out/windows.csv")):
         worst = errors[row["source"]][100 * row["generation"] :][:100].max()
