@@ -14,12 +14,16 @@ from launch.actions import Access, Request
 from launch.commands import runs
 from launch.errors import RunError, ScenarioError
 from launch.interruption import deferred_interrupts
+from launch.scenario.loading import BUNDLED
 from launch.scenario.source import Source
+from launch.sources import DEMO_CREDIT
 from nodes.seedlink.address import LOOPBACK, Address
 from nodes.seedlink.player import Player
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import SeedLinkServer
 
+#: Bursts of loss in the demo's network bring the rank down to about this share.
+_DEMO_RANK_SHARE = 0.4
 _HOW_TO_WATCH = """\
 The recording plays again and again as live stations. Ctrl-C ends the run. Meanwhile, in Python:
 
@@ -35,7 +39,9 @@ def serve(request: Request, listen: str, speed: float, once: bool) -> None:
     address = _address(listen, "--listen")
     if not 0 < speed < math.inf:
         raise ScenarioError("--speed should be more than 0, such as 1 for real time")
-    player = _player(request.load().source, once)
+    source = request.load().source
+    player = _player(source, once)
+    _give_credit(source)
 
     def announce(bound: Address) -> None:
         count, first = len(player.ids), player.ids[0]
@@ -54,7 +60,12 @@ def live_demo(request: Request, listen: str, started: float) -> None:
         source = {key: value for key, value in data["source"].items() if key in kept}
         data["source"] = {"channel": "*", **source, "seedlink": str(upstream)}
         data["speed"] = 1
+        if request.scenario is None and not any(
+            key.startswith("coding") for key in request.settings
+        ):
+            data["coding"]["rank_share"] = _DEMO_RANK_SHARE
         data["receiver"] = {**data.get("receiver", {}), "seedlink": str(address)}
+        _give_credit(scenario.source)
         print(_HOW_TO_WATCH.format(host=address.host, port=address.port), flush=True)
         runs.run(replace(request, scenario=data, settings={}), Access("embedded"), started)
 
@@ -64,6 +75,11 @@ def _address(text: str, option: str) -> Address:
         return Address.parse(text)
     except ValueError as error:
         raise ScenarioError(f"{option} {error}") from None
+
+
+def _give_credit(source: Source) -> None:
+    if source.waveforms == str(BUNDLED / "brady" / "brady.mseed"):
+        print(f"note: {DEMO_CREDIT}")
 
 
 def _player(source: Source, once: bool) -> Player:
