@@ -1,6 +1,7 @@
 """Measure live runs. The exit status is 1 if a target is missed."""
 
 import argparse
+import signal
 import sys
 from pathlib import Path
 
@@ -20,6 +21,8 @@ def main() -> int:
     section.add_argument("--seconds", type=int, default=390, help="of signal")
     section.add_argument("--keep", type=Path, help="an empty folder in which to leave its files")
     section.set_defaults(measure=soak.measure)
+    # So that the commands which it has started are ended too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     options = vars(parser.parse_args())
     rows = options.pop("measure")(**options)
     print(*rows, sep="\n")

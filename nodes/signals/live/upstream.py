@@ -78,6 +78,7 @@ class Upstream:
                     # The client itself would wait for ever on half a frame.
                     async with asyncio.timeout(IDLE + TIMEOUT):
                         packet = await anext(packets, None)
+                    _heed_cancellation()
                     if packet is None:
                         raise SeedLinkError("the server ended the stream")
                     if packet.station_id in self._stations:
@@ -128,9 +129,16 @@ class Upstream:
             TypeError,
             AttributeError,
         ) as error:
+            _heed_cancellation()
             raise UpstreamError(_cause(error)) from error
         finally:
             await client.close()
+
+
+def _heed_cancellation() -> None:
+    """Under Python 3.11 the client's `wait_for` swallows a cancellation that comes with bytes."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 def _cause(error: Exception) -> str:

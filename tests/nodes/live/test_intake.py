@@ -12,6 +12,7 @@ from nodes.signals.live import discovery
 from nodes.signals.live.assembler import Grid
 from nodes.signals.live.discovery import find_streams
 from nodes.signals.live.intake import Intake
+from nodes.signals.live.upstream import Upstream
 from nodes.signals.settings import SourceSettings
 
 START = "2020-09-13T12:26:40"
@@ -70,6 +71,23 @@ async def test_a_server_without_time_windows_is_resumed_by_number(array, until, 
         await until(lambda: len(windows) == 18)
     np.testing.assert_array_equal(joined(windows), array.samples[:, :1200])
     assert [state.repeated for state in intake.states().values()] == [0, 0, 0]
+
+
+@pytest.mark.parametrize("turns", range(4))
+async def test_reading_can_be_cancelled_while_records_pour_in(array, turns):
+    async def read(address):
+        async for _ in Upstream(address, {"XX_A": []}).blocks(array.start_ns):
+            flowing.set()
+
+    flowing = asyncio.Event()
+    async with array.serve(array.ring(range(20))) as server:
+        task = asyncio.create_task(read(server.address))
+        await flowing.wait()
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task], timeout=10)
+        assert task.cancelled()
 
 
 async def test_version_4(array, until, version_4):
