@@ -102,6 +102,8 @@ def clip_manifest(scenario: Scenario, clip: "Clip", levels: Floats) -> ClipManif
         raise ScenarioError("[alignment] is for sensor arrays, not video")
     if coding.range == "adaptive":
         raise ScenarioError('coding.range = "adaptive" is for sensor arrays, not video')
+    if any(keys.seedlink is not None for keys in (scenario.receiver, *scenario.network.nodes)):
+        raise ScenarioError("receiver.seedlink is for waveforms, not video")
     bits, range = coding.bits or 8, coding_range(coding) if coding.range else (0, 255)
     (quantiser,) = _fit(levels[None], coding, bits, range)
     with _limits():

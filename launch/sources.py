@@ -13,6 +13,7 @@ from launch.manifests import clip_manifest, coding_range, recorded_manifest
 from launch.scenario.loading import BUNDLED, validated
 from launch.scenario.schema import Scenario
 from nodes.media import Medium, Signal, medium_of
+from nodes.schemes import SCHEMES
 from nodes.signals.errors import SignalError
 from nodes.wire.manifest import Manifest
 
@@ -62,12 +63,27 @@ def read_original(scenario: Scenario) -> Original:
 def find_original(scenario: object, manifest: Manifest) -> tuple[Original | None, list[str]]:
     """The original behind a manifest, if this host has it still; otherwise a note of why not."""
     try:
-        original = read_original(validated(Scenario, scenario, "the run's scenario"))
+        stored = validated(Scenario, _without_plugins(scenario), "the run's scenario")
+        original = read_original(stored)
     except (ScenarioError, SignalError) as error:
         return None, [f"errors are not scored, as the original is not at hand: {error}"]
     if original.manifest.fingerprint() != manifest.fingerprint():
         return None, ["errors are not scored, as the source files differ from those that were sent"]
     return original, []
+
+
+def _without_plugins(data: object) -> object:
+    """Drop decoders, and schemes that are not loaded: the signal depends on none of them."""
+    if isinstance(data, list):
+        return [_without_plugins(item) for item in data]
+    if not isinstance(data, dict):
+        return data
+    return {
+        key: _without_plugins(value)
+        for key, value in data.items()
+        if key not in ("decoder", "options")
+        and not (key == "scheme" and isinstance(value, str) and value not in SCHEMES)
+    }
 
 
 def _array(scenario: Scenario) -> Original:

@@ -136,12 +136,9 @@ class FeedbackSpec:
     timeout: float = 2.0
     #: How long after a window's end any receiver still takes it: its timeout and backfill.
     keep: float = 2.0
-    #: Whether this node is `nearer` for any node that it hears. If not, it asks only for what is
-    #: still lacking after the timeout.
-    prompt: bool = True
     #: The senders for which this node is `nearer`. Until the detour it passes on only what they
     #: bring, and if there are none, it asks for nothing.
-    upstream: frozenset[str] | None = None
+    upstream: frozenset[str] = frozenset()
 
     @property
     def detour(self) -> float:

@@ -16,27 +16,27 @@ from launch.scenario.loading import load_scenario
 ON_TIME = 3.5
 #: The bundled scenario's samples in a second, and so in a window.
 _RATE = 100
-_SEEDS = range(1, 11)
+_SEEDS = range(1, 6)
 
 
 def surge(picture: Path | None) -> None:
     entry = load_scenario("surge").network.links[0]
     assert entry.rate
-    unlimited = [play("surge", {"seed": s, "network.links.0.rate": "none"}) for s in _SEEDS]
-    counts, seconds = unlimited[0].counts, len(unlimited[0].first)
-    relays = [played.traffic.nodes["relay"] for played in unlimited]
+    runs = [play("surge", {"seed": seed}) for seed in _SEEDS]
+    counts, seconds = runs[0].counts, len(runs[0].first)
+    # All that the link carried until every sample was there, repairs included.
+    relays = [run.traffic.nodes["relay"] for run in runs]
     need = 8 * np.mean([(r.sent_bytes or 0) - (r.report_bytes or 0) for r in relays]) / seconds
     print(f"The link has {entry.rate:,.0f} bit/s: {entry.rate / need:.3f} times the mean need")
-    runs = [play("surge", {"seed": seed}) for seed in _SEEDS]
     lags, quality = (
         np.array([_lags(run) for run in runs]),
         np.array([r.snr_at_timeout() for r in runs]),
     )
     final = np.array([[r.ready - r.generation - 0.5 for r in run.last] for run in runs])
     print(
-        f"layered: {(lags <= ON_TIME).mean():.1%} on time, longest lag {lags.max():.1f} s, least SNR "
-        f"{quality.min():.1f} dB, {np.isinf(quality).mean():.0%} lossless at once and all after "
-        f"{final.max():.1f} s; every sample equal: {all(run.equal for run in runs)}"
+        f"layered: {(lags <= ON_TIME).mean():.1%} on time, longest lag {lags.max():.1f} s, "
+        f"least SNR {quality.min():.1f} dB, {np.isinf(quality).mean():.0%} lossless at once and "
+        f"all after {final.max():.1f} s; every sample equal: {all(run.equal for run in runs)}"
     )
     curves = {"gfmesh, first out": lags[0].max(axis=0), "gfmesh, lossless": final[0]}
     own = 1.1 * 8 * steim2.ideal_bytes(counts, entry.loss) / seconds
@@ -52,7 +52,8 @@ def surge(picture: Path | None) -> None:
             order = "newest first" if newest_first else "oldest first"
             print(
                 f"Steim2 on {name} ({rate:,.0f} bit/s), {order}, flushed at {best[0]}: "
-                f"{(trials[best] <= ON_TIME).mean():.1%} on time, longest lag {trials[best].max():.1f} s"
+                f"{(trials[best] <= ON_TIME).mean():.1%} on time, "
+                f"longest lag {trials[best].max():.1f} s"
             )
         curves[f"Steim2, {name}"] = trials[None, False][0].max(axis=0)
     if picture:
@@ -69,8 +70,9 @@ def partition() -> None:
         after = _lags(run)[:, 89:]
         print(
             f"A link of {spare:g} times the need: {(after <= ON_TIME).mean():.1%} of the windows "
-            f"that end at or after the healing are on time, at {run.snr_at_timeout()[:, 89:].min():.1f} "
-            f"dB or more; the hole is filled {max(r.ready for r in run.last) - 90:.0f} s later; "
+            f"that end at or after the healing are on time, "
+            f"at {run.snr_at_timeout()[:, 89:].min():.1f} dB or more; "
+            f"the hole is filled {max(r.ready for r in run.last) - 90:.0f} s later; "
             f"every sample equal: {run.equal}"
         )
 

@@ -45,7 +45,7 @@ class AskingReceiver(BackfillingReceiver):
         buffer = self._collector.get(cluster, generation)
         if fate is Fate.INNOVATIVE and buffer and self._worth_trying(cluster, buffer):
             clusters = self._manifest.decoded_with(cluster)
-            return fate, [self._interim(clusters, generation, now, Stage.TRIAL)]
+            return fate, [self._snapshot(clusters, generation, now, Stage.TRIAL)]
         return fate, ready
 
     def on_time(self, now: float) -> Releases:

@@ -42,9 +42,6 @@ class RepairingRelay(Relay):
         self._nearer = [ledger for ledger in self._ledgers.values() if ledger.nearer]
         self._server = Server(spec, outbox, self._mixer.scheme, self._collector, self._ledgers)
         self._reporter = Reporter(spec, outbox, self._since)
-        self._upstream = spec.feedback.upstream
-        if self._upstream is None:
-            self._upstream = frozenset(spec.hears if spec.feedback.prompt else ())
         # A sensor that hears nobody has nothing to mix.
         self._mixes = bool(spec.hears) or self._mixer.scheme.medium.mixed_at_source
         #: The generations that it began to serve before their turn.
@@ -61,7 +58,7 @@ class RepairingRelay(Relay):
         buffer = self._collector.get(cluster, generation)
         before = buffer.leading if buffer else 0
         fate, _ = super().on_packet(packet, now)
-        upstream = packet.sender in self._upstream
+        upstream = packet.sender in self._feedback.upstream
         if fate is Fate.INNOVATIVE or (upstream and fate is Fate.REDUNDANT):
             self._reporter.on_packet(generation, now)
             buffer = self._collector.get(cluster, generation)
@@ -73,7 +70,7 @@ class RepairingRelay(Relay):
                 self._relied.add((generation, cluster))
             if buffer and (had_turn or self._forwards or (generation, cluster) in self._relied):
                 self._server.offer((generation, cluster), now)
-        self._server.serve(now)
+        self._server.serve_soon(now)
         return fate, ()
 
     def on_own(self, packets: Sequence[CodedPacket], repeats: int, now: float) -> None:

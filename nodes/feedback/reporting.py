@@ -34,9 +34,7 @@ class Reporter:
         assert spec.feedback is not None
         self._spec, self._outbox, self._manifest = spec, outbox, outbox.codec.manifest
         self._tick = self._spacing = tick(spec.feedback)
-        self._prompt = (
-            spec.feedback.prompt if spec.feedback.upstream is None else bool(spec.feedback.upstream)
-        )
+        self._prompt = bool(spec.feedback.upstream)
         #: How long after its window's end a generation that is lacking is asked for.
         self._wait = 0.0 if self._prompt else self._manifest.latency + spec.feedback.detour
         #: The first report tells senders that there is a way back.

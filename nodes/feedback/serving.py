@@ -21,10 +21,12 @@ from nodes.specs import NodeSpec
 from nodes.wire.format2 import ROW_OVERHEAD
 from nodes.wire.messages import EVERYTHING, Row
 
-#: Rows of several lanes share a packet up to this size, which is that of a miniSEED record, or up
+#: Rows of layers share a packet up to this size, which is that of a miniSEED record, or up
 #: to one frame. Larger packets spend less on headers, and hold up a slow link for longer.
 PACKET_BYTES = 512
 _HEADER_BYTES = 24
+#: Seconds for which a row waits for others to share its packet.
+_GATHER = 0.005
 #: The most rows sent for each column of a generation, whatever reports say. It is enough for a
 #: link that loses nine packets in ten.
 _MOST_REPAIRS = 64
@@ -43,6 +45,8 @@ class Server:
     ) -> None:
         assert spec.feedback is not None
         self._outbox, self._scheme, self._collector = outbox, scheme, collector
+        #: Under other schemes a packet is one equation, as ranks and budgets take it to be.
+        self._shares_packets = outbox.codec.scheme.layered
         self._ledgers = list(ledgers.values())
         self._timeout, self._detour = spec.feedback.timeout, spec.feedback.detour
         # A link's queue is kept just short of empty, as real timers fire late.
@@ -77,11 +81,18 @@ class Server:
         if owing is None:
             self._queue.pop(key, None)
         else:
-            self._queue[key] = self._scheme.lanes(key[1], key[0])[owing[0]].layer
+            self._queue[key] = self._outbox.codec.scheme.lanes(key[1], key[0])[owing[0]].layer
 
     def look_at_all(self, now: float) -> None:
         for key in self._offers:
             self.look(key, now)
+
+    def serve_soon(self, now: float) -> None:
+        """Where rows can share a packet, wait a moment for the rest of a burst."""
+        if not self._shares_packets:
+            self.serve(now)
+        elif self._queue and self.next_deadline() <= now:
+            self._free = now + self._lead + _GATHER
 
     def serve(self, now: float) -> None:
         late = self._scheme.manifest.ended(now - self._timeout - self._scheme.manifest.latency)
@@ -134,14 +145,14 @@ class Server:
         room = self._room
         for number, lane, debts in self._owing(key, now):
             row, column = self._row(key, number, buffer.bases[number], lane, debts)
-            if len(buffer.lanes) > 1:
+            if self._shares_packets:
                 room -= ROW_OVERHEAD + self._outbox.codec.body_size(row, key[1], key[0])
                 room -= 0 if column else len(row.coefficients)
             if rows and room < 0:
                 break
             rows.append(row)
             self._note(key, lane, column)
-            if len(buffer.lanes) == 1:
+            if not self._shares_packets:
                 break
         return tuple(rows)
 

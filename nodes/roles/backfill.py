@@ -23,7 +23,6 @@ class BackfillingReceiver(Receiver):
 
     def __init__(self, spec: DecodeSpec, scheme: Scheme, first: int = 0) -> None:
         super().__init__(spec, scheme, first)
-        self._spec = spec
         #: The next generation to meet its timeout.
         self._timely = first
         #: By generation and first cluster, in order of time: when to release it again.
@@ -41,12 +40,12 @@ class BackfillingReceiver(Receiver):
         ready = list(super().on_time(now))
         while (time := self._timeout()) <= now:
             groups = map(self._manifest.decoded_with, self._collector.untaken(self._timely))
-            ready += [self._interim(group, self._timely, time) for group in dict.fromkeys(groups)]
+            ready += [self._time_out(group, self._timely, time) for group in dict.fromkeys(groups)]
             self._timely += 1
         while (time := next(iter(self._grown.values()), math.inf)) <= now:
             generation, cluster = key = next(iter(self._grown))
             del self._grown[key]
-            ready.append(self._interim(self._manifest.decoded_with(cluster), generation, time))
+            ready.append(self._time_out(self._manifest.decoded_with(cluster), generation, time))
         return ready
 
     def next_deadline(self) -> float:
@@ -73,12 +72,16 @@ class BackfillingReceiver(Receiver):
             return math.inf
         return self._manifest.due(self._timely) + self._spec.timeout
 
-    def _interim(
-        self, clusters: range, generation: int, time: float, stage: Stage = Stage.INTERIM
+    def _time_out(self, clusters: range, generation: int, time: float) -> ReadyGeneration:
+        ready = self._snapshot(clusters, generation, time, Stage.INTERIM)
+        if all(map(self._collector.capped, ready.buffers.values())):
+            return self._release(clusters, generation, time)
+        return ready
+
+    def _snapshot(
+        self, clusters: range, generation: int, time: float, stage: Stage
     ) -> ReadyGeneration:
         held = {c: buffer for c in clusters if (buffer := self._collector.buffer(c, generation))}
-        if stage is Stage.INTERIM and all(map(self._collector.capped, held.values())):
-            return self._release(clusters, generation, time)
         return ReadyGeneration(generation, time, {c: b.copy() for c, b in held.items()}, stage)
 
     def _release(self, clusters: range, generation: int, time: float) -> ReadyGeneration:

@@ -1,0 +1,123 @@
+"""Messages of format 2, and what a sender makes of reports that lie."""
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nodes.node import Node
+from nodes.specs import FeedbackSpec, Hearer, Neighbour, NodeSpec, Role
+from nodes.wire.manifest import MANIFEST
+from nodes.wire.messages import EVERYTHING, CodedPacket, PacketError, Report, Row, Want, drawn
+from nodes.wire.packet import PacketCodec
+
+SEEDED = settings(derandomize=True, deadline=None, max_examples=150)
+ANYTHING = st.recursive(
+    st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.binary(max_size=70),
+    lambda inner: st.lists(inner, max_size=6),
+    max_leaves=8,
+)
+
+
+@pytest.fixture(scope="module")
+def codec(network):
+    return PacketCodec(
+        "run",
+        MANIFEST.validate_python(
+            network().codec.manifest.model_dump(exclude={"format"}) | {"feedback": True}
+        ),
+    )
+
+
+def relay_with_a_window(network, codec):
+    names = ("a", "b", "c")
+    spec = NodeSpec(
+        "relay",
+        Role.RELAY,
+        hears=dict.fromkeys(names, Neighbour()),
+        wait=0.5,
+        reach={0: 3},
+        feedback=FeedbackSpec(2.0, 50.0, frozenset(names)),
+        hearers={"r": Hearer(Neighbour(wait=2.0))},
+    )
+    relay = Node(spec, codec)
+    # These are packets of format 1, as a user's own sensors send.
+    for sensor in network().sensors:
+        relay.on_message(sensor.spec.name, sensor.on_time(1.0)[0], 1.0)
+    assert relay.tally.sent == 3
+    return relay
+
+
+def test_a_manifest_is_of_format_2_only_if_it_uses_something_new(network, codec):
+    old = network().codec.manifest.model_dump()
+    assert (old["format"], codec.manifest.format) == (1, 2)
+    assert not {"feedback", "latency", "layers", "scaling"} & set(old)
+
+
+def test_a_report_comes_back_as_it_was_written(codec):
+    runs = ((2, Want()), (1, Want(0b101, 1)), (4000, Want(EVERYTHING)))
+    report = Report("r", 7, 12.25, 3, runs, 2)
+    read = codec.decode_report(codec.encode_report(report))
+    assert read == report
+    wants = [read.want(place) for place in (-1, 1, 2, 4002, 4003)]
+    assert wants == [Want(), Want(), Want(5, 1), Want(EVERYTHING), None]
+
+
+@pytest.mark.parametrize("used", [[1, 1, 1], [1, 0, 1]])
+def test_a_seed_stands_for_its_coefficients(codec, used):
+    coefficients = drawn(codec.manifest.field, "relay", 0, 4, 0, 9, 3) * np.array(used, np.uint16)
+    packet = CodedPacket(0, 4, "relay", 0, (Row(0, coefficients, np.arange(25), 9),), {})
+    (row,) = codec.decode(codec.encode(packet)).rows
+    assert row.coefficients.tolist() == coefficients.tolist()
+    assert row.body.tolist() == list(range(25))
+
+
+@SEEDED
+@given(st.integers(0, 8), st.integers(0, 2), ANYTHING)
+def test_any_value_in_a_packet_is_refused_or_valid(codec, sealed, index, part, value):
+    row = Row(0, np.array([1, 2, 3]), np.arange(25))
+    items = msgpack.unpackb(codec.encode(CodedPacket(0, 4, "relay", 0, (row,), {})))
+    for target, place in ((items[7], part), (items, index)):
+        target[place] = value
+        try:
+            rows = codec.decode(sealed(items)).rows
+        except PacketError:
+            continue
+        assert all(r.coefficients.shape == (3,) and r.body.shape == (25,) for r in rows)
+        assert all(max(r.coefficients.max(), r.body.max()) < 1031 for r in rows)
+
+
+@SEEDED
+@given(st.integers(0, 8), ANYTHING)
+def test_any_value_in_a_report_earns_at_most_the_window_again(network, codec, sealed, index, value):
+    relay = relay_with_a_window(network, codec)
+    items = msgpack.unpackb(codec.encode_report(Report("r", 0, 1.2, 0, ((1, Want(7)),))))
+    items[index] = value
+    relay.on_report("r", sealed(items), 1.2)
+    assert relay.tally.sent <= 6
+
+
+def test_repeated_and_stale_reports_earn_nothing(network, codec):
+    relay = relay_with_a_window(network, codec)
+    lacking = [
+        codec.encode_report(Report("r", n, 1.1 + n / 10, 0, ((1, Want(4)),))) for n in (0, 1)
+    ]
+    for now, data in enumerate([lacking[1], lacking[1], lacking[0], lacking[1]], 2):
+        relay.on_report("r", data, now)
+    assert relay.tally.sent == 3 + 1
+
+
+def test_a_hearer_that_is_never_content_gets_a_bounded_number_of_packets(network, codec):
+    relay = relay_with_a_window(network, codec)
+    for number in range(1000):
+        now, wanted = 1.1 + number / 25, Want([7, 3, 5, 6][number % 4])
+        relay.on_report("r", codec.encode_report(Report("r", number, now, 0, ((1, wanted),))), now)
+    assert 100 < relay.tally.sent <= 64 * 3
+
+
+def test_a_forged_acknowledgement_does_not_cost_a_window_before_its_timeout(network, codec):
+    relay = relay_with_a_window(network, codec)
+    relay.on_report("r", codec.encode_report(Report("r", 9, 1.1, 999, ())), 1.1)
+    relay.on_report("r", codec.encode_report(Report("r", 0, 1.2, 0, ((1, Want(6)),))), 1.2)
+    assert relay.tally.sent == 3 + 2
