@@ -116,10 +116,13 @@ class Ledger:
             self._pending.setdefault(key, []).append(_Pending(math.inf, lane, column))
 
     def on_sent(self, key: Key, sent: Sent) -> None:
-        start = max(self.free, sent.time)
-        link, changes = self._forward.link, self._forward.changes
-        busy = busy_time(link, changes, sent.size, start) if changes or link.rate else 0.0
-        self.free = start + (busy if busy < math.inf else 0.0)
+        start, link = max(self.free, sent.time), self._links[0].at(sent.time)
+        self.free = start
+        if link.rate is not None and not link.cut:
+            busy = busy_time(self._forward.link, self._forward.changes, sent.size, start)
+            # What finds the queue full is dropped, and takes no time.
+            if busy < math.inf and start - sent.time <= link.queue * busy:
+                self.free += busy
         overdue = self.free + self.delay(self.free) + self._margin
         pending = self._pending.get(key, [])
         for index in reversed(range(len(pending))):

@@ -111,7 +111,8 @@ class RepairingRelay(Relay):
         while self._checks and self._checks[0][0] <= now:
             _, since, key, turn = heapq.heappop(self._checks)
             buffer = self._collector.get(key[1], key[0])
-            if buffer and any(ledger.heard < since for ledger in self._nearer):
+            silent = (ledger for ledger in self._nearer if ledger.heard < since)
+            if buffer and any(ledger.want(key).columns & buffer.leading for ledger in silent):
                 # Where a packet is one row, those that went already count against the budget.
                 skip = self._server.rows[key] if len(buffer.lanes) == 1 else 0
                 self._spend_budget(key, buffer, turn, now, skip)
