@@ -1,15 +1,20 @@
-"""docs/scenario.md against the schema. Run as a script, it prints the tables."""
+"""docs/scenario.md against the schema. Run as a script, it rewrites the page's tables."""
 
 import json
+import re
 from pathlib import Path
 
 from launch.scenario import schema
-from nodes.signals.settings import SourceSettings
+from launch.scenario.source import Source
+from nodes.signals.synthetic import Synthetic
+
+PAGE = Path(__file__).parents[1] / "docs" / "scenario.md"
 
 #: Each table's model, and the models whose keys it inherits and the page lists elsewhere.
 TABLES = {
     "Top level": (schema.Scenario, ()),
-    "`[source]`": (SourceSettings, ()),
+    "`[source]`": (Source, ()),
+    "`[source.synthetic]`": (Synthetic, ()),
     "`[coding]`": (schema.Coding, ()),
     "`[alignment]`": (schema.Alignment, ()),
     "`[network]`": (schema.Network, (schema.LinkKeys,)),
@@ -37,7 +42,7 @@ def rows(model, inherited):
 
 
 def test_the_reference_has_every_key_with_its_default_and_no_other():
-    page = (Path(__file__).parents[1] / "docs" / "scenario.md").read_text()
+    page = PAGE.read_text()
     sections = dict(section.split("\n", 1) for section in page.split("\n## ")[1:])
     assert list(sections) == list(TABLES)
     for title, table in TABLES.items():
@@ -54,7 +59,8 @@ def test_no_table_of_the_schema_is_left_out():
 
 
 if __name__ == "__main__":
-    for title, table in TABLES.items():
-        print(
-            f"## {title}\n\n| Key | Default | Meaning |\n|---|---|---|", *rows(*table), "", sep="\n"
-        )
+    head, *sections = PAGE.read_text().split("\n## ")
+    for number, section in enumerate(sections):
+        table = "".join(f"{row}\n" for row in rows(*TABLES[section.split("\n")[0]]))
+        sections[number] = re.split(r"(?m)^\| `", section)[0] + table
+    PAGE.write_text("\n## ".join([head, *sections]))
