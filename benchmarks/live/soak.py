@@ -97,7 +97,7 @@ async def _soak(recording: Recording, seed: int, seconds: float, folder: Path) -
             parts[victim := victims.pop()].check()
             await parts[victim].kill()
             await asyncio.sleep(chance.uniform(*_DOWN))
-            await parts[victim].start(*["--resume"] * (victim == "receiver"))
+            await parts[victim].start(*["--resume"] * (victim in ("west", "east", "receiver")))
             kills[victim] += 1
         receiver = parts["receiver"]
         assert isinstance(receiver, rig.Command)
