@@ -35,7 +35,7 @@ _KEYS = {
     "coding.range": "'counts'",
     "network.feedback": "true",
     "network.loss": "0.2",
-    "receiver.backfill": "90",
+    "receiver.backfill": "200",
 }
 
 

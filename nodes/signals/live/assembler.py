@@ -83,6 +83,8 @@ class Assembler:
             name: _Seat(node, start, Station(grid.window, first, grid.samples), first * grid.window)
             for node, (name, start) in streams.items()
         }
+        #: The windows that most stations have completed, those of other hosts included.
+        self.array_lead = 0
         self._sealed = self._lead = first
         self._first_heard, self._last_flowed = math.inf, -math.inf
         self._excused: dict[str, _Seat] = {}
@@ -144,10 +146,10 @@ class Assembler:
         """
         pieces = [piece for seat in list(self._parking.values()) for piece in self._unpark(seat)]
         if self._excused:
-            for seat in self._excused.values():
+            for seat in self._excused.values() if self._has_room(self._lead - 1) else ():
                 pieces += self._pieces(seat, seat.station.seal(self._lead))
             awaited = [s.station.next for s in self._seats.values() if s.node not in self._excused]
-            self._lead = median_low(awaited or [self._lead])
+            self._lead = median_low(awaited or [self.array_lead])
         return pieces
 
     def frontiers(self, now: float) -> list[float]:

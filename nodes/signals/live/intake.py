@@ -21,6 +21,8 @@ POLL = 0.02
 FIRST_RETRY, LAST_RETRY = 0.1, 5.0
 #: The same for asking again for stations that are silent, which the server may not have known.
 FIRST_ASKING, LAST_ASKING = 10.0, 600.0
+#: Seconds after a record, or a handshake, for which a server may be in the midst of a backlog.
+_STILL_SENDING = 2.0
 
 
 class Intake:
@@ -68,6 +70,16 @@ class Intake:
     def seal(self, generations: int) -> None:
         """Hand over every window before `generations`, as it is."""
         self._hand_over(self._assembler.seal(generations))
+
+    def follow(self, generations: int) -> None:
+        """Note how many windows the whole array's median station has completed."""
+        self._assembler.array_lead = generations
+
+    @property
+    def fetching(self) -> bool:
+        """Whether samples that are missing may yet come: the server is away, or still sending."""
+        active = self._upstream.active
+        return active is None or time.monotonic() < active + _STILL_SENDING
 
     def frontiers(self) -> list[float]:
         """How far each flowing station has come, in signal seconds; infinite once at the end."""

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import re
+import time
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
 from contextlib import aclosing, asynccontextmanager
 from datetime import timedelta
@@ -16,7 +17,7 @@ from nodes.signals.live.blocks import Block, read_block
 from nodes.signals.segments import Codes
 from nodes.signals.settings import EPOCH
 
-#: Seconds for connecting, for a handshake, and for the rest of a frame that has begun.
+#: Seconds for connecting, and for a handshake.
 TIMEOUT = 20.0
 #: Seconds between keep-alives, and without a record before the connection counts as dead.
 KEEPALIVE, IDLE = 20.0, 120.0
@@ -50,13 +51,16 @@ class Upstream:
         self.address = address
         #: Whether it takes time windows, once that is known.
         self.serves_times: bool | None = None
+        #: When the connection was made or last brought a record; None while there is none.
+        self.active: float | None = None
         self._stations = stations
         #: Each station's last sequence number, for a server that takes no time windows.
         self._sequences: dict[str, int] = {}
 
     async def blocks(self, start_ns: int | None) -> AsyncGenerator[Block, None]:
-        """One connection's records: from a time, or else from now. It ends in `UpstreamError`.
+        """One connection's records: from a time, or else from now.
 
+        It ends if none comes for long, and otherwise in `UpstreamError`.
         A time outlasts a restart of the server, and covers stations that have sent nothing yet.
         """
         if start_ns is not None and self.serves_times is None:
@@ -73,18 +77,29 @@ class Upstream:
                 if by_time and error.code == "UNSUPPORTED":
                     self.serves_times = False
                 raise
-            async with aclosing(client.collect(reconnect=False)) as packets:
-                while True:
-                    # The client itself would wait for ever on half a frame.
-                    async with asyncio.timeout(IDLE + TIMEOUT):
-                        packet = await anext(packets, None)
-                    _heed_cancellation()
-                    if packet is None:
-                        raise SeedLinkError("the server ended the stream")
-                    if packet.station_id in self._stations:
-                        self._sequences[packet.station_id] = packet.seqnum
-                    if block := read_block(packet.payload):
-                        yield block
+            try:
+                async with aclosing(client.collect(reconnect=False)) as packets:
+                    while packet := await self._next(packets):
+                        if packet.station_id in self._stations:
+                            self._sequences[packet.station_id] = packet.seqnum
+                        if block := read_block(packet.payload):
+                            yield block
+            finally:
+                self.active = None
+
+    async def _next(self, packets: AsyncIterator[Any]) -> Any:
+        """The next packet, or None if none comes for long."""
+        self.active = time.monotonic()
+        try:
+            # The client itself would wait for ever on half a frame.
+            async with asyncio.timeout(IDLE):
+                packet = await anext(packets)
+        except TimeoutError:
+            packet = None
+        except StopAsyncIteration:
+            raise SeedLinkError("the server ended the stream") from None
+        _heed_cancellation()
+        return packet
 
     async def listing(self, level: str) -> list[Codes]:
         """The server's `STATIONS` or `STREAMS`. A station with no stream has no channel code."""
@@ -111,7 +126,6 @@ class Upstream:
             self.address.port,
             timeout=TIMEOUT,
             keepalive=KEEPALIVE,
-            idle_timeout=IDLE,
             batch=len(self._stations) > _BATCH_FROM,
             clientname="gfmesh",
         )

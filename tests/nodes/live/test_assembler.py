@@ -107,6 +107,14 @@ def test_a_silent_station_holds_the_others_up_once_and_may_return():
     assert [rig.state("C", now).condition for now in (8, 20)] == ["flowing", "silent"]
 
 
+def test_a_silent_station_alone_on_its_host_keeps_up_with_the_other_hosts():
+    rig = Rig()
+    rig.seal(1)
+    rig.assembler.array_lead = 4
+    rig.take(rig.assembler.poll() + rig.assembler.poll())
+    assert np.isnan(rig.row("A")).sum() == 40
+
+
 def test_a_wrong_clock_or_rate_costs_only_its_station():
     rig = Rig("ABC")
     for second in range(20):
