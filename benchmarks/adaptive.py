@@ -121,13 +121,13 @@ def _failures(options: argparse.Namespace) -> Lines:
     brady, forge, _, rutford, _ = (recovery_data.load(options.data, name) for name in NAMES)
     rows = np.vstack([array.signals[:, 1500:4500] for array in (brady, rutford, forge)])
     for kind in KINDS:
-        for count in (4, 9, 16, 30, 64):
+        for count in (6, 9, 16, 30, 64):
             array = Array.on_a_line("", rows[:count])
             scale = AdaptiveRange(make_field(kind, BITS), 1 / 2, count)
             symbols = _encoded(scale, array)
             decoder = model.ModelDecoder(scale.prior(array.positions))
             cells, shares = [f"{kind}, {count} sensors"], []
-            for short, generations in enumerate((6000, 300, 60)):
+            for short, generations in enumerate((3000, 150, 30)):
                 rank, generations = scale.rank - short, generations * options.seeds // count + 1
                 answers = (decoder.decode(each, 0) for each in _coded(scale, symbols, rank))
                 right = sum(answer.status[0].bit_exact for answer in islice(answers, generations))

@@ -121,10 +121,13 @@ def test_the_earthquake_returns_with_no_window_before_it(brady, kind, share, lea
     assert snr(window, restored.samples) > least_db
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 9, 64])
-def test_clusters_of_any_size_return_from_their_rank(count):
-    cluster = Cluster(count, 2 / 3)
-    assert cluster.scale.rank == max(2 * count // 3, min(count, 2))
+@pytest.mark.parametrize(
+    ("count", "share", "rank"),
+    [(1, 0.5, 1), (2, 0.5, 2), (4, 0.5, 3), (9, 0.4, 3), (30, 0.666, 20), (64, 2 / 3, 42)],
+)
+def test_clusters_of_any_size_return_from_their_rank(count, share, rank):
+    cluster = Cluster(count, share)
+    assert cluster.scale.rank == rank
     window = np.random.default_rng(0).uniform(size=(count, 60))
     assert all(status.bit_exact for status in cluster.send(window).status)
 

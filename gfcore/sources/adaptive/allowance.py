@@ -19,13 +19,13 @@ from gfcore.fields import Field
 #: The most that the mean of exp(λ·e²) may be. Gaussian symbols have the least load at √2; more
 #: lets loud stretches borrow more from quiet ones, and costs steady signals.
 MEAN_COST = math.sqrt(2)
-#: The margins of all sensors add up to this many bits, and so many more for each sensor. One more
-#: bit halves the rivals of a column, and costs 6 / N dB.
-_TOTAL_MARGIN, _OWN_MARGIN = 13.0, 0.12
+#: The margins of all sensors add up to this many bits. One more halves the rivals of a column, and
+#: costs 6 / N dB.
+_TOTAL_MARGIN = 16.5
 #: A search grows exponentially with N, unless each margin is also at least N times this.
 _SEARCH_MARGIN = 0.021
-#: Below this load most symbols are zero, and side information outgrows the window.
-_LEAST_LOAD = 2.0
+#: Below this load nearly all samples round to their forecast.
+_LEAST_LOAD = 1.4
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,14 @@ class Allowance:
 
         >>> from gfcore import make_field
         >>> [Allowance.of(make_field("prime", bits), 0.5, 30).rank for bits in (10, 3, 1)]
-        [15, 23, 30]
+        [15, 18, 30]
         """
         if not 0 < rank_share <= 1:
             raise ValueError(f"rank_share must be above 0 and at most 1, not {rank_share}")
         if sources < 1:
             raise ValueError(f"a cluster needs at least one source, not {sources}")
         centre = 1 << field.bits - 1
-        margin = max(_TOTAL_MARGIN / sources + _OWN_MARGIN, _SEARCH_MARGIN * sources)
+        margin = max(_TOTAL_MARGIN / sources, _SEARCH_MARGIN * sources)
         # A share of 0.666 means two thirds.
         for rank in range(max(int((rank_share + 0.001) * sources), 1), sources):
             load = rank / sources * math.log2(field.order) - margin
@@ -74,4 +74,4 @@ class Allowance:
     @property
     def base(self) -> int:
         """Side information is spelled in digits of this base, which cost what samples do."""
-        return min(max(round(3.9 * self.spread), 2), 2 * self.centre)
+        return min(max(round(3.9 * self.spread), 3), 2 * self.centre)
