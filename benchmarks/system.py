@@ -1,6 +1,7 @@
 """Whole commands, as a user gives them: their speed, their delay and their memory."""
 
 import json
+import socket
 import subprocess
 import sys
 import tempfile
@@ -23,9 +24,19 @@ from launch.results.outputs import write_outputs
 from launch.runtime.simulator import simulate
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.sources import read_original
+from nodes.signals.limits import MAX_SENSORS
 
 MEGABYTE = 1e6
 _STAR = {"network.topology": "star", "report.compare": "false"}
+#: The largest array there can be, with a quarter of the relay's packets lost.
+_ACROSS = -(-MAX_SENSORS // 30)
+_LAST_HOP = _STAR | {
+    "network.loss": 0,
+    "network.burst": "none",
+    "network.links": '[{from = "relay", to = "receiver", loss = 0.25}]',
+    "receiver.timeout": 2,
+    "speed": 1,
+}
 
 
 @dataclass(frozen=True)
@@ -34,17 +45,16 @@ class Finished:
     seconds: float
     #: The peak proportional set size of all processes together.
     total_memory: int
-    #: Each node's private memory, once a second.
-    node_memory: dict[str, list[int]]
+    #: The private memory of each node, the launcher and the broker, once a second.
+    memory: dict[str, list[int]]
 
 
 def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) -> Finished:
     """Give a command for the demo with some keys changed, perhaps watching its memory."""
     total, nodes = 0, dict[str, list[int]]()
-    options = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as out:
         start = time.perf_counter()
-        words = [sys.executable, "-m", "launch", command, "--out", out, *options]
+        words = [sys.executable, "-m", "launch", command, "--out", out, *_options(settings)]
         process = psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
         if watch:
             # Reading memory maps takes time, which must not count as start-up.
@@ -52,10 +62,10 @@ def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) ->
         while watch and process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
-                sizes = [(member.name(), member.memory_full_info()) for member in family]
+                sizes = [(_part(each, process), each.memory_full_info()) for each in family]
                 total = max(total, sum(size.pss for _, size in sizes))
                 for name, size in sizes:
-                    if name.startswith("gf:"):
+                    if name:
                         nodes.setdefault(name, []).append(size.uss)
             time.sleep(1)
         said = process.communicate()[1]
@@ -65,16 +75,26 @@ def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) ->
         return Finished(json.loads(Path(out, "summary.json").read_text()), seconds, total, nodes)
 
 
+def _part(process: psutil.Process, launcher: psutil.Process) -> str | None:
+    if process.pid == launcher.pid:
+        return "launcher"
+    if process.name().startswith("gf:"):
+        return str(process.name())
+    return "broker" if any("keeper" in word for word in process.cmdline()) else None
+
+
 def tiled(folder: str, across: int, along: int) -> dict[str, object]:
     """Settings for copies of the demo recording, side by side and (mirrored) end to end."""
     stream, rows = obspy.Stream(), ["station,x,y"]
-    for copy in range(across):
-        for index, trace in enumerate(obspy.read(BUNDLED / "brady" / "brady.mseed")):
-            data = np.roll(trace.data, 313 * copy)
-            trace.data = np.concatenate([data[:: (-1) ** lap] for lap in range(along)])
-            trace.stats.station = f"D{len(stream):03}"
-            rows.append(f"{trace.stats.station},{5 * index},{200 * copy}")
-            stream += trace
+    demo = obspy.read(BUNDLED / "brady" / "brady.mseed")
+    for number in range(min(across * len(demo), MAX_SENSORS)):
+        copy, index = divmod(number, len(demo))
+        trace = demo[index].copy()
+        data = np.roll(trace.data, 313 * copy)
+        trace.data = np.concatenate([data[:: (-1) ** lap] for lap in range(along)])
+        trace.stats.station = f"D{number:04}"
+        rows.append(f"{trace.stats.station},{5 * index},{200 * copy}")
+        stream += trace
     waveforms, stations = (Path(folder, f"{across}x{along}.{kind}") for kind in ("mseed", "csv"))
     stream.write(waveforms, format="MSEED")
     stations.write_text("\n".join(rows))
@@ -134,38 +154,67 @@ def demo() -> list[Row]:
         ),
         _within("The demo's memory", [run.total_memory / MEGABYTE for run in runs], 700, "MB"),
         Row("The demo's mean rank", "full rank", ranks, 0.75, True),
-        Row("The demo's bit-exact windows", "all windows", shares, 0.9),
+        Row("The demo's bit-exact windows", "all windows", shares, 0.9, detail=_quality(runs[0])),
     ]
 
 
 def scale() -> list[Row]:
-    lossy = _STAR | {"network.loss": 0.15}
     with tempfile.TemporaryDirectory() as folder:
-        large = gfmesh("run", lossy | tiled(folder, 10, 1) | {"speed": 1}, watch=True)
-        short, long = (
-            gfmesh("run", lossy | tiled(folder, 1, along) | {"speed": 10}, watch=True).node_memory
-            for along in (2, 20)
-        )
-    receiver = large.summary["receivers"]["receiver"]
-    # At speed 1, the run keeps up if every window is out before the next one is due to be decoded.
-    behind = receiver["output_delay"]["max"] - receiver["delay"]["max"]
-    detail = f"kept_up = {large.summary['kept_up']}, {receiver['bit_exact_share']:.1%} bit-exact"
+        run = gfmesh("run", _LAST_HOP | tiled(folder, _ACROSS, 1))
+    return _in_real_time("recorded", run)
+
+
+def live_scale() -> list[Row]:
+    """The server that plays the stations shares the machine, as a real one would not."""
+    with tempfile.TemporaryDirectory() as folder, socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port, files = probe.getsockname()[1], tiled(folder, _ACROSS, 1)
+        probe.close()
+        words = [sys.executable, "-m", "launch", "serve", "--listen", str(port), *_options(files)]
+        with psutil.Popen(words, stdout=subprocess.PIPE) as server:
+            try:
+                server.stdout.readline()
+                live = {"source.waveforms": "none", "source.seedlink": port, "source.end": 48}
+                run = gfmesh("run", _LAST_HOP | files | live | {"source.latency": 3})
+            finally:
+                server.terminate()
+    return _in_real_time("live", run)
+
+
+def memory() -> list[Row]:
+    lossy = _STAR | {"network.loss": 0.15, "speed": 20}
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [gfmesh("run", lossy | tiled(folder, 1, laps), watch=True) for laps in (3, 30)]
     # The median of a run's second half, since a decode's scratch memory comes and goes.
-    settled = [{n: median(v[len(v) // 2 :]) for n, v in run.items()} for run in (short, long)]
-    growth = [settled[1][name] / settled[0][name] for name in short]
-    peaks = " and ".join(f"{max(map(max, run.values())) / MEGABYTE:.0f}" for run in (long, short))
+    short, long = ({n: median(v[len(v) // 2 :]) for n, v in r.memory.items()} for r in runs)
+    nodes = [long[name] / short[name] for name in short if name.startswith("gf:")]
+    rows = [Row("Each node's memory in a recording of 1,500 s", "150 s", nodes, None)]
+    for name in ("launcher", "broker"):
+        detail, ratio = f"{long[name] / MEGABYTE:.0f} MB", long[name] / short[name]
+        rows.append(Row(f"The {name}'s memory in 1,500 s", "150 s", [ratio], None, detail=detail))
+    return rows
+
+
+def _in_real_time(kind: str, run: Finished) -> list[Row]:
+    summary, work = run.summary, f"{MAX_SENSORS:,} {kind} sensors in real time"
+    receiver = summary["receivers"]["receiver"]
+    # It keeps up if every window is out before the next one is due to be decoded.
+    behind = receiver["output_delay"]["max"] - receiver["delay"]["max"]
+    late = sum(node["overdue"] for node in summary["nodes"].values()) / summary["sent"]
+    detail = f"kept_up = {summary['kept_up']}, {_quality(run)}"
     return [
-        Row(
-            "300 sensors in real time, worst decoding backlog",
-            "a window",
-            [behind / 3],
-            1,
-            True,
-            detail,
-        ),
-        _within("300 sensors' memory", [large.total_memory / MEGABYTE], 2000, "MB"),
-        Row("Each node's memory in 1,000 s", "100 s", growth, None, detail=f"peaks of {peaks} MB"),
+        Row(f"{work}, worst decoding backlog", "a window", [behind / 3], 1, True, detail),
+        Row(f"{work}, packets that the machine made late", "all packets", [late], 0, True),
     ]
+
+
+def _quality(run: Finished) -> str:
+    receiver = run.summary["receivers"]["receiver"]
+    return f"{receiver['bit_exact_share']:.1%} bit-exact, SNR {receiver['snr_db']:.1f} dB"
+
+
+def _options(settings: Mapping[str, object]) -> list[str]:
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
 
 
 def _within(work: str, values: list[float], limit: float, unit: str) -> Row:

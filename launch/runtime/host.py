@@ -44,6 +44,8 @@ class Part:
     description: Description
     #: None where there is nothing to keep.
     folder: RunFolder | None
+    #: Whether it goes on after this host was killed, whose counts went with it.
+    resumed: bool = False
 
 
 class Host:
@@ -184,7 +186,7 @@ class Host:
         verdict = failure and not isinstance(failure, InterruptedError) and describe(failure)
         return Traffic.of(
             *(tallies, plan.layout.roles, list(plan.layout.edges), not failure, timing),
-            uncounted=supervisor.uncounted(),
+            uncounted=self.part.names if self.part.resumed else supervisor.uncounted(),
             outages=merged([*supervisor.outages(), *self.outages()]),
             failure=verdict[0] if verdict else None,
             stations=self.part.playing.stations(),

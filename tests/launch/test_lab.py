@@ -154,7 +154,8 @@ def test_a_killed_receivers_host_resumes(project):
     results = project.results("out")
     project.assert_honest(results)
     assert results.ranks[0] == results.ranks[-1] == 3 and 0 in results.ranks
-    assert results.links["relay", "receiver"]["broker_lost"] == 0
+    assert results.links["relay", "receiver"]["broker_lost"] is None
+    assert not any("broker" in warning for warning in results.summary["warnings"])
 
 
 def test_an_outage_of_the_broker_is_warned_of_at_once_and_in_the_summary(project):

@@ -181,7 +181,7 @@ class _Lab:
             playing = Live(plan, self._names, spool, folder, say, lobby.trade_standings)
         else:
             playing = Recorded(plan, self._spooled)
-        return Part(plan, self._names, playing, description, folder)
+        return Part(plan, self._names, playing, description, folder, bool(self._options.resume))
 
     def _find_original(self, plan: Plan) -> tuple[str, ...]:
         """Spool the recording for scoring, if this host happens to have it; else say why not."""

@@ -10,7 +10,7 @@ from launch.network.plan import Plan
 from launch.results.folder import RunFolder
 from launch.runtime.live.kept import write_scenario
 from launch.runtime.live.manifest import check_live, live_manifest
-from launch.runtime.live.pacing import Pacer, Standing
+from launch.runtime.live.pacing import Pacer, Standing, joint_frontier
 from launch.runtime.live.ring import Ring
 from launch.runtime.outcome import Observer
 from launch.runtime.processes.spool import Spool
@@ -109,6 +109,7 @@ class Live:
         self._ending, clock = True, supervisor.clock
         if not (self._alone and self._intake and self._taking):
             return
+        self._say("Sending the last windows; a second Ctrl-C does not wait for them.")
         manifest, now = self._manifest, clock.now()
         newest = min(max(self._intake.frontiers(), default=now), now + manifest.latency)
         generations = self._manifest.ended(newest + self._window * (1 - 1e-9))
@@ -151,11 +152,17 @@ class Live:
         most = BUSY_GENERATIONS * self._manifest.cluster_count
         busy = any(progress.undecoded > most for progress in supervisor.progress())
         own = Standing.of(pace.reading(moment), intake.frontiers() if intake else (), busy)
-        revised = self._pacer.revised(pace, moment, [own, *self._peers(own)])
+        hosts = [own, *self._peers(own)]
+        revised = self._pacer.revised(pace, moment, hosts)
         if intake and sealing:
             pace, latency = revised or pace, self._manifest.latency
             soon = min(pace.reading(moment + SEAL_LEAD), pace.reading(moment) + latency / 4)
-            intake.seal(self._manifest.ended(soon - latency))
+            line = soon - latency
+            if intake.fetching:
+                # A sealed gap stays one, but a window that is merely late can be backfilled.
+                line = max(min(line, own.frontier - latency / 2), soon - self._reach)
+            intake.seal(self._manifest.ended(line))
+            intake.follow(self._manifest.ended(joint_frontier(hosts) or 0.0))
         if revised:
             supervisor.set_pace(revised)
         if (generation := self._manifest.ended(own.clock)) != self._generation:
