@@ -3,10 +3,11 @@
 from itertools import pairwise
 from typing import Any
 
+from broker.links.loss import LOSS_MODELS
 from gfcore.fields import BinaryField
 from gfcore.sources.layers import Design, Problem, design_for_bytes, design_for_packets
 from launch.errors import ScenarioError
-from launch.scenario.schema import Scenario
+from launch.scenario.schema import Network, Scenario
 from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD, ROW_OVERHEAD
 from nodes.specs import MAX_BUDGET, SendSpec
 from nodes.wire.manifest import Layer
@@ -49,6 +50,14 @@ def layer_keys(scenario: Scenario, sources: int, window: int) -> dict[str, Any]:
     }
 
 
+def _frame(network: Network) -> int | None:
+    """The bytes of a packet in one frame, by the keys of `[network]` or its loss model."""
+    implied = getattr(LOSS_MODELS.get(network.loss_model or ""), "link_keys", {})
+    mtu = network.mtu or implied.get("mtu")
+    header = network.frame_header or implied.get("frame_header", 0)
+    return max(mtu - header, 1) if mtu else None
+
+
 def _listed(scenario: Scenario, sources: int, window: int) -> list[tuple[int, int]]:
     if scenario.coding.design_loss is not None:
         raise ScenarioError("coding.layers takes the place of coding.design_loss; remove one")
@@ -77,7 +86,8 @@ def _designed(scenario: Scenario, sources: int, window: int, packets: int) -> De
     # The lossless layer's row, which has the digest, then comes beside the last bounded one's.
     last = DIGEST_BYTES + ROW_OVERHEAD * counts
     layers = MOST_LAYERS["counts" if counts else "floats"]
-    problem = Problem(sources, window, (least, most), PACKET_OVERHEAD, ROW_OVERHEAD, last, layers)
+    overheads = PACKET_OVERHEAD, ROW_OVERHEAD, last
+    problem = Problem(sources, window, (least, most), *overheads, layers, _frame(scenario.network))
     if relay.budget_bytes is not None:
         design = design_for_bytes(problem, relay.budget_bytes, relay.budget or MAX_BUDGET)
     else:

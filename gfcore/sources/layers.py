@@ -10,6 +10,7 @@ D is one generic curve, so a design depends on no recording.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -27,6 +28,8 @@ LOSS_POINTS = 7
 WORTH_OF_A_LAYER = 0.004
 #: Fewer packets than sources are not made larger than this, though that would save headers.
 LARGE_PACKET = 1024
+#: Bytes left free in the last frame, for longer names and for lanes that lack a source.
+FRAME_MARGIN = 12
 #: The shares of a layer's room that a step of the search may hand to another.
 _SHARES = np.array([1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64, 1 / 256])
 
@@ -50,6 +53,8 @@ class Problem:
     row_overhead: int
     last_overhead: int
     most_layers: int = 4
+    #: The bytes of a packet in a frame, if packets are cut up. The losses are then those of frames.
+    frame: int | None = None
 
 
 def lane_count(sources: int, packets: int) -> int:
@@ -66,19 +71,23 @@ def generic_snr(size: Floats | Ints, samples: int) -> Floats:
 def design_for_bytes(problem: Problem, total: int, most_packets: int) -> Design | None:
     """The best number of packets for `total` bytes, and their layers; None if nothing fits."""
     # Past this even the largest lane is safe, and more packets only add headers.
-    most = min(most_packets, math.ceil((2 * problem.sources + 20) / (1 - problem.losses[1])))
-    least = min(-(-total // LARGE_PACKET), problem.sources, most)
+    frames = -(-2 * problem.packet_overhead // problem.frame) if problem.frame else 1
+    arriving = max((1 - problem.losses[1]) ** frames, 1e-6)
+    most = min(most_packets, math.ceil((2 * problem.sources + 20) / arriving))
+    least = max(min(-(-total // LARGE_PACKET), problem.sources, most), 1)
     designs: dict[int, Design] = {}
 
     def best_of(counts: Floats) -> Design | None:
         for count in sorted(
             set(np.rint(counts).clip(least, most).astype(int).tolist()) - set(designs)
         ):
-            if design := design_for_packets(problem, count, total // count):
+            if design := _design(problem, count, total // count):
                 designs[count] = design
-        return max(designs.values(), key=lambda design: design.merit, default=None)
+        return _best(designs.values())
 
     best = best_of(np.append(most / 1.35 ** np.arange(12), [1, problem.sources]))
+    if problem.frame:
+        best = best_of(np.ceil(total / np.array(_whole_frames(problem.frame, total + 1))))
     for ratio in (1.1, 1.03):
         best = best and best_of(best.packets * ratio ** np.array([-2, -1, 1, 2]))
     return best
@@ -86,12 +95,34 @@ def design_for_bytes(problem: Problem, total: int, most_packets: int) -> Design 
 
 @lru_cache(64)
 def design_for_packets(problem: Problem, packets: int, size: int) -> Design | None:
-    """The best layers for so many packets of `size` bytes; None if nothing fits.
+    """The best layers for so many packets of up to `size` bytes; None if nothing fits."""
+    sizes = _whole_frames(problem.frame, size) if problem.frame else [size]
+    return _best(_design(problem, packets, size) for size in sizes)
+
+
+def _best(designs: Iterable[Design | None]) -> Design | None:
+    return max(filter(None, designs), key=lambda design: design.merit, default=None)
+
+
+def _whole_frames(frame: int, most: int) -> list[int]:
+    """Sizes of up to `most` bytes that all but fill some number of frames."""
+    counts = (
+        np.unique(np.geomspace(1, (most + FRAME_MARGIN) // frame + 1, 24).round())
+        .astype(int)
+        .tolist()
+    )
+    sizes = {min(count * frame - FRAME_MARGIN, most) for count in counts}
+    return sorted(size for size in sizes if size > 0)
+
+
+def _design(problem: Problem, packets: int, size: int) -> Design | None:
+    """Hand room from layer to layer until no such step gains.
 
     Over a range of losses it makes the product of the decibels greatest, so that none is given up
-    for the others. It hands room from layer to layer until no such step gains.
+    for the others.
     """
-    search = _Search(problem, packets)
+    frames = -(-(size + FRAME_MARGIN) // problem.frame) if problem.frame else 1
+    search = _Search(problem, packets, frames)
     rooms = np.eye(len(search.needs)) * (size - problem.packet_overhead)
     best, merit = rooms[0], -math.inf
     while (merits := search.merits(rooms)).max() > merit + 1e-7:
@@ -105,11 +136,11 @@ def design_for_packets(problem: Problem, packets: int, size: int) -> Design | No
 class _Search:
     """A design is the room in a packet for each K that fills its lanes evenly: (designs, Ks)."""
 
-    def __init__(self, problem: Problem, packets: int) -> None:
+    def __init__(self, problem: Problem, packets: int, frames: int) -> None:
         self._problem, sources = problem, problem.sources
         needs = np.unique(-(-sources // np.arange(1, sources + 1)))
         needs = needs[needs <= packets]
-        losses = np.unique(np.linspace(*problem.losses, LOSS_POINTS))
+        losses = 1 - (1 - np.unique(np.linspace(*problem.losses, LOSS_POINTS))) ** frames
         failures = np.array([_failures(packets, loss)[needs] for loss in losses.tolist()])
         # A last layer that seldom comes would be a cheap place for its overhead, and no use.
         likely = (failures[0] < 0.5) | (needs == 1)
@@ -152,7 +183,7 @@ def _failures(packets: int, loss: float) -> Floats:
     """For each K from 0, the chance that what arrives of a lane of K does not solve it."""
     if not loss:
         return np.zeros(packets + 1)
-    count = np.arange(packets + 1)
+    count, loss = np.arange(packets + 1), min(loss, 1 - 1e-12)
     ways = np.append(0, np.cumsum(np.log((packets - count[:-1]) / count[1:])))
     arrive = np.exp(ways + count * math.log1p(-loss) + (packets - count) * math.log(loss))
     # Exactly K mixes over GF(256) are dependent one time in 255.

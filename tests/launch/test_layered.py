@@ -124,6 +124,12 @@ def test_a_design_fits_its_bytes(sources, losses):
     assert all(a < b <= packets for (a, _), (b, _) in pairwise(layers))
 
 
+def test_under_an_mtu_lossy_frames_get_packets_of_one_frame(play):
+    network = {"topology": "star", "mtu": 127, "frame_header": 11}
+    _, _, sent = play({"network": network, "coding.design_loss": 0.5, "relay.budget_bytes": 3000})
+    assert 90 < sent["relay"].sent_bytes / sent["relay"].sent <= 116
+
+
 def test_without_loss_one_layer_takes_the_whole_packet():
     assert design_for_packets(Problem(30, 300, (0, 0), 27, 5, 6), 30, 450).layers == ((30, 412),)
 

@@ -74,17 +74,18 @@ class Arena:
 
     def prepare(self, setting: Setting, loss: float, seed: int) -> tuple[Plan, Original]:
         """Raises ScenarioError if the setting cannot be played."""
-        # Layers are designed for the budget, which in air time depends on their packets' size.
-        size = 1 << 12
+        # The budgets depend on a packet's size, and layers are designed for the budget.
+        budgets = {name: allowed for name, (allowed, _) in self.allowances.items()}
         for _ in range(3):
-            budgets = {
-                name: allowed * size * 8 // framing.air_bits(size)
-                for name, (allowed, framing) in self.allowances.items()
-            }
             plan, original = _planned(self._scenario(setting, loss, seed, budgets))
-            before, size = size, scheme_of(plan.manifest, _ANY_RUN).packet_size(min(budgets))
-            framings = (framing for _, framing in self.allowances.values())
-            if all(f.air_bits(size) * before == f.air_bits(before) * size for f in framings):
+            scheme, before, budgets = scheme_of(plan.manifest, _ANY_RUN), budgets, {}
+            for name, (allowed, framing) in self.allowances.items():
+                size = scheme.packet_size(name)
+                # A node that may send anything may send one packet.
+                budgets[name] = max(
+                    allowed * size * 8 // framing.air_bits(size), size * (allowed > 0)
+                )
+            if budgets == before:
                 break
         return plan, original
 

@@ -98,9 +98,12 @@ def _choose(question: str, choices: Table) -> Advice:
     cells = choices[best]
     evidence = f"{_figures(cells)} dB"
     if rival := next((name for name in order if name != best), None):
-        lead = _merit(cells) - _merit(choices[rival])
-        verb = "level with" if abs(lead) < LEVEL_DB else "against"
+        pairs = zip(cells, choices[rival], strict=True)
+        level = all(math.isclose(a.snr_db, b.snr_db, abs_tol=LEVEL_DB) for a, b in pairs)
+        verb = "level with" if level else "against"
         evidence += f", {verb} {_figures(choices[rival])} dB for {rival}"
+    if best != order[0]:
+        evidence += ", whose gain no real sensor could know"
     if sees_the_future(cells[0].setting):
         evidence += ". A real sensor cannot know the peak, so it needs range = [lo, hi], with room"
     if max(cell.snr_db for cell in cells) < USEFUL_DB:
