@@ -101,7 +101,8 @@ def workload() -> tuple[Plan, list[tuple[str, bytes]]]:
     demo = read_original(scenario)
     manifest = demo.manifest.model_copy(update={"samples": GENERATIONS * demo.manifest.window})
     plan, codec = make_plan(scenario, manifest), PacketCodec(TOPICS.run, manifest)
-    looped = Original(manifest, demo.samples.take(range(manifest.samples), 1, mode="wrap"), (), 0)
+    clock = range(GENERATIONS * manifest.window)
+    looped = Original(manifest, demo.samples.take(clock, 1, mode="wrap"), (), 0)
     sensors = [
         Node(plan.specs[name], codec, looped.signal(name)) for name in plan.specs["relay"].hears
     ]

@@ -29,7 +29,8 @@ class _ContextOfHost(ssl.SSLContext):
     host: str
 
     def wrap_socket(self, *arguments: Any, **options: Any) -> ssl.SSLSocket:
-        return super().wrap_socket(*arguments, **options | {"server_hostname": self.host})
+        options["server_hostname"] = self.host
+        return super().wrap_socket(*arguments, **options)
 
 
 @dataclass(frozen=True)

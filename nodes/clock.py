@@ -26,6 +26,8 @@ class Pace:
 
     def reading(self, moment: float) -> float:
         """The signal time at a moment."""
+        if self.limit == math.inf and self.goal <= self.start and moment >= self.since:
+            return self.start + (moment - self.since) * self.speed
         goal = max(self.goal, self.start)
         hurried = self.start + (moment - self.since) * self.haste
         if hurried <= goal:
@@ -50,8 +52,8 @@ class SignalClock:
 
     def now(self) -> float:
         """The signal time. It never goes back, even when the pace is corrected."""
-        if self.pace is not None:
-            self._latest = max(self._latest, self.pace.reading(time.monotonic()))
+        if self.pace is not None and (now := self.pace.reading(time.monotonic())) > self._latest:
+            self._latest = now
         return self._latest
 
     def until(self, signal_time: float) -> float:

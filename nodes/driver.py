@@ -29,6 +29,7 @@ class Driver:
         self.undecoded = 0
         self._data, self._feedback = topics.data(spec.name), topics.feedback(spec.name)
         self._output = topics.decoded(spec.name)
+        self._speakers: dict[str, tuple[str, Callable[[str, bytes, float], list[Event]]]]
         self._speakers = {topics.data(name): (name, node.on_message) for name in spec.hears}
         self._speakers |= {topics.feedback(name): (name, node.on_report) for name in spec.hearers}
         #: Its neighbours' topics on which nothing has come yet, not even an empty probe.

@@ -22,6 +22,7 @@ from launch.runtime.outages import merged
 from launch.runtime.outcome import Observer, Outcome
 from launch.runtime.playing import Playing
 from launch.runtime.processes.messages import Order, Setting, Unheard
+from launch.runtime.processes.receiving import outlet_addresses
 from launch.runtime.processes.spool import Spool
 from launch.runtime.processes.supervisor import TICK, Supervisor, process_groups
 from launch.runtime.processes.worker import work
@@ -101,8 +102,9 @@ class Host:
         part, supervisor = self.part, self.supervisor
         run, manifest, signals = part.description.run, part.plan.manifest, part.playing.signals
         try:
+            outlets = outlet_addresses(part.plan.specs[name] for name in part.description.receivers)
             self._zygote.share(
-                Setting(run, manifest, endpoint, part.folder, signals, credentials, probe)
+                Setting(run, manifest, endpoint, part.folder, signals, credentials, probe, outlets)
             )
             await supervisor.wait(self._zygote.prepared)
             await begin()

@@ -95,7 +95,7 @@ def _history(plan: Plan, topics: Topics) -> History:
     useful = manifest.latency + max(spec.wait + spec.decode.backfill for spec in specs)
     generations = SPARE_GENERATIONS + 2 * useful / manifest.window_end(0)
     packet = scheme_of(manifest, topics.run).packet_size(max(plan.specs, key=len))
-    usual, busy = 0, {}
+    usual, busy = 0, dict[str, int]()
     for spec in specs:
         packets = spec.repeats + sum(map(spec.send.packets, spec.reach.values()))
         size = round(generations * max(packets * packet, spec.send.budget_bytes or 0))

@@ -152,9 +152,10 @@ def test_a_killed_receivers_host_resumes(project):
         assert "Joined a run under way" in project.finish(again)
         project.finish(field)
     results = project.results("out")
+    # The first life took its counts with it.
+    assert results.summary["links"].pop()["delivered"] is None
     project.assert_honest(results)
     assert results.ranks[0] == results.ranks[-1] == 3 and 0 in results.ranks
-    assert results.links["relay", "receiver"]["broker_lost"] is None
     assert not any("broker" in warning for warning in results.summary["warnings"])
 
 

@@ -5,6 +5,7 @@ import io
 import os
 import resource
 import signal
+import socket
 import time
 from pathlib import Path
 
@@ -199,6 +200,14 @@ def test_a_node_that_cannot_connect_fails_the_run_with_its_reason(project, free_
     process = project.spawn("run", project.scenario, "--out", "out", "--broker", url)
     assert f"cannot reach the broker at {url}" in project.finish(process, 1)
     assert not Path("out").exists()
+
+
+def test_a_taken_seedlink_port_is_named_before_the_clock_starts(project):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"localhost:{taken.getsockname()[1]}"
+        options = ["--out", "out", "--set", f"receiver.seedlink={address}"]
+        said = project.finish(project.spawn("run", project.scenario, *options), 2)
+    assert address.removeprefix("localhost") in said and not Path("out").exists()
 
 
 def test_a_bad_scenario_ends_with_status_2_and_one_line(project):

@@ -29,7 +29,7 @@ async def own_streams(
 ) -> list[Stream]:
     """The streams of these nodes, which may be given by patterns."""
     everything = any(name.startswith("@") or name == "*" for name in sensors)
-    address = Address.parse(scenario.source.seedlink)
+    address = Address.parse(str(scenario.source.seedlink))
     return await find_streams(address, scenario.source, None if everything else sensors, over)
 
 

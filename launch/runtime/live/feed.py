@@ -37,7 +37,7 @@ BUSY_GENERATIONS = 8
 def learn_streams(scenario: Scenario, observer: Observer) -> tuple[Manifest, tuple[str, ...]]:
     """Listen to the server until its streams are known; return their manifest, and notes."""
     check_live(scenario)
-    address = Address.parse(scenario.source.seedlink)
+    address = Address.parse(str(scenario.source.seedlink))
     observer.say(f"Listening to {address} for its streams.")
     streams = asyncio.run(find_streams(address, scenario.source, None, observer.interrupted))
     if observer.interrupted():
@@ -143,7 +143,7 @@ class Live:
         streams = {t.node: (t.id, t.start_ns) for t in manifest.traces if t.node in ring.rows}
         grid = Grid(manifest.rate, manifest.window, manifest.samples, manifest.latency)
         first = self._manifest.ended(now - self._reach)
-        address = Address.parse(self._source.seedlink)
+        address = Address.parse(str(self._source.seedlink))
         return Intake(address, streams, grid, on_window, has_room, first, self._kept)
 
     def _step(self, supervisor: Supervisor, sealing: bool) -> None:

@@ -13,6 +13,7 @@ from launch.results.folder import RunFolder
 from launch.results.traffic import Outage
 from nodes.clock import Pace
 from nodes.media import Signal
+from nodes.seedlink.address import Address
 from nodes.specs import Life, NodeSpec
 from nodes.tally import Tally
 from nodes.wire.manifest import Manifest
@@ -41,6 +42,8 @@ class Setting:
     credentials: Mapping[str, Credentials | None] = field(default_factory=dict)
     #: A broker's ACL denies in silence, so on one that is not ours every topic is tried first.
     probe: bool = False
+    #: Where receivers serve SeedLink.
+    outlets: Mapping[str, Address] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class Spool:
         for row in samples:
             self._file.write(row.tobytes())
         self._file.flush()
-        hollow = replace(original, samples=np.empty(0, samples.dtype))
+        hollow = replace(original, samples=samples[:0].copy())
         return Spooled(hollow, samples.shape, self.descriptor)
 
     def close(self) -> None:
@@ -84,5 +84,5 @@ class Spooled:
 
     @cached_property
     def _mapped(self) -> Original:
-        samples = np.frombuffer(self._mapping, self.hollow.samples.dtype).reshape(self.shape)
-        return replace(self.hollow, samples=samples)
+        flat: Any = np.frombuffer(self._mapping, self.hollow.samples.dtype)
+        return replace(self.hollow, samples=flat.reshape(self.shape))

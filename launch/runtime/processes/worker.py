@@ -77,7 +77,8 @@ class _Worker:
     async def _build(self, spec: NodeSpec, codec: PacketCodec, exits: AsyncExitStack) -> Driver:
         job, signals, folder = self._job, self._setting.signals, self._setting.folder
         if spec.role is Role.RECEIVER and folder:
-            receiver = open_receiver(spec, codec, job.life, folder)
+            address = self._setting.outlets.get(spec.name)
+            receiver = open_receiver(spec, codec, job.life, folder, address)
             node, recorder, self._serving = await exits.enter_async_context(receiver)
             return Driver(node, self._topics, self._clock, recorder)
         signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
