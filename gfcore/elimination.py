@@ -106,6 +106,13 @@ def eliminate(field: Field, coefficients: Symbols, bodies: Symbols) -> Basis:
     return basis
 
 
+def rank_of(field: Field, matrix: Symbols) -> int:
+    """The rank of a (K, N) matrix."""
+    if len(matrix) == 1:
+        return int(np.count_nonzero(matrix) > 0)
+    return eliminate(field, matrix, matrix[:, :0]).rank
+
+
 @kernel
 def _subtract_multiple(
     row: Ints, other: Ints, factor: int, order: int, log: Ints, exp: Ints

@@ -14,6 +14,8 @@ from gfcore.arrays import Symbols
 from gfcore.fields import Field
 from gfcore.jit import kernel
 
+_WORD = np.dtype("<u8")
+
 
 @lru_cache(maxsize=256)
 def _geometry(order: int, count: int) -> tuple[int, int, int, int]:
@@ -40,7 +42,10 @@ def pack(field: Field, symbols: Symbols) -> bytes:
     if field.order == 256:
         return symbols.tobytes()
     group, bits, last_bits, size = _geometry(field.order, len(symbols))
-    return _pack(symbols, field.order, group, bits, last_bits, size).tobytes()
+    # Made here, since a kernel is slow to hand back an array.
+    words = np.zeros(size // 8 + 2, _WORD)
+    _pack(symbols, field.order, group, bits, last_bits, words)
+    return words.tobytes()[:size]
 
 
 def unpack(field: Field, data: bytes, count: int) -> Symbols:
@@ -50,7 +55,7 @@ def unpack(field: Field, data: bytes, count: int) -> Symbols:
         raise ValueError(f"{count} symbols of {field} take {size} bytes, not {len(data)}")
     if field.order == 256:
         return np.frombuffer(bytearray(data), field.dtype)
-    words = np.frombuffer(data + bytes(16 - size % 8), "<u8")
+    words = np.frombuffer(data + bytes(16 - size % 8), _WORD)
     symbols: Symbols = np.empty(count, field.dtype)
     if not _unpack(words, field.order, group, bits, last_bits, symbols):
         raise ValueError(f"a symbol lies outside {field}")
@@ -59,9 +64,8 @@ def unpack(field: Field, data: bytes, count: int) -> Symbols:
 
 @kernel
 def _pack(
-    symbols: Symbols, order: int, group: int, bits: int, last_bits: int, size: int
-) -> NDArray[np.uint8]:
-    words = np.zeros(len(symbols) // group + 2, np.uint64)
+    symbols: Symbols, order: int, group: int, bits: int, last_bits: int, words: NDArray[np.uint64]
+) -> None:
     position = 0
     for start in range(0, len(symbols), group):
         stop = min(start + group, len(symbols))
@@ -73,8 +77,6 @@ def _pack(
         if shift:
             words[word + 1] |= number >> np.uint64(64 - shift)
         position += bits if stop - start == group else last_bits
-    # Every processor that numba compiles for is little-endian.
-    return words.view(np.uint8)[:size]
 
 
 @kernel

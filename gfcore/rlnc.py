@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from gfcore.arrays import Symbols
 from gfcore.digest import Digest
-from gfcore.elimination import Basis, eliminate
+from gfcore.elimination import Basis, rank_of
 from gfcore.fields import Field
 
 DEFAULT_DENSITY = 0.3
@@ -33,6 +33,8 @@ def draw_coefficients(
     density: float = DEFAULT_DENSITY,
 ) -> Symbols:
     """Draw a (rows, sources) coefficient matrix. Its rows may be dependent."""
+    if mixing is Mixing.DENSE:
+        return field.random(rng, (rows, sources))
     mixing = Mixing(mixing)
     if mixing is Mixing.SPARSE:
         used = rng.random((rows, sources)) < density
@@ -59,11 +61,10 @@ def draw_independent(
     """
     matrix = draw_coefficients(field, rng, rows, sources, mixing, density)
     leading = matrix[:sources]
-    no_bodies = np.zeros((len(leading), 0), field.dtype)
-    if eliminate(field, leading, no_bodies).rank < len(leading):
-        basis = Basis(field, sources, 0)
+    if rank_of(field, leading) < len(leading):
+        basis, no_body = Basis(field, sources, 0), np.zeros(0, field.dtype)
         for row in leading:
-            while not basis.add(row, no_bodies[0]):
+            while not basis.add(row, no_body):
                 row[:] = draw_coefficients(field, rng, 1, sources, mixing, density)[0]
                 # A fully dense binary row has one possible value; this makes every row possible.
                 row[rng.integers(sources)] = rng.integers(field.order)

@@ -13,6 +13,7 @@ from gfcore.elimination import Basis
 from gfcore.jit import require_compiler
 from gfcore.packing import pack, unpack
 from gfcore.rlnc import encode, recode
+from gfcore.sources.quantiser import Quantiser
 from launch.errors import ScenarioError
 from nodes.schemes import scheme_of
 from nodes.wire.manifest import Manifest
@@ -57,6 +58,7 @@ def warm_up(manifest: Manifest, decoders: set[str]) -> None:
     basis = Basis(field, 2, len(body))
     basis.add(row, body)
     recode(basis, np.random.default_rng(0), 2)
+    Quantiser(1, 0, 0.0, 1.0).quantise(np.zeros(1))
     equations = Equations.from_basis(basis, Digest())
     Decoded.judged(equations, equations.particular())
     scheme_of(manifest, "").warm_up(decoders)

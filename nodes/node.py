@@ -6,7 +6,7 @@ Bytes or a time go in and events come out. The MQTT driver, the simulator and re
 import heapq
 import itertools
 import math
-from collections import OrderedDict
+from collections import deque
 from collections.abc import Sequence
 
 from broker.links import Link
@@ -59,14 +59,14 @@ class Node:
         )
         self._outbox = Outbox(spec, codec, self.tally, sequence)
         self._machine = build_machine(spec, self._outbox, self.tally, signal, first)
-        self._window_due = codec.manifest.due
+        self._window_due = codec.scheme.due
         self._answers = spec.feedback is not None
         self._captures = spec.role is Role.RECEIVER
         #: When each message arrives, its place in line, its bytes, and if it is a report, whose.
         self._in_flight: list[tuple[float, int, bytes, str | None]] = []
         self._in_flight_bytes = 0
         self._order = itertools.count()
-        self._recent: OrderedDict[tuple[str, int, bytes], None] = OrderedDict()
+        self._recent: deque[tuple[str, int, bytes]] = deque(maxlen=DUPLICATE_MEMORY)
         self._latest: dict[str, int] = {}
         self._since, self._until = life.since, life.until
         self._machine_due = math.inf
@@ -231,15 +231,14 @@ class Node:
         sender, sequence = envelope.sender, envelope.sequence
         # With the checksum in the key, a forgery cannot pass the true packet off as its duplicate.
         key = sender, sequence, envelope.items[-1]
-        if key in self._recent:
-            return True
-        self._recent[key] = None
-        if len(self._recent) > DUPLICATE_MEMORY:
-            self._recent.popitem(last=False)
-        if sequence < self._latest.get(sender, 0):
-            self.tally.reordered += 1
-        else:
+        latest = self._latest.get(sender, -1)
+        if sequence > latest:
             self._latest[sender] = sequence
+        elif key in self._recent:
+            return True
+        elif sequence < latest:
+            self.tally.reordered += 1
+        self._recent.append(key)
         return False
 
     def _emit(self, releases: Releases, now: float) -> list[Event]:

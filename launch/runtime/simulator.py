@@ -25,6 +25,12 @@ _RESTART, _TIMER = 0, 1
 _REMEMBERED = 1024
 
 
+def describe(plan: Plan, original: Original) -> Description:
+    # As long as a real run's random name, so that both send the same number of bytes.
+    run = plan.scenario.run_id or hashlib.sha256(b"%d" % plan.scenario.seed).hexdigest()[:8]
+    return Description.of(plan, "simulate", run, list(plan.specs), original.notes)
+
+
 def simulate(
     plan: Plan,
     original: Original,
@@ -33,14 +39,17 @@ def simulate(
     on_time: Callable[[float], None] = lambda now: None,
 ) -> tuple[Description, Traffic]:
     """Simulate a plan, leaving captures and journals in the folder."""
-    # As long as a real run's random name, so that both send the same number of bytes.
-    run = plan.scenario.run_id or hashlib.sha256(b"%d" % plan.scenario.seed).hexdigest()[:8]
-    description = Description.of(plan, "simulate", run, list(plan.specs), original.notes)
+    description = describe(plan, original)
     description.write(folder.description)
-    network = _Network(plan, original, folder, PacketCodec(run, plan.manifest, _REMEMBERED))
+    codec = PacketCodec(description.run, plan.manifest, _REMEMBERED)
+    network = _Network(plan, original, folder, codec)
     try:
-        while not network.idle and not interrupted():
-            on_time(network.step())
+        latest = None
+        while not network.idle:
+            if (now := network.step()) != latest:
+                on_time(latest := now)
+                if interrupted():
+                    break
     finally:
         network.close()
     outages = [Outage(since=since, until=until) for since, until in plan.broker_outages]
@@ -82,8 +91,9 @@ class _Network:
             self._start(name, self._plan.lives[name][len(self.tallies[name])])
         else:
             self._handle(name, self._nodes[name].on_time(now), now)
-        if any(start <= now < end for start, end in self._plan.broker_outages):
-            self._unpublished.clear()
+        for start, end in self._plan.broker_outages:
+            if start <= now < end:
+                self._unpublished.clear()
         while self._unpublished:
             name, message = self._unpublished.popleft()
             if isinstance(message, bytes):

@@ -34,7 +34,7 @@ class Collector:
         self._move_on()
 
     def add(self, packet: CodedPacket, now: float) -> Fate:
-        due = self._manifest.due(packet.generation)
+        due = self._scheme.due(packet.generation)
         if now >= due + self._keep:
             return Fate.LATE
         if now < due - self._lead:
@@ -100,7 +100,7 @@ class Collector:
             self._open.pop(self.oldest, None)
             self.oldest += 1
         over = self.oldest >= self._generations
-        self._deadline = math.inf if over else self._manifest.due(self.oldest) + self._keep
+        self._deadline = math.inf if over else self._scheme.due(self.oldest) + self._keep
 
     def _empty(self, cluster: int, generation: int) -> Buffer:
         return Buffer(self._scheme.field, self._scheme.lanes(cluster, generation))

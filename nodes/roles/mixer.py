@@ -23,6 +23,9 @@ class Mixer:
         )
         self.turns = spec.turns or (Turn(spec.wait, spec.reach),)
         self._spec, self._outbox = spec, outbox
+        # The 32-bit words that NumPy would make of these numbers, which it is slow to do.
+        high, low = divmod(spec.seed, 1 << 32)
+        self._seed = [low, *[high][:high], zlib.crc32(spec.name.encode())]
         self._allowances: dict[int, dict[int, Allowance]] = {}
 
     def reach(self, cluster: int, generation: int) -> int:
@@ -47,9 +50,8 @@ class Mixer:
         packets = round(whole.packets * share) - whole.sent
         if packets <= skip or not buffer.packets:
             return
-        spec = self._spec
-        seed = [spec.seed, zlib.crc32(spec.name.encode()), cluster, generation, *[turn][:turn]]
-        rng = np.random.default_rng(seed)
+        spec, seed = self._spec, [*self._seed, cluster, generation, *[turn][:turn]]
+        rng = np.random.Generator(np.random.PCG64(np.array(seed, np.uint32)))
         draw = Draw(spec.name, cluster, generation, packets, whole.sent, rng, spec.send)
         for rows in self.scheme.mix(buffer, draw)[skip:packets]:
             if whole.sent_bytes >= whole.bytes * share:

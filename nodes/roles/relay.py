@@ -21,6 +21,7 @@ class Relay(Machine):
     def __init__(self, spec: NodeSpec, outbox: Outbox, since: float = 0.0) -> None:
         self._spec, self._outbox = spec, outbox
         self._manifest = manifest = outbox.codec.manifest
+        self._generations, self._due = manifest.generations, outbox.codec.scheme.due
         self._mixer = Mixer(spec, outbox)
         self._forwards = self._mixer.scheme.forwards
         self._turns = self._mixer.turns
@@ -80,12 +81,12 @@ class Relay(Machine):
 
     @property
     def finished(self) -> bool:
-        return self._next[-1] >= self._manifest.generations
+        return self._next[-1] >= self._generations
 
     def _turn_time(self, turn: int) -> float:
-        if self._next[turn] >= self._manifest.generations:
+        if self._next[turn] >= self._generations:
             return math.inf
-        return self._manifest.due(self._next[turn]) + self._turns[turn].wait
+        return self._due(self._next[turn]) + self._turns[turn].wait
 
     def _count_down(self, generation: int, rows: int, now: float) -> None:
         if generation in self._early:

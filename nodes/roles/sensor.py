@@ -35,7 +35,7 @@ class Sensor(Machine):
         self._manifest = manifest = outbox.codec.manifest
         self._encode = self._scheme.encoder(spec.name)
         self._ready: Callable[[range], bool] | None = getattr(signal, "ready", None)
-        self._since = since
+        self._since, self._generations = since, manifest.generations
         #: Live windows that were not there when they were due.
         self._awaited: list[int] = []
         first = manifest.ended(math.nextafter(since - manifest.latency, -math.inf))
@@ -82,8 +82,8 @@ class Sensor(Machine):
 
     def _move_to(self, generation: int) -> None:
         self._generation = generation
-        over = generation >= self._manifest.generations
-        self._due = math.inf if over else self._manifest.due(generation)
+        over = generation >= self._generations
+        self._due = math.inf if over else self._scheme.due(generation)
 
     def _has(self, generation: int) -> bool:
         return self._ready is None or self._ready(self._manifest.span(generation))

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -71,6 +71,8 @@ class Scheme:
         self.manifest = manifest
         self.field = manifest.field
         self.medium = medium_of(manifest)
+        #: `manifest.due`, which every hearer asks of every packet.
+        self.due = lru_cache(maxsize=64)(manifest.due)
         self._run = run.encode()
         self._lanes: dict[tuple[int, bool], tuple[Lane, ...]] = {}
         self._last = manifest.generations - 1
@@ -149,12 +151,14 @@ class Scheme:
 
     def mix(self, buffer: Buffer, draw: Draw) -> list[tuple[Row, ...]]:
         """The rows of each packet: one of every lane of which the buffer holds any."""
-        lanes = [
-            [Row(lane, *row) for row in zip(*basis.combine(weights), strict=True)]
-            for lane, basis in enumerate(buffer.bases)
-            if basis.rank
-            for weights in [self.field.symbols(self.weights(basis.rank, draw))]
-        ]
+        lanes = []
+        for lane, basis in enumerate(buffer.bases):
+            if basis.rank:
+                weights = self.weights(basis.rank, draw)
+                # Drawn weights are elements. Another scheme's may not be, and kernels trust them.
+                if type(self).weights is not Scheme.weights:
+                    weights = self.field.symbols(weights)
+                lanes.append(list(map(partial(Row, lane), *basis.combine(weights))))
         return list(zip(*lanes, strict=True))
 
     # What a receiver makes of it.

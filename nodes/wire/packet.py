@@ -11,7 +11,7 @@ import msgpack
 
 from gfcore.packing import packed_size
 from nodes.schemes import scheme_of
-from nodes.wire.fields import Envelope, read_notes, unit_index
+from nodes.wire.fields import Envelope, read_notes
 from nodes.wire.format1 import Format1
 from nodes.wire.format2 import MAX_RUNS, REPORT_LIMIT, Format2
 from nodes.wire.manifest import Manifest
@@ -73,8 +73,7 @@ class PacketCodec:
         if self._remember:
             if len(self._known) >= self._remember:
                 self._known.clear()
-            uncoded = unit_index(packet.rows[0].coefficients) if len(lanes) == 1 else None
-            self._known[data] = Envelope(*packet[:4], uncoded, [data[-4:]], packet)
+            self._known[data] = Envelope(*packet[:4], None, [data[-4:]], packet)
         return data
 
     def decode(self, data: bytes) -> CodedPacket:
