@@ -51,3 +51,12 @@ def test_the_butterflys_one_mix_serves_a_receiver_in_q_of_q_plus_one(bits):
 def test_without_coding_the_butterfly_serves_one_receiver_at_a_time():
     summary = gfmesh.simulate("butterfly", {"coding.scheme": "uncoded", "source.end": 5}).summary
     assert summary["status"]["exact"] == 0.75 * 2 * 2 * 10
+
+
+def test_in_the_storm_the_earthquake_comes_through():
+    # Up to the end of the two loudest generations, which both meet 70% loss.
+    summary = gfmesh.simulate("storm", {"source.end": 33, "report.compare": False}).summary
+    totals = summary["receivers"]["receiver"]
+    assert totals["generations_below_full_rank"] >= 2 and totals["status"]["lost"] == 0
+    assert totals["snr_db"] > 10 and totals["loudest_snr_db"] > 10
+    assert totals["triggers_found"] > 10 * (totals["triggers_missed"] + totals["triggers_false"])
