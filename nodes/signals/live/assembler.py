@@ -149,7 +149,10 @@ class Assembler:
             for seat in self._excused.values() if self._has_room(self._lead - 1) else ():
                 pieces += self._pieces(seat, seat.station.seal(self._lead))
             awaited = [s.station.next for s in self._seats.values() if s.node not in self._excused]
-            self._lead = median_low(awaited or [self.array_lead])
+            # Other hosts may have a backlog in hand, far ahead of the run's clock.
+            grid = self._grid
+            now = self._sealed + math.ceil(grid.latency * grid.rate / grid.window) + 1
+            self._lead = median_low(awaited or [min(self.array_lead, now)])
         return pieces
 
     def frontiers(self, now: float) -> list[float]:

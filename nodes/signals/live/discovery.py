@@ -4,10 +4,9 @@ import asyncio
 import re
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import aclosing, suppress
 from datetime import datetime
-from fnmatch import fnmatchcase
 
 from pydantic import Field
 
@@ -98,7 +97,13 @@ class _Search:
         self._settings = settings
         self._nodes = nodes
         self._stations, self._channels = as_tuple(settings.station), as_tuple(settings.channel)
-        asked = [_pattern(s, c) for s in self._stations or ["*"] for c in self._channels or ["*"]]
+        patterns = self._stations or ("*",)
+        self._by_id = _Patterns(patterns)
+        self._by_station = _Patterns(".".join(pattern.split(".")[:2]) for pattern in patterns)
+        # A node is named after its station, with more of the id where a station has several.
+        names = ["*"] if nodes is None else nodes
+        self._by_node = _Patterns(part for name in names for part in (name, *name.split("_")))
+        asked = [_pattern(s, c) for s in patterns for c in self._channels or ["*"]]
         self.patterns = [c for c in asked if not _outright(c) or self._is_ours(c.station)]
         self._upstream = Upstream(address, requests(self.patterns))
         self.heard: dict[str, Stream] = {}
@@ -218,14 +223,25 @@ class _Search:
         return []
 
     def _selects(self, codes: Codes) -> bool:
-        wanted = matches(codes, "station", self._stations) and self._is_ours(codes.station)
+        wanted = self._by_id.match(codes) and self._is_ours(codes.station)
         return wanted and matches(codes, "channel", self._channels)
 
     def _selects_station(self, codes: Codes) -> bool:
-        patterns = tuple(".".join(pattern.split(".")[:2]) for pattern in self._stations)
-        return matches(codes, "station", patterns) and self._is_ours(codes.station)
+        return self._by_station.match(codes) and self._is_ours(codes.station)
 
     def _is_ours(self, station: str) -> bool:
-        # A node is named after its station, with more of the id where a station has several.
-        parts = (part for node in self._nodes or () for part in (node, *node.split("_")))
-        return self._nodes is None or any(fnmatchcase(station, part) for part in parts)
+        return self._by_node.match(Codes(station=station))
+
+
+class _Patterns:
+    """Patterns as in `source.station`. Plain names are looked up, as there may be thousands."""
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        every = {pattern.casefold() for pattern in patterns}
+        self._wild = tuple(pattern for pattern in every if re.search(r"[*?[]", pattern))
+        self._plain = every.difference(self._wild)
+
+    def match(self, codes: Codes) -> bool:
+        names = codes.station, f"{codes.network}.{codes.station}", str(codes)
+        listed = any(name.casefold() in self._plain for name in names)
+        return listed or (bool(self._wild) and matches(codes, "station", self._wild))

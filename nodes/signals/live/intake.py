@@ -23,6 +23,8 @@ FIRST_RETRY, LAST_RETRY = 0.1, 5.0
 FIRST_ASKING, LAST_ASKING = 10.0, 600.0
 #: Seconds after a record, or a handshake, for which a server may be in the midst of a backlog.
 _STILL_SENDING = 2.0
+#: Seconds for which a server may be away before its stations count as silent.
+_BRIEF_OUTAGE = 60.0
 
 
 class Intake:
@@ -73,7 +75,11 @@ class Intake:
 
     def follow(self, generations: int) -> None:
         """Note how many windows the whole array's median station has completed."""
-        self._assembler.array_lead = generations
+        upstream = self._upstream
+        # Silence says nothing of the stations while their server is away, or only just back.
+        patience = _BRIEF_OUTAGE if upstream.active is None else _STILL_SENDING
+        informed = time.monotonic() > upstream.changed + patience
+        self._assembler.array_lead = generations if informed else 0
 
     @property
     def fetching(self) -> bool:

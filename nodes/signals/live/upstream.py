@@ -53,6 +53,8 @@ class Upstream:
         self.serves_times: bool | None = None
         #: When the connection was made or last brought a record; None while there is none.
         self.active: float | None = None
+        #: When a connection was last made or lost.
+        self.changed = time.monotonic()
         self._stations = stations
         #: Each station's last sequence number, for a server that takes no time windows.
         self._sequences: dict[str, int] = {}
@@ -77,6 +79,7 @@ class Upstream:
                 if by_time and error.code == "UNSUPPORTED":
                     self.serves_times = False
                 raise
+            self.changed = time.monotonic()
             try:
                 async with aclosing(client.collect(reconnect=False)) as packets:
                     while packet := await self._next(packets):
@@ -85,7 +88,7 @@ class Upstream:
                         if block := read_block(packet.payload):
                             yield block
             finally:
-                self.active = None
+                self.active, self.changed = None, time.monotonic()
 
     async def _next(self, packets: AsyncIterator[Any]) -> Any:
         """The next packet, or None if none comes for long."""

@@ -113,6 +113,9 @@ def test_a_silent_station_alone_on_its_host_keeps_up_with_the_other_hosts():
     rig.assembler.array_lead = 4
     rig.take(rig.assembler.poll() + rig.assembler.poll())
     assert np.isnan(rig.row("A")).sum() == 40
+    rig.assembler.array_lead = 25
+    rig.take(rig.assembler.poll() + rig.assembler.poll())
+    assert np.isnan(rig.row("A")).sum() == 50
 
 
 def test_a_wrong_clock_or_rate_costs_only_its_station():
