@@ -9,7 +9,7 @@ from broker.endpoint import MAX_PACKET
 #: further behind loses some. So these bytes, shared among the nodes, trade memory for tolerance of
 #: stalls, and the broker grows until every topic has used its share.
 _HISTORY = 256 << 20
-_LEAST_PER_TOPIC, _MOST_PER_TOPIC = 256 << 10, 64 << 20
+_LEAST_PER_TOPIC, _MOST_PER_TOPIC = 32 << 10, 64 << 20
 _SEGMENTS = 16
 
 
@@ -24,9 +24,9 @@ class History:
 def embedded_config(host: str, port: int, nodes: int, history: History) -> str:
     """Return the TOML for a broker that about `nodes` nodes publish on."""
     share = _HISTORY // max(nodes, 1)
-    usual = min(max(history.usual, _LEAST_PER_TOPIC), max(share, _LEAST_PER_TOPIC // 4))
+    usual = min(history.usual, share)
     busy = "".join(
-        f'[router.custom_segment."{topic}"]\n{_segments(max(size, 4 * _LEAST_PER_TOPIC))}\n'
+        f'[router.custom_segment."{topic}"]\n{_segments(size)}\n'
         for topic, size in history.busy.items()
     )
     return f"""\
@@ -50,5 +50,5 @@ dynamic_filters = false
 
 
 def _segments(size: int) -> str:
-    each = min(size, _MOST_PER_TOPIC) // _SEGMENTS
+    each = min(max(size, _LEAST_PER_TOPIC), _MOST_PER_TOPIC) // _SEGMENTS
     return f"max_segment_size = {each}\nmax_segment_count = {_SEGMENTS}\n"

@@ -32,7 +32,10 @@ from nodes.specs import Role
 #: Wall-clock seconds for the clock's pace to reach every worker.
 CLOCK_LEAD = 0.05
 #: A node that stalls for this many windows past every deadline still gets all that it was sent.
-SPARE_GENERATIONS = 100
+#: The embedded broker grows until it holds as many.
+SPARE_GENERATIONS = 400
+#: Generous bytes for the reports on one cluster's generation.
+_REPORTS = 128
 
 Private = Literal["embedded", "mosquitto"]
 
@@ -99,10 +102,11 @@ def _history(plan: Plan, topics: Topics) -> History:
     for spec in specs:
         packets = spec.repeats + sum(map(spec.send.packets, spec.reach.values()))
         size = round(generations * max(packets * packet, spec.send.budget_bytes or 0))
-        if spec.role is Role.SENSOR and packets < generations:
+        if spec.role is Role.SENSOR and len(spec.reach) <= 1:
             usual = max(usual, size)
         else:
-            busy |= dict.fromkeys((topics.data(spec.name), topics.feedback(spec.name)), size)
+            busy[topics.data(spec.name)] = size
+            busy[topics.feedback(spec.name)] = round(generations * len(spec.reach) * _REPORTS)
     return History(usual, busy | {"gfmesh/+/decoded/+": History.usual})
 
 
