@@ -67,7 +67,7 @@ def time_steps(
             for step in together:
                 share = 0.0 if step.node in holds else allowed
                 arrivals = (arrival(earlier, step.node, times, share) for earlier in step.after)
-                ready = max(times[step.previous or step], *arrivals)
+                ready = max([times[step.previous or step], *arrivals])
                 latest = max(latest, ready + holds.get(step.node, hold))
             times |= dict.fromkeys(together, latest)
         return times
