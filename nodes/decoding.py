@@ -4,12 +4,9 @@ from copy import deepcopy
 from dataclasses import replace
 
 from nodes.events import ReadyGeneration, Stage
-from nodes.media.guard import FAILED, REFUSED
 from nodes.results import Result
 from nodes.specs import DecodeSpec
 from nodes.wire.packet import PacketCodec
-
-__all__ = ["FAILED", "REFUSED", "Decoding"]
 
 
 class Decoding:

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from broker.links import Link
-from nodes.events import Event, Feedback, Heard, ReadyGeneration, Settled
+from nodes.events import Event, Heard, ReadyGeneration, Settled
 from nodes.machines import build_machine
 from nodes.media import Signal
 from nodes.outbox import Outbox
@@ -21,8 +21,6 @@ from nodes.tally import LinkTally, Tally
 from nodes.wire.fields import Envelope
 from nodes.wire.messages import Fate, PacketError
 from nodes.wire.packet import PacketCodec
-
-__all__ = ["Event", "Feedback", "Heard", "Node", "Settled"]
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.
 DUPLICATE_MEMORY = 256

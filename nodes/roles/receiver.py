@@ -10,8 +10,6 @@ from nodes.schemes import Scheme
 from nodes.specs import DecodeSpec
 from nodes.wire.messages import CodedPacket, Fate
 
-__all__ = ["ReadyGeneration", "Receiver"]
-
 
 class Receiver(Machine):
     """Collects coded packets, and releases a generation at full rank or when its time is up.

@@ -12,8 +12,6 @@ from nodes.specs import NodeSpec
 from nodes.wire.fields import unit
 from nodes.wire.messages import CodedPacket, Fate, Report, Row
 
-__all__ = ["Camera", "Sensor", "Signal"]
-
 
 class Sensor(Machine):
     """Sends its own window uncoded. With a relay in it, it then sends mixes of all that it holds.

@@ -17,8 +17,6 @@ from nodes.wire.format2 import MAX_RUNS, REPORT_LIMIT, Format2
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import CodedPacket, Fate, PacketError, Report, Row
 
-__all__ = ["CodedPacket", "Fate", "PacketCodec", "PacketError"]
-
 #: Room for all but symbols and notes: two names of 200 four-byte characters, and the numbers.
 _HEADER_LIMIT = 2048
 #: Items in the longest array of a valid message: three for each row of eight full layers.
