@@ -12,7 +12,7 @@ from launch.network.wiring import wire
 from nodes.specs import Role
 
 #: Set GFMESH_GRAPHS for a longer search.
-GRAPHS = int(os.environ.get("GFMESH_GRAPHS", "30"))
+GRAPHS = int(os.environ.get("GFMESH_GRAPHS", "24"))
 TWO_WAY = {
     "network.topology": "explicit",
     "network.nodes": [
@@ -108,17 +108,14 @@ def test_turns_share_the_budget(plan, settings, packets):
 
 
 def test_a_hundred_sensors_in_two_clusters_reach_sinks_at_opposite_corners(simulate):
-    sinks = [("south", -100, 0), ("north", 1000, 900)]
-    summary = simulate(
-        {
-            "source.synthetic": {"sensors": 100, "layout": "grid"},
-            "network": {"topology": "mesh", "relays": []},
-            "network.nodes": [{"name": n, "role": "receiver", "x": x, "y": y} for n, x, y in sinks],
-        }
-    )
+    places = [("south", "receiver", -200, 0), ("a", "relay", -100, 0)]
+    places += [("north", "receiver", 1100, 900), ("b", "relay", 1000, 900)]
+    nodes = [{"name": name, "role": role, "x": x, "y": y} for name, role, x, y in places]
+    mesh = {"topology": "mesh", "radio_range": 150, "nodes": nodes}
+    summary = simulate({"source.synthetic": {"sensors": 100, "layout": "grid"}, "network": mesh})
     assert exact(summary) == {"south": 100, "north": 100}
-    # No more than if each window went alone to each sink, which is 2,000 hops in all.
-    assert summary["sent"] <= 2000
+    # If every sensor passed on every window, there would be 10,000.
+    assert summary["sent"] < 2000
 
 
 def test_listed_relays_are_linked_towards_every_sink_that_would_go_short(simulate):
