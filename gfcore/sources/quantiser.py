@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from gfcore.arrays import Floats, Ints
+from gfcore.jit import kernel
 
 Range: TypeAlias = Literal["peak", "counts"] | tuple[float, float]
 
@@ -30,9 +31,10 @@ class Quantiser:
 
     def quantise(self, samples: Floats) -> tuple[Ints, int]:
         """Return the symbols of finite samples, and how many were clipped."""
-        levels = np.floor((samples - self.offset) / self.step + 0.5) + (1 << self.bits - 1)
-        inside = np.clip(levels, 0, (1 << self.bits) - 1)
-        return inside.astype(np.int64) >> self.discard_bits, int((inside != levels).sum())
+        samples = np.asarray(samples, float)
+        symbols = np.empty(samples.shape, np.int64)
+        scale = float(self.offset), float(self.step), self.bits, self.discard_bits
+        return symbols, _quantise(samples.ravel(), *scale, symbols.ravel())
 
     def reconstruct(self, symbols: Floats | Ints) -> Floats:
         """Return the middle of the step that each symbol stands for."""
@@ -47,6 +49,19 @@ class Quantiser:
     @property
     def _half_step(self) -> float:
         return ((1 << self.discard_bits) - 1) / 2
+
+
+@kernel
+def _quantise(
+    samples: Floats, offset: float, step: float, bits: int, discard_bits: int, symbols: Ints
+) -> int:
+    middle, top, clipped = float(1 << bits - 1), float((1 << bits) - 1), 0
+    for i in range(len(samples)):
+        level = np.floor((samples[i] - offset) / step + 0.5) + middle
+        inside = min(max(level, 0.0), top)
+        clipped += inside != level
+        symbols[i] = np.int64(inside) >> discard_bits
+    return clipped
 
 
 def lossless_bits(signals: Floats) -> int:
