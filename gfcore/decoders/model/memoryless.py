@@ -21,8 +21,9 @@ _THOROUGH = Effort(most=4, gap=24.0, rivals=10.0, budget=4_000_000)
 #: So many columns are tried first. Unless their median surprise is this many nats, the rank is
 #: too low: by chance alone it is 0.4.
 _PROBES, _PROMISING = 16, 2.0
-#: A column whose surprise is above this many nats is not searched again.
-_CERTAIN = 9.0
+#: Columns with a surprise under this many nats are searched again, and at least so many of the
+#: least surprising: if the solutions have a short difference, a wrong one can look convincing.
+_DOUBTFUL, _LEAST_SEARCHED = 9.0, 40
 #: The most windows that are put to the digest. Each adds 2^−48 to the chance of a wrong one.
 #: The search gives up once the likeliest window has less than one chance in so many.
 _MOST_TRIALS = 256
@@ -57,7 +58,8 @@ def recover_columns(block: Block, centres: Floats, spread: float, limit: int) ->
     surprises = search.surprise(squares(points))
     rivals: list[_Rival] = []
     doubt = 0.0
-    for column in np.argsort(surprises)[: (surprises < _CERTAIN).sum()].tolist():
+    doubtful = max(int((surprises < _DOUBTFUL).sum()), _LEAST_SEARCHED)
+    for column in np.argsort(surprises)[:doubtful].tolist():
         if search.exhausted:
             break
         listed = search.shortlist(solutions[column], centres, _THOROUGH)
