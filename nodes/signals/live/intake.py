@@ -1,7 +1,9 @@
 """A host's live input: one connection, which it keeps up, for all its sensors."""
 
 import asyncio
+import math
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import aclosing
 from pathlib import Path
@@ -25,6 +27,8 @@ FIRST_ASKING, LAST_ASKING = 10.0, 600.0
 _STILL_SENDING = 2.0
 #: Seconds for which a server may be away before its stations count as silent.
 _BRIEF_OUTAGE = 60.0
+#: Seconds after which a window is written to disk, so that this does not delay it on its way.
+_KEEPING_DELAY = 0.2
 
 
 class Intake:
@@ -55,6 +59,7 @@ class Intake:
         codes = (Codes(*name.split(".")) for name, _ in streams.values())
         self._upstream = Upstream(address, requests(codes))
         self._archive = Archive(folder) if folder else None
+        self._unkept: deque[tuple[float, list[Piece]]] = deque()
         self._asking = FIRST_ASKING
 
     async def run(self) -> None:
@@ -65,7 +70,9 @@ class Intake:
                 while True:
                     await asyncio.sleep(POLL)
                     self._hand_over(self._assembler.poll())
+                    self._keep(time.monotonic() - _KEEPING_DELAY)
         finally:
+            self._keep(math.inf)
             if self._archive:
                 self._archive.close()
 
@@ -124,16 +131,21 @@ class Intake:
                     if assembler.unheard(since):
                         self._asking = min(2 * self._asking, LAST_ASKING)
                         return
-                    look = float("inf")
+                    look = math.inf
 
     def _hand_over(self, pieces: list[Piece]) -> None:
         grid = self._grid
         for piece in pieces:
             if not piece.late:
                 self._on_window(piece.node, piece.first // grid.window, piece.samples)
-        if self._archive:
-            for node, first, samples, whole, _ in pieces:
+        if self._archive and pieces:
+            self._unkept.append((time.monotonic(), pieces))
+
+    def _keep(self, before: float) -> None:
+        """Write what was handed over before a moment."""
+        rate = self._grid.rate
+        while self._archive and self._unkept and self._unkept[0][0] < before:
+            for node, first, samples, whole, _ in self._unkept.popleft()[1]:
                 name, origin_ns = self._streams[node]
-                start_ns = origin_ns + round(first * 1e9 / grid.rate)
-                window = StreamWindow(name, start_ns, grid.rate, samples, whole)
-                self._archive.write(window)
+                start_ns = origin_ns + round(first * 1e9 / rate)
+                self._archive.write(StreamWindow(name, start_ns, rate, samples, whole))
