@@ -84,6 +84,12 @@ def test_on_a_random_graph_each_receiver_gets_all_that_has_a_path_to_it(simulate
         assert max(node["sent"] for node in summary["nodes"].values()) <= len(sensors) + 1
 
 
+def test_a_sensor_that_hears_only_what_it_need_not_pass_on_still_has_its_turn(simulate):
+    links = [*TWO_WAY["network.links"], {"from": "B", "to": "S1"}]
+    summary = simulate(TWO_WAY | {"network.links": links})
+    assert exact(summary) == {"rA": 4, "rB": 4} and summary["nodes"]["S1"]["sent"] == 2
+
+
 def test_cycles_and_order_agree_with_networkx():
     for seed in range(50):
         graph = nx.relabel_nodes(nx.gnp_random_graph(12, 0.15, seed, directed=True), str)
