@@ -125,9 +125,9 @@ def test_a_design_fits_its_bytes(sources, losses):
 
 
 def test_under_an_mtu_lossy_frames_get_packets_of_one_frame(play):
-    network = {"topology": "star", "mtu": 127, "frame_header": 11}
-    _, _, sent = play({"network": network, "coding.design_loss": 0.5, "relay.budget_bytes": 3000})
-    assert 90 < sent["relay"].sent_bytes / sent["relay"].sent <= 116
+    for frames, fits in (({}, False), ({"mtu": 127, "frame_header": 11}, True)):
+        _, _, sent = play({"network": {"topology": "star"} | frames, "coding.design_loss": 0.4})
+        assert (sent["relay"].sent_bytes / sent["relay"].sent <= 116) is fits
 
 
 def test_without_loss_one_layer_takes_the_whole_packet():
