@@ -28,6 +28,8 @@ SECTIONS: dict[str, Callable[[], list[Row]]] = {
     "delay": system.delay,
     "demo": system.demo,
     "scale": system.scale,
+    "live-scale": system.live_scale,
+    "recording-memory": system.memory,
 }
 
 

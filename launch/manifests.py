@@ -41,11 +41,15 @@ def recorded_manifest(
 ) -> ArrayManifest:
     """The manifest of (N, T) recorded samples. A "peak" or "counts" quantiser is fitted to them."""
     coding = scenario.coding
-    present = [row[~np.isnan(row)] for row in samples]
-    traces: list[dict[str, Any]] = [{"mean": float(row.mean())} for row in present]
+
+    def present() -> Iterator[Floats]:
+        # One row at a time, so that a long recording is not held twice.
+        return (row[~np.isnan(row)] for row in samples)
+
+    traces: list[dict[str, Any]] = [{"mean": float(row.mean())} for row in present()]
     counts = coding.range == "counts"
     if _is_layered(coding) or coding.range == "adaptive":
-        if counts and not all(map(_are_counts, present)):
+        if counts and not all(map(_are_counts, present())):
             raise ScenarioError(
                 'coding.range = "counts": the samples are not whole numbers of 32 bits; '
                 'use "adaptive"'
@@ -53,7 +57,7 @@ def recorded_manifest(
         return _array(scenario, channels, positions, rate, samples.shape[1], traces)
     bits = coding.bits or (_counts_bits(samples, coding) if counts else 10)
     quantisers = _fit(samples, coding, bits, coding_range(coding), gains)
-    for trace, channel, quantiser, row in zip(traces, channels, quantisers, present, strict=True):
+    for trace, channel, quantiser, row in zip(traces, channels, quantisers, present(), strict=True):
         trace |= {
             "offset": quantiser.offset,
             "step": quantiser.step,

@@ -87,7 +87,8 @@ def fit_quantisers(
         raise ValueError(f"discard_bits must lie in 0..{bits - 1}, not {discard_bits}")
     scales = np.ones(len(signals)) if gains is None else np.asarray(gains, float)
     half = 1 << bits - 1
-    means = np.nanmean(signals, axis=1)
+    # Row by row, as `nanmean` copies all that it is given.
+    means = np.array([np.nanmean(row) for row in signals])
     lows, highs = np.nanmin(signals, axis=1), np.nanmax(signals, axis=1)
     if range == "peak":
         peak = float((np.maximum(highs - means, means - lows) * np.abs(scales)).max())
