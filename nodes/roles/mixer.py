@@ -3,14 +3,19 @@
 import math
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from gfcore.elimination import Basis
 from nodes.buffer import Buffer
 from nodes.outbox import Allowance, Outbox, Sent
 from nodes.schemes import SCHEMES, Draw
 from nodes.specs import MAX_BUDGET, NodeSpec, Turn
 from nodes.wire.messages import CodedPacket, Row
+
+#: How often a later turn is drawn again at most. In GF(2), 29% of draws or more will do.
+_REDRAWS = 48
 
 
 class Mixer:
@@ -27,6 +32,9 @@ class Mixer:
         high, low = divmod(spec.seed, 1 << 32)
         self._seed = [low, *[high][:high], zlib.crc32(spec.name.encode())]
         self._allowances: dict[int, dict[int, Allowance]] = {}
+        #: With several turns: by generation and cluster, each lane's span of what it has mixed.
+        self._told: dict[int, dict[int, list[Basis]]] = {}
+        self._redraws = len(self.turns) > 1 and spec.send.redraw and not self.scheme.forwards
 
     def reach(self, cluster: int, generation: int) -> int:
         """The highest rank that this node can hold."""
@@ -53,7 +61,7 @@ class Mixer:
         spec, seed = self._spec, [*self._seed, cluster, generation, *[turn][:turn]]
         rng = np.random.Generator(np.random.PCG64(np.array(seed, np.uint32)))
         draw = Draw(spec.name, cluster, generation, packets, whole.sent, rng, spec.send)
-        for rows in self.scheme.mix(buffer, draw)[skip:packets]:
+        for rows in self._draw(buffer, draw)[skip:packets]:
             if whole.sent_bytes >= whole.bytes * share:
                 return
             sent = self._outbox.send(cluster, generation, rows, buffer.notes, now, whole)
@@ -63,6 +71,26 @@ class Mixer:
 
     def forget(self, generation: int) -> None:
         self._allowances.pop(generation, None)
+        self._told.pop(generation, None)
+
+    def _draw(self, buffer: Buffer, draw: Draw) -> list[tuple[Row, ...]]:
+        """A turn's mixes, drawn again while they add less than they could to the earlier turns'."""
+        if not self._redraws:
+            return self.scheme.mix(buffer, draw)
+        told = self._told.setdefault(draw.generation, {})
+        before = told.get(draw.cluster) or [
+            Basis(buffer.field, len(lane.members), 0) for lane in buffer.lanes
+        ]
+        for _ in range(_REDRAWS if draw.sent else 1):
+            packets = self.scheme.mix(buffer, draw)
+            told[draw.cluster] = spans = [span.copy() for span in before]
+            rows = [row for rows in packets[: draw.packets] for row in rows]
+            wasted = {r.lane for r in rows if not spans[r.lane].add(r.coefficients, r.body[:0])}
+            if all(spans[lane].rank >= buffer.bases[lane].rank for lane in wasted):
+                break
+            # A scheme may seed its mixes by their number.
+            draw = replace(draw, sent=draw.sent + draw.packets)
+        return packets
 
     def _allowance(self, cluster: int, generation: int) -> Allowance:
         allowances = self._allowances.setdefault(generation, {})

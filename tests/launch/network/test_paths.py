@@ -100,9 +100,10 @@ def test_cycles_and_order_agree_with_networkx():
 
 
 def test_relays_that_hear_each_other_serve_both_receivers_with_one_mix_a_source(simulate):
-    summary = simulate(TWO_WAY)
-    assert exact(summary) == {"rA": 4, "rB": 4}
-    assert [summary["nodes"][name]["sent"] for name in "AB"] == [4, 4]
+    # In GF(2), a later turn that could repeat an earlier one would do so most of the time.
+    summary = simulate(TWO_WAY | {"coding.field": "binary", "coding.bits": 1, "source.end": 0.8})
+    assert exact(summary) == {"rA": 40, "rB": 40}
+    assert [summary["nodes"][name]["sent"] for name in "AB"] == [40, 40]
 
 
 @pytest.mark.parametrize(
