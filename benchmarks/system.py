@@ -1,7 +1,7 @@
 """Whole commands, as a user gives them: their speed, their delay and their memory."""
 
+import asyncio
 import json
-import socket
 import subprocess
 import sys
 import tempfile
@@ -17,6 +17,7 @@ import numpy as np
 import obspy
 import psutil
 
+from benchmarks.live import rig
 from benchmarks.measure import Row
 from launch.network.plan import make_plan
 from launch.results.folder import RunFolder
@@ -24,6 +25,7 @@ from launch.results.outputs import write_outputs
 from launch.runtime.simulator import simulate
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.sources import read_original
+from nodes.seedlink.player import Player
 from nodes.signals.limits import MAX_SENSORS
 
 MEGABYTE = 1e6
@@ -165,20 +167,27 @@ def scale() -> list[Row]:
 
 
 def live_scale() -> list[Row]:
-    """The server that plays the stations shares the machine, as a real one would not."""
-    with tempfile.TemporaryDirectory() as folder, socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port, files = probe.getsockname()[1], tiled(folder, _ACROSS, 1)
-        probe.close()
-        words = [sys.executable, "-m", "launch", "serve", "--listen", str(port), *_options(files)]
-        with psutil.Popen(words, stdout=subprocess.PIPE) as server:
+    """The stations send records of 3 s, all at once. Their server shares the machine."""
+
+    async def play(files: dict[str, object]) -> Finished:
+        recording, port = load_scenario(None, files).source.recording(), rig.free_port()
+        player = Player(recording, rig.START_NS, repeat=True, seconds=3)
+        live = {"source.waveforms": "none", "source.seedlink": port, "source.end": 60}
+        live["source.latency"] = 6
+        async with rig.upstream(player.ids, port) as server:
+            playing = asyncio.create_task(player.play(server, 1.0))
             try:
-                server.stdout.readline()
-                live = {"source.waveforms": "none", "source.seedlink": port, "source.end": 48}
-                run = gfmesh("run", _LAST_HOP | files | live | {"source.latency": 3})
+                return await asyncio.to_thread(gfmesh, "run", _LAST_HOP | files | live)
             finally:
-                server.terminate()
-    return _in_real_time("live", run)
+                playing.cancel()
+
+    with tempfile.TemporaryDirectory() as folder:
+        run = asyncio.run(play(tiled(folder, _ACROSS, 1)))
+    timing = run.summary["timing"]
+    # A live clock waits for a slow receiver, so falling behind shows in the time that it takes.
+    taken = (timing["elapsed"] - timing["startup"]) / run.summary["source"]["duration"]
+    row = Row(f"{MAX_SENSORS:,} live sensors, time taken", "signal time", [taken], 1.1, True)
+    return [*_in_real_time("live", run), row]
 
 
 def memory() -> list[Row]:
