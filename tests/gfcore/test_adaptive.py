@@ -139,9 +139,9 @@ def test_sensors_that_all_burst_together_do_not_overload_a_column(shape):
 
 
 def test_the_digest_settles_a_column_whose_nearest_solution_is_wrong():
-    # These rows cannot tell (6, 7, 8) from zero. The wrong solution looks convincing.
-    rows, symbols = np.array([[7, 1025, 0], [0, 8, 1024]]), np.full((3, 60), 512)
-    symbols[:, 30] += 4, 4, 5
+    # These rows cannot tell (3, 4, 5) from zero. The wrong solution looks convincing.
+    rows, symbols = np.array([[4, 1028, 0], [0, 5, 1027]]), np.full((3, 60), 512)
+    symbols[:, 30] += 2, 2, 3
     sources = Sources(np.zeros((3, 2)), np.full(3, 512.0), spread=2.0)
     basis = eliminate(PRIME, rows, encode(PRIME, rows, symbols))
     decoded = make_decoder("model", sources).decode(Equations.from_basis(basis, Digest()), 0)
