@@ -173,7 +173,9 @@ def live_scale() -> list[Row]:
         recording, port = load_scenario(None, files).source.recording(), rig.free_port()
         player = Player(recording, rig.START_NS, repeat=True, seconds=3)
         live = {"source.waveforms": "none", "source.seedlink": port, "source.end": 60}
-        live["source.latency"] = 6
+        # An adaptive range would take more than a core to encode.
+        peak = float(np.abs(recording.samples).max())
+        live |= {"source.latency": 6, "coding.range": [-peak, peak]}
         async with rig.upstream(player.ids, port) as server:
             playing = asyncio.create_task(player.play(server, 1.0))
             try:

@@ -30,6 +30,8 @@ from nodes.wire.manifest import ArrayManifest, Manifest
 SPARE_BYTES = 64 << 20
 #: A window is sealed this many wall-clock seconds before its deadline, to reach its sensor in time.
 SEAL_LEAD = 0.1
+#: Each look at the stations takes time, so with many there are fewer: seconds for each.
+_TICK_PER_STATION = 2.5e-5
 #: The clock waits for a receiver that has this many generations to decode.
 BUSY_GENERATIONS = 8
 
@@ -76,6 +78,7 @@ class Live:
         self._ahead = max(spare, self._windows_in(3 * manifest.latency + 1500 / manifest.rate) + 2)
         slots = 2 * self._ahead + self._windows_in(self._reach + self._timeout)
         self._ring = Ring(spool.descriptor, manifest, rows, slots)
+        self._tick = max(TICK, _TICK_PER_STATION * len(rows))
         self._intake: Intake | None = None
         self._taking: asyncio.Task[None] | None = None
         self._outage: str | None = None
@@ -102,7 +105,7 @@ class Live:
                 self._taking = tasks.create_task(self._intake.run())
             while not self._ending:
                 self._step(supervisor, sealing=time.monotonic() >= sealing_from)
-                await asyncio.sleep(TICK)
+                await asyncio.sleep(self._tick)
 
     async def wind_up(self, supervisor: Supervisor) -> None:
         """Send what has come, and let it reach the receivers. A lab goes on without this host."""
@@ -156,7 +159,9 @@ class Live:
         revised = self._pacer.revised(pace, moment, hosts)
         if intake and sealing:
             pace, latency = revised or pace, self._manifest.latency
-            soon = min(pace.reading(moment + SEAL_LEAD), pace.reading(moment) + latency / 4)
+            soon = min(
+                pace.reading(moment + SEAL_LEAD + self._tick), pace.reading(moment) + latency / 4
+            )
             line = soon - latency
             if intake.fetching:
                 # A sealed gap stays one, but a window that is merely late can be backfilled.
