@@ -1,6 +1,7 @@
 """The asyncio server: it joins each client's session to its socket, and keeps the time limits."""
 
 import asyncio
+import math
 import os
 import socket
 import time
@@ -19,8 +20,8 @@ PATIENCE = 60.0
 SEND_BUFFER = 1 << 16
 #: Seconds that clients get to take the last records when the server closes.
 FAREWELL = 2.0
-#: A client's commands take at most this share of the server's time.
-_COMMAND_SHARE = 0.1
+#: A client's commands take at most this share of the server's time, over this many seconds.
+_COMMAND_SHARE, _COMMAND_SPAN = 0.1, 10.0
 
 
 @dataclass
@@ -96,6 +97,8 @@ class _Client(asyncio.Protocol):
         self._limit: asyncio.TimerHandle | None = None
         self._blocked = False
         self._finishing = False
+        #: When the time that its commands have taken is made up for.
+        self._paid_at = -math.inf
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         server, self._transport = self._server, cast(asyncio.Transport, transport)
@@ -176,9 +179,10 @@ class _Client(asyncio.Protocol):
             self._restart_limit()
         if not session.asked:
             transport.resume_reading()
-        rest = (time.thread_time() - began) / _COMMAND_SHARE if asked else 0.0
-        if rest > 0.005:
-            self._step_due = self._loop.call_later(rest, self._step)
+        now, cost = self._loop.time(), (time.thread_time() - began) * asked
+        self._paid_at = max(self._paid_at, now - _COMMAND_SPAN) + cost / _COMMAND_SHARE
+        if self._paid_at > now:
+            self._step_due = self._loop.call_at(self._paid_at, self._step)
         else:
             self.schedule()
 
