@@ -38,7 +38,7 @@ MESH = {"topology": "mesh", "relays": [3, 1]}
 PACKETS = 30
 #: The headline's curves: the `[coding]` of each, and its colour.
 CURVES: dict[str, tuple[dict[str, Any], str]] = {
-    "layered": ({"scheme": "layered", "design_loss": [0.0, 0.75]}, "#0072b2"),
+    "layered": ({"scheme": "layered", "design_loss": WIDE}, "#0072b2"),
     "adaptive, from 20 packets": ({"range": "adaptive", "rank_share": 2 / 3}, "#d55e00"),
     "adaptive, from 12 packets": ({"range": "adaptive", "rank_share": 0.4}, "#e69f00"),
     "no coding": ({"scheme": "uncoded", "range": "adaptive", "rank_share": 1.0}, "#666666"),

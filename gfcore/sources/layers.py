@@ -24,8 +24,13 @@ from gfcore.arrays import Floats, Ints
 GAIN, ONSET, HEADER_BYTES, MOST_BITS = 14.0, 0.7, 3, 32
 #: A range of losses is judged at this many.
 LOSS_POINTS = 7
-#: A further layer must gain this share of the decibels, as it costs work, and rows under feedback.
-WORTH_OF_A_LAYER = 0.004
+#: Each decibel under USEFUL_DB counts SCARCITY times, so that no loss is given up for the others.
+USEFUL_DB, SCARCITY = 6.0, 6
+#: The odds of an outage are taken as this many times what they are, since one can fall on the only
+#: window that matters. It costs about a decibel when none does.
+CAUTION = 3
+#: A further layer must gain this many decibels, as it costs work, and rows under feedback.
+WORTH_OF_A_LAYER = 0.15
 #: Fewer packets than sources are not made larger than this, though that would save headers.
 LARGE_PACKET = 1024
 #: Bytes left free in the last frame, for longer names and for lanes that lack a source.
@@ -38,7 +43,7 @@ class Design(NamedTuple):
     packets: int
     #: Each layer's K and its bytes of a string, the best protected first.
     layers: tuple[tuple[int, int], ...]
-    #: The mean logarithm of the expected SNR in dB, over the losses.
+    #: About the expected SNR in dB, averaged over the losses.
     merit: float
 
 
@@ -85,10 +90,10 @@ def design_for_bytes(problem: Problem, total: int, most_packets: int) -> Design 
                 designs[count] = design
         return _best(designs.values())
 
-    best = best_of(np.append(most / 1.35 ** np.arange(12), [1, problem.sources]))
+    best = best_of(np.append(most / 1.12 ** np.arange(32), [1, problem.sources]))
     if problem.frame:
         best = best_of(np.ceil(total / np.array(_whole_frames(problem.frame, total + 1))))
-    for ratio in (1.1, 1.03):
+    for ratio in (1.04, 1.015):
         best = best and best_of(best.packets * ratio ** np.array([-2, -1, 1, 2]))
     return best
 
@@ -116,11 +121,9 @@ def _whole_frames(frame: int, most: int) -> list[int]:
 
 
 def _design(problem: Problem, packets: int, size: int) -> Design | None:
-    """Hand room from layer to layer until no such step gains.
-
-    Over a range of losses it makes the product of the decibels greatest, so that none is given up
-    for the others.
-    """
+    """Hand room from layer to layer until no such step gains."""
+    if size <= problem.packet_overhead:
+        return None
     frames = -(-(size + FRAME_MARGIN) // problem.frame) if problem.frame else 1
     search = _Search(problem, packets, frames)
     rooms = np.eye(len(search.needs)) * (size - problem.packet_overhead)
@@ -164,8 +167,9 @@ class _Search:
         useful = np.cumsum(np.pad(np.maximum(sizes - 1, 0), ((0, 0), (1, 0))), axis=1)
         errors = 10 ** (-generic_snr(useful, self._problem.samples) / 10) @ self._chances
         layers = np.count_nonzero(sizes, axis=1)
-        # The small constant keeps a loss at which nothing can come from deciding all.
-        merits = np.log(0.5 - 10 * np.log10(errors)).mean(axis=1) - WORTH_OF_A_LAYER * layers
+        decibels = -10 * np.log10(errors)
+        decibels += (SCARCITY - 1) * np.minimum(decibels - USEFUL_DB, 0)
+        merits = decibels.mean(axis=1) - WORTH_OF_A_LAYER * layers
         # Rounded, so that the last digits of a machine's logarithm break no tie.
         return np.where(layers <= self._problem.most_layers, merits.round(9), -math.inf)
 
@@ -180,11 +184,12 @@ class _Search:
 
 
 def _failures(packets: int, loss: float) -> Floats:
-    """For each K from 0, the chance that what arrives of a lane of K does not solve it."""
+    """For each K from 0, the chance that a lane of K is not solved, raised by CAUTION."""
     if not loss:
         return np.zeros(packets + 1)
     count, loss = np.arange(packets + 1), min(loss, 1 - 1e-12)
     ways = np.append(0, np.cumsum(np.log((packets - count[:-1]) / count[1:])))
     arrive = np.exp(ways + count * math.log1p(-loss) + (packets - count) * math.log(loss))
     # Exactly K mixes over GF(256) are dependent one time in 255.
-    return np.asarray(np.cumsum(arrive) - arrive + arrive / 255)
+    failures = np.cumsum(arrive) - arrive + arrive / 255
+    return np.asarray(CAUTION * failures / (1 + (CAUTION - 1) * failures))

@@ -10,10 +10,10 @@ FLOATS = ["coding.range=peak", "coding.bits=10", "source.end=3", "relay.budget_b
 
 
 def test_the_page_says_which_to_use_and_all_schemes_spend_alike(project):
-    options = ["--loss", "0,0.6", "--seeds", "1", "--quick", "--jobs", "1", *project.sets(FLOATS)]
+    options = ["--loss", "0,0.8", "--seeds", "1", "--quick", "--jobs", "1", *project.sets(FLOATS)]
     status, said = project.call("compare", project.scenario, "--out", "out", *options)
     assert status == 0, said
-    assert "from 0% to 60%, use layered" in said
+    assert "from 0% to 80%, use layered" in said
     assert "use <b>layered</b>" in (project.folder / "out" / "compare.html").read_text()
     with (project.folder / "out" / "compare.csv").open() as file:
         rows = list(csv.DictReader(file))
