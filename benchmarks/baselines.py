@@ -19,6 +19,8 @@ from launch.studies.compare.page import draw, markdown, views, write_page
 
 #: The relay's bytes a generation: 30 dense packets of 10 bits, and 45.
 TIGHT, AMPLE = 14_000, 21_000
+#: The part of each recording that is played, with its event.
+PARTS = {"brady": {}, "forge": {"source.start": 3.0, "source.end": 6.6}}
 
 
 def compare(data: Path, name: str, budget: int, out: Path) -> Comparison:
@@ -26,6 +28,7 @@ def compare(data: Path, name: str, budget: int, out: Path) -> Comparison:
     settings = {
         "source.waveforms": str(data / name / f"{name}.mseed"),
         "source.stations": str(data / name / "stations.csv"),
+        **PARTS[name],
         "network.topology": "star",
         "relay.budget_bytes": budget,
     }

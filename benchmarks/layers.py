@@ -187,7 +187,7 @@ def _from_packets(data: Path, name: str, coding: dict[str, Any], received: int) 
 def headline(data: Path) -> None:
     counts = [2, 4, 5, 6, 8, 10, 11, 12, 14, 15, 16, 18, 19, 20, 24, 28, 29, 30]
     figure = Figure(figsize=(9, 3.7), layout="constrained")
-    titles = {"brady": "An earthquake on fibre (brady)", "opto": "Nearly white noise (opto)"}
+    titles = {"brady": "An earthquake on fibre (brady)", "opto": "A noisy fibre (opto)"}
     for panel, (name, title) in zip(
         figure.subplots(1, 2, sharey=True), titles.items(), strict=True
     ):
