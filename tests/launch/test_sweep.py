@@ -17,6 +17,12 @@ gfmesh.register("decoder", "mine")(lambda sources: helper.fail())
 """
 
 
+@pytest.fixture(autouse=True)
+def _plots_only_in_processes(monkeypatch):
+    monkeypatch.setattr("launch.studies.sweep.draw", lambda *arguments: [])
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
 def sweep(project, *options, out="sweep"):
     return project.spawn("sweep", project.scenario, "--out", out, *options)
 
@@ -53,9 +59,9 @@ def test_each_row_is_that_points_simulation_locally_and_on_dask(project, free_po
     assert int(rows[-1]["verified"]) == alone["status"]["verified"] > 0
     assert float(rows[-1]["worst_snr_db"]) == alone["worst_snr_db"]
     assert Path("sweep/bit_exact_share.png").read_bytes().startswith(b"\x89PNG")
-    project.finish(
-        sweep(project, *GRID, "--plugin", "code/mine.py", "--scheduler", address, out="dask")
-    )
+    on_dask = ["--plugin", "code/mine.py", "--scheduler", address, "--out", "dask"]
+    status, said = project.call("sweep", project.scenario, *GRID, *on_dask)
+    assert status == 0, said
     assert table("dask") == rows
 
 
@@ -68,7 +74,7 @@ def test_an_interrupted_sweep_resumes(project, all_gone, number):
     process.send_signal(number)
     project.finish(process, 1 if number == signal.SIGINT else -9)
     assert workers and all_gone(workers)
-    assert "from before" in project.finish(sweep(project, *options))
+    assert "from before" in project.call("sweep", project.scenario, "--out", "sweep", *options)[1]
     assert len({(row["network.loss"], row["seed"]) for row in table()}) == len(table()) == 30
     status, said = project.call("sweep", project.scenario, "--out", "sweep", *GRID[:2])
     assert status == 2 and "different sweep" in said
