@@ -1,7 +1,7 @@
 """One MQTT session, from connecting to losing the socket.
 
 Every use of aiomqtt's and paho's private parts lives here, and is why their versions are pinned.
-A session hands each message over as it is read, so that a slow reader holds the broker back through
+A session hands messages over as they are read, so that a slow reader holds the broker back through
 TCP, and writes straight from a bounded backlog. aiomqtt's public interface can do the first, with a
 `queue_type`. But it spends a task on each message sent and a turn of the loop on each one read,
 which takes nearly three times the CPU, and it leaks a socket that opens after a cancellation.
@@ -29,7 +29,7 @@ MAX_BACKLOG = 4 * MAX_PAYLOAD
 #: What a waiting message costs in memory beside its payload.
 _MESSAGE_OVERHEAD = 128
 #: Messages read in one turn of the event loop: more saves polling, fewer is fairer to other tasks.
-_READ_BATCH = 16
+_READ_BATCH = 32
 #: Seconds of silence before a ping, and again before the broker counts as gone.
 _KEEPALIVE = 30
 #: Nobody publishes here. Subscribing to it is a round trip that every broker answers in order.
@@ -73,7 +73,7 @@ class Session(aiomqtt.Client):
         #: Done once the session has ended, for whatever reason.
         self.ended: asyncio.Future[None] = self._loop.create_future()
         self._deliver = deliver
-        self._messages_read = 0
+        self._inbox: list[tuple[str, bytes]] = []
         # A future among the messages marks the place that a flush waits for.
         self._backlog: deque[tuple[str, bytes] | asyncio.Future[None]] = deque()
         self._backlog_bytes = 0
@@ -166,15 +166,18 @@ class Session(aiomqtt.Client):
         self._version_refused = first and from_broker and outcome == MQTTErrorCode.MQTT_ERR_PROTOCOL
 
     def _read(self) -> None:
-        stream, count = self._client.socket(), 0
+        """Read a batch, and then hand it over: taking turns would empty the processor's caches."""
+        stream, inbox = self._client.socket(), self._inbox
         while not self.ended.done():
-            before = self._messages_read
+            before = len(inbox)
             self._client.loop_read()
-            count += 1
             # Bytes that TLS has already decrypted would never wake the loop again.
             decrypted = isinstance(stream, ssl.SSLSocket) and stream.pending()
-            if not decrypted and (self._messages_read == before or count >= _READ_BATCH):
-                return
+            if not decrypted and (len(inbox) == before or len(inbox) >= _READ_BATCH):
+                break
+        self._inbox = []
+        for topic, payload in inbox:
+            self._deliver(topic, payload)
 
     def _enqueue(self, item: tuple[str, bytes] | asyncio.Future[None]) -> None:
         self._backlog.append(item)
@@ -205,10 +208,9 @@ class Session(aiomqtt.Client):
     # What follows replaces the callbacks that aiomqtt gives to paho.
 
     def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
-        self._messages_read += 1
         # MQTT forbids a topic that is not UTF-8, so it is none of ours.
         with suppress(UnicodeDecodeError):
-            self._deliver(message.topic, bytes(message.payload))
+            self._inbox.append((message.topic, bytes(message.payload)))
 
     def _on_disconnect(self, *details: Any, **named: Any) -> None:
         self._end()
