@@ -5,12 +5,15 @@ number s_0 + s_1·q + s_2·q² + ..., written in as many bits as q^g − 1 needs
 shorter. Groups follow one another, least significant bit first. In GF(2^r) that is r bits a symbol.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
+from itertools import accumulate
+from operator import add
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfcore.arrays import Symbols
+from gfcore.arrays import Ints, Symbols
 from gfcore.fields import Field
 from gfcore.jit import kernel
 
@@ -38,71 +41,100 @@ def pack(field: Field, symbols: Symbols) -> bytes:
     >>> pack(make_field("binary", 4), np.array([1, 2, 3])).hex()
     '2103'
     """
-    symbols = np.ascontiguousarray(symbols, field.dtype)
     if field.order == 256:
-        return symbols.tobytes()
-    group, bits, last_bits, size = _geometry(field.order, len(symbols))
-    # Made here, since a kernel is slow to hand back an array.
-    words = np.zeros(size // 8 + 2, _WORD)
-    _pack(symbols, field.order, group, bits, last_bits, words)
-    return words.tobytes()[:size]
+        return np.asarray(symbols, field.dtype).tobytes()
+    return packer(field, len(symbols)).pack(symbols)[0]
 
 
 def unpack(field: Field, data: bytes, count: int) -> Symbols:
     """Unpack `count` elements, or raise ValueError if `pack` could not have written `data`."""
-    group, bits, last_bits, size = _geometry(field.order, count)
-    if len(data) != size:
-        raise ValueError(f"{count} symbols of {field} take {size} bytes, not {len(data)}")
-    if field.order == 256:
+    if field.order == 256 and len(data) == count:
         return np.frombuffer(bytearray(data), field.dtype)
-    words = np.frombuffer(data + bytes(16 - size % 8), _WORD)
-    symbols: Symbols = np.empty(count, field.dtype)
-    if not _unpack(words, field.order, group, bits, last_bits, symbols):
-        raise ValueError(f"a symbol lies outside {field}")
-    return symbols
+    return packer(field, count).unpack(data)
+
+
+class Packer:
+    """For vectors in parts of fixed lengths, each packed on its own, but all in one call."""
+
+    def __init__(self, field: Field, counts: Sequence[int]) -> None:
+        self._field, self._counts, self._length = field, counts, sum(counts)
+        shapes = [_geometry(field.order, count) for count in counts]
+        self._sizes = [size for *_, size in shapes]
+        # Each part begins a word, and has a spare one for kernels to run into.
+        self._padding = [bytes(16 - size % 8) for size in self._sizes]
+        *firsts, self._words = accumulate((size // 8 + 2 for size in self._sizes), initial=0)
+        self._spans = [slice(8 * w, 8 * w + n) for w, n in zip(firsts, self._sizes, strict=True)]
+        #: A row a part: its symbols, its first word, and the first three of `_geometry`.
+        self._parts = np.column_stack([counts, firsts, np.array(shapes)[:, :3]]).astype(np.int64)
+
+    def pack(self, symbols: Symbols) -> list[bytes]:
+        if len(symbols) != self._length:
+            raise ValueError(f"expected {self._length} symbols, not {len(symbols)}")
+        # Made here, since a kernel is slow to hand back an array.
+        field, words = self._field, np.zeros(self._words, _WORD)
+        _pack(np.ascontiguousarray(symbols, field.dtype), field.order, self._parts, words)
+        return list(map(words.tobytes().__getitem__, self._spans))
+
+    def unpack(self, *parts: bytes) -> Symbols:
+        """Raise ValueError if `pack` could not have written these."""
+        field = self._field
+        if list(map(len, parts)) != self._sizes:
+            for count, size, part in zip(self._counts, self._sizes, parts, strict=True):
+                if len(part) != size:
+                    raise ValueError(
+                        f"{count} symbols of {field} take {size} bytes, not {len(part)}"
+                    )
+        words = np.frombuffer(b"".join(map(add, parts, self._padding)), _WORD)
+        symbols: Symbols = np.empty(self._length, field.dtype)
+        if not _unpack(words, field.order, self._parts, symbols):
+            raise ValueError(f"a symbol lies outside {field}")
+        return symbols
+
+
+@lru_cache(maxsize=256)
+def packer(field: Field, *counts: int) -> Packer:
+    return Packer(field, counts)
 
 
 @kernel
-def _pack(
-    symbols: Symbols, order: int, group: int, bits: int, last_bits: int, words: NDArray[np.uint64]
-) -> None:
-    position = 0
-    for start in range(0, len(symbols), group):
-        stop = min(start + group, len(symbols))
-        number = np.uint64(0)
-        for i in range(stop - 1, start - 1, -1):
-            number = number * np.uint64(order) + np.uint64(symbols[i])
-        word, shift = position >> 6, position & 63
-        words[word] |= number << np.uint64(shift)
-        if shift:
-            words[word + 1] |= number >> np.uint64(64 - shift)
-        position += bits if stop - start == group else last_bits
+def _pack(symbols: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) -> None:
+    end = 0
+    for part in range(len(parts)):
+        first, end, position = end, end + parts[part, 0], 64 * parts[part, 1]
+        group, bits, last_bits = parts[part, 2], parts[part, 3], parts[part, 4]
+        for start in range(first, end, group):
+            stop = min(start + group, end)
+            number = np.uint64(0)
+            for i in range(stop - 1, start - 1, -1):
+                number = number * np.uint64(order) + np.uint64(symbols[i])
+            word, shift = position >> 6, position & 63
+            words[word] |= number << np.uint64(shift)
+            if shift:
+                words[word + 1] |= number >> np.uint64(64 - shift)
+            position += bits if stop - start == group else last_bits
 
 
 @kernel
-def _unpack(
-    words: NDArray[np.uint64],
-    order: int,
-    group: int,
-    bits: int,
-    last_bits: int,
-    symbols: Symbols,
-) -> bool:
-    position = 0
-    base = np.uint64(order)
-    for start in range(0, len(symbols), group):
-        stop = min(start + group, len(symbols))
-        width = bits if stop - start == group else last_bits
-        word, shift = position >> 6, position & 63
-        number = words[word] >> np.uint64(shift)
-        if shift:
-            number |= words[word + 1] << np.uint64(64 - shift)
-        number &= ~np.uint64(0) >> np.uint64(64 - width)
-        for i in range(start, stop):
-            quotient = number // base
-            symbols[i] = number - quotient * base
-            number = quotient
-        if number:
+def _unpack(words: NDArray[np.uint64], order: int, parts: Ints, symbols: Symbols) -> bool:
+    end, base = 0, np.uint64(order)
+    for part in range(len(parts)):
+        first, end, position = end, end + parts[part, 0], 64 * parts[part, 1]
+        group, bits, last_bits = parts[part, 2], parts[part, 3], parts[part, 4]
+        for start in range(first, end, group):
+            stop = min(start + group, end)
+            width = bits if stop - start == group else last_bits
+            word, shift = position >> 6, position & 63
+            number = words[word] >> np.uint64(shift)
+            if shift:
+                number |= words[word + 1] << np.uint64(64 - shift)
+            number &= ~np.uint64(0) >> np.uint64(64 - width)
+            for i in range(start, stop):
+                quotient = number // base
+                symbols[i] = number - quotient * base
+                number = quotient
+            if number:
+                return False
+            position += width
+        if words[position >> 6] >> np.uint64(position & 63):
             return False
-        position += width
-    return bool(words[position >> 6] >> np.uint64(position & 63) == 0)
+    return True

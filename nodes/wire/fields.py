@@ -40,6 +40,8 @@ def check_shape(items: list[Any], *shapes: list[type]) -> None:
 
 def unit_index(coefficients: Symbols) -> int | None:
     """The column of coefficients that stand for one source as it is."""
+    if len(coefficients) > 1 and coefficients.item(0) and coefficients.item(1):
+        return None
     (used,) = coefficients.nonzero()
     return used.item() if len(used) == 1 and coefficients[used[0]] == 1 else None
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gfcore.fields import Field
-from gfcore.packing import pack, packed_size, unpack
+from gfcore.packing import packed_size, packer
 from nodes.wire.fields import Envelope, check_shape, read_coefficients, unit_index
 from nodes.wire.messages import CodedPacket, Fate, Lane, PacketError, Row
 
@@ -23,14 +23,17 @@ class Format1:
     def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> tuple[Any, ...]:
         """The items before the notes."""
         field, (row,) = self._field, packet.rows
-        split, index = len(row.body) - lanes[0].digest, unit_index(row.coefficients)
-        payload = pack(field, row.body[:split])
-        return (
-            *(1, self._run, packet.cluster, packet.generation, packet.sender, packet.sequence),
-            pack(field, row.coefficients) if index is None else index,
-            payload.rstrip(b"\0") if self._trimmed else payload,
-            pack(field, row.body[split:]),
-        )
+        (lane,), coefficients = lanes, row.coefficients
+        parts = lane.width - lane.digest, lane.digest
+        head: bytes | int | None = unit_index(coefficients)
+        if head is None:
+            whole = np.concatenate((coefficients, row.body))
+            head, payload, digest = packer(field, len(coefficients), *parts).pack(whole)
+        else:
+            payload, digest = packer(field, *parts).pack(row.body)
+        if self._trimmed:
+            payload = payload.rstrip(b"\0")
+        return 1, self._run, *packet[:4], head, payload, digest
 
     def open(self, items: list[Any]) -> Envelope:
         check_shape(items, *_SHAPES)
@@ -48,5 +51,5 @@ class Format1:
         length = lane.width - lane.digest
         if self._trimmed:
             payload = payload.ljust(packed_size(field, length), b"\0")
-        body = np.concatenate((unpack(field, payload, length), unpack(field, digest, lane.digest)))
+        body = packer(field, length, lane.digest).unpack(payload, digest)
         return (Row(0, read_coefficients(field, coefficients, len(lane.members)), body),)
