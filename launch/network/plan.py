@@ -42,6 +42,8 @@ class Plan:
     #: The signal time of the last receiver's last deadline; infinite if the source has no end.
     horizon: float
     speed: float
+    #: The speed that two cores carry with room to spare, at which a live run catches up.
+    easy_speed: float
     notes: tuple[str, ...]
 
 
@@ -109,9 +111,12 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     # Under feedback, senders pace themselves and send what is wanted, not their budgets.
     if not network.feedback:
         notes += rate_notes(schedule, timeout, manifest.window / manifest.rate)
-    speed = scenario.speed or _default_speed(manifest, specs, schedule)
+    easy = _easy_speed(manifest, specs, schedule)
+    speed = scenario.speed or (1.0 if manifest.live else easy)
     lives, outages = timeline.lives, timeline.broker_outages
-    return Plan(scenario, manifest, layout, specs, lives, outages, horizon, speed, tuple(notes))
+    return Plan(
+        scenario, manifest, layout, specs, lives, outages, horizon, speed, easy, tuple(notes)
+    )
 
 
 def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None:
@@ -165,10 +170,7 @@ def _hearers(fabric: Fabric, waits: Mapping[str, float]) -> dict[str, dict[str, 
     }
 
 
-def _default_speed(manifest: Manifest, specs: Mapping[str, NodeSpec], schedule: Schedule) -> float:
-    if manifest.live:
-        return 1.0
-
+def _easy_speed(manifest: Manifest, specs: Mapping[str, NodeSpec], schedule: Schedule) -> float:
     def sent(spec: NodeSpec) -> int:
         reports = 1 if spec.feedback and spec.hears else 0
         if spec.role is Role.RECEIVER:

@@ -1,13 +1,18 @@
 """The clock of a live run, on made-up time."""
 
 import math
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from launch.network.plan import make_plan
+from launch.runtime.live.manifest import live_manifest
 from launch.runtime.live.pacing import Pacer, Standing, joint_frontier
+from launch.scenario.loading import scenario_from
 from nodes.clock import Pace
+from nodes.signals.live.discovery import Stream
 
 PACER = Pacer(speed=1.0, haste=10.0, slack=5.0, end=math.inf)
 
@@ -31,6 +36,15 @@ def test_it_runs_evenly_with_records_in_real_time():
 
 def test_it_follows_data_that_are_played_fast():
     assert 480 - 1 <= follow(lambda moment: [8 * moment], 60)[0] <= 480 + 5
+
+
+@pytest.mark.parametrize(("speed", "speeds"), [(None, (1, 10)), (1, (1, 10)), (40, (40, 50))])
+def test_it_can_always_outrun_the_data(speed, speeds):
+    data = {"source": {"seedlink": "127.0.0.1:1"}} | ({"speed": speed} if speed else {})
+    scenario = scenario_from(data, Path(), "test")
+    manifest, _ = live_manifest(scenario, [Stream(id="XX.A..HHZ", rate=100)])
+    pacer = Pacer.of(make_plan(scenario, manifest))
+    assert (pacer.speed, pacer.haste) == speeds
 
 
 def test_it_stands_through_an_outage_and_then_catches_up():

@@ -16,8 +16,8 @@ from launch.network.plan import Plan
 from nodes.clock import Pace
 from nodes.wire.manifest import Record
 
-#: The clock catches up at least this fast, and this much faster than the data are said to come.
-_LEAST_HASTE, _MARGIN = 2.0, 1.25
+#: However heavy the traffic, the clock catches up this much faster than the data come.
+_MARGIN = 1.25
 #: A pace is replaced only if it would go wrong within these wall-clock seconds, as each new one
 #: wakes every process.
 _FORESIGHT = 0.2
@@ -62,9 +62,8 @@ class Pacer:
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
-        given, manifest = plan.scenario.speed, plan.manifest
-        haste = max(_LEAST_HASTE, _MARGIN * given if given else plan.speed)
-        return cls(given or 1.0, haste, manifest.latency / 2, manifest.duration)
+        haste, manifest = max(_MARGIN * plan.speed, plan.easy_speed), plan.manifest
+        return cls(plan.speed, haste, manifest.latency / 2, manifest.duration)
 
     def standing(self, moment: float, signal_time: float) -> Pace:
         return Pace(moment, self.speed, signal_time, self.haste, signal_time, signal_time)
