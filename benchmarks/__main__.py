@@ -12,7 +12,7 @@ from collections.abc import Callable
 # As the command line does, and before NumPy loads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import fields, recovery, relay, system
+from benchmarks import fields, recovery, relay, simulator, system
 from benchmarks.measure import Row
 
 
@@ -25,6 +25,7 @@ SECTIONS: dict[str, Callable[[], list[Row]]] = {
     "fields": fields.measure,
     "decoder": _decoder,
     "simulate": system.simulation,
+    "release": simulator.measure,
     "delay": system.delay,
     "demo": system.demo,
     "scale": system.scale,

@@ -26,7 +26,7 @@ def targets():
     from launch.results.playback import play
     from launch.runtime.lab.lobby import Lobby
     from launch.scenario.schema import Scenario
-    from nodes.node import Heard
+    from nodes.events import Heard
     from nodes.seedlink.ring import Ring
     from nodes.seedlink.session import Session
     from nodes.signals.errors import SignalError

@@ -113,9 +113,8 @@ class RepairingRelay(Relay):
             buffer = self._collector.get(key[1], key[0])
             silent = (ledger for ledger in self._nearer if ledger.heard < since)
             if buffer and any(ledger.want(key).columns & buffer.leading for ledger in silent):
-                # Where a packet is one row, those that went already count against the budget.
-                skip = self._server.rows[key] if len(buffer.lanes) == 1 else 0
-                self._spend_budget(key, buffer, turn, now, skip)
+                # The rows that went already count against the budget.
+                self._spend_budget(key, buffer, turn, now, dict(self._server.rows[key]))
         while self._collector.next_deadline() <= now:
             self._expire(self._collector.oldest, now)
         self._server.serve(now)
@@ -173,8 +172,10 @@ class RepairingRelay(Relay):
                 self._spend_budget(key, buffer, turn, now)
         self._server.offer(key, now)
 
-    def _spend_budget(self, key: Key, buffer: Buffer, turn: int, now: float, skip: int = 0) -> None:
-        for rows, sent in self._mixer.mix(key[1], key[0], buffer, turn, now, skip):
+    def _spend_budget(
+        self, key: Key, buffer: Buffer, turn: int, now: float, done: dict[int, int] | None = None
+    ) -> None:
+        for rows, sent in self._mixer.mix(key[1], key[0], buffer, turn, now, done):
             self._server.on_unasked(key, buffer, rows, sent)
 
     def _forward(self, packet: CodedPacket, now: float) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from itertools import pairwise
@@ -62,8 +62,8 @@ class Server:
         self._duties: dict[Key, int] = {}
         #: The generations of which something is owed, each with the first such layer.
         self._queue: dict[Key, int] = {}
-        #: The rows sent of each generation.
-        self.rows: Counter[Key] = Counter()
+        #: The rows sent of each generation, by lane.
+        self.rows: defaultdict[Key, Counter[int]] = defaultdict(Counter)
         self._free = -math.inf
 
     def answer_for(self, key: Key, columns: int) -> None:
@@ -114,7 +114,7 @@ class Server:
         for row in rows:
             (used,) = row.coefficients.nonzero()
             lane = lanes[row.lane]
-            self._note(key, lane, (lane & -lane) << int(used[0]) if len(used) == 1 else 0)
+            self._note(key, row.lane, lane, (lane & -lane) << int(used[0]) if len(used) == 1 else 0)
         self._after(key, sent, sent.time)
 
     def forget(self, key: Key) -> None:
@@ -134,7 +134,9 @@ class Server:
             for one in self._ledgers
             if (late or one.nearer) and one.in_touch(now) and one.want(key).columns & offered
         ]
-        if not buffer or not ledgers or self.rows[key] >= _MOST_REPAIRS * buffer.first_columns[-1]:
+        if not buffer or not ledgers:
+            return
+        if self.rows[key].total() >= _MOST_REPAIRS * buffer.first_columns[-1]:
             return
         for number, lane in enumerate(_lanes(buffer)):
             while debts := [d for one in ledgers if (d := one.owed(key, offered, lane)).rows > 0]:
@@ -151,7 +153,7 @@ class Server:
             if rows and room < 0:
                 break
             rows.append(row)
-            self._note(key, lane, column)
+            self._note(key, number, lane, column)
             if not self._shares_packets:
                 break
         return tuple(rows)
@@ -174,7 +176,7 @@ class Server:
             column = columns & -columns
             weights = np.array([pivot == column for pivot in pivots], field.dtype)
         else:
-            rng = np.random.default_rng([*self._seed, *key, number, self.rows[key]])
+            rng = np.random.default_rng([*self._seed, *key, number, self.rows[key].total()])
             column, weights = 0, field.random(rng, (basis.rank,))
             if scheme.repairs_plainly:
                 # Fewer rows make a shorter packet.
@@ -185,8 +187,8 @@ class Server:
         coefficients, bodies = basis.combine(weights[None])
         return Row(number, coefficients[0], bodies[0]), column
 
-    def _note(self, key: Key, lane: int, column: int) -> None:
-        self.rows[key] += 1
+    def _note(self, key: Key, number: int, lane: int, column: int) -> None:
+        self.rows[key][number] += 1
         for ledger in self._ledgers:
             ledger.on_row(key, lane, column)
 

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -50,18 +50,29 @@ class Mixer:
         return self._outbox.send(cluster, generation, rows, packet.notes, now, allowance)
 
     def mix(
-        self, cluster: int, generation: int, buffer: Buffer, turn: int, now: float, skip: int = 0
+        self,
+        cluster: int,
+        generation: int,
+        buffer: Buffer,
+        turn: int,
+        now: float,
+        done: Mapping[int, int] | None = None,
     ) -> Iterator[tuple[tuple[Row, ...], Sent]]:
-        """Spend what the budget has by this turn, less `skip` packets. Yields what is sent."""
+        """Spend what the budget has by this turn, and yield what is sent.
+
+        Each lane leaves out as many of its first rows as `done` says went by other means.
+        """
         whole = self._allowance(cluster, generation)
         share = self._share(cluster, turn)
         packets = round(whole.packets * share) - whole.sent
-        if packets <= skip or not buffer.packets:
+        if packets <= 0 or not buffer.packets:
             return
         spec, seed = self._spec, [*self._seed, cluster, generation, *[turn][:turn]]
         rng = np.random.Generator(np.random.PCG64(np.array(seed, np.uint32)))
         draw = Draw(spec.name, cluster, generation, packets, whole.sent, rng, spec.send)
-        for rows in self._draw(buffer, draw)[skip:packets]:
+        for number, rows in enumerate(self._draw(buffer, draw)[:packets]):
+            if done and not (rows := tuple(r for r in rows if number >= done.get(r.lane, 0))):
+                continue
             if whole.sent_bytes >= whole.bytes * share:
                 return
             sent = self._outbox.send(cluster, generation, rows, buffer.notes, now, whole)

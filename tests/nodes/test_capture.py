@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nodes.node import Heard
+from nodes.events import Heard
 from nodes.results import read_journal
 from nodes.storage.capture import Restart, as_record, read_capture
 from nodes.storage.recorder import Recorder
