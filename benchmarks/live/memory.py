@@ -2,7 +2,6 @@
 
 import asyncio
 import tempfile
-from collections.abc import Mapping
 from contextlib import aclosing
 from pathlib import Path
 
@@ -14,23 +13,21 @@ from nodes.seedlink.player import Player
 
 TARGET = 1.1
 #: Seconds of signal in a step of the stations, and steps by which they lead the decoded output.
-_STEP, _LEAD = 30, 8
+_STEP, _LEAD = 15, 4
 _KEYS = {
     "speed": "1000",
     "coding.range": "'counts'",
-    # A second of the wall clock is many minutes of signal, and no window is to miss its deadline.
-    "receiver.timeout": "600",
+    # Just past the lead, so that no window misses its deadline however slow the machine is.
+    "receiver.timeout": str(_STEP * (_LEAD + 1)),
     "receiver.capture_limit": "20",
 }
 
 
-async def _peaks(
-    stations: int, hours: float, keys: Mapping[str, str], folder: Path
-) -> dict[str, tuple[int, int]]:
+async def _peaks(stations: int, hours: float, folder: Path) -> dict[str, tuple[int, int]]:
     """Each process's greatest resident size in the first hour, and in all."""
     player = Player(rig.demo_counts(stations), rig.START_NS, repeat=True, seconds=_STEP)
     ports, steps = (rig.free_port(), rig.free_port()), round(hours * 3600 / _STEP)
-    rig.write_scenario(folder / "live.toml", player.ids, *ports, keys)
+    rig.write_scenario(folder / "live.toml", player.ids, *ports, _KEYS)
     run = rig.Command.gfmesh(folder / "log", "run", folder / "live.toml", "--out", folder / "out")
     peaks: dict[str, tuple[int, int]] = {}
 
@@ -51,7 +48,7 @@ async def _peaks(
                     step = (block.start_ns - rig.START_NS) // (_STEP * 10**9)
                     while sent < step + _LEAD:
                         player.send(server, sent := sent + 1)
-                        if sent % 10 == 0:
+                        if sent % 20 == 0:
                             look(step * _STEP < 3600)
                     if step >= steps:
                         break
@@ -61,12 +58,12 @@ async def _peaks(
     return peaks
 
 
-def measure(stations: int = 30, hours: float = 24, keys: Mapping[str, str] = {}) -> list[Row]:
+def measure(stations: int = 30, hours: float = 24) -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        peaks = asyncio.run(_peaks(stations, hours, {**_KEYS, **keys}, Path(folder)))
+        peaks = asyncio.run(_peaks(stations, hours, Path(folder)))
     growth = {name: most / early for name, (early, most) in peaks.items() if early}
     worst = max(growth, key=growth.__getitem__)
-    shown = [name for name in growth if name == worst or name.startswith(("launcher", "gf:re"))]
+    shown = [name for name in growth if name == worst or not name.startswith("gf:D")]
     detail = ", ".join(
         f"{name.split()[0]} {peaks[name][0] / 1e6:.0f} to {peaks[name][1] / 1e6:.0f} MB"
         for name in shown
