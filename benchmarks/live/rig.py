@@ -5,7 +5,7 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -97,7 +97,7 @@ class Command:
         self.check()
 
 
-async def served(port: int, command: Command) -> AsyncIterator[Block]:
+async def served(port: int, command: Command) -> AsyncGenerator[Block, None]:
     """All that a command's receiver serves, once it listens."""
     client = AsyncSeedLink(LOOPBACK, port, timeout=60)
     client.set_timewindow(START)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import obspy
+from numpy.typing import NDArray
 from obspy.clients.filesystem.sds import Client
 
 from benchmarks.live import rig
@@ -130,7 +131,7 @@ def _archived(root: Path, ids: list[str], length: int) -> Floats:
     return samples
 
 
-def _stated_whole(table: Path, ids: list[str], length: int) -> np.ndarray:
+def _stated_whole(table: Path, ids: list[str], length: int) -> NDArray[np.int64]:
     """(N, windows): the samples of each window that `windows.csv` says it has, bit for bit."""
     stated = np.zeros((len(ids), length // WINDOW), int)
     with table.open() as file:
@@ -155,10 +156,10 @@ def measure(seed: int = 1, seconds: int = 390, keep: Path | None = None) -> list
     present = (~np.isnan(archived)).reshape(*stated.shape, WINDOW).sum(axis=2)
     # Where the table claims nothing, there may be a gap or an estimate.
     agree = (stated == 0) | ((equal == stated) & (present == stated))
-    detail = (
-        f"{kills.total()} kills ({', '.join(f'{n} {name}' for name, n in sorted(kills.items()))}); "
-        f"{equal.sum() / truth.size:.2%} of samples equal, {1 - stated.sum() / truth.size:.2%} "
-        "stated as gaps or estimates"
-    )
-    work = f"Soak, seed {seed}: windows in the archive that equal the input or are stated not to"
-    return [Row(work, "all windows", [float(agree.mean())], 1, detail=detail)]
+    counts = ", ".join(f"{count} {name}" for name, count in sorted(kills.items()))
+    work, share = f"Soak, seed {seed}: ", float(equal.sum() / truth.size)
+    return [
+        Row(work + "windows archived as windows.csv states", "all", [float(agree.mean())], 1),
+        # Every outage is shorter than the backfill, so none has an excuse for a gap.
+        Row(work + "samples equal to the input", "all", [share], 1, detail=f"kills: {counts}"),
+    ]
