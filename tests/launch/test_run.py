@@ -161,7 +161,7 @@ def test_no_process_outlives_the_launcher_and_what_was_decoded_is_kept(project, 
     if number == signal.SIGKILL:
         assert project.call("replay", "out", "--out", "again")[0] == 0
     results = project.results("again" if number == signal.SIGKILL else "out")
-    assert results.summary["complete"] == (number == signal.SIGKILL)
+    assert not results.summary["complete"] and results.summary["status"]["lost"] == 0
     trace = results.decoded()[0]
     assert 200 <= len(trace) < 1050
     assert trace.data.tolist() == project.stream[0].data[: len(trace)].tolist()
