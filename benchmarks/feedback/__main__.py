@@ -17,7 +17,8 @@ from launch.scenario.loading import BUNDLED
 LOSSES = (0.1, 0.3, 0.5, 0.7)
 BURST = 5.0
 #: Seeds are added until this many windows have been sent, so that a short recording is no luckier.
-_WINDOWS = 2500
+#: Losses that come in bursts take longer to even out.
+_WINDOWS, _WINDOWS_IN_BURSTS = 2500, 8000
 
 
 def recordings(data: Path, scratch: Path) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -42,7 +43,8 @@ def runs(source: dict[str, Any], coding: dict[str, Any], **link: float) -> list[
         "receiver": {"backfill": 600.0},
     }
     first = play(scenario, {})
-    seeds = -(-_WINDOWS // (len(first.last) * len(first.counts))) if link else 1
+    windows = _WINDOWS_IN_BURSTS if "burst" in link else _WINDOWS
+    seeds = -(-windows // (len(first.last) * len(first.counts))) if link else 1
     return [first, *(play(scenario, {"seed": seed + 1}) for seed in range(1, seeds))]
 
 
