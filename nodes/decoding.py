@@ -1,10 +1,12 @@
 """From a receiver's releases to results, through its scheme and decoder."""
 
+from collections import defaultdict
 from copy import deepcopy
 from dataclasses import replace
 
 from nodes.events import ReadyGeneration, Stage
 from nodes.results import Result
+from nodes.schemes.base import Decode
 from nodes.specs import DecodeSpec
 from nodes.wire.packet import PacketCodec
 
@@ -13,7 +15,8 @@ class Decoding:
     """One receiver's decoders, with all that they have learnt. It has no I/O and no clock."""
 
     def __init__(self, spec: DecodeSpec, codec: PacketCodec) -> None:
-        self._decode = codec.scheme.decoder(spec)
+        #: By the first of the clusters that are decoded together.
+        self._decoders = defaultdict[int, Decode](lambda: codec.scheme.decoder(spec))
         #: By generation and first cluster, until its final release: the rows that were decoded
         #: last, and what came of them.
         self._earlier: dict[tuple[int, int], tuple[int, list[Result]]] = {}
@@ -31,7 +34,8 @@ class Decoding:
         if rows == rows_before:
             return [replace(result, final=True) for result in before] if last else []
         # A trial that fails must teach the decoder nothing, and cost it nothing it had learnt.
-        decode = deepcopy(self._decode) if ready.stage is Stage.TRIAL else self._decode
+        decode = self._decoders[key[1]]
+        decode = deepcopy(decode) if ready.stage is Stage.TRIAL else decode
         results = [
             Result.of(cluster, ready, restored)
             for cluster, restored in zip(
@@ -44,7 +48,7 @@ class Decoding:
             results = [replace(result, final=True) for result in results]
         elif ready.stage is Stage.TRIAL:
             return []
-        self._decode = decode
+        self._decoders[key[1]] = decode
         if not last:
             self._earlier[key] = rows, results
         return results

@@ -24,7 +24,7 @@ def build_machine(
     if spec.role is Role.RECEIVER:
         if spec.feedback:
             return AskingReceiver(spec, outbox, since, first)
-        return (BackfillingReceiver if spec.decode.backfill else Receiver)(
+        return (BackfillingReceiver if spec.decode.backfill or scheme.manifest.live else Receiver)(
             spec.decode, scheme, first
         )
     if spec.role is Role.RELAY:

@@ -8,16 +8,14 @@ all that can reach it, on any graph.
 
 import math
 from collections import Counter
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from broker.links import LinkSpec, busy_time
 from broker.links.transmitter import Course
 from nodes.outbox import Sent
+from nodes.roles.alarms import Key
 from nodes.specs import Hearer
 from nodes.wire.messages import EVERYTHING, Report, Want
-
-#: (generation, cluster)
-Key: TypeAlias = tuple[int, int]
 
 #: Reports in a row that show losses and no arrival. The link then counts as down, and each report
 #: earns one packet of repair until something arrives.

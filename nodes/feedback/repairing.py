@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from functools import partial
 
 from nodes.buffer import Buffer
-from nodes.feedback.ledger import Key, Ledger
+from nodes.feedback.ledger import Ledger
 from nodes.feedback.reporting import Reporter, tick
 from nodes.feedback.serving import Server
 from nodes.outbox import Outbox
+from nodes.roles.alarms import Key
 from nodes.roles.base import Releases
 from nodes.roles.relay import Relay
 from nodes.specs import NodeSpec
@@ -44,7 +45,7 @@ class RepairingRelay(Relay):
         self._reporter = Reporter(spec, outbox, self._since)
         # A sensor that hears nobody has nothing to mix.
         self._mixes = bool(spec.hears) or self._mixer.scheme.medium.mixed_at_source
-        #: The generations that it began to serve before their turn.
+        #: The generations that it serves as reports ask.
         self._relied: set[Key] = set()
         #: When to see whether reports have gone on coming, since when, and for which turn.
         self._checks: list[tuple[float, float, Key, int]] = []
@@ -65,7 +66,7 @@ class RepairingRelay(Relay):
             if buffer and upstream:
                 brought = buffer.leading & ~before | buffer.first_of(packet.rows)
                 self._server.answer_for((generation, cluster), brought)
-            had_turn = generation < self._next[0] or generation in self._early
+            had_turn = not self._before_turn(generation)
             if not had_turn and self._serves_at_once((generation, cluster), now):
                 self._relied.add((generation, cluster))
             if buffer and (had_turn or self._forwards or (generation, cluster) in self._relied):
@@ -166,6 +167,7 @@ class RepairingRelay(Relay):
         key = generation, cluster
         if self._mixes and now >= self._since:
             if key in self._relied or self._relies_on_reports(generation, now):
+                self._relied.add(key)
                 left = min(self._time_left(ledger, generation, now) for ledger in self._nearer)
                 heapq.heappush(self._checks, (now + max(3 * left / 4, 0.0), now, key, turn))
             else:

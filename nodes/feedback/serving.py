@@ -12,9 +12,10 @@ import numpy as np
 
 from gfcore.elimination import Basis
 from nodes.buffer import Buffer
-from nodes.feedback.ledger import Key, Ledger, Owed
+from nodes.feedback.ledger import Ledger, Owed
 from nodes.feedback.reporting import tick
 from nodes.outbox import Outbox, Sent
+from nodes.roles.alarms import Key
 from nodes.roles.collector import Collector
 from nodes.schemes import Scheme
 from nodes.specs import NodeSpec

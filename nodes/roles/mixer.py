@@ -63,11 +63,15 @@ class Mixer:
         Each lane leaves out as many of its first rows as `done` says went by other means.
         """
         whole = self._allowance(cluster, generation)
-        share = self._share(cluster, turn)
+        share, manifest = self._share(cluster, turn), self.scheme.manifest
+        if manifest.live and now < manifest.due(generation) + self.turns[turn].wait:
+            # The rest is for the stations that are yet to come.
+            share *= min(buffer.rank / max(self.reach(cluster, generation), 1), 1.0)
         packets = round(whole.packets * share) - whole.sent
         if packets <= 0 or not buffer.packets:
             return
         spec, seed = self._spec, [*self._seed, cluster, generation, *[turn][:turn]]
+        seed += [whole.sent] * manifest.live
         rng = np.random.Generator(np.random.PCG64(np.array(seed, np.uint32)))
         draw = Draw(spec.name, cluster, generation, packets, whole.sent, rng, spec.send)
         for number, rows in enumerate(self._draw(buffer, draw)[:packets]):

@@ -8,6 +8,7 @@ from nodes.outbox import Outbox
 from nodes.roles.base import Machine, Releases
 from nodes.roles.collector import Collector
 from nodes.roles.mixer import Mixer
+from nodes.roles.stragglers import Stragglers
 from nodes.specs import MAX_BUDGET, NodeSpec
 from nodes.wire.messages import CodedPacket, Fate
 
@@ -34,6 +35,8 @@ class Relay(Machine):
         self._eager = (
             spec.send.eager and len(self._turns) == 1 and Fate.REDUNDANT not in self._forwards
         )
+        live = self._eager and manifest.live
+        self._stragglers = Stragglers(manifest.latency) if live else None
         #: For each open generation, how many rows can still come.
         self._awaited: dict[int, int] = {}
         #: For each open generation, the rows that it has passed on as they came.
@@ -58,6 +61,9 @@ class Relay(Machine):
             buffer = buffer or self._collector.get(cluster, generation)
             assert buffer is not None
             self._count_down(generation, buffer.rows - before, now)
+            if self._stragglers:
+                reach = self._mixer.reach(cluster, generation)
+                self._stragglers.on_innovative((generation, cluster), buffer, reach, now)
         return fate, ()
 
     def on_own(self, packets: Sequence[CodedPacket], repeats: int, now: float) -> None:
@@ -74,9 +80,13 @@ class Relay(Machine):
                 self._next[turn] += 1
                 self._take_turn(generation, turn, now)
                 self._move_on()
+        if self._stragglers:
+            self._go_ahead(self._stragglers, now)
         return ()
 
     def next_deadline(self) -> float:
+        if self._stragglers:
+            return min(self._deadline, self._stragglers.next_deadline())
         return self._deadline
 
     @property
@@ -87,6 +97,17 @@ class Relay(Machine):
         if self._next[turn] >= self._generations:
             return math.inf
         return self._due(self._next[turn]) + self._turns[turn].wait
+
+    def _before_turn(self, generation: int) -> bool:
+        return generation >= self._next[0] and generation not in self._early
+
+    def _go_ahead(self, stragglers: Stragglers, now: float) -> None:
+        for generation, cluster in stragglers.due(now):
+            buffer = self._collector.get(cluster, generation)
+            if buffer and self._before_turn(generation):
+                self._mix(cluster, generation, buffer, 0, now)
+                reach = self._mixer.reach(cluster, generation)
+                stragglers.on_sent((generation, cluster), buffer, reach, now)
 
     def _count_down(self, generation: int, rows: int, now: float) -> None:
         if generation in self._early:
