@@ -41,8 +41,8 @@ class Driver:
         self._armed: float | None = None
         self._finished = False
         self._ready: asyncio.Queue[ReadyGeneration] = asyncio.Queue()
-        #: The statuses of what backfill may still improve, by cluster and generation.
-        self._interim: dict[tuple[int, int], tuple[Status, ...]] = {}
+        #: By cluster and generation, what may still improve: statuses, and hashes of messages.
+        self._interim: dict[tuple[int, int], tuple[tuple[Status, ...], set[int]]] = {}
         for ready in recorder.resume() if recorder else ():
             self._queue(ready)
 
@@ -120,28 +120,31 @@ class Driver:
     ) -> None:
         manifest, gain = self.node.codec.manifest, self.node.spec.decode.integer_gain
 
-        def work(ready: ReadyGeneration) -> tuple[list[Result], list[bytes]]:
+        def work(ready: ReadyGeneration) -> list[tuple[Result, list[bytes]]]:
             results = recorder.decode(ready, self._clock.now)
-            return results, [data for r in results for data in r.as_miniseed(manifest, gain)]
+            return [(result, list(result.as_miniseed(manifest, gain))) for result in results]
 
         while True:
             ready = await self._ready.get()
-            results, messages = await asyncio.to_thread(work, ready)
-            for message in messages:
-                connection.publish(self._output, message)
-            self._count(ready, results)
+            versions = await asyncio.to_thread(work, ready)
+            for result, messages in versions:
+                for message in self._take_version(result, messages):
+                    connection.publish(self._output, message)
+            for cluster in ready.buffers if ready.stage is Stage.FINAL else ():
+                self._interim.pop((cluster, ready.generation), None)
+            results = [result for result, _ in versions]
             self._handle(self.node.on_decoded(ready, results, self._clock.now()))
             self.undecoded -= 1
             on_progress()
 
-    def _count(self, ready: ReadyGeneration, results: list[Result]) -> None:
-        for result in results:
-            place = result.cluster, result.generation
-            self.decoded.subtract(self._interim.get(place, ()))
-            self.decoded.update(result.status)
-            self._interim[place] = result.status
-        for cluster in ready.buffers if ready.stage is Stage.FINAL else ():
-            self._interim.pop((cluster, ready.generation), None)
+    def _take_version(self, result: Result, messages: list[bytes]) -> list[bytes]:
+        """Count it in place of the version before, and return the messages that are new."""
+        place = result.cluster, result.generation
+        statuses, published = self._interim.get(place, ((), set()))
+        self.decoded.subtract(statuses)
+        self.decoded.update(result.status)
+        self._interim[place] = result.status, set(map(hash, messages))
+        return [message for message in messages if hash(message) not in published]
 
     def _handle(self, events: Sequence[Event]) -> None:
         if events and self._recorder:
