@@ -1,6 +1,7 @@
 """`gfmesh simulate` beside that of version 1.0.0, which is taken from this clone's history.
 
-Both are given the same command, in turns, and timed from start to exit.
+Both are given the same command, in turns, and timed from start to exit. Ours scores in a second
+process, so it needs two idle cores for this figure.
 """
 
 import io
@@ -31,6 +32,7 @@ def measure() -> list[Row]:
         cases = {
             "the demo's mesh, 11 times as long": tiled(folder, 1, 11),
             "a star, 20 times as long": tiled(folder, 1, 20) | {"network.topology": "star"},
+            "a star, 100 times as long": tiled(folder, 1, 100) | {"network.topology": "star"},
         }
         return [_compare(name, _EXACT | keys, release) for name, keys in cases.items()]
 

@@ -97,10 +97,10 @@ class Access:
         return Endpoint.parse(self.broker, ca_file=self.ca_file, verify=not self.insecure)
 
 
-def simulate(request: Request, watch: Watch) -> "Outcome":
+def simulate(request: Request, watch: Watch, may_fork: bool = False) -> "Outcome":
+    """If it `may_fork`, a long run is scored as it goes, by a second process."""
     from launch.network.plan import make_plan
-    from launch.results.outputs import write_outputs
-    from launch.runtime import simulator
+    from launch.runtime import scribe, simulator
     from launch.runtime.outcome import Outcome
     from launch.sources import read_original
 
@@ -109,9 +109,17 @@ def simulate(request: Request, watch: Watch) -> "Outcome":
     plan = make_plan(scenario, original.manifest)
     folder, interrupted = request.claim(plan), watch.interrupted
     progress = partial(watch.progress.signal, horizon=plan.horizon)
-    description, traffic = simulator.simulate(plan, original, folder, interrupted, progress)
-    compare = scenario.report.compare
-    summary = write_outputs(folder, description, traffic, original, compare, interrupted)
+    compare, manifest = scenario.report.compare, plan.manifest
+    windows = manifest.generations * manifest.cluster_count * manifest.sources(0, 0)
+    if may_fork and windows >= scribe.LEAST_WINDOWS:
+        with scribe.Scribe(folder, simulator.describe(plan, original), original) as writer:
+            _, traffic = simulator.simulate(plan, original, folder, interrupted, progress)
+            summary = writer.finish(traffic, compare, interrupted)
+    else:
+        from launch.results.outputs import write_outputs
+
+        description, traffic = simulator.simulate(plan, original, folder, interrupted, progress)
+        summary = write_outputs(folder, description, traffic, original, compare, interrupted)
     return Outcome(folder, summary, None if traffic.complete else InterruptedError())
 
 

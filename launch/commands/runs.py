@@ -29,7 +29,7 @@ def node(
 
 def simulate(request: Request) -> None:
     with terminal() as watch:
-        outcome = actions.simulate(request, watch)
+        outcome = actions.simulate(request, watch, may_fork=True)
     _conclude(outcome)
 
 

@@ -24,7 +24,7 @@ from nodes.storage.records import RecordTail
 from nodes.wire.manifest import Record
 
 #: Wall-clock seconds between looks at the journals, and at least between a live run's pages.
-READ_INTERVAL, PAGE_INTERVAL = 0.25, 2.0
+READ_INTERVAL, PAGE_INTERVAL = 0.05, 2.0
 #: The share of the time that writing those pages may take.
 PAGE_SHARE = 0.05
 #: Characters of rows that are held back and written together.
