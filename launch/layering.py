@@ -18,6 +18,9 @@ DEFAULT_LOSSES = (0.0, 0.5)
 DENSE_OVERHEAD = 45
 #: The most bounded layers in a design. Under counts each adds to what lossless costs.
 MOST_LAYERS = {"floats": 4, "counts": 2}
+#: The shares of a byte budget that may be kept for the lossless layer, and what a count is taken
+#: to need, headers included.
+LOSSLESS_SHARES, USUAL_COUNT_BYTES = (0.0, 0.25, 0.5, 0.7), 1.15
 #: The most bytes of a sample that listed layers may ask for; no string has a use for more.
 MOST_BYTES = 8
 
@@ -89,7 +92,8 @@ def _designed(scenario: Scenario, sources: int, window: int, packets: int) -> De
     overheads = PACKET_OVERHEAD, ROW_OVERHEAD, last
     problem = Problem(sources, window, (least, most), *overheads, layers, _frame(scenario.network))
     if relay.budget_bytes is not None:
-        design = design_for_bytes(problem, relay.budget_bytes, relay.budget or MAX_BUDGET)
+        choose = _leaving_room if counts else design_for_bytes
+        design = choose(problem, relay.budget_bytes, relay.budget or MAX_BUDGET)
     else:
         bits = (coding.bits or 10) - coding.discard_bits
         design = design_for_packets(
@@ -102,3 +106,14 @@ def _designed(scenario: Scenario, sources: int, window: int, packets: int) -> De
             "coding.window, or list coding.layers"
         )
     return design
+
+
+def _leaving_room(problem: Problem, total: int, most_packets: int) -> Design | None:
+    """A design that leaves bytes for usual counts to be lossless at the least loss, if any can."""
+    arriving = total * (1 - problem.losses[0]) / problem.sources
+    for share in LOSSLESS_SHARES:
+        design = design_for_bytes(problem, int(total * (1 - share)), most_packets)
+        bounded = sum(size for _, size in design.layers) if design else 0
+        if design and bounded + share * arriving >= USUAL_COUNT_BYTES * problem.samples:
+            return design
+    return design_for_bytes(problem, total, most_packets)

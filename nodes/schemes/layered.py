@@ -153,7 +153,8 @@ class Layered(Scheme):
         """
         total = draw.send.budget_bytes or 0
         turn = draw.packets / self.budget(draw.send, 0)
-        designed = round(turn * min(self._packets_in(total), draw.send.budget or MAX_BUDGET))
+        most = min(self._packets_in(total), draw.send.budget or MAX_BUDGET)
+        designed = round(turn * min(most, self.manifest.packets or most))
         header = PACKET_OVERHEAD + len(draw.sender.encode()) - 5
         spare = turn * total - sum(header + _size(rows[:bounded]) for rows in packets[:designed])
         for number, rows in enumerate(packets):

@@ -98,6 +98,12 @@ def test_counts_that_swell_do_not_crowd_out_the_first_layers(play):
     assert set(result.status) == {Status.EXACT}
 
 
+@pytest.mark.parametrize("layers", [{"coding.design_loss": [0, 0.7]}, {"coding.layers": [[2, 12]]}])
+def test_a_byte_budget_leaves_room_for_counts_to_be_lossless(play, layers):
+    _, output, _ = play(layers | {"coding.range": "counts", "relay.budget_bytes": 2000})
+    np.testing.assert_array_equal(output, SIGNALS)
+
+
 def test_a_changed_byte_in_any_layer_is_not_called_exact():
     _, original = prepare({"coding.layers": [[8, 12], [8, 20]]})
     scheme = scheme_of(original.manifest, "run")
