@@ -1,6 +1,7 @@
 """A host's side of a live run: the intake fills the ring, and the clock follows the data."""
 
 import asyncio
+import gc
 import math
 import time
 from collections.abc import Callable
@@ -95,6 +96,8 @@ class Live:
         return self._intake.states() if self._intake else {}
 
     async def run(self, supervisor: Supervisor) -> None:
+        # The command line collects seldom, to start faster; this must stay small for days.
+        gc.set_threshold(700)
         await asyncio.sleep(supervisor.clock.until(0.0))
         # A host that joins late needs a moment to fetch the windows that it has missed.
         joined = supervisor.clock.now()
