@@ -1,6 +1,7 @@
 """Our configuration of the embedded broker: rumqttd, from the iotcore wheel."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from broker.endpoint import MAX_PACKET
@@ -19,6 +20,9 @@ class History:
 
     usual: int = _MOST_PER_TOPIC
     busy: Mapping[str, int] = field(default_factory=dict)
+    #: Filters to keep though nobody may subscribe. A message that matches none is compared with
+    #: every subscription, each time.
+    unread: Sequence[str] = ()
 
 
 def embedded_config(host: str, port: int, nodes: int, history: History) -> str:
@@ -35,6 +39,7 @@ id = 0
 [router]
 max_connections = 16000
 max_outgoing_packet_count = 200
+initialized_filters = {json.dumps(list(history.unread))}
 {_segments(usual)}
 {busy}[v4.1]
 name = "gfmesh"

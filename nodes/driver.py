@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from broker.client import Connection
 from broker.topics import Topics
@@ -124,9 +125,11 @@ class Driver:
             results = recorder.decode(ready, self._clock.now)
             return [(result, list(result.as_miniseed(manifest, gain))) for result in results]
 
+        # Always the same thread: each one that has decoded keeps megabytes of heap of its own.
+        loop, thread = asyncio.get_running_loop(), ThreadPoolExecutor(1)
         while True:
             ready = await self._ready.get()
-            versions = await asyncio.to_thread(work, ready)
+            versions = await loop.run_in_executor(thread, work, ready)
             for result, messages in versions:
                 for message in self._take_version(result, messages):
                     connection.publish(self._output, message)

@@ -36,6 +36,8 @@ CLOCK_LEAD = 0.05
 SPARE_GENERATIONS = 400
 #: Generous bytes for the reports on one cluster's generation.
 _REPORTS = 128
+#: The decoded windows, and how many generations of them a viewer may fall behind.
+_DECODED, _DECODED_GENERATIONS = "gfmesh/+/decoded/+", 32
 
 Private = Literal["embedded", "mosquitto"]
 
@@ -107,7 +109,9 @@ def _history(plan: Plan, topics: Topics) -> History:
         else:
             busy[topics.data(spec.name)] = size
             busy[topics.feedback(spec.name)] = round(generations * len(spec.reach) * _REPORTS)
-    return History(usual, busy | {"gfmesh/+/decoded/+": History.usual})
+    sources = sum(manifest.sources(cluster, 0) for cluster in range(manifest.cluster_count))
+    busy[_DECODED] = _DECODED_GENERATIONS * sources * (512 + 9 * manifest.window)
+    return History(usual, busy, unread=[_DECODED])
 
 
 async def _conduct(
