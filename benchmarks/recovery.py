@@ -138,9 +138,10 @@ def _table(options: argparse.Namespace) -> Lines:
         best = tune(
             array.signals, array.positions, field="prime", window=WINDOW, rank=rank, bits=BITS
         ).recommended
-        setting = best.bits, best.discard_bits, "peak"
         target = 0.9 if array.name in _CARRIED else None
-        line, holds = _recovery(array, "prime", rank, seeds, target, setting, 15)
+        line, holds = _recovery(
+            array, "prime", rank, seeds, target, (best.bits, best.discard_bits, "peak"), 15
+        )
         yield f"tuned: {line}", holds
     for array in (recovery_data.montserrat(), *map(recovery_data.in_counts, arrays[1:4])):
         yield _recovery(array, "prime", 2 * len(array.signals) // 3, seeds, 0.95, (24, 0, "counts"))

@@ -69,8 +69,8 @@ class Ledger:
     def want(self, key: Key) -> Want:
         """A nearer hearer wants all that it has not spoken of; any other must ask."""
         report = self._report
-        unstated = Want(EVERYTHING, report and report.opening) if self.nearer else Want()
-        stated = report and report.want((key[0] - report.base) * self._clusters + key[1])
+        unstated = Want(EVERYTHING, report.opening if report else None) if self.nearer else Want()
+        stated = report.want((key[0] - report.base) * self._clusters + key[1]) if report else None
         return unstated if stated is None else stated
 
     def on_report(self, report: Report, now: float) -> bool:

@@ -110,7 +110,7 @@ def _positions(settings: Synthetic) -> Floats:
         return np.array(settings.positions, float)
     width = settings.sensors if settings.layout == "line" else math.ceil(settings.sensors**0.5)
     north, east = np.divmod(np.arange(settings.sensors), width)
-    return settings.spacing * np.column_stack([east, north]).astype(float)
+    return np.asarray(settings.spacing * np.column_stack([east, north]), float)
 
 
 def _ricker(frequency: float, rate: float) -> Floats:

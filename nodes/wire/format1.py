@@ -12,7 +12,9 @@ from gfcore.packing import packed_size, packer
 from nodes.wire.fields import Envelope, check_shape, read_coefficients, unit_index
 from nodes.wire.messages import CodedPacket, Fate, Lane, PacketError, Row
 
-_SHAPES = [[int, str, int, int, str, int, k, bytes, bytes, list, bytes] for k in (int, bytes)]
+_SHAPES: list[list[type]] = [
+    [int, str, int, int, str, int, k, bytes, bytes, list, bytes] for k in (int, bytes)
+]
 
 
 class Format1:
