@@ -62,7 +62,7 @@ def of_run(description: Description, traffic: Traffic, running: bool) -> Iterato
     if lost and not running:
         yield f"the broker itself lost {lost:,} deliveries, apart from emulated loss"
     if silent := [name for name, node in traffic.nodes.items() if node.sent is None]:
-        yield f"a life of {listed(silent)} ended without its last counts, so some counts are unknown"
+        yield f"a life of {listed(silent)} ended with no last account, so some counts are unknown"
     if late := [name for name, station in traffic.stations.items() if station.late]:
         samples = sum(traffic.stations[name].late for name in late)
         yield f"{counted(samples, 'sample')} of {listed(late)} came too late; raise source.latency"
