@@ -12,9 +12,9 @@ from statistics import median_high
 import numpy as np
 
 from launch.errors import ScenarioError
-from launch.manifests import causal_manifest
 from launch.scenario.schema import Scenario
 from launch.scenario.source import Source
+from launch.sources.manifests import causal_manifest
 from nodes.seedlink.address import Address
 from nodes.signals.assembly.selection import check_components
 from nodes.signals.assembly.sensors import output_ids, short_names

@@ -14,8 +14,8 @@ from scipy.stats import binom
 from gfcore.arrays import Floats
 from launch import actions
 from launch.errors import ScenarioError
-from launch.manifests import coding_range
 from launch.sources import read_original
+from launch.sources.manifests import coding_range
 from launch.studies.tune.bits import render, tune
 from launch.studies.tune.share import ShareChoice, render_shares, tune_share
 from launch.studies.tune.trials import check_cluster, decibels

@@ -144,7 +144,7 @@ def _array(
     clusters = split_by_position(places, -(-len(channels) // coding.cluster_size))
     keys |= _scheme_keys(scenario, "waveforms")
     if _is_layered(coding):
-        from launch.layering import layer_keys
+        from launch.sources.layering import layer_keys
 
         keys |= layer_keys(scenario, max(map(len, clusters)), window)
     else:

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from launch.aligning import align, delayed
 from launch.errors import ScenarioError
-from launch.manifests import clip_manifest, coding_range, recorded_manifest
 from launch.scenario.loading import BUNDLED, validated
 from launch.scenario.schema import Scenario
+from launch.sources.aligning import align, delayed
+from launch.sources.manifests import clip_manifest, coding_range, recorded_manifest
 from nodes.media import Medium, Signal, medium_of
 from nodes.schemes import SCHEMES
 from nodes.signals.errors import SignalError
