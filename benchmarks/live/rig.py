@@ -22,6 +22,8 @@ from nodes.signals.recording import Recording
 
 #: The time of the first sample, ten minutes before a midnight.
 START, START_NS = "2023-12-31T23:50:00", 1_704_066_600 * 10**9
+# Below those that the system gives to outgoing connections, of which a run makes dozens.
+_PORTS = iter(range(20_000 + os.getpid() % 1000 * 10, 32_000))
 
 
 def demo_counts(stations: int) -> Recording:
@@ -33,9 +35,11 @@ def demo_counts(stations: int) -> Recording:
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((LOOPBACK, 0))
-        return int(probe.getsockname()[1])
+    for port in _PORTS:
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind((LOOPBACK, port))
+            return port
+    raise RuntimeError("no port is free")
 
 
 def write_scenario(
