@@ -124,8 +124,9 @@ def test_a_newcomer_with_another_scenario_or_a_taken_name_is_turned_away(project
     first = project.spawn("node", project.scenario, "@sensors", "relay", *options)
     project.wait_for(first, "waiting for the other nodes")
     other = project.spawn("node", project.scenario, "receiver", *options, "--set", "coding.bits=17")
-    twin = project.spawn("node", project.scenario, "relay", *options)
     assert 'different scenario: "coding" differs' in project.finish(other, 2)
+    # One at a time, since each newcomer would be right to object to the other.
+    twin = project.spawn("node", project.scenario, "relay", *options)
     assert '"relay" is already running' in project.finish(twin, 2)
     project.finish(project.spawn("node", project.scenario, "receiver", "--out", "out", *options))
     assert "ignoring a host" in project.finish(first)
