@@ -29,6 +29,7 @@ SECTIONS: dict[str, Callable[[], list[Row]]] = {
     "delay": system.delay,
     "demo": system.demo,
     "scale": system.scale,
+    "scale-below-rank": system.scale_below_rank,
     "live-scale": system.live_scale,
     "recording-memory": system.memory,
 }

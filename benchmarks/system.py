@@ -39,6 +39,8 @@ _LAST_HOP = _STAR | {
     "receiver.timeout": 2,
     "speed": 1,
 }
+#: Enough packets for full rank, so that few windows need a search, and time to carry them.
+_PROVISIONED = {"relay.redundancy": 0.5, "receiver.timeout": 4}
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,13 @@ def demo() -> list[Row]:
 
 def scale() -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
+        run = gfmesh("run", _LAST_HOP | _PROVISIONED | tiled(folder, _ACROSS, 1))
+    return _in_real_time("recorded", run)
+
+
+def scale_below_rank() -> list[Row]:
+    """With no redundancy, so that every window needs a search."""
+    with tempfile.TemporaryDirectory() as folder:
         run = gfmesh("run", _LAST_HOP | tiled(folder, _ACROSS, 1))
     return _in_real_time("recorded", run)
 
@@ -179,7 +188,9 @@ def live_scale() -> list[Row]:
         async with rig.upstream(player.ids, port) as server:
             playing = asyncio.create_task(player.play(server, 1.0))
             try:
-                return await asyncio.to_thread(gfmesh, "run", _LAST_HOP | files | live)
+                return await asyncio.to_thread(
+                    gfmesh, "run", _LAST_HOP | _PROVISIONED | files | live
+                )
             finally:
                 playing.cancel()
 
