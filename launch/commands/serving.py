@@ -25,7 +25,8 @@ from nodes.seedlink.server import SeedLinkServer
 #: Bursts of loss in the demo's network bring the rank down to about this share.
 _DEMO_RANK_SHARE = 0.4
 _HOW_TO_WATCH = """\
-The recording plays again and again as live stations. Ctrl-C ends the run. Meanwhile, in Python:
+The recording plays again and again as live stations. Ctrl-C ends the run.
+Once the first windows are out, in about half a minute, this plots them:
 
     from obspy import UTCDateTime
     from obspy.clients.seedlink import Client
