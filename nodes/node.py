@@ -139,6 +139,7 @@ class Node:
     def on_time(self, now: float) -> list[Event]:
         """Do all that is due by `now`, in order. A deadline comes before a packet of its time."""
         events: list[Event] = []
+        self._outbox.present = now
         while (due := self.due) <= now and due < math.inf:
             if due == self._machine_due:
                 events += self._emit(self._machine.on_time(due), due)

@@ -36,6 +36,8 @@ class Outbox:
         self._name, self._tally, self._sequence = spec.name, tally, sequence
         self._reports = 0
         self._closed = False
+        #: The latest time at which the node was called. A real timer fires after its own time.
+        self.present = -math.inf
         self._radio = Radio(spec.radio) if spec.radio else None
         tally.radio = self._radio.counts if self._radio else None
         #: Each message that is yet to be taken, and when it leaves the radio.
@@ -73,7 +75,7 @@ class Outbox:
         if time is not None:
             self._sequence += 1
             self.waiting.append((time, data))
-        return Sent(len(data), now if time is None else time)
+        return Sent(len(data), max(now if time is None else time, self.present))
 
     def report(self, report: Report, now: float) -> int:
         """Send a report under the next number, and return its size."""

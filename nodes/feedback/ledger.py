@@ -20,6 +20,8 @@ from nodes.wire.messages import EVERYTHING, Report, Want
 #: Reports in a row that show losses and no arrival. The link then counts as down, and each report
 #: earns one packet of repair until something arrives.
 _STALLED = 8
+#: The share of the longest lag that is still allowed for after one more report.
+_LAG_KEPT = 0.95
 
 
 class Owed(NamedTuple):
@@ -52,6 +54,8 @@ class Ledger:
         self._pending: dict[Key, list[_Pending]] = {}
         self._lossy: set[Key] = set()
         self._stalled = self._credit = 0
+        #: The longest that the machine has held up its recent reports.
+        self._lag = 0.0
 
     @property
     def base(self) -> int:
@@ -73,18 +77,28 @@ class Ledger:
         stated = report.want((key[0] - report.base) * self._clusters + key[1]) if report else None
         return unstated if stated is None else stated
 
-    def on_report(self, report: Report, now: float) -> bool:
-        """Take a report, unless a later one has come; and say whether it was taken."""
+    def on_report(self, report: Report, now: float, real_clock: bool) -> bool:
+        """Take a report, unless a later one has come; and say whether it was taken.
+
+        On a real clock the machine and the broker delay packets too. A row then counts as lost
+        once a later one has arrived, or else when nothing arrives and twice that delay has passed.
+        """
         time = min(report.time, now)
         if self._report and (time, report.sequence) <= (self._time, self._report.sequence):
             return False
         before = {key: self.want(key).columns for key in self._pending}
         self._report, self._time, self.heard, self._credit = report, time, now, 1
-        arrived = lost = 0
-        for key, pending in list(self._pending.items()):
-            unseen = _unseen(pending, before[key], self.want(key).columns)
+        unseens, arrived, lost = {}, [], 0
+        for key, pending in self._pending.items():
+            unseens[key] = _unseen(pending, before[key], self.want(key).columns)
+            arrived += [one.overdue for one in set(pending) - set(unseens[key])]
+        count = sum(len(self._pending[key]) - len(unseen) for key, unseen in unseens.items())
+        if real_clock:
+            lag = now - time - _longest_delay(self._links[1].at(now))
+            self._lag = max(lag, _LAG_KEPT * self._lag)
+            time = min(time, max(arrived)) if arrived else time - 2 * self._lag
+        for key, unseen in unseens.items():
             waiting = [one for one in unseen if one.overdue > time]
-            arrived += len(pending) - len(unseen)
             if len(waiting) < len(unseen):
                 lost += 1
                 self._lossy.add(key)
@@ -92,7 +106,7 @@ class Ledger:
                 self._pending[key] = waiting
             else:
                 del self._pending[key]
-        self._stalled = 0 if arrived else self._stalled + bool(lost)
+        self._stalled = 0 if count else self._stalled + bool(lost)
         return True
 
     def owed(self, key: Key, offered: int, lane: int) -> Owed:

@@ -96,7 +96,7 @@ class RepairingRelay(Relay):
             raise PacketError(Fate.FUTURE, "it is of a time to come")
         ledger = self._ledgers[report.sender]
         before = ledger.base
-        if not ledger.on_report(report, now):
+        if not ledger.on_report(report, now, real_clock=self._tally.lag > 0):
             return
         # Not before its timeout, so that a forged report cannot cost a window that is on time.
         past = self._manifest.ended(now - self._manifest.latency - self._feedback.timeout)

@@ -121,3 +121,17 @@ def test_a_forged_acknowledgement_does_not_cost_a_window_before_its_timeout(netw
     relay.on_report("r", codec.encode_report(Report("r", 9, 1.1, 999, ())), 1.1)
     relay.on_report("r", codec.encode_report(Report("r", 0, 1.2, 0, ((1, Want(6)),))), 1.2)
     assert relay.tally.sent == 3 + 2
+
+
+def test_on_a_real_clock_a_row_that_the_machine_holds_up_is_not_sent_again(network, codec):
+    relay = relay_with_a_window(network, codec)
+    relay.tally.lag = 0.01
+
+    def report(number, time, wanted):
+        data = codec.encode_report(Report("r", number, time, 0, ((1, Want(wanted)),)))
+        relay.on_report("r", data, time + 0.2)
+        return relay.tally.sent
+
+    # Reports take 0.2 s over a link with no delay, and so may the rows.
+    assert [report(0, 1.1, 7), report(1, 1.3, 6), report(2, 1.4, 4)] == [3, 3, 3]
+    assert report(3, 1.6, 4) == 4
