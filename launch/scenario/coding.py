@@ -9,19 +9,11 @@ from pydantic import (
 
 from gfcore.clustering import MAX_CLUSTER
 from gfcore.rlnc import DEFAULT_DENSITY
-from launch.errors import suggestion
-from launch.scenario.tables import Pair, Positive, Seconds, Table, key
+from launch.scenario.tables import Pair, Positive, Seconds, Table, key, one_of
 from nodes.schemes import SCHEMES
 from nodes.wire.manifest import MAX_LAYERS, MAX_WINDOW
 
-
-def _known_scheme(name: str) -> str:
-    if name not in SCHEMES:
-        raise ValueError(f"must be one of {', '.join(SCHEMES)}{suggestion(name, SCHEMES)}")
-    return name
-
-
-SchemeName: TypeAlias = Annotated[str, AfterValidator(_known_scheme)]
+SchemeName: TypeAlias = Annotated[str, AfterValidator(lambda name: one_of(name, SCHEMES))]
 Loss: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 
 

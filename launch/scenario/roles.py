@@ -1,29 +1,18 @@
 """The tables of the three roles: `[sensor]`, `[relay]` and `[receiver]`."""
 
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 from pydantic import (
-    AfterValidator,
     Field,
     field_validator,
 )
 
 from gfcore.decoders import DECODERS
 from gfcore.decoders.registry import known_options
-from launch.errors import suggestion
 from launch.scenario.coding import SchemeName
-from launch.scenario.tables import Budget, Bytes, Redundancy, Table, key
+from launch.scenario.tables import Budget, Bytes, Redundancy, Table, key, one_of
 from nodes.seedlink.address import Address
 from nodes.specs import DEFAULT_KEEP_BYTES, DecodeSpec
-
-
-def _known_decoder(name: str) -> str:
-    if name not in DECODERS:
-        raise ValueError(f"must be one of {', '.join(DECODERS)}{suggestion(name, DECODERS)}")
-    return name
-
-
-DecoderName: TypeAlias = Annotated[str, AfterValidator(_known_decoder)]
 
 
 class SensorKeys(Table):
@@ -66,7 +55,7 @@ class ReceiverKeys(Table, DecodeSpec):
     @field_validator("decoder")
     @classmethod
     def _decoder_exists(cls, name: str) -> str:
-        return _known_decoder(name)
+        return one_of(name, DECODERS)
 
     @field_validator("options")
     @classmethod

@@ -9,14 +9,13 @@ from pydantic import Field, field_validator, model_validator
 
 from launch.scenario.coding import Alignment, Coding
 from launch.scenario.network import Event, LinkEntry, LinkKeys, Network, NodeEntry
-from launch.scenario.roles import DecoderName, ReceiverKeys, RelayKeys, SensorKeys
+from launch.scenario.roles import ReceiverKeys, RelayKeys, SensorKeys
 from launch.scenario.source import Source
-from launch.scenario.tables import Entry, Name, Names, Positive, Rank, Seconds, Table, key
+from launch.scenario.tables import Entry, Name, Names, Positive, Seconds, Table, key
 
 __all__ = [
     "Alignment",
     "Coding",
-    "DecoderName",
     "Entry",
     "Event",
     "LinkEntry",
@@ -24,7 +23,6 @@ __all__ = [
     "Names",
     "Network",
     "NodeEntry",
-    "Rank",
     "ReceiverKeys",
     "RelayKeys",
     "Report",

@@ -1,5 +1,6 @@
 """What every table of a scenario is made of. TOML has no null, so "none" stands for it."""
 
+from collections.abc import Collection
 from typing import Annotated, Any, Self, TypeAlias
 
 from pydantic import (
@@ -11,6 +12,7 @@ from pydantic import (
     model_validator,
 )
 
+from launch.errors import suggestion
 from nodes.specs import MAX_BUDGET
 
 Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
@@ -20,11 +22,17 @@ Metres: TypeAlias = Annotated[float, Field(ge=-1e9, le=1e9)]
 Budget: TypeAlias = Annotated[int, Field(ge=0, le=MAX_BUDGET)]
 Bytes: TypeAlias = Annotated[int, Field(ge=0, le=1 << 30)]
 Redundancy: TypeAlias = Annotated[float, Field(ge=0, le=50)]
-Rank: TypeAlias = Annotated[int, Field(ge=0)]
 Pair: TypeAlias = Annotated[list[float], Field(min_length=2, max_length=2)]
 #: Short enough to be a file name in any script.
 Name: TypeAlias = Annotated[str, Field(min_length=1, max_length=50)]
 Names: TypeAlias = str | list[str]
+
+
+def one_of(name: str, registry: Collection[str]) -> str:
+    """The name, if a registry that plug-ins may add to has it now."""
+    if name not in registry:
+        raise ValueError(f"must be one of {', '.join(registry)}{suggestion(name, registry)}")
+    return name
 
 
 def key(default: Any, description: str, **checks: Any) -> Any:

@@ -11,13 +11,11 @@ from launch.errors import ScenarioError
 from launch.scenario.loading import BUNDLED, validated
 from launch.scenario.schema import Scenario
 from launch.sources.aligning import align, delayed
-from launch.sources.manifests import clip_manifest, coding_range, recorded_manifest
+from launch.sources.manifests import clip_manifest, recorded_manifest
 from nodes.media import Medium, Signal, medium_of
 from nodes.schemes import SCHEMES
 from nodes.signals.errors import SignalError
 from nodes.wire.manifest import Manifest
-
-__all__ = ["GREY", "Original", "coding_range", "find_original", "read_original"]
 
 #: What stands in a lost patch of a decoded frame.
 GREY = 128

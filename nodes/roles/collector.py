@@ -15,11 +15,11 @@ class Collector:
         self,
         scheme: Scheme,
         keep: float,
-        lead: float | None = None,
+        lead: float,
         max_rank: int | None = None,
         first: int = 0,
     ) -> None:
-        """It takes packets from `lead` before a window's end, by default `keep`."""
+        """It takes packets from `lead` before a window's end."""
         self._scheme = scheme
         self._manifest = manifest = scheme.manifest
         self._clusters, self._generations = manifest.cluster_count, manifest.generations
@@ -30,7 +30,7 @@ class Collector:
         self._open: dict[int, dict[int, Buffer]] = {}
         self._taken: dict[int, set[int]] = {}
         # Hosts' clocks differ a little. Anything earlier than this is refused, which bounds memory.
-        self._lead = (keep if lead is None else lead) + manifest.due(0) + manifest.latency
+        self._lead = lead + manifest.due(0) + manifest.latency
         self._move_on()
 
     def add(self, packet: CodedPacket, now: float) -> Fate:
