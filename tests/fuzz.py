@@ -27,13 +27,13 @@ def targets():
     from launch.runtime.lab.lobby import Lobby
     from launch.scenario.schema import Scenario
     from nodes.events import Heard
+    from nodes.seedlink.protocol import Session
     from nodes.seedlink.ring import Ring
-    from nodes.seedlink.session import Session
     from nodes.signals.errors import SignalError
     from nodes.signals.video.clips import parse_y4m
     from nodes.storage.capture import read_capture
+    from nodes.storage.miniseed import StreamWindow
     from nodes.storage.records import RecordReader, frame
-    from nodes.storage.window import StreamWindow
 
     description = read_stored(STORED / "capture" / "run.json", Description)
     stored = (STORED / "capture" / "receiver.capture").read_bytes()

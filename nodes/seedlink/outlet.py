@@ -15,7 +15,7 @@ from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import ClientCounts, SeedLinkServer
 from nodes.specs import DecodeSpec
 from nodes.storage.archive import Archive
-from nodes.storage.window import StreamWindow
+from nodes.storage.miniseed import StreamWindow
 from nodes.wire.manifest import ArrayManifest
 
 

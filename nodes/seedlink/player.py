@@ -9,7 +9,7 @@ import numpy as np
 
 from nodes.seedlink.server import SeedLinkServer
 from nodes.signals.recording import Recording
-from nodes.storage.window import StreamWindow
+from nodes.storage.miniseed import StreamWindow
 
 
 class Player:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Self, cast
 
 from nodes.seedlink.address import Address
+from nodes.seedlink.protocol import Phase, Session
 from nodes.seedlink.ring import Ring
-from nodes.seedlink.session import Phase, Session
 
 MAX_CLIENTS = 100
 #: Seconds for which a client may take no bytes, or stay silent without having asked for data.

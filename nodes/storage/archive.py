@@ -11,13 +11,20 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nodes.storage.miniseed import RECORD_BYTES, SAMPLE_COUNT, record_headers, start_times
-from nodes.storage.window import StreamWindow
+from gfcore.arrays import Floats
+from nodes.storage.miniseed import (
+    RECORD_BYTES,
+    SAMPLE_COUNT,
+    StreamWindow,
+    record_headers,
+    record_samples,
+    start_times,
+)
 
 DAY_NS = 86_400 * 10**9
 _CHUNK = 256 * RECORD_BYTES
@@ -129,6 +136,45 @@ class Archive:
             _tidy(path)
 
 
+class _Day(NamedTuple):
+    day: int
+    path: Path
+    #: Its records' places in the file and their start times, in order of time.
+    places: NDArray[np.intp]
+    times: NDArray[np.int64]
+
+
+class ArchiveReader:
+    """Reads windows back. It holds an index of one day of each stream, and no samples."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._days: dict[str, _Day] = {}
+
+    def read(self, stream: str, start_ns: int, rate: float, length: int) -> Floats:
+        """The (length,) samples from a time on, with NaN where there are none."""
+        samples, end_ns = np.full(length, np.nan), start_ns + round((length - 0.5) * 1e9 / rate)
+        for day in range(start_ns // DAY_NS, end_ns // DAY_NS + 1):
+            _, path, places, times = self._day(stream, day)
+            # From the last record that starts before the window, which may reach into it.
+            first, stop = np.searchsorted(times, [start_ns, end_ns], "right")
+            if not stop:
+                continue
+            with path.open("rb", buffering=0) as file:
+                for number in range(max(first - 1, 0), stop):
+                    held = record_samples(_record_at(file, RECORD_BYTES * int(places[number])))
+                    index = round((int(times[number]) - start_ns) * rate / 1e9)
+                    part = held[max(-index, 0) : max(length - index, 0)]
+                    samples[max(index, 0) :][: len(part)] = part
+        return samples
+
+    def _day(self, stream: str, day: int) -> _Day:
+        if stream not in self._days or self._days[stream].day != day:
+            path = day_file(self._root, stream, day)
+            self._days[stream] = _Day(day, path, *_records_by_time(path))
+        return self._days[stream]
+
+
 def _whole_records_end(file: BinaryIO) -> int:
     return file.seek(0, os.SEEK_END) // RECORD_BYTES * RECORD_BYTES
 
@@ -144,7 +190,7 @@ def _record_at(file: BinaryIO, offset: int) -> bytes:
     return file.read(RECORD_BYTES)
 
 
-def records_by_time(path: Path) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
+def _records_by_time(path: Path) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
     """The places and start times of a file's records that are not empty, in order of time."""
     times, counts = [np.empty(0, np.int64)], [np.empty(0, np.uint16)]
     with suppress(FileNotFoundError), path.open("rb") as file:
@@ -160,7 +206,7 @@ def records_by_time(path: Path) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
 
 def _tidy(path: Path) -> None:
     """Put a file's records in order of time, without the empty ones."""
-    places, _ = records_by_time(path)
+    places, _ = _records_by_time(path)
     if not len(places) or np.array_equal(places, np.arange(path.stat().st_size / RECORD_BYTES)):
         return
     # No SDS pattern matches this name.

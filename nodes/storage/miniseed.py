@@ -1,4 +1,4 @@
-"""Writes miniSEED 2 records of 512 bytes, which can be concatenated in any number.
+"""Windows as miniSEED 2 records of 512 bytes, which can be concatenated in any number.
 
 libmseed packs them, through pymseed. The codes and a few rates are then written over its header,
 as it refuses some that the format holds: a channel code of two letters, or 33333.3 Hz.
@@ -7,9 +7,10 @@ as it refuses some that the format holds: a channel code of two letters, or 3333
 import math
 import struct
 from collections.abc import Iterator
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +48,51 @@ _HEADER = np.dtype(
 _STAND_IN_RATE = 20_000.25
 
 
+@dataclass(frozen=True, eq=False)
+class StreamWindow:
+    """One stream's window, on its way to an archive or a SeedLink client."""
+
+    #: NET.STA.LOC.CHA, within miniSEED's lengths.
+    id: str
+    start_ns: int
+    rate: float
+    #: (L,), with NaN for gaps.
+    samples: Floats
+    #: Whether it is written as integers.
+    whole: bool
+    estimated: bool = False
+
+    @cached_property
+    def records(self) -> bytes:
+        # libmseed ranks R below D, so software that holds both versions keeps the bit-exact one.
+        quality = "R" if self.estimated else "D"
+        place = self.id, self.start_ns, self.rate
+        return encode_miniseed(*place, self.samples, self.whole, quality, self.estimated)
+
+    @property
+    def end_ns(self) -> int:
+        """The time of the first sample after it."""
+        return self._time(len(self.samples))
+
+    @property
+    def middle_of_first_sample_ns(self) -> int:
+        """A time that is safely after the window before, however record times were rounded."""
+        return self._time(0.5)
+
+    def covers(self, times_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these times are those of its samples."""
+        return (times_ns >= self._time(-0.5)) & (times_ns < self._time(len(self.samples) - 0.5))
+
+    def split(self, time_ns: int) -> tuple[Self, Self]:
+        """The samples before a time, and the others."""
+        cut = math.ceil((time_ns - self.start_ns) * self.rate / 1e9)
+        later = replace(self, start_ns=self._time(cut), samples=self.samples[cut:])
+        return replace(self, samples=self.samples[:cut]), later
+
+    def _time(self, sample: float) -> int:
+        return self.start_ns + round(sample * 1e9 / self.rate)
+
+
 def encode_miniseed(
     output_id: str,
     start_ns: int,
@@ -81,6 +127,17 @@ def encode_text(output_id: str, time_ns: int, text: bytes) -> list[bytes]:
     return [
         bytes(r[: _QUALITY_AND_CODES.start] + label + r[_QUALITY_AND_CODES.stop :]) for r in records
     ]
+
+
+def record_samples(record: bytes) -> Floats:
+    """The (L,) samples of one record. A damaged record has none."""
+    from pymseed import MS3Record, PymseedError
+
+    try:
+        parsed = MS3Record.parse(record, unpack_data=True)
+        return np.array(parsed.np_datasamples, float)
+    except (PymseedError, ValueError):
+        return np.empty(0)
 
 
 def record_headers(records: bytes) -> NDArray[np.void]:

@@ -15,7 +15,7 @@ from broker.server import PrivateBroker
 from nodes.seedlink.address import Address
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import SeedLinkServer
-from nodes.storage.window import StreamWindow
+from nodes.storage.miniseed import StreamWindow
 
 SCENARIO = """
 speed = 20

@@ -9,7 +9,7 @@ from launch.sources import read_original
 from nodes.signals.errors import SignalError
 from nodes.signals.live.discovery import Stream
 from nodes.storage.archive import Archive
-from nodes.storage.window import StreamWindow
+from nodes.storage.miniseed import StreamWindow
 
 T0 = 1_600_000_000 * 10**9
 

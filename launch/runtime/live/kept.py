@@ -10,7 +10,7 @@ import numpy as np
 from gfcore.arrays import Floats
 from launch.scenario.schema import Scenario
 from launch.scenario.template import as_toml
-from nodes.storage.archive_reader import ArchiveReader
+from nodes.storage.archive import ArchiveReader
 from nodes.wire.manifest import ArrayManifest
 
 SCENARIO, STATIONS = "scenario.toml", "stations.csv"

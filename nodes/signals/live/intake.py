@@ -15,7 +15,7 @@ from nodes.signals.live.station import StationState
 from nodes.signals.live.upstream import Upstream, UpstreamError, requests
 from nodes.signals.segments import Codes
 from nodes.storage.archive import Archive
-from nodes.storage.window import StreamWindow
+from nodes.storage.miniseed import StreamWindow
 
 #: Seconds between looks at what waits for room, or for the other stations.
 POLL = 0.02

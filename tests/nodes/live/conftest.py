@@ -13,7 +13,7 @@ from pymseed import MS3Record, nslc2sourceid
 from nodes.seedlink.address import Address
 from nodes.seedlink.ring import Ring
 from nodes.seedlink.server import SeedLinkServer
-from nodes.storage.window import StreamWindow
+from nodes.storage.miniseed import StreamWindow
 
 
 class Array:

@@ -12,8 +12,8 @@ from obspy.clients.seedlink.easyseedlink import EasySeedLinkClient
 from seedlink_client import SeedLink
 
 from nodes.seedlink import server as server_module
+from nodes.seedlink.protocol import Phase
 from nodes.seedlink.ring import ring_file
-from nodes.seedlink.session import Phase
 
 
 class Enough(Exception):

@@ -6,7 +6,7 @@ import obspy
 import pytest
 from obspy.clients.filesystem.sds import Client
 
-from nodes.seedlink import info
+from nodes.seedlink import protocol
 from nodes.signals.errors import SignalError
 from nodes.signals.live import discovery
 from nodes.signals.live.assembler import Grid
@@ -58,7 +58,7 @@ async def test_it_resumes_from_a_server_that_comes_back_with_new_numbers(array, 
 
 
 async def test_a_server_without_time_windows_is_resumed_by_number(array, until, monkeypatch):
-    monkeypatch.setattr(info, "_CAPABILITIES", ("multistation",))
+    monkeypatch.setattr(protocol, "_CAPABILITIES", ("multistation",))
     ring = array.ring()
     async with array.serve(ring) as server, taking(array, server.address) as (intake, windows):
         await until(lambda: any(c._session.phase.name == "STREAMING" for c in server.clients))

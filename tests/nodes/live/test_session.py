@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from pymseed import MS3Record
 
 from nodes.seedlink.address import Address
-from nodes.seedlink.commands import SEQUENCES, CommandError, parse
-from nodes.seedlink.session import Phase, Session
+from nodes.seedlink.protocol import SEQUENCES, CommandError, Phase, Session, parse
 
 #: The array's start, less its seconds, which are 40.
 MINUTE = "2020,9,13,12,26"
