@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing of the parsers of untrusted bytes. It is not part of the test suite.
 
     pip install -e ".[fuzz]"
-    python tests/fuzz.py packet|capture|y4m|lobby|seedlink -max_total_time=600
+    python tests/fuzz.py packet|capture|y4m|discovery|seedlink -max_total_time=600
 
 Any exception but the parser's own is a finding, and so is a wrong window called bit-exact.
 """
@@ -24,7 +24,7 @@ def targets():
     from broker.topics import Topics
     from launch.results.description import Description, read_stored
     from launch.results.playback import play
-    from launch.runtime.lab.lobby import Lobby
+    from launch.runtime.lab.discovery import HostDiscovery
     from launch.scenario.schema import Scenario
     from nodes.events import Heard
     from nodes.seedlink.protocol import Session
@@ -67,8 +67,8 @@ def targets():
     topics, scenario = Topics("lab"), Scenario()
     presence = msgpack.packb({"host": "h", "nodes": ["A"], "clock": 1.0, "speed": 2.0})
 
-    def lobby(data):
-        host = Lobby(topics, ["receiver"], scenario, None, lambda warning: None)
+    def discovery(data):
+        host = HostDiscovery(topics, ["receiver"], scenario, None, lambda warning: None)
         for topic, payload in (("presence", presence), ("presence", data), ("manifest", data)):
             host.on_message(f"gfmesh/lab/{topic}/A", payload)
         host.due()
@@ -91,7 +91,7 @@ def targets():
         "packet": (packet, [entry.data for entry in heard]),
         "capture": (capture, [stored, msgpack.packb([0, 1.0, heard[0].data])]),
         "y4m": (y4m, [b"YUV4MPEG2 W2 H2 F25:1 Ip C420jpeg\nFRAME\nabcdef"]),
-        "lobby": (lobby, [presence, msgpack.packb(description.manifest.model_dump())]),
+        "discovery": (discovery, [presence, msgpack.packb(description.manifest.model_dump())]),
     }
 
 

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 from seedlink_client import AsyncSeedLink, SeedLinkError
 
+from launch.live.records import DataRecord, read_record
 from launch.scenario.loading import load_scenario
 from nodes.seedlink.address import LOOPBACK, Address
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import SeedLinkServer
-from nodes.signals.live.blocks import Block, read_block
 from nodes.signals.recording import Recording
 
 #: The time of the first sample, ten minutes before a midnight.
@@ -101,7 +101,7 @@ class Command:
         self.check()
 
 
-async def served(port: int, command: Command) -> AsyncGenerator[Block, None]:
+async def served(port: int, command: Command) -> AsyncGenerator[DataRecord, None]:
     """All that a command's receiver serves, once it listens."""
     client = AsyncSeedLink(LOOPBACK, port, timeout=60)
     client.set_timewindow(START)
@@ -112,8 +112,8 @@ async def served(port: int, command: Command) -> AsyncGenerator[Block, None]:
         await asyncio.sleep(0.1)
     try:
         async for packet in client.collect(reconnect=False):
-            if block := read_block(packet.payload):
-                yield block
+            if record := read_record(packet.payload):
+                yield record
     except SeedLinkError:
         await command.process.wait()
         command.check()

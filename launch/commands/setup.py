@@ -137,7 +137,7 @@ def broker_config(
     if scenario.source.seedlink is None:
         plan = make_plan(scenario, read_original(scenario).manifest)
     else:
-        from launch.runtime.live.manifest import outline_manifest
+        from launch.live.client import outline_manifest
 
         plan = make_plan(scenario, outline_manifest(scenario))
     config = write_lab_config(

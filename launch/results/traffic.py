@@ -10,8 +10,8 @@ from dataclasses import asdict
 from typing import Any, Literal, Self
 
 from broker.links import LinkCounts
+from launch.live.assembly import StationState
 from launch.network.layout import Edge
-from nodes.signals.live.station import StationState
 from nodes.specs import Role
 from nodes.tally import Tally
 from nodes.wire.manifest import Record

@@ -19,7 +19,7 @@ from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.runtime.host import Host, Part, denied, open_host
 from launch.runtime.outcome import Observer, Outcome
-from launch.runtime.playing import Playing, Recorded
+from launch.runtime.playing import Live, Playing, Recorded, learn_streams
 from launch.runtime.processes.channel import DENIAL_PATIENCE
 from launch.runtime.processes.messages import Order
 from launch.runtime.processes.supervisor import TICK
@@ -55,9 +55,6 @@ def run(
             spooled = host.spool.fill(read_original(scenario))
             manifest, notes = spooled.manifest, spooled.notes
         else:
-            # A SeedLink client is slow to import.
-            from launch.runtime.live.feed import Live, learn_streams
-
             spooled, (manifest, notes) = None, learn_streams(scenario, observer)
         plan = make_plan(scenario, manifest)
         names, run_id = list(plan.specs), scenario.run_id or secrets.token_hex(4)

@@ -1,13 +1,32 @@
-"""How a run's signal comes to its sensors, and so what time it is."""
+"""How a run's signal comes to its sensors on the wall clock, and so what time it is."""
 
+import asyncio
+import gc
+import math
+import time
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
+from launch.live.assembly import StationState
+from launch.live.input import InputWriter
+from launch.live.manifest import check_live, live_manifest
+from launch.live.ring import Ring
+from launch.live.source import Buffering, Heartbeat, LiveSource, Pacer, Update
 from launch.network.plan import Plan
+from launch.results.folder import RunFolder
+from launch.runtime.outcome import Observer
 from launch.runtime.processes.messages import Signals
-from launch.runtime.processes.spool import Spooled
-from launch.runtime.processes.supervisor import Supervisor
+from launch.runtime.processes.spool import Spool, Spooled
+from launch.runtime.processes.supervisor import TICK, Supervisor
+from launch.scenario.schema import Scenario
 from nodes.clock import Pace
-from nodes.signals.live.station import StationState
+from nodes.seedlink.address import Address
+from nodes.specs import Role
+from nodes.wire.manifest import ArrayManifest, Manifest
+
+#: A live run's clock waits for a receiver that has this many generations to decode.
+BUSY_GENERATIONS = 8
 
 
 class Playing(Protocol):
@@ -48,3 +67,115 @@ class Recorded:
 
     def stations(self) -> dict[str, StationState]:
         return {}
+
+
+def learn_streams(scenario: Scenario, observer: Observer) -> tuple[Manifest, tuple[str, ...]]:
+    """Listen to the server until its streams are known; return their manifest, and notes."""
+    # The SeedLink client is slow to import, and runs of recordings have no use for it.
+    from launch.live.client import find_streams
+
+    check_live(scenario)
+    address = Address.parse(str(scenario.source.seedlink))
+    observer.say(f"Listening to {address} for its streams.")
+    streams = asyncio.run(find_streams(address, scenario.source, None, observer.interrupted))
+    if observer.interrupted():
+        raise InterruptedError
+    manifest, notes = live_manifest(scenario, streams)
+    return manifest, tuple(notes)
+
+
+class Live:
+    """Drives a `LiveSource` from a SeedLink server, and passes its updates to this host's nodes.
+
+    In a lab, `exchange` takes this host's heartbeat and returns those of the other hosts.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        names: list[str],
+        spool: Spool,
+        folder: RunFolder | None,
+        say: Callable[[str], None],
+        exchange: Callable[[Heartbeat], list[Heartbeat]] = lambda own: [],
+    ) -> None:
+        assert isinstance(plan.manifest, ArrayManifest)
+        self._plan, self._folder, self._say, self._exchange = plan, folder, say, exchange
+        self._alone = len(names) == len(plan.specs)
+        manifest = plan.manifest
+        sensors = [name for name in names if plan.specs[name].role is Role.SENSOR]
+        rows = {sensor: row for row, sensor in enumerate(sensors)}
+        self._ring = Ring(spool.descriptor, manifest, rows, Buffering.of(plan, len(rows)).slots)
+        self._source: LiveSource | None = None
+        self._input: InputWriter | None = None
+        self._tasks: list[asyncio.Task[None]] = []
+        self.signals = self._ring if sensors else None
+        end = f"for {manifest.duration:g} s" if manifest.duration < math.inf else "until Ctrl-C"
+        self.announcement = f"{len(manifest.traces)} live streams at {manifest.rate:g} Hz, {end}"
+
+    def first_pace(self, moment: float, signal_time: float = 0.0) -> Pace:
+        return Pacer.of(self._plan).paused(moment, signal_time)
+
+    async def run(self, supervisor: Supervisor) -> None:
+        from launch.live.client import follow
+
+        # The command line collects seldom, to start faster; this must stay small for days.
+        gc.set_threshold(700)
+        await asyncio.sleep(supervisor.clock.until(0.0))
+        assert supervisor.clock.pace is not None
+        scenario, sensors = self._plan.scenario, self._ring.rows
+        source = LiveSource(self._plan, sensors, supervisor.clock.pace, time.monotonic())
+        self._source = source
+        if sensors and self._folder and scenario.source.keep:
+            self._input = InputWriter(self._folder.kept, scenario, source.manifest, sensors)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                self._tasks.append(tasks.create_task(self._keep_ticking(source, supervisor)))
+                if sensors:
+                    address = Address.parse(str(scenario.source.seedlink))
+                    apply = partial(self._apply, supervisor)
+                    self._tasks.append(tasks.create_task(follow(address, source, apply, self._say)))
+        finally:
+            if self._input:
+                self._input.close()
+
+    async def wind_up(self, supervisor: Supervisor) -> None:
+        """Send what has come, and let it reach the receivers. A lab goes on without this host."""
+        for task in self._tasks:
+            task.cancel()
+        if not (self._alone and (source := self._source)):
+            return
+        self._say("Sending the last windows; a second Ctrl-C does not wait for them.")
+        update, generations = source.finish(time.monotonic())
+        self._apply(supervisor, update)
+        windows = generations * len(source.streams) * len(self._plan.layout.having(Role.RECEIVER))
+
+        def over() -> bool:
+            exact = sum(count for status, count in supervisor.decoded().items() if status.bit_exact)
+            timed_out = supervisor.clock.until(source.pace.limit) < -5 * TICK
+            idle = not any(progress.undecoded for progress in supervisor.progress())
+            return exact >= windows or (timed_out and idle)
+
+        await supervisor.run(over)
+
+    def stations(self) -> dict[str, StationState]:
+        return self._source.states(time.monotonic()) if self._source else {}
+
+    async def _keep_ticking(self, source: LiveSource, supervisor: Supervisor) -> None:
+        most = BUSY_GENERATIONS * source.manifest.cluster_count
+        while True:
+            now = time.monotonic()
+            own = source.heartbeat(now, any(p.undecoded > most for p in supervisor.progress()))
+            self._apply(supervisor, source.tick(now, own, self._exchange(own)))
+            if self._input:
+                self._input.flush(now)
+            await asyncio.sleep(source.interval)
+
+    def _apply(self, supervisor: Supervisor, update: Update) -> None:
+        self._ring.write(update.pieces)
+        if self._input:
+            self._input.add(update.pieces, time.monotonic())
+        if update.pace:
+            supervisor.set_pace(update.pace)
+        for sensor in update.ready:
+            supervisor.wake(sensor)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from launch.errors import ScenarioError
+from launch.live.input import kept_original
 from launch.network.plan import check_decoder
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
@@ -16,7 +17,6 @@ from launch.results.outputs import Outputs
 from launch.results.playback import keeps_step, last_time, play
 from launch.results.scoring.scored import Original
 from launch.results.traffic import Traffic
-from launch.runtime.live.kept import kept_original
 from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Scenario
 from launch.sources import find_original

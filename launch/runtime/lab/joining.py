@@ -1,4 +1,9 @@
-"""`gfmesh node`: how a host joins a lab, and takes part in its run."""
+"""`gfmesh node`: how a host joins a lab, and takes part in its run.
+
+A host listens until it knows the hosts that are there already, gets the manifest, plans the run as
+every other host does, and starts its own nodes. The leader starts the clock once all are ready; a
+host that comes later joins the run under way. `discovery` has the protocol between hosts.
+"""
 
 import asyncio
 import re
@@ -12,25 +17,24 @@ from broker.endpoint import Endpoint, find_credentials
 from broker.errors import AccessError
 from broker.topics import Topics
 from launch.errors import RunError, ScenarioError
+from launch.live.client import find_streams
+from launch.live.discovery import Stream
+from launch.live.manifest import check_live, live_manifest
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.runtime.host import Host, Part, denied, open_host, pause
-from launch.runtime.lab.lobby import INTERVAL, Lobby
-from launch.runtime.lab.silences import Silences
-from launch.runtime.lab.streams import agree_on_streams, own_streams
-from launch.runtime.live.feed import Live
-from launch.runtime.live.manifest import check_live, live_manifest
+from launch.runtime.lab.discovery import INTERVAL, FailureDetector, HostDiscovery, StreamAgreement
 from launch.runtime.local import refuse_broker_restarts
 from launch.runtime.outcome import Observer, Outcome
-from launch.runtime.playing import Playing, Recorded
+from launch.runtime.playing import Live, Playing, Recorded
 from launch.runtime.processes.channel import DENIAL_PATIENCE
 from launch.runtime.processes.spool import Spooled
 from launch.runtime.processes.supervisor import TICK
 from launch.scenario.schema import Scenario
 from launch.sources import find_original, read_original
+from nodes.seedlink.address import Address
 from nodes.signals.errors import SignalError
-from nodes.signals.live.discovery import Stream
 from nodes.specs import Role
 from nodes.wire.manifest import Manifest
 
@@ -84,9 +88,9 @@ class _Lab:
         self._credentials = {n: find_credentials(n, options.credentials_file) for n in self._names}
         self._topics = Topics(scenario.run_id or DEFAULT_RUN)
         manifest = self._spooled.manifest if self._spooled else None
-        self._lobby = Lobby(self._topics, self._names, scenario, manifest, observer.say)
-        self._lobby.streams = tuple(streams)
-        self._lobby.searching = self._live and bool(self._sensors) and not streams
+        self._discovery = HostDiscovery(self._topics, self._names, scenario, manifest, observer.say)
+        self._discovery.streams = tuple(streams)
+        self._discovery.searching = self._live and bool(self._sensors) and not streams
 
     def _open_source(self) -> list[Stream]:
         """Learn as much of the source as it takes to know this host's nodes by name."""
@@ -95,7 +99,7 @@ class _Lab:
             check_live(scenario)
             if not any(re.search(r"[@*?[.]", name) for name in self._sensors):
                 return []
-            streams = asyncio.run(own_streams(scenario, self._sensors, self._observer.interrupted))
+            streams = asyncio.run(self._own_streams(self._observer.interrupted))
             if self._observer.interrupted():
                 raise InterruptedError
             manifest = live_manifest(scenario, streams)[0]
@@ -113,60 +117,70 @@ class _Lab:
         self._names = plan.layout.select(self._names, "gfmesh node")
         return streams
 
+    async def _own_streams(self, over: Callable[[], bool]) -> list[Stream]:
+        """The streams of this host's sensors, whose names may be patterns."""
+        source, sensors = self._scenario.source, self._sensors
+        everything = any(name.startswith("@") or name == "*" for name in sensors)
+        address = Address.parse(str(source.seedlink))
+        return await find_streams(address, source, None if everything else sensors, over)
+
     async def take_part(self) -> None:
         first, filters = self._names[0], [self._topics.all_presence, self._topics.all_manifests]
-        endpoint, lobby = self._options.endpoint, self._lobby
+        endpoint, discovery = self._options.endpoint, self._discovery
         async with Connection(
-            endpoint, first, filters, lobby.on_message, self._credentials[first]
+            endpoint, first, filters, discovery.on_message, self._credentials[first]
         ) as connection:
-            speaking = asyncio.create_task(self._speak(connection))
+            publishing = asyncio.create_task(self._publish(connection))
             try:
                 await self._listen()
                 self._host.prepare(await self._find_part())
                 await self._host.conduct(endpoint.resolved(), self._credentials, True, self._begin)
             finally:
-                speaking.cancel()
+                publishing.cancel()
 
-    async def _speak(self, connection: Connection) -> None:
+    async def _publish(self, connection: Connection) -> None:
         while True:
-            for topic, payload in self._lobby.due():
+            for topic, payload in self._discovery.due():
                 connection.publish(topic, payload)
             await asyncio.sleep(TICK)
 
     async def _listen(self) -> None:
         """Wait long enough to have heard every host that is there already."""
-        lobby, listened = self._lobby, self._lobby.age
-        while not lobby.echoed or lobby.age < listened + 2 * INTERVAL:
-            if lobby.age > listened + DENIAL_PATIENCE:
+        discovery, listened = self._discovery, self._discovery.age
+        while not discovery.echoed or discovery.age < listened + 2 * INTERVAL:
+            if discovery.age > listened + DENIAL_PATIENCE:
                 raise AccessError(
                     f'the broker at {self._options.endpoint} denies "{self._names[0]}" the topic '
-                    f"{lobby.topic}; check its ACL, the node's name and run_id"
+                    f"{discovery.topic}; check its ACL, the node's name and run_id"
                 )
             await self._pause("the broker")
 
     async def _find_manifest(self) -> Manifest:
-        lobby, observer = self._lobby, self._observer
-        if lobby.searching and lobby.manifest is None:
+        discovery, observer = self._discovery, self._observer
+        if discovery.searching and discovery.manifest is None:
             observer.say(f"Listening to {self._scenario.source.seedlink} for this host's streams.")
-            over = lambda: bool(observer.interrupted() or lobby.manifest or lobby.conflict)  # noqa: E731
-            lobby.streams = tuple(await own_streams(self._scenario, self._sensors, over))
-        lobby.searching = False
-        if lobby.manifest is None:
+            over = lambda: bool(observer.interrupted() or discovery.manifest or discovery.conflict)  # noqa: E731
+            discovery.streams = tuple(await self._own_streams(over))
+        discovery.searching = False
+        if discovery.manifest is None:
             observer.say("Waiting for a sensor's host to describe the sources.")
         if self._live:
-            await agree_on_streams(lobby, self._scenario, observer, self._pause)
-        while lobby.manifest is None:
+            agreement = StreamAgreement(discovery, self._scenario, observer.say)
+            while discovery.manifest is None:
+                agreement.step()
+                await self._pause(agreement.awaited)
+        while discovery.manifest is None:
             await self._pause("a host with sensors")
-        if self._sensors and self._live and not lobby.manifest.live:
+        if self._sensors and self._live and not discovery.manifest.live:
             raise ScenarioError("source.seedlink: the other hosts of this lab play a recording")
-        return lobby.manifest
+        return discovery.manifest
 
     async def _find_part(self) -> Part:
-        lobby, plan = self._lobby, make_plan(self._scenario, await self._find_manifest())
+        discovery, plan = self._discovery, make_plan(self._scenario, await self._find_manifest())
         plan.layout.select(self._names, "gfmesh node")
         refuse_broker_restarts(plan)
-        lobby.speed, lobby.leader = plan.speed, plan.layout.having(Role.RECEIVER)[0]
-        lobby.cast = frozenset(plan.specs)
+        discovery.speed, discovery.leader = plan.speed, plan.layout.having(Role.RECEIVER)[0]
+        discovery.all_nodes = frozenset(plan.specs)
         receives = any(plan.specs[name].role is Role.RECEIVER for name in self._names)
         notes = self._spooled.notes if self._spooled else ()
         if receives and not (self._spooled or plan.manifest.live):
@@ -178,7 +192,7 @@ class _Lab:
         playing: Playing
         if plan.manifest.live:
             spool, say = self._host.spool, self._observer.say
-            playing = Live(plan, self._names, spool, folder, say, lobby.trade_standings)
+            playing = Live(plan, self._names, spool, folder, say, discovery.exchange_heartbeats)
         else:
             playing = Recorded(plan, self._spooled)
         return Part(plan, self._names, playing, description, folder, bool(self._options.resume))
@@ -199,60 +213,62 @@ class _Lab:
         same = earlier.manifest.fingerprint() == plan.manifest.fingerprint()
         if not (same and earlier.receivers == description.receivers and resumed.journals.is_dir()):
             raise ScenarioError(f"--resume: {resumed.path} holds a finished run, or another one")
-        if self._lobby.origin is None:
+        if self._discovery.origin is None:
             raise ScenarioError(f"--resume: that run is over; use gfmesh replay {resumed.path}")
         return resumed
 
     async def _begin(self) -> None:
-        lobby, supervisor, part = self._lobby, self._host.supervisor, self._host.part
-        if lobby.origin is not None:
-            supervisor.set_pace(pace := part.playing.first_pace(*lobby.start()))
+        discovery, supervisor, part = self._discovery, self._host.supervisor, self._host.part
+        if discovery.origin is not None:
+            supervisor.set_pace(pace := part.playing.first_pace(*discovery.start()))
             since = pace.reading(time.monotonic() + START_LEAD)
             await supervisor.start(since)
-            lobby.ready = True
+            discovery.ready = True
             self._observer.say(f"Joined a run under way, at {since:.1f} s of signal.")
         else:
             await supervisor.start()
             await self._await_start()
-            supervisor.set_pace(part.playing.first_pace(*lobby.start()))
+            supervisor.set_pace(part.playing.first_pace(*discovery.start()))
             self._observer.say(f"Playing {part.playing.announcement}.")
         self._host.needed = self._needed
         self._host.add_chore(self._follow())
 
     async def _await_start(self) -> None:
         """Return once every node is ready, but for live sensors whose host is not there."""
-        lobby, supervisor, plan = self._lobby, self._host.supervisor, self._host.part.plan
-        lobby.probing = True
+        discovery, supervisor, plan = self._discovery, self._host.supervisor, self._host.part.plan
+        discovery.probing = True
         self._observer.say(f"{_listed(self._names)} subscribed; waiting for the other nodes.")
-        silent_since = lobby.age
-        while lobby.origin is None:
-            probing = lobby.nodes(lambda host: host.probing)
+        silent_since = discovery.age
+        while discovery.origin is None:
+            probing = discovery.nodes(lambda host: host.probing)
             unheard = [link for link in await supervisor.unheard() if link.speaker in probing]
-            lobby.ready = not unheard
+            discovery.ready = not unheard
             if not unheard:
-                silent_since = lobby.age
-            elif lobby.age > silent_since + DENIAL_PATIENCE:
+                silent_since = discovery.age
+            elif discovery.age > silent_since + DENIAL_PATIENCE:
                 raise denied(unheard[0])
-            ready = lobby.nodes(lambda host: host.ready)
-            present = lobby.nodes(lambda host: True)
+            ready = discovery.nodes(lambda host: host.ready)
+            present = discovery.nodes(lambda host: True)
             excused = set(plan.layout.having(Role.SENSOR)) - present if plan.manifest.live else ()
             absent = [name for name in plan.specs if name not in ready and name not in excused]
-            if not absent and lobby.leader in self._names:
-                lobby.origin = time.monotonic() + START_LEAD
-            await self._pause(_listed(absent or [str(lobby.leader)]), steps=5)
+            if not absent and discovery.leader in self._names:
+                discovery.origin = time.monotonic() + START_LEAD
+            await self._pause(_listed(absent or [str(discovery.leader)]), steps=5)
 
     async def _follow(self) -> None:
         """Keep to the lab's clock, and note who falls silent."""
-        lobby, supervisor, part = self._lobby, self._host.supervisor, self._host.part
-        silences = Silences(supervisor.clock, part.plan.manifest.duration, self._observer.say)
-        lobby.on_heard, self._host.outages = silences.heard, silences.outages
-        origin = lobby.origin
+        discovery, supervisor, part = self._discovery, self._host.supervisor, self._host.part
+        detector = FailureDetector(
+            supervisor.clock, part.plan.manifest.duration, self._observer.say
+        )
+        discovery.on_presence, self._host.outages = detector.on_presence, detector.outages
+        origin = discovery.origin
         while True:
-            if lobby.origin is not None and lobby.origin != origin:
-                origin = lobby.origin
+            if discovery.origin is not None and discovery.origin != origin:
+                origin = discovery.origin
                 supervisor.set_pace(part.playing.first_pace(origin))
-            lobby.done = supervisor.through()
-            silences.look()
+            discovery.done = supervisor.through()
+            detector.check()
             await asyncio.sleep(TICK)
 
     def _needed(self) -> bool:
@@ -260,15 +276,17 @@ class _Lab:
         plan = self._host.part.plan
         if (feedback := plan.specs[self._names[0]].feedback) is None:
             return False
-        awaited = set(plan.layout.having(Role.RECEIVER)) - self._lobby.finished - set(self._names)
+        awaited = (
+            set(plan.layout.having(Role.RECEIVER)) - self._discovery.finished - set(self._names)
+        )
         last = plan.manifest.duration + plan.manifest.latency + feedback.keep
         sends = any(plan.specs[name].hearers for name in self._names)
         return sends and bool(awaited) and self._host.supervisor.clock.now() < last
 
     async def _pause(self, awaited: str, steps: int = 1) -> None:
-        if self._lobby.conflict:
-            raise ScenarioError(self._lobby.conflict)
-        if self._lobby.origin is None and self._lobby.age > self._options.wait:
+        if self._discovery.conflict:
+            raise ScenarioError(self._discovery.conflict)
+        if self._discovery.origin is None and self._discovery.age > self._options.wait:
             raise RunError(f"gave up on {awaited} after {self._options.wait:g} s; see --wait")
         for _ in range(steps):
             await pause(self._observer)

@@ -1,8 +1,6 @@
 """From the streams that were found to the manifest of a live run."""
 
-import asyncio
 import re
-import time
 from collections import Counter
 from collections.abc import Iterable
 from datetime import datetime
@@ -12,15 +10,14 @@ from statistics import median_high
 import numpy as np
 
 from launch.errors import ScenarioError
+from launch.live.discovery import Stream
+from launch.live.records import same_rate
 from launch.scenario.schema import Scenario
 from launch.scenario.source import Source
 from launch.sources.manifests import causal_manifest
-from nodes.seedlink.address import Address
 from nodes.signals.assembly.selection import check_components
 from nodes.signals.assembly.sensors import output_ids, short_names
 from nodes.signals.errors import listing
-from nodes.signals.live.blocks import same_rate
-from nodes.signals.live.discovery import Stream, find_streams
 from nodes.signals.recording import Channel
 from nodes.signals.segments import Codes, Segment, Sensor, show_time
 from nodes.signals.settings import as_tuple, to_ns
@@ -78,27 +75,23 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
     return causal_manifest(scenario, channels, positions, rate, samples, latency), notes
 
 
-def outline_manifest(scenario: Scenario) -> ArrayManifest:
-    """A manifest with the run's nodes and clusters, but perhaps not its times.
+def named_streams(source: Source, now_ns: int) -> list[Stream] | None:
+    """Stand-ins that give a run its nodes and clusters, but not its times, without a server.
 
-    The server is asked only if the scenario's patterns leave the nodes open.
+    None if the source's patterns leave the nodes open.
     """
-    check_live(scenario)
-    source = scenario.source
     stations, channels = as_tuple(source.station), as_tuple(source.channel) or ("*Z",)
     # One pattern that ends in a component picks one stream of each station.
     channel_form = r"[\w?*]*\w" if len(channels) == 1 else r"\w+"
-    if (
+    if not (
         stations
         and all(re.fullmatch(r"[\w-]+\.[\w-]+", station) for station in stations)
         and all(re.fullmatch(channel_form, channel) for channel in channels)
     ):
-        start_ns = to_ns(source.start) if isinstance(source.start, datetime) else time.time_ns()
-        ids = (f"{station}..{channel}".upper() for station in stations for channel in channels)
-        streams = [Stream(id=name, rate=_STAND_IN_RATE, start_ns=start_ns) for name in ids]
-    else:
-        streams = asyncio.run(find_streams(Address.parse(str(source.seedlink)), source))
-    return live_manifest(scenario, streams)[0]
+        return None
+    start_ns = to_ns(source.start) if isinstance(source.start, datetime) else now_ns
+    ids = (f"{station}..{channel}".upper() for station in stations for channel in channels)
+    return [Stream(id=name, rate=_STAND_IN_RATE, start_ns=start_ns) for name in ids]
 
 
 def _common_rate(heard: Iterable[Stream], place: str) -> float:

@@ -1,10 +1,9 @@
-"""The samples of one miniSEED record."""
+"""Parses the miniSEED records that stations send."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from pymseed import MS3Record, PymseedError, sourceid2nslc
 
 from gfcore.arrays import Floats
 from nodes.signals.limits import MAX_RATE, MIN_RATE
@@ -14,36 +13,38 @@ RATE_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class DataRecord:
     #: NET.STA.LOC.CHA
     id: str
     start_ns: int
     rate: float
-    #: (L,), with NaN for any that is not finite.
+    #: (L,), with NaN for any sample that is not finite.
     samples: Floats
     #: Whether the record holds integers.
-    whole: bool = True
+    integer: bool = True
 
 
-def read_block(payload: bytes) -> Block | None:
+def read_record(payload: bytes) -> DataRecord | None:
     """The waveform in a miniSEED 2 or 3 record; None for a log, or anything that cannot be read."""
+    # It is slow to import, and runs of recordings have no use for it.
+    import pymseed
+
     try:
-        record = MS3Record.parse(payload, unpack_data=True)
-        codes = sourceid2nslc(record.sourceid)
+        record = pymseed.MS3Record.parse(payload, unpack_data=True)
+        network, station, location, channel = pymseed.sourceid2nslc(record.sourceid)
         if record.sampletype not in ("i", "f", "d") or not record.numsamples:
             return None
         samples = record.np_datasamples.astype(float)
-    except (PymseedError, ValueError):
+    except (pymseed.PymseedError, ValueError):
         return None
     if not MIN_RATE <= record.samprate <= MAX_RATE:
         return None
-    whole = record.sampletype == "i"
-    if not whole:
+    integer = record.sampletype == "i"
+    if not integer:
         samples[np.isinf(samples)] = math.nan
-    network, station, location, channel = codes
     # A channel code of fewer than three letters comes back with the separators of a source id.
     name = ".".join((network, station, location, channel.replace("_", "")))
-    return Block(name, record.starttime, record.samprate, samples, whole)
+    return DataRecord(name, record.starttime, record.samprate, samples, integer)
 
 
 def same_rate(one: float, other: float) -> bool:

@@ -1,6 +1,12 @@
-"""What the sensors of a live run took in: the original of its replays, and a scenario's source."""
+"""A live run's `input/`: what its sensors took in, as an SDS archive with a scenario beside it.
+
+It is the original that a replay is scored against, and a recording that can be played again.
+"""
 
 import csv
+import math
+from collections import deque
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,12 +14,45 @@ from typing import Any
 import numpy as np
 
 from gfcore.arrays import Floats
+from launch.live.assembly import Piece
 from launch.scenario.schema import Scenario
 from launch.scenario.template import as_toml
-from nodes.storage.archive import ArchiveReader
+from nodes.storage.archive import Archive, ArchiveReader
+from nodes.storage.miniseed import StreamWindow
 from nodes.wire.manifest import ArrayManifest
 
 SCENARIO, STATIONS = "scenario.toml", "stations.csv"
+#: Seconds after which a window is written, so that the disk does not delay it on its way.
+_WRITE_DELAY = 0.2
+
+
+class InputWriter:
+    """Keeps the input of one host's `sensors`. `now` is in seconds on a steady clock."""
+
+    def __init__(
+        self, folder: Path, scenario: Scenario, manifest: ArrayManifest, sensors: Collection[str]
+    ) -> None:
+        if len(sensors) == len(manifest.traces):
+            write_scenario(folder, scenario, manifest)
+        self._manifest, self._archive = manifest, Archive(folder)
+        self._traces = {trace.node: trace for trace in manifest.traces}
+        self._queue: deque[tuple[float, Piece]] = deque()
+
+    def add(self, pieces: Sequence[Piece], now: float) -> None:
+        self._queue.extend((now, piece) for piece in pieces)
+
+    def flush(self, now: float) -> None:
+        """Write what has waited long enough."""
+        manifest = self._manifest
+        while self._queue and self._queue[0][0] < now - _WRITE_DELAY:
+            _, piece = self._queue.popleft()
+            trace = self._traces[piece.sensor]
+            place = trace.id, manifest.time_ns(trace, piece.first), manifest.rate
+            self._archive.write(StreamWindow(*place, piece.samples, piece.integer))
+
+    def close(self) -> None:
+        self.flush(math.inf)
+        self._archive.close()
 
 
 @dataclass(frozen=True)

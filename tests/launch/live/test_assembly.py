@@ -5,31 +5,32 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nodes.signals.live.assembler import MAX_PARKED, Assembler, Grid
-from nodes.signals.live.blocks import Block, read_block
+from launch.live.assembly import MAX_PARKED, Assembler, Grid
+from launch.live.records import DataRecord, read_record
 from nodes.storage.miniseed import encode_miniseed, encode_text
 
 
 class Rig:
     """Stations at 10 Hz in windows of 1 s. A sample's value is its index."""
 
-    def __init__(self, names="A", samples=None, room=30):
+    def __init__(self, names="A", samples=math.inf, room=30):
         self.sealed, self.windows, self.late = 0, {}, []
         self.assembler = Assembler(
             {name: (name, 0) for name in names},
             Grid(10.0, 10, samples, 3.0),
-            lambda generation: generation < self.sealed + room,
         )
+        self.assembler.horizon = self.room = room
 
     def send(self, name, first, length=10, shift=0.0, now=0.0, rate=10.0):
-        block = Block(
+        record = DataRecord(
             name, round((first + shift) * 1e8), rate, np.arange(first, first + length, 1.0)
         )
-        self.take(self.assembler.add(block, now, now))
-        return block
+        self.take(self.assembler.add(record, now, now))
+        return record
 
     def seal(self, generations):
         pieces, self.sealed = self.assembler.seal(generations), generations
+        self.assembler.horizon = generations + self.room
         self.take(pieces)
 
     def take(self, pieces):
@@ -37,8 +38,8 @@ class Rig:
             if piece.late:
                 self.late += piece.samples.tolist()
             else:
-                assert (piece.node, piece.first // 10) not in self.windows
-                self.windows[piece.node, piece.first // 10] = piece.samples
+                assert (piece.sensor, piece.first // 10) not in self.windows
+                self.windows[piece.sensor, piece.first // 10] = piece.samples
 
     def row(self, name):
         return np.concatenate([w for (n, _), w in sorted(self.windows.items()) if n == name])
@@ -95,7 +96,7 @@ def test_a_silent_station_holds_the_others_up_once_and_may_return():
     assert ("A", 5) in rig.windows and ("C", 0) not in rig.windows
     rig.seal(1)
     rig.take(rig.assembler.poll() + rig.assembler.poll())
-    assert np.isnan(rig.row("C")).sum() == 60 and rig.assembler.frontiers(5) == [6, 6]
+    assert np.isnan(rig.row("C")).sum() == 60 and rig.assembler.watermarks(5) == [6, 6]
     rig.send("C", 0, now=6)
     assert (rig.state("C", 6).condition, rig.state("C").late) == ("late", 10)
     rig.send("C", 50, 15, now=6.5)
@@ -110,10 +111,10 @@ def test_a_silent_station_holds_the_others_up_once_and_may_return():
 def test_a_silent_station_alone_on_its_host_keeps_up_with_the_other_hosts():
     rig = Rig()
     rig.seal(1)
-    rig.assembler.array_lead = 4
+    rig.assembler.array_completed = 4
     rig.take(rig.assembler.poll() + rig.assembler.poll())
     assert np.isnan(rig.row("A")).sum() == 40
-    rig.assembler.array_lead = 25
+    rig.assembler.array_completed = 25
     rig.take(rig.assembler.poll() + rig.assembler.poll())
     assert np.isnan(rig.row("A")).sum() == 50
 
@@ -135,19 +136,19 @@ def test_a_backlog_waits_for_room_and_a_long_gap_is_crossed():
     rig = Rig("AB", samples=5040, room=10)
     for first in [*range(0, 100, 10), *range(5000, 5040, 10)]:
         for name in "AB":
-            block = Block(name, first * 10**8, 10.0, np.zeros(10))
-            while rig.assembler.must_wait(block, 0):
+            record = DataRecord(name, first * 10**8, 10.0, np.zeros(10))
+            while rig.assembler.must_wait(record, 0):
                 rig.seal(rig.sealed + 1)
             rig.send(name, first)
     rig.seal(503)
     rig.take(rig.assembler.poll())
-    assert rig.assembler.frontiers(0) == [math.inf, math.inf]
+    assert rig.assembler.watermarks(0) == [math.inf, math.inf]
     assert [(rig.state(name).taken, rig.state(name).early) for name in "AB"] == [(140, 0)] * 2
 
 
 def test_only_waveforms_are_read():
     data = encode_miniseed("XX.A..Z", 10**9, 5.0, np.array([1.5, 2.0]), False)
-    block = read_block(data)
-    assert (block.id, block.start_ns, block.whole) == ("XX.A..Z", 10**9, False)
+    record = read_record(data)
+    assert (record.id, record.start_ns, record.integer) == ("XX.A..Z", 10**9, False)
     for other in (data[:100], b"", b"x" * 512, *encode_text("XX.A..LOG", 0, b"GPS locked")):
-        assert read_block(other) is None
+        assert read_record(other) is None

@@ -1,12 +1,14 @@
-"""The latest live windows, in the spool: the launcher writes them, and sensors read them."""
+"""The latest live windows, in a shared file: the launcher writes them, and sensors read them."""
 
 import os
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gfcore.arrays import Floats
+from launch.live.assembly import Piece
 from nodes.wire.manifest import ArrayManifest
 
 #: Ahead of a window's samples: its generation plus one, or 0 where there is none.
@@ -25,11 +27,14 @@ class Ring:
     #: Scoring asks this of any original, and nobody counts it here.
     clipped: None = None
 
-    def write(self, sensor: str, generation: int, samples: Floats) -> None:
-        # The tag comes last, so that no reader takes a window that is half written.
-        offset = self._offset(sensor, generation)
-        os.pwrite(self.descriptor, _TAG.pack(0) + samples.astype(float).tobytes(), offset)
-        os.pwrite(self.descriptor, _TAG.pack(generation + 1), offset)
+    def write(self, pieces: Iterable[Piece]) -> None:
+        """Store the pieces that are windows."""
+        for window in (piece for piece in pieces if not piece.late):
+            generation = window.first // self.manifest.window
+            offset = self._offset(window.sensor, generation)
+            # The tag comes last, so that no reader takes a window that is half written.
+            os.pwrite(self.descriptor, _TAG.pack(0) + window.samples.tobytes(), offset)
+            os.pwrite(self.descriptor, _TAG.pack(generation + 1), offset)
 
     def holds(self, sensor: str, generation: int) -> bool:
         if sensor not in self.rows:

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from launch.errors import ScenarioError
-from launch.runtime.live.kept import kept_original, write_scenario
-from launch.runtime.live.manifest import check_live, live_manifest, outline_manifest
+from launch.live.client import outline_manifest
+from launch.live.discovery import Stream
+from launch.live.input import kept_original, write_scenario
+from launch.live.manifest import check_live, live_manifest
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.signals.errors import SignalError
-from nodes.signals.live.discovery import Stream
 from nodes.storage.archive import Archive
 from nodes.storage.miniseed import StreamWindow
 
@@ -23,7 +24,7 @@ def scenario(**settings):
     return load_scenario({"source": {"seedlink": "18000"}}, keys)
 
 
-def test_each_station_gets_a_seat_and_keeps_its_own_sample_times():
+def test_each_station_gets_a_sensor_and_keeps_its_own_sample_times():
     streams = [
         stream("XX.B.00.HHZ", 2.003, 99.99998),
         stream("XX.A.00.HHZ"),

@@ -7,22 +7,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from launch.live.discovery import Stream
+from launch.live.manifest import live_manifest
+from launch.live.source import Heartbeat, Pacer, array_watermark
 from launch.network.plan import make_plan
-from launch.runtime.live.manifest import live_manifest
-from launch.runtime.live.pacing import Pacer, Standing, joint_frontier
 from launch.scenario.loading import scenario_from
 from nodes.clock import Pace
-from nodes.signals.live.discovery import Stream
 
-PACER = Pacer(speed=1.0, haste=10.0, slack=5.0, end=math.inf)
+PACER = Pacer(speed=1.0, catch_up_rate=10.0, slack=5.0, end=math.inf)
 
 
-def follow(frontiers, seconds, pacer=PACER, busy=lambda moment: False):
+def follow(watermarks, seconds, pacer=PACER, busy=lambda moment: False):
     """The clock's reading after so many seconds, and how many paces that took."""
-    pace, paces = pacer.standing(0.0, 0.0), 0
+    pace, paces = pacer.paused(0.0, 0.0), 0
     for step in range(50 * seconds):
         moment = step / 50
-        own = Standing.of(pace.reading(moment), frontiers(moment), busy(moment))
+        own = Heartbeat.of(pace.reading(moment), watermarks(moment), busy(moment))
         if revised := pacer.revised(pace, moment, [own]):
             assert revised.reading(moment) == pytest.approx(pace.reading(moment))
             pace, paces = revised, paces + 1
@@ -44,15 +44,15 @@ def test_it_can_always_outrun_the_data(speed, speeds):
     scenario = scenario_from(data, Path(), "test")
     manifest, _ = live_manifest(scenario, [Stream(id="XX.A..HHZ", rate=100)])
     pacer = Pacer.of(make_plan(scenario, manifest))
-    assert (pacer.speed, pacer.haste) == speeds
+    assert (pacer.speed, pacer.catch_up_rate) == speeds
 
 
-def test_it_stands_through_an_outage_and_then_catches_up():
-    def frontiers(moment):
+def test_it_pauses_through_an_outage_and_then_catches_up():
+    def watermarks(moment):
         return [10.0 if 10 < moment < 100 else moment]
 
-    assert follow(frontiers, 99)[0] == pytest.approx(15, abs=0.1)
-    assert follow(frontiers, 115)[0] == pytest.approx(115, abs=0.2)
+    assert follow(watermarks, 99)[0] == pytest.approx(15, abs=0.1)
+    assert follow(watermarks, 115)[0] == pytest.approx(115, abs=0.2)
 
 
 @pytest.mark.parametrize("odd", [-1e6, 0.0, 1e6])
@@ -66,14 +66,18 @@ def test_it_waits_for_a_busy_receiver_and_runs_past_the_end():
 
 
 def test_hosts_count_by_their_stations_and_jump_to_the_latest_clock():
-    hosts = [Standing(frontier=10, flowing=3), Standing(frontier=99, flowing=1), Standing(clock=7)]
-    assert joint_frontier(hosts) == 10 and joint_frontier(hosts[2:]) is None
-    assert PACER.revised(PACER.standing(0.0, 0.0), 1.0, hosts).reading(1.0) == 7
+    hosts = [
+        Heartbeat(watermark=10, flowing=3),
+        Heartbeat(watermark=99, flowing=1),
+        Heartbeat(clock=7),
+    ]
+    assert array_watermark(hosts) == 10 and array_watermark(hosts[2:]) is None
+    assert PACER.revised(PACER.paused(0.0, 0.0), 1.0, hosts).reading(1.0) == 7
 
 
 @given(*[st.floats(0, 100)] * 4)
-def test_a_pace_reaches_a_time_at_the_moment_that_it_names(start, goal, limit, wanted):
-    pace = Pace(5.0, 2.0, start, 7.0, goal, limit)
+def test_a_pace_reaches_a_time_at_the_moment_that_it_names(start, watermark, limit, wanted):
+    pace = Pace(5.0, 2.0, start, 7.0, watermark, limit)
     if (moment := pace.moment(wanted)) == math.inf:
         assert pace.reading(1e9) < wanted
     else:

@@ -1,18 +1,26 @@
+"""The live source's SeedLink client, against real servers."""
+
 import asyncio
+import time
 from contextlib import asynccontextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import obspy
 import pytest
-from obspy.clients.filesystem.sds import Client
+from obspy.clients.filesystem import sds
 
+from launch.live import discovery
+from launch.live.client import Client, find_streams, follow
+from launch.live.discovery import Stream
+from launch.live.input import InputWriter
+from launch.live.manifest import live_manifest
+from launch.live.source import LiveSource, Pacer
+from launch.network.plan import make_plan
+from launch.scenario.loading import load_scenario
 from nodes.seedlink import protocol
 from nodes.signals.errors import SignalError
-from nodes.signals.live import discovery
-from nodes.signals.live.assembler import Grid
-from nodes.signals.live.discovery import find_streams
-from nodes.signals.live.intake import Intake
-from nodes.signals.live.upstream import Upstream
+from nodes.signals.segments import Codes
 from nodes.signals.settings import SourceSettings
 
 START = "2020-09-13T12:26:40"
@@ -20,21 +28,30 @@ START = "2020-09-13T12:26:40"
 
 @asynccontextmanager
 async def taking(array, address, first=0, folder=None):
-    windows = {}
-    intake = Intake(
-        address,
-        {str(row): (name, array.start_ns) for row, name in enumerate(array.ids)},
-        Grid(100.0, 200, None, 10.0),
-        lambda node, generation, samples: windows.update({(int(node), generation): samples}),
-        lambda generation: True,
-        first,
-        folder,
-    )
-    task = asyncio.create_task(intake.run())
-    yield intake, windows
+    """Follow a server in windows of 2 s, from generation `first` on."""
+    settings = {"source.channel": ["HHZ", "HHN"], "source.latency": 10, "coding.window": 200}
+    scenario = load_scenario({"source": {"seedlink": str(address)}}, settings)
+    streams = [Stream(id=name, rate=100, start_ns=array.start_ns) for name in array.ids]
+    plan = make_plan(scenario, manifest := live_manifest(scenario, streams)[0])
+    rows = {trace.node: array.ids.index(trace.id) for trace in manifest.traces}
+    source = LiveSource(plan, rows, Pacer.of(plan).paused(0, 10 + 2 * first), time.monotonic())
+    kept = InputWriter(folder, scenario, manifest, rows) if folder else None
+    windows, said = {}, []
+
+    def on_update(update):
+        windows.update(
+            {(rows[piece.sensor], piece.first): piece.samples for piece in update.pieces}
+        )
+        if kept:
+            kept.add(update.pieces, 0)
+
+    task = asyncio.create_task(follow(address, source, on_update, said.append))
+    yield SimpleNamespace(source=source, said=said), windows
     task.cancel()
     with pytest.raises(asyncio.CancelledError):
         await task
+    if kept:
+        kept.close()
 
 
 def joined(windows):
@@ -46,14 +63,16 @@ async def test_it_resumes_from_a_server_that_comes_back_with_new_numbers(array, 
         context = taking(array, server.address, folder=tmp_path)
         intake, windows = await context.__aenter__()
         await until(lambda: len(windows) == 12)
-    await until(lambda: intake.outage == "nothing listens there")
+    await until(lambda: intake.said)
     async with array.serve(array.ring(range(2, 6)), server.address.port):
         await until(lambda: len(windows) == 27)
-        assert (intake.outage, intake.outages, intake.frontiers()) == (None, 1, [18.0] * 3)
+        heartbeat = intake.source.heartbeat(time.monotonic())
+        assert (heartbeat.watermark, heartbeat.flowing) == (18, 3)
+        assert len(intake.said) == 2 and "is away" in intake.said[0] and "is back" in intake.said[1]
         await context.__aexit__(None, None, None)
     np.testing.assert_array_equal(joined(windows), array.samples[:, :1800])
     start = obspy.UTCDateTime(START)
-    (kept,) = Client(str(tmp_path)).get_waveforms("XX", "B", "00", "HHN", start, start + 99)
+    (kept,) = sds.Client(str(tmp_path)).get_waveforms("XX", "B", "00", "HHN", start, start + 99)
     np.testing.assert_array_equal(kept.data, array.samples[2, :1800])
 
 
@@ -70,13 +89,13 @@ async def test_a_server_without_time_windows_is_resumed_by_number(array, until, 
         array.fill(ring, range(2, 4))
         await until(lambda: len(windows) == 18)
     np.testing.assert_array_equal(joined(windows), array.samples[:, :1200])
-    assert [state.repeated for state in intake.states().values()] == [0, 0, 0]
+    assert [state.repeated for state in intake.source.states(0).values()] == [0, 0, 0]
 
 
 @pytest.mark.parametrize("turns", range(4))
 async def test_reading_can_be_cancelled_while_records_pour_in(array, turns):
     async def read(address):
-        async for _ in Upstream(address, {"XX_A": []}).blocks(array.start_ns):
+        async for _ in Client(address, [Codes("XX", "A")]).records(array.start_ns):
             flowing.set()
 
     flowing = asyncio.Event()
