@@ -1,8 +1,13 @@
-"""From a receiver's releases to results, through its scheme and decoder."""
+"""From a receiver's releases to results, through its scheme and decoder.
+
+Each group of clusters that is decoded together has a decoder of its own, which learns from one
+generation for the next. Groups share nothing, so a result depends only on the earlier releases of
+its own group. This state ends with the receiver's life. What lasts is in `nodes.results.Merge`.
+"""
 
 from collections import defaultdict
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from nodes.events import ReadyGeneration, Stage
 from nodes.results import Result
@@ -11,44 +16,59 @@ from nodes.specs import DecodeSpec
 from nodes.wire.packet import PacketCodec
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    """The latest decode of a generation that will be released again."""
+
+    rows: int
+    results: list[Result]
+    #: The clusters and sources of the windows that no decode has yet made bit-exact.
+    unsolved: set[tuple[int, int]]
+
+
 class Decoding:
     """One receiver's decoders, with all that they have learnt. It has no I/O and no clock."""
 
     def __init__(self, spec: DecodeSpec, codec: PacketCodec) -> None:
-        #: By the first of the clusters that are decoded together.
+        #: By the first cluster of a group.
         self._decoders = defaultdict[int, Decode](lambda: codec.scheme.decoder(spec))
-        #: By generation and first cluster, until its final release: the rows that were decoded
-        #: last, and what came of them.
-        self._earlier: dict[tuple[int, int], tuple[int, list[Result]]] = {}
+        #: By generation and first cluster.
+        self._attempts: dict[tuple[int, int], _Attempt] = {}
 
     def decode(self, ready: ReadyGeneration) -> list[Result]:
-        """A new version of the generation, which is no worse than the last; or nothing."""
-        key = ready.generation, min(ready.buffers)
+        """A result for each cluster; or none, if a trial fails or there is nothing new to say."""
+        group, last = min(ready.buffers), ready.stage is Stage.FINAL
+        key = ready.generation, group
         rows = sum(buffer.rows for buffer in ready.buffers.values())
-        last = ready.stage is Stage.FINAL
-        rows_before, before = (
-            self._earlier.pop(key, (-1, [])) if last else self._earlier.get(key, (-1, []))
-        )
-        if before and before[0].final:
+        before = self._attempts.pop(key, None) if last else self._attempts.get(key)
+        if before and not before.unsolved:
             return []
-        if rows == rows_before:
-            return [replace(result, final=True) for result in before] if last else []
+        if before and before.rows == rows:
+            return [replace(result, final=True) for result in before.results] if last else []
+
         # A trial that fails must teach the decoder nothing, and cost it nothing it had learnt.
-        decode = self._decoders[key[1]]
+        decode = self._decoders[group]
         decode = deepcopy(decode) if ready.stage is Stage.TRIAL else decode
-        results = [
-            Result.of(cluster, ready, restored)
-            for cluster, restored in zip(
-                ready.buffers, decode(ready.buffers, ready.generation), strict=True
-            )
-        ]
-        if before:
-            results = [new.no_worse_than(old) for new, old in zip(results, before, strict=True)]
-        if not last and all(status.bit_exact for result in results for status in result.status):
-            results = [replace(result, final=True) for result in results]
-        elif ready.stage is Stage.TRIAL:
+        restored = dict(zip(ready.buffers, decode(ready.buffers, ready.generation), strict=True))
+        unsolved = {
+            (cluster, source)
+            for cluster, windows in restored.items()
+            if not last
+            for source, status in enumerate(windows.status)
+            if not status.bit_exact and (before is None or (cluster, source) in before.unsolved)
+        }
+        if unsolved and ready.stage is Stage.TRIAL:
             return []
-        self._decoders[key[1]] = decode
+        self._decoders[group] = decode
+        results = [
+            Result(
+                *(cluster, ready.generation, buffer.rank, ready.time),
+                **vars(restored[cluster]),
+                final=not unsolved,
+                heard=buffer.heard,
+            )
+            for cluster, buffer in ready.buffers.items()
+        ]
         if not last:
-            self._earlier[key] = rows, results
+            self._attempts[key] = _Attempt(rows, results, unsolved)
         return results

@@ -3,17 +3,21 @@
 import asyncio
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
 
 from broker.client import Connection
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from nodes.clock import SignalClock
-from nodes.events import Event, Feedback, ReadyGeneration, Stage
+from nodes.events import Event, Feedback, ReadyGeneration
+from nodes.media import Restored, medium_of
 from nodes.node import Node
-from nodes.results import Result
+from nodes.results import Result, Version
 from nodes.storage.recorder import Recorder
+from nodes.wire.manifest import Manifest
 
 
 class Driver:
@@ -24,7 +28,7 @@ class Driver:
     ) -> None:
         spec = node.spec
         self.node = node
-        #: The source-windows that this life has decoded, each by its latest version.
+        #: What this life has added to the count of windows, each by its latest version.
         self.decoded: Counter[Status] = Counter()
         #: The generations that wait for the decoder, or are in it.
         self.undecoded = 0
@@ -42,8 +46,6 @@ class Driver:
         self._armed: float | None = None
         self._finished = False
         self._ready: asyncio.Queue[ReadyGeneration] = asyncio.Queue()
-        #: By cluster and generation, what may still improve: statuses, and hashes of messages.
-        self._interim: dict[tuple[int, int], tuple[tuple[Status, ...], set[int]]] = {}
         for ready in recorder.resume() if recorder else ():
             self._queue(ready)
 
@@ -121,33 +123,25 @@ class Driver:
     ) -> None:
         manifest, gain = self.node.codec.manifest, self.node.spec.decode.integer_gain
 
-        def work(ready: ReadyGeneration) -> list[tuple[Result, list[bytes]]]:
-            results = recorder.decode(ready, self._clock.now)
-            return [(result, list(result.as_miniseed(manifest, gain))) for result in results]
+        def work(ready: ReadyGeneration) -> tuple[list[Result], list[Version], list[bytes]]:
+            results = recorder.decoding.decode(ready)
+            versions = recorder.commit(results, self._clock.now())
+            messages = [data for each in versions for data in topic_messages(each, manifest, gain)]
+            return results, versions, messages
 
         # Always the same thread: each one that has decoded keeps megabytes of heap of its own.
         loop, thread = asyncio.get_running_loop(), ThreadPoolExecutor(1)
         while True:
             ready = await self._ready.get()
-            versions = await loop.run_in_executor(thread, work, ready)
-            for result, messages in versions:
-                for message in self._take_version(result, messages):
-                    connection.publish(self._output, message)
-            for cluster in ready.buffers if ready.stage is Stage.FINAL else ():
-                self._interim.pop((cluster, ready.generation), None)
-            results = [result for result, _ in versions]
+            results, versions, messages = await loop.run_in_executor(thread, work, ready)
+            for message in messages:
+                connection.publish(self._output, message)
+            for version in versions:
+                self.decoded.subtract(version.replaces)
+                self.decoded.update(version.status)
             self._handle(self.node.on_decoded(ready, results, self._clock.now()))
             self.undecoded -= 1
             on_progress()
-
-    def _take_version(self, result: Result, messages: list[bytes]) -> list[bytes]:
-        """Count it in place of the version before, and return the messages that are new."""
-        place = result.cluster, result.generation
-        statuses, published = self._interim.get(place, ((), set()))
-        self.decoded.subtract(statuses)
-        self.decoded.update(result.status)
-        self._interim[place] = result.status, set(map(hash, messages))
-        return [message for message in messages if hash(message) not in published]
 
     def _handle(self, events: Sequence[Event]) -> None:
         if events and self._recorder:
@@ -165,3 +159,10 @@ class Driver:
     def _queue(self, ready: ReadyGeneration) -> None:
         self.undecoded += 1
         self._ready.put_nowait(ready)
+
+
+def topic_messages(version: Version, manifest: Manifest, gain: float | None) -> Iterator[bytes]:
+    """For the `decoded` topic: miniSEED for each changed window that has any output."""
+    samples = np.where(np.array(version.changed)[:, None], version.samples, np.nan)
+    changes = Restored(version.status, samples)
+    return medium_of(manifest).live_output(version.cluster, version.generation, changes, gain)

@@ -1,26 +1,48 @@
-"""Decoded windows, as a receiver writes them to its journal and publishes them."""
+"""A receiver's output: one stream of numbered versions of windows.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+    release --> Decoding --> Result --> Merge --> Version --> journal --> files and score
+                                                         \\--> SeedLink, archive and topic
+
+Theory of operation. Under backfill, and in live runs, a cluster's generation may be decoded several
+times. A later `Result` is usually better, but it need not be for every window: a decoder may have
+been restarted, or may find no answer that it found before. `Merge` is the one place that decides
+what replaces what:
+
+- A bit-exact window is replaced only by a bit-exact one, and no window by a lost one.
+- A final version is never replaced.
+
+Each `Version` that it makes is complete, is no worse in any window than the version before, and
+says which windows changed. A sink therefore compares nothing. It takes the changed windows in place
+of those that it has.
+
+The journal is that stream on disk, with one record for each decode. A restarted receiver reads the
+journal back into its merge, so the rules and the numbering hold across restarts.
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import msgpack
 import numpy as np
 
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
-from nodes.events import ReadyGeneration, Stage
-from nodes.media import Restored, medium_of
+from nodes.deadlines import Deadlines
 from nodes.storage.records import RecordReader
-from nodes.wire.manifest import Manifest
 
 _STATUSES = {status.value: status for status in Status}
+#: The fields of a result that have an entry for each window.
+_BY_WINDOW = ("status", "samples", "bounds", "layers", "errors")
+#: Seconds that cover the rounding of signal times.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Result:
-    """One version of one cluster's generation, decoded."""
+    """What one decode made of one cluster's generation, which has N windows of L samples."""
 
     cluster: int
     generation: int
@@ -33,7 +55,7 @@ class Result:
     remark: str = ""
     #: The signal time at which decoding had ended, where a real clock runs.
     decoded: float | None = None
-    #: False while backfill may still bring a better version.
+    #: False while backfill may still bring a better result.
     final: bool = True
     #: For each source, where the scheme has them: see `Restored`.
     bounds: Floats | None = None
@@ -42,69 +64,132 @@ class Result:
     #: For each source, whether it was in any equation.
     heard: tuple[bool, ...] | None = None
 
-    @classmethod
-    def of(cls, cluster: int, ready: ReadyGeneration, restored: Restored) -> Self:
-        buffer, final = ready.buffers[cluster], ready.stage is Stage.FINAL
-        place = cluster, ready.generation, buffer.rank, ready.time
-        return cls(*place, **vars(restored), final=final, heard=buffer.heard)
 
-    def at(self, decoded: float | None) -> Self:
-        return self if decoded is None else replace(self, decoded=decoded)
+@dataclass(frozen=True, kw_only=True)
+class Version(Result):
+    """The best of each window of a cluster's generation, over all of its results so far."""
 
-    def no_worse_than(self, earlier: Self) -> Self:
-        """This version, but for the sources that an earlier one had more of."""
-        keep = [
-            (old.bit_exact and not new.bit_exact) or (new is Status.LOST and old is not new)
-            for new, old in zip(self.status, earlier.status, strict=True)
-        ]
-        if not any(keep):
-            return self
-        changes: dict[str, Any] = {}
-        for name in ("status", "samples", "bounds", "layers", "errors"):
-            new, old = getattr(self, name), getattr(earlier, name)
-            if new is not None and old is not None:
-                merged = [b if kept else a for a, b, kept in zip(new, old, keep, strict=True)]
-                changes[name] = tuple(merged) if isinstance(new, tuple) else np.array(merged)
-        return replace(self, **changes)
-
-    def as_record(self) -> list[object]:
-        head = [self.cluster, self.generation, self.rank, self.ready, self.status]
-        bounds, errors = (None if a is None else a.tobytes() for a in (self.bounds, self.errors))
-        tail = [self.final, bounds, self.layers, errors, self.heard]
-        return [*head, self.samples.tobytes(), self.remark, self.decoded, *tail]
-
-    @classmethod
-    def from_record(cls, record: list[Any]) -> Self:
-        cluster, generation, rank, ready, status, data, remark, decoded, *tail = record
-        # A journal of format 1 has no more than that.
-        final, bounds, layers, errors, heard = tail or (True, None, None, None, None)
-        return cls(
-            *(cluster, generation, rank, ready),
-            tuple(map(_STATUSES.__getitem__, status)),
-            np.frombuffer(data).reshape(len(status), -1),
-            *(remark, decoded, final),
-            None if bounds is None else np.frombuffer(bounds),
-            None if layers is None else tuple(layers),
-            None if errors is None else np.frombuffer(errors),
-            None if heard is None else tuple(heard),
-        )
-
-    def as_miniseed(self, manifest: Manifest, gain: float | None = None) -> Iterator[bytes]:
-        """One message for each source that has any output; none for video."""
-        restored = Restored(self.status, self.samples)
-        return medium_of(manifest).live_output(self.cluster, self.generation, restored, gain)
+    #: It counts from 1 for each cluster's generation.
+    number: int
+    #: For each window, whether it has other samples than before or has become bit-exact.
+    #: In version 1 every window counts as changed.
+    changed: tuple[bool, ...]
+    #: The statuses in the version before; empty in version 1.
+    replaces: tuple[Status, ...]
 
 
-def as_journal_record(results: list[Result]) -> bytes:
+def is_past(deadlines: Deadlines, generation: int, time: float) -> bool:
+    """Whether a result of this time shows that a generation will get no further version.
+
+    Releases come in order of time, and a generation's last one comes by its drop time.
+    """
+    return time > deadlines.drop(generation) + _ROUNDING
+
+
+class Merge:
+    """Turns a receiver's results into versions. With `deadlines`, it forgets past generations."""
+
+    def __init__(self, deadlines: Deadlines | None = None) -> None:
+        self._deadlines = deadlines
+        #: By generation and cluster: the latest version, or None once that is final.
+        self._latest: OrderedDict[tuple[int, int], Version | None] = OrderedDict()
+
+    def add(self, results: Iterable[Result]) -> list[Version]:
+        """Take one decode, and return a version for each cluster that had no final one."""
+        versions = []
+        for result in results:
+            key = result.generation, result.cluster
+            if key not in self._latest:
+                everything = (True,) * len(result.status)
+                versions.append(Version(**vars(result), number=1, changed=everything, replaces=()))
+            elif earlier := self._latest[key]:
+                versions.append(_next_version(earlier, result))
+        self.remember(versions)
+        return versions
+
+    def remember(self, versions: Iterable[Version]) -> None:
+        """Go on from these versions, which may be those of an earlier life."""
+        latest, deadlines = self._latest, self._deadlines
+        for version in versions:
+            while deadlines and latest and is_past(deadlines, next(iter(latest))[0], version.ready):
+                latest.popitem(last=False)
+            latest[version.generation, version.cluster] = None if version.final else version
+
+
+def _next_version(earlier: Version, result: Result) -> Version:
+    keep = [
+        (old.bit_exact and not new.bit_exact) or (new is Status.LOST and old is not new)
+        for new, old in zip(result.status, earlier.status, strict=True)
+    ]
+    fields = dict(vars(result))
+    for name in _BY_WINDOW if any(keep) else ():
+        new, old = fields[name], getattr(earlier, name)
+        if new is not None and old is not None:
+            best = [b if kept else a for a, b, kept in zip(new, old, keep, strict=True)]
+            fields[name] = tuple(best) if isinstance(new, tuple) else np.array(best)
+    new, old = fields["samples"], earlier.samples
+    changed = ((old != new) & ~(np.isnan(old) & np.isnan(new))).any(axis=1)
+    changed |= [
+        before.bit_exact != after.bit_exact
+        for before, after in zip(earlier.status, fields["status"], strict=True)
+    ]
+    return Version(
+        **fields,
+        number=earlier.number + 1,
+        changed=tuple(changed.tolist()),
+        replaces=earlier.status,
+    )
+
+
+def as_journal_record(versions: Iterable[Version]) -> bytes:
     """One decode is one record, so that a kill leaves all of it or none. It may be empty."""
-    record: bytes = msgpack.packb([result.as_record() for result in results])
+    record: bytes = msgpack.packb([_as_entry(version) for version in versions])
     return record
 
 
-def from_journal_record(record: object) -> list[Result]:
-    return [Result.from_record(result) for result in msgpack.unpackb(record)]
+def from_journal_records(records: Iterable[object]) -> Iterator[list[Version]]:
+    """Yield the versions in each record.
+
+    Releases up to 1.1.0 journalled results that had no numbers. Those are merged here.
+    """
+    merge = Merge()
+    for record in records:
+        entries = [_from_entry(entry) for entry in msgpack.unpackb(record)]
+        yield [entry for entry in entries if isinstance(entry, Version)] or merge.add(entries)
 
 
-def read_journal(path: Path) -> Iterator[list[Result]]:
-    """Yield the results of each decode that a receiver finished."""
-    return map(from_journal_record, RecordReader.open(path))
+def read_journal(path: Path) -> Iterator[list[Version]]:
+    """Yield the versions from each decode that a receiver finished."""
+    return from_journal_records(RecordReader.open(path))
+
+
+def _as_entry(version: Version) -> list[object]:
+    bounds, errors = (None if a is None else a.tobytes() for a in (version.bounds, version.errors))
+    return [
+        *(version.cluster, version.generation, version.rank, version.ready, version.status),
+        *(version.samples.tobytes(), version.remark, version.decoded),
+        *(version.final, bounds, version.layers, errors, version.heard),
+        *(version.number, version.changed, version.replaces),
+    ]
+
+
+def _from_entry(entry: list[Any]) -> Result:
+    """An entry of release 1.0.0 ends after 8 items, and one of 1.1.0 after 13."""
+    cluster, generation, rank, ready, status, samples, remark, decoded = entry[:8]
+    final, bounds, layers, errors, heard = entry[8:13] or (True, None, None, None, None)
+    fields: tuple[Any, ...] = (
+        *(cluster, generation, rank, ready, _statuses(status)),
+        *(np.frombuffer(samples).reshape(len(status), -1), remark, decoded, final),
+        None if bounds is None else np.frombuffer(bounds),
+        None if layers is None else tuple(layers),
+        None if errors is None else np.frombuffer(errors),
+        None if heard is None else tuple(heard),
+    )
+    if not entry[13:]:
+        return Result(*fields)
+    number, changed, replaces = entry[13:]
+    return Version(*fields, number=number, changed=tuple(changed), replaces=_statuses(replaces))
+
+
+def _statuses(names: list[str]) -> tuple[Status, ...]:
+    return tuple(map(_STATUSES.__getitem__, names))

@@ -23,7 +23,6 @@ def targets():
 
     from broker.topics import Topics
     from launch.results.description import Description, read_stored
-    from launch.results.playback import play
     from launch.runtime.lab.discovery import HostDiscovery
     from launch.scenario.schema import Scenario
     from nodes.events import Heard
@@ -33,6 +32,7 @@ def targets():
     from nodes.signals.video.clips import parse_y4m
     from nodes.storage.capture import read_capture
     from nodes.storage.miniseed import StreamWindow
+    from nodes.storage.recorder import play
     from nodes.storage.records import RecordReader, frame
 
     description = read_stored(STORED / "capture" / "run.json", Description)

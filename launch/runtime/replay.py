@@ -14,7 +14,6 @@ from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.results.inputs import inputs_of
 from launch.results.outputs import Outputs
-from launch.results.playback import keeps_step, last_time, play
 from launch.results.scoring.scored import Original
 from launch.results.traffic import Traffic
 from launch.scenario.loading import assign, validated
@@ -22,8 +21,9 @@ from launch.scenario.schema import Scenario
 from launch.sources import find_original
 from nodes.node import Node
 from nodes.results import as_journal_record, read_journal
+from nodes.storage.capture import first_whole_generation, last_time
+from nodes.storage.recorder import keeps_step, play
 from nodes.storage.records import RecordReader, RecordWriter, segments
-from nodes.storage.rotation import first_whole_generation
 from nodes.wire.manifest import ArrayManifest
 from nodes.wire.messages import Fate
 
@@ -96,7 +96,7 @@ def _how_it_ended(stored: RunFolder, description: Description) -> tuple[Traffic,
     ends = {}
     for name in description.receivers:
         journal = read_journal(stored.journal(name)) if segments(stored.journal(name)) else ()
-        decoded = max((result.ready for results in journal for result in results), default=0.0)
+        decoded = max((each.ready for versions in journal for each in versions), default=0.0)
         ends[name] = max(decoded, last_time(RecordReader.open(stored.capture(name))))
     # A run that ends by itself removes its journals. Without them, only the packets can tell.
     if (
@@ -114,8 +114,8 @@ def _decode(
     name = node.spec.name
     records = RecordReader.open(folder.capture(name))
     with closing(RecordWriter(folder.journal(name))) as journal:
-        for results in play(node, records, until, in_step):
-            journal.write(as_journal_record(results))
+        for versions in play(node, records, until, in_step):
+            journal.write(as_journal_record(versions))
             if interrupted():
                 break
     if records.damaged:

@@ -1,15 +1,25 @@
-"""A receiver's way out for decoded waveforms: its SeedLink server and its SDS archive."""
+"""The sink that gives a receiver's waveforms to its SeedLink server and its SDS archive.
+
+It cuts each version into one window for each stream, whose records both outputs share. The archive
+takes every window that changed. SeedLink clients can rank a bit-exact window above an estimate, but
+not one estimate above another, so they get only the first and the final estimate of a window.
+
+The outlet also keeps the ring's watermark: the time before which every window has had its first
+version. A client's time window ends when the watermark passes it.
+"""
 
 import asyncio
 import threading
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from nodes.results import Result
+from gfcore.decoders.base import Status
+from nodes.deadlines import Deadlines
+from nodes.results import Version
 from nodes.seedlink.address import Address
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import ClientCounts, SeedLinkServer
@@ -36,11 +46,12 @@ class Outlet:
         gain: float | None = None,
     ) -> None:
         self._manifest = manifest
-        self._timeout = spec.timeout
+        self._deadlines = deadlines = Deadlines.of(manifest, spec)
         self._address = address
         self._ring_path = ring
         self._gain = gain
-        reach = 2 * (manifest.due(0) + spec.timeout) + spec.backfill
+        # The newest window may be one that has just opened, and it ends a window's length later.
+        reach = deadlines.lead + deadlines.lifetime + manifest.window_end(0)
         self._archive = Archive(archive, reach) if archive else None
         self._server: SeedLinkServer | None = None
         self._exits = AsyncExitStack()
@@ -74,37 +85,41 @@ class Outlet:
     def state(self) -> ClientCounts:
         return replace(self._server.counts) if self._server else ClientCounts()
 
-    def publish(self, results: Sequence[Result]) -> None:
+    def publish(self, versions: Sequence[Version]) -> None:
         """Send out one decode. Any thread may call this, and a repeat changes nothing."""
         with self._lock:
-            if not self._open or not (self._server or self._archive):
+            if not self._open:
                 return
-            windows = [(window, r) for r in results for window in self._windows(r)]
+            windows = [
+                (version, source, self._window(version, source))
+                for version in versions
+                for source in range(len(version.status))
+            ]
             if self._server:
-                for window, result in windows:
-                    self._server.ring.add(window, result.final)
-                self._settle(results, self._server.ring)
+                for version, source, window in windows:
+                    if _is_served(version, source):
+                        self._server.ring.add(window)
+                self._move_watermark(versions, self._server.ring)
                 self._server.wake()
             if self._archive:
-                for window, _ in windows:
-                    self._archive.write(window)
+                for version, source, window in windows:
+                    if version.changed[source]:
+                        self._archive.write(window)
 
-    def _windows(self, result: Result) -> Iterator[StreamWindow]:
+    def _window(self, version: Version, source: int) -> StreamWindow:
         manifest, gain = self._manifest, self._gain
-        first = manifest.span(result.generation).start
-        for source, samples in enumerate(result.samples if gain is None else gain * result.samples):
-            trace = manifest.trace(result.cluster, source)
-            place = trace.output_id, manifest.time_ns(trace, first), manifest.rate
-            estimated = not result.status[source].bit_exact
-            yield StreamWindow(*place, samples, trace.whole or gain is not None, estimated)
+        trace, samples = manifest.trace(version.cluster, source), version.samples[source]
+        start_ns = manifest.time_ns(trace, manifest.span(version.generation).start)
+        values = (samples, trace.whole) if gain is None else (gain * samples, True)
+        estimated = not version.status[source].bit_exact
+        return StreamWindow(trace.output_id, start_ns, manifest.rate, *values, estimated)
 
-    def _settle(self, results: Sequence[Result], ring: Ring) -> None:
-        """Tell the ring how far every window is out, so that it can end time windows."""
+    def _move_watermark(self, versions: Sequence[Version], ring: Ring) -> None:
         manifest = self._manifest
-        for result in results:
-            self._released[result.generation].add(result.cluster)
+        for version in versions:
+            self._released[version.generation].add(version.cluster)
             # Generations whose timeout had passed are out, even if an earlier life released them.
-            passed = manifest.ended(result.ready - self._timeout - manifest.latency) - 1
+            passed = self._deadlines.count_released(version.ready) - 1
             self._unsettled = max(self._unsettled, passed)
         while len(self._released.get(self._unsettled, ())) == manifest.cluster_count:
             self._unsettled += 1
@@ -113,3 +128,10 @@ class Outlet:
         if self._unsettled:
             settled = manifest.span(self._unsettled - 1).stop
             ring.settled_ns = manifest.time_ns(manifest.traces[0], settled)
+
+
+def _is_served(version: Version, source: int) -> bool:
+    """Whether a window goes to SeedLink clients: if it is bit-exact, the first, or the last."""
+    if version.status[source].bit_exact:
+        return version.changed[source]
+    return version.number == 1 or version.replaces[source] is Status.LOST or version.final

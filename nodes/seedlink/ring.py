@@ -74,20 +74,14 @@ class Ring:
     def oldest(self) -> int:
         return max(1, self.head - self.capacity)
 
-    def add(self, window: StreamWindow, final: bool = True) -> None:
-        """Add a window in place of any earlier version, unless that is as good.
-
-        An estimate displaces another only if it is `final`, as clients cannot rank two estimates.
-        """
+    def add(self, window: StreamWindow) -> None:
+        """Add a window in place of any earlier version. A repeat changes nothing."""
         stream, records = self._numbers[window.id], window.records
         if not records:
             return
         with self._lock:
             earlier = self._slots_of(stream, window)
-            held = b"".join(map(self._record, earlier))
-            if held == records:
-                return
-            if held and window.estimated and (not final or held[6:7] == b"D"):
+            if b"".join(map(self._record, earlier)) == records:
                 return
             headers = record_headers(records)
             starts = start_times(headers).tolist()

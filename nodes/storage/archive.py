@@ -53,7 +53,7 @@ class Archive:
         root.mkdir(parents=True, exist_ok=True)
 
     def write(self, window: StreamWindow) -> None:
-        """Add a window in place of any earlier version. An estimate displaces only an estimate."""
+        """Add a window in place of any earlier version. A repeat changes nothing."""
         while len(window.samples):
             day = window.start_ns // DAY_NS
             today, rest = window, None
@@ -105,8 +105,6 @@ class Archive:
         for offset, chunk in self._tail(file, window):
             headers = record_headers(chunk)
             found = window.covers(start_times(headers)) & (headers["count"] > 0)
-            if window.estimated and (headers["quality"][found] == b"D").any():
-                return
             earlier += (offset + RECORD_BYTES * np.flatnonzero(found)).tolist()
         earlier.sort()
         if b"".join(_record_at(file, offset) for offset in earlier) == window.records:

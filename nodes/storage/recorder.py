@@ -1,55 +1,186 @@
-"""A receiver's two files: the capture of what it heard, and the journal of what it decoded."""
+"""A receiver's way from releases to versions, which a kill cannot break and a replay can repeat.
+
+Theory of operation. Both of a receiver's files are write-ahead logs. A packet goes into the capture
+before the generation that it completes is decoded. A decode goes into the journal, as one record,
+before any sink gets its versions.
+
+Restart. A new life hears the capture again, which brings its node to where the last life ended and
+repeats that life's releases. It passes over the releases that the journal has, and decodes the
+rest. Its merge goes on from the journal's versions, and the sink gets the last record once more, as
+the kill may have come between the two. Only the decoders begin anew, and a `Restart` in the capture
+says where.
+
+A long capture is heard again only from the segment in which the oldest open generation can have
+begun. The releases that are in the journal are then known by their times, not by their count.
+
+Replay. `play` hears the whole capture with a new node, and renews the decoders at each `Restart`.
+Decoders are bounded by work and never by time, so the same versions come out.
+"""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self, TypeAlias
 
+from nodes.deadlines import Deadlines
 from nodes.decoding import Decoding
 from nodes.events import Event, Heard, ReadyGeneration, Settled, Stage
 from nodes.node import Node
-from nodes.results import Result, as_journal_record, from_journal_record
+from nodes.results import (
+    Merge,
+    Result,
+    Version,
+    as_journal_record,
+    from_journal_records,
+    read_journal,
+)
 from nodes.specs import DecodeSpec
-from nodes.storage.capture import Restart, read_capture
+from nodes.storage.capture import (
+    SEGMENT_BYTES,
+    CaptureWriter,
+    Restart,
+    Stop,
+    hear_again,
+    last_time,
+    read_capture,
+    start_time,
+)
 from nodes.storage.records import RecordReader, RecordWriter, segment_path, segments
-from nodes.storage.rotation import SEGMENT_BYTES, CaptureWriter, open_for, start_time
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import Fate
 
+#: Takes the versions of each decode. After a kill it may get the last ones twice, but misses none.
+Sink: TypeAlias = Callable[[list[Version]], None]
+
+
+class Recorder:
+    """Keeps one life of a receiver's files. Call `resume` first.
+
+    A `buffered` capture is written out only with each decode, which suits a simulation.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        capture: Path,
+        journal: Path,
+        sink: Sink = lambda versions: None,
+        buffered: bool = False,
+    ) -> None:
+        manifest, spec = node.codec.manifest, node.spec.decode
+        deadlines = Deadlines.of(manifest, spec)
+        self.decoding = Decoding(spec, node.codec)
+        self._node, self._sink, self._buffered = node, sink, buffered
+        self._merge = Merge(deadlines)
+        self._past = _Past.of(capture, journal, deadlines, node.life.since)
+        if self._past.first and not self._past.parts:
+            # It joins a run under way, so its capture is one that lacks its start.
+            segment_path(capture, 1).touch()
+        self._capture = CaptureWriter(capture, manifest, spec, buffered)
+        self._journal, self._journal_path = RecordWriter(journal), journal
+        self._innovative = 0
+
+    def resume(self) -> list[ReadyGeneration]:
+        """Go on from where the last life ended, and return what that life left undecoded."""
+        if not self._past.parts:
+            return []
+        versions: list[Version] = []
+        for versions in read_journal(self._journal_path):
+            self._merge.remember(versions)
+        self._sink(versions)
+        released = hear_again(self._node, RecordReader(*self._past.parts))
+        undecoded = [ready for ready in released if not self._past.done.covers(ready)]
+        self._innovative = self._node.tally.fates[Fate.INNOVATIVE]
+        self._capture.write(Restart(self._node.life.since, self._journal.count))
+        return undecoded
+
+    def record(self, events: Sequence[Event]) -> list[ReadyGeneration]:
+        """Capture what the node heard, and return the generations to decode."""
+        before, self._innovative = self._innovative, self._node.tally.fates[Fate.INNOVATIVE]
+        undecoded = []
+        for event in events:
+            if isinstance(event, Heard) and self._innovative == before:
+                self._capture.write_spare(event)
+            elif isinstance(event, (Heard, Settled)):
+                self._capture.write(event)
+            elif isinstance(event, ReadyGeneration) and not self._past.done.covers(event):
+                undecoded.append(event)
+        return undecoded
+
+    def commit(self, results: list[Result], now: float | None = None) -> list[Version]:
+        """Merge what `decoding` made of a release, and give that to the journal and the sink.
+
+        Every release is committed once, in the order of release, even if it gave no result.
+        `now` is the signal time, where a real clock runs.
+        """
+        if now is not None:
+            results = [replace(result, decoded=now) for result in results]
+        versions = self._merge.add(results)
+        if self._buffered:
+            self._capture.flush()
+        # The journal's reader deletes old segments, so a new one must start with a version's time.
+        if versions and self._journal.size >= SEGMENT_BYTES:
+            self._journal.rotate()
+        self._journal.write(as_journal_record(versions))
+        self._sink(versions)
+        return versions
+
+    def decode(self, ready: ReadyGeneration) -> list[Result]:
+        """Decode and commit a release in one step, and return the results for the node."""
+        results = self.decoding.decode(ready)
+        self.commit(results)
+        return results
+
+    def close(self) -> None:
+        self._capture.close()
+        self._journal.close()
+
+
+def first_generation(
+    capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec, since: float = 0.0
+) -> int:
+    """The first generation for a node whose life starts at `since`. Earlier ones are long over."""
+    return _Past.of(capture, journal, Deadlines.of(manifest, spec), since).first
+
 
 @dataclass
-class _Counted:
-    """Knows the releases that were decoded by their number, for a capture heard from its start."""
+class _DoneByCount:
+    """The releases that the journal has, for a capture that is heard from its start."""
 
     left: int
 
-    def decoded(self, ready: ReadyGeneration) -> bool:
+    def covers(self, ready: ReadyGeneration) -> bool:
+        """Whether the next release has been decoded. Ask once for each, in order."""
         self.left -= 1
         return self.left >= 0
 
 
 @dataclass
-class _Timed:
-    """Knows them by the time of the journal's last result, for a capture heard from its middle."""
+class _DoneByTime:
+    """The releases that the journal has, for a capture that is heard from its middle."""
 
+    #: The time of the journal's last version, and the generations and clusters of that time.
     time: float = -math.inf
-    #: The generations and clusters of that time, and the decodes since that gave nothing.
     last: set[tuple[int, int]] = field(default_factory=set)
+    #: The decodes since then that gave no version.
     fruitless: int = 0
 
     @classmethod
-    def of(cls, journal: Path) -> "_Timed":
+    def of(cls, journal: Path) -> Self:
         done = cls()
-        for record in RecordReader(*(part.path for part in segments(journal)[-2:])):
-            results = from_journal_record(record)
-            done.fruitless = 0 if results else done.fruitless + 1
-            for result in results:
-                if result.ready > done.time:
-                    done.time, done.last = result.ready, set()
-                done.last.add((result.generation, result.cluster))
+        records = RecordReader(*(part.path for part in segments(journal)[-2:]))
+        for versions in from_journal_records(records):
+            done.fruitless = 0 if versions else done.fruitless + 1
+            for version in versions:
+                if version.ready > done.time:
+                    done.time, done.last = version.ready, set()
+                done.last.add((version.generation, version.cluster))
         return done
 
-    def decoded(self, ready: ReadyGeneration) -> bool:
+    def covers(self, ready: ReadyGeneration) -> bool:
+        """Whether the next release has been decoded. Ask once for each, in order."""
         key = ready.generation, min(ready.buffers)
         if ready.time < self.time:
             return True
@@ -64,116 +195,66 @@ class _Timed:
 
 @dataclass(frozen=True)
 class _Past:
-    """What a new life hears again, from which generation, and what of that is decoded already."""
+    """The segments that a new life hears again, from which generation, and what is decoded."""
 
     parts: list[Path]
     first: int
-    done: _Counted | _Timed
+    done: _DoneByCount | _DoneByTime
 
     @classmethod
-    def of(
-        cls, capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec, since: float
-    ) -> "_Past":
-        parts, (before, after) = segments(capture), open_for(manifest, spec)
+    def of(cls, capture: Path, journal: Path, deadlines: Deadlines, since: float) -> Self:
+        parts, live = segments(capture), deadlines.manifest.live
         paths = [part.path for part in parts]
-        if not parts and manifest.live:
-            return cls([], manifest.ended(since - after), _Counted(0))
-        if parts and (manifest.live or parts[0].first > 0):
-            done, skip = _Timed.of(journal), len(parts) - 1
-            while skip and start_time(paths[skip]) > done.time - before - after:
+        if not parts and live:
+            return cls([], deadlines.count_dropped(since), _DoneByCount(0))
+        if parts and (live or parts[0].first > 0):
+            done, skip = _DoneByTime.of(journal), len(parts) - 1
+            opened = done.time - deadlines.lead - deadlines.lifetime
+            while skip and start_time(paths[skip]) > opened:
                 skip -= 1
             if parts[skip].first > 0:
                 began = min(start_time(paths[skip]), done.time if done.last else since)
-                return cls(paths[skip:], manifest.ended(began - after), done)
+                return cls(paths[skip:], deadlines.count_dropped(began), done)
         newest = segments(journal)[-1:]
         count = sum(part.first + sum(1 for _ in RecordReader(part.path)) for part in newest)
-        return cls(paths, 0, _Counted(count))
+        return cls(paths, 0, _DoneByCount(count))
 
 
-def first_generation(
-    capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec, since: float = 0.0
-) -> int:
-    """Where a receiver's node begins that starts at `since`, to spare it all that is long over."""
-    return _Past.of(capture, journal, manifest, spec, since).first
+def play(
+    node: Node, records: RecordReader, until: float = math.inf, in_step: bool = True
+) -> Iterator[list[Version]]:
+    """Yield the versions from each decode. Decoders forget and stop where the receiver's did.
 
-
-class Recorder:
-    """Writes each packet before it is used and each decode once, so a kill loses neither.
-
-    A receiver releases generations in an order that its capture fixes. So a new life hears the
-    capture again, and passes over the releases that the journal has. `on_results` gets each decode
-    before the journal does: after a kill it may get one twice, but misses none. A `buffered`
-    capture is written out only with each decode, which suits a simulation on one thread.
+    After the last record, time goes on `until` then, unless the capture says where it stopped.
+    A node that is `in_step` with the run's finds those places by its count of decodes, which is
+    exact; any other goes by their times.
     """
+    manifest, spec = node.codec.manifest, node.spec.decode
+    deadlines = Deadlines.of(manifest, spec)
+    marks = [entry for entry in read_capture(records) if isinstance(entry, Restart | Stop)]
 
-    def __init__(
-        self,
-        node: Node,
-        capture: Path,
-        journal: Path,
-        on_results: Callable[[list[Result]], None] = lambda results: None,
-        buffered: bool = False,
-    ) -> None:
-        manifest, spec = node.codec.manifest, node.spec.decode
-        self._node = node
-        self._on_results = on_results
-        self._decoding = Decoding(spec, node.codec)
-        self._past = _Past.of(capture, journal, manifest, spec, node.life.since)
-        if self._past.first and not self._past.parts:
-            # It joins a run under way, so its capture is one that lacks its start.
-            segment_path(capture, 1).touch()
-        self._capture = CaptureWriter(capture, manifest, spec, buffered)
-        self._buffered = buffered
-        self._journal = RecordWriter(journal)
-        self._innovative = 0
+    def place(mark: Restart | Stop) -> float:
+        return mark.decodes if in_step else math.nextafter(mark.time, math.inf)
 
-    def resume(self) -> list[ReadyGeneration]:
-        """Bring the node to where its last life ended; return what that left undecoded."""
-        if not self._past.parts:
-            return []
-        released = (event for event in self._hear_again() if isinstance(event, ReadyGeneration))
-        owed = [ready for ready in released if not self._past.done.decoded(ready)]
-        self._innovative = self._node.tally.fates[Fate.INNOVATIVE]
-        self._capture.write(Restart(self._node.life.since, self._journal.count))
-        return owed
+    restarts = deque(place(mark) for mark in marks if isinstance(mark, Restart))
+    end = math.inf
+    # A stop that a restart follows was resumed.
+    if marks and isinstance(stop := marks[-1], Stop):
+        end, until = place(stop), math.inf
+    if manifest.samples is None and until == math.inf:
+        # The source has no last generation, at which time would end.
+        until = last_time(records) + deadlines.keep
+    decoding, merge = Decoding(spec, node.codec), Merge(deadlines)
+    for count, ready in enumerate(hear_again(node, records, until)):
+        now = count if in_step else ready.time
+        while restarts and restarts[0] <= now:
+            restarts.popleft()
+            decoding = Decoding(spec, node.codec)
+        if now < end:
+            yield merge.add(decoding.decode(ready))
 
-    def record(self, events: Sequence[Event]) -> list[ReadyGeneration]:
-        """Capture what the node heard, and return the generations to decode."""
-        before, self._innovative = self._innovative, self._node.tally.fates[Fate.INNOVATIVE]
-        owed = []
-        for event in events:
-            if isinstance(event, Heard) and self._innovative == before:
-                self._capture.write_spare(event)
-            elif isinstance(event, (Heard, Settled)):
-                self._capture.write(event)
-            elif isinstance(event, ReadyGeneration) and not self._past.done.decoded(event):
-                owed.append(event)
-        return owed
 
-    def decode(
-        self, ready: ReadyGeneration, now: Callable[[], float | None] = lambda: None
-    ) -> list[Result]:
-        results = self._decoding.decode(ready)
-        decoded = now()
-        results = [result.at(decoded) for result in results]
-        self._on_results(results)
-        if self._buffered:
-            self._capture.flush()
-        # Whoever reads the journal deletes the segments that it is through with.
-        if self._journal.size >= SEGMENT_BYTES:
-            self._journal.rotate()
-        self._journal.write(as_journal_record(results))
-        return results
-
-    def close(self) -> None:
-        self._capture.close()
-        self._journal.close()
-
-    def _hear_again(self) -> Iterator[Event]:
-        node = self._node
-        for entry in read_capture(RecordReader(*self._past.parts)):
-            if isinstance(entry, Heard | Settled):
-                # Deadline by deadline, so that a long silence is not held in memory all at once.
-                while (deadline := node.next_deadline()) is not None and deadline <= entry.time:
-                    yield from node.on_time(deadline)
-                yield from node.on_heard(entry)
+def keeps_step(manifest: Manifest, *settings: DecodeSpec) -> bool:
+    """Whether receivers with these settings would decode the same generations in the same order."""
+    once = not manifest.feedback and not any(each.backfill for each in settings)
+    return once or all(each == settings[0] for each in settings)

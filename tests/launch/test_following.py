@@ -17,7 +17,7 @@ from launch.results.traffic import Traffic
 from launch.results.windows import read_windows
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
-from nodes.results import Result, as_journal_record
+from nodes.results import Merge, Result, as_journal_record
 from nodes.storage.records import RecordWriter, segments
 
 
@@ -33,6 +33,7 @@ class Receiver:
             manifest = plan.manifest.model_copy(update={"latency": 0.1})
             self.description = self.description.model_copy(update={"manifest": manifest})
         self.folder = RunFolder.claim(Path(out), "")
+        self.merge = Merge()
         self.journal = RecordWriter(self.folder.journal("receiver"))
 
     def follow(self):
@@ -46,7 +47,7 @@ class Receiver:
         status = tuple(kinds.get(source, Status.EXACT) for source in range(6))
         ready = self.original.manifest.window_end(generation) + delay
         result = Result(0, generation, 6 - len(kinds), ready, status, samples)
-        self.journal.write(as_journal_record([replace(result, final=final)]))
+        self.journal.write(as_journal_record(self.merge.add([replace(result, final=final)])))
 
 
 @pytest.fixture(autouse=True)
@@ -115,7 +116,8 @@ def test_journals_are_dropped_as_they_are_read_and_a_killed_host_resumes(project
         killed.journal.rotate()
         if generation < 8:
             following.update()
-    assert segments(killed.folder.journal("receiver"))[0].first == 6
+    # Six generations are written, but the receiver has dropped only four.
+    assert segments(killed.folder.journal("receiver"))[0].first == 4
     # Stopped, and then begun again in the same folder.
     following.finish(Traffic(complete=False), compare=False)
     summary = killed.follow().finish(Traffic(), compare=False)

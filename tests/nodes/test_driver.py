@@ -1,45 +1,44 @@
 """The driver's account of windows that are decoded more than once."""
 
 import asyncio
+import io
 from types import SimpleNamespace
+
+import numpy as np
+import obspy
 
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from nodes.clock import SignalClock
 from nodes.driver import Driver
 from nodes.events import ReadyGeneration, Stage
-from nodes.specs import NodeSpec, Role
+from nodes.results import Result
+from nodes.storage.recorder import Recorder
 
 
-def version(*windows):
-    """A result whose sources have these statuses and messages."""
-    statuses, messages = zip(*windows, strict=True)
-    return SimpleNamespace(
-        cluster=0, generation=0, status=statuses, as_miniseed=lambda *_: messages
-    )
+async def test_a_later_version_replaces_the_counts_and_publishes_only_what_changed(
+    network, tmp_path
+):
+    def result(second, value, final):
+        samples = np.array([[1.0], [value], [np.nan]]).repeat(20, axis=1)
+        return Result(0, 0, 2, 1.0, (Status.EXACT, second, Status.LOST), samples, final=final)
 
-
-async def test_a_later_version_replaces_the_counts_and_publishes_only_what_changed():
-    versions = {
-        Stage.INTERIM: version((Status.EXACT, b"a"), (Status.ESTIMATED, b"b?")),
-        Stage.FINAL: version((Status.EXACT, b"a"), (Status.EXACT, b"b")),
+    results = {
+        Stage.INTERIM: result(Status.ESTIMATED, 2.5, False),
+        Stage.FINAL: result(Status.EXACT, 2.0, True),
     }
-    node = SimpleNamespace(
-        spec=NodeSpec("receiver", Role.RECEIVER),
-        codec=SimpleNamespace(manifest=None),
-        tally=None,
-        finished=False,
-        next_deadline=lambda: None,
-        on_decoded=lambda *_: [],
-    )
-    recorder = SimpleNamespace(
-        resume=lambda: [ReadyGeneration(0, 0.0, {0: None}, stage) for stage in versions],
-        decode=lambda ready, now: [versions[ready.stage]],
-    )
+    node, buffers = network().receiver, {0: None}
+    node.on_decoded = lambda *_: []
+    recorder = Recorder(node, tmp_path / "capture", tmp_path / "journal")
+    recorder.resume = lambda: [ReadyGeneration(0, 1.0, buffers, stage) for stage in results]
+    recorder.decoding.decode = lambda ready: [results[ready.stage]]
     driver, published = Driver(node, Topics("t"), SignalClock(), recorder), []
     connection = SimpleNamespace(publish=lambda topic, message: published.append(message))
     running = asyncio.create_task(driver.run(connection, lambda: None))
     while driver.undecoded and not running.done():
         await asyncio.sleep(0.005)
     running.cancel()
-    assert published == [b"a", b"b?", b"b"] and +driver.decoded == {Status.EXACT: 2}
+    recorder.close()
+    traces = [obspy.read(io.BytesIO(message))[0] for message in published]
+    assert [(t.stats.station, t.data[0]) for t in traces] == [("a", 1), ("b", 2.5), ("b", 2)]
+    assert +driver.decoded == {Status.EXACT: 2, Status.LOST: 1}

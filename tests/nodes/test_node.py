@@ -9,8 +9,9 @@ import pytest
 
 from gfcore import Status
 from nodes.decoding import Decoding
+from nodes.driver import topic_messages
 from nodes.events import ReadyGeneration
-from nodes.results import Result
+from nodes.results import Merge, Result
 from nodes.specs import DecodeSpec
 from nodes.wire.messages import Fate
 
@@ -110,9 +111,8 @@ def test_memory_does_not_grow_with_time_or_with_a_flood(network):
 def test_live_miniseed_tells_estimates_from_what_was_sent(network):
     status = (Status.VERIFIED, Status.ESTIMATED, Status.LOST)
     result = Result(0, 2, 1, 3.0, status, np.array([[1.0] * 20, [2.0] * 20, [np.nan] * 20]))
-    traces = [
-        obspy.read(io.BytesIO(data))[0] for data in result.as_miniseed(network().codec.manifest)
-    ]
+    messages = topic_messages(*Merge().add([result]), network().codec.manifest, None)
+    traces = [obspy.read(io.BytesIO(data))[0] for data in messages]
     assert [(t.id, t.stats.mseed.dataquality) for t in traces] == [
         ("XX.a..Z", "D"),
         ("XX.b..Z", "M"),

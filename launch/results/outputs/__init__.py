@@ -19,7 +19,7 @@ from launch.results.summary.comparison import Comparison, compare_decoders
 from launch.results.traffic import Traffic
 from launch.results.windows import WindowTable, rows
 from nodes.media.guard import FAILED, REFUSED
-from nodes.results import from_journal_record
+from nodes.results import from_journal_records
 from nodes.storage.records import RecordTail
 from nodes.wire.manifest import Record
 
@@ -208,8 +208,8 @@ def flat_totals(
     table = []
     for name in description.receivers:
         account = Account(description, name, original)
-        for record in RecordTail(folder.journal(name)).read():
-            account.add(from_journal_record(record))
+        for versions in from_journal_records(RecordTail(folder.journal(name)).read()):
+            account.add(versions)
         deque(account.end(complete=True), 0)
         totals = account.totals()
         row = {"receiver": name, **totals["status"], **_numbers(totals)}

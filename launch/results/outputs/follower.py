@@ -10,7 +10,7 @@ from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Scored
-from nodes.results import from_journal_record
+from nodes.results import from_journal_records
 from nodes.storage.capture import Stop, as_record
 from nodes.storage.records import RecordTail, RecordWriter, segments
 from nodes.wire.manifest import Record
@@ -48,19 +48,21 @@ class Follower:
         self._segment, self._newest = self._decodes, -1
 
     def read(self) -> Iterator[Scored]:
-        for record in self.journal.read():
+        for versions in from_journal_records(self.journal.read()):
             if (segment := self.journal.position[0]) != self._segment:
                 self._segment = segment
                 self._starts.append((self.journal.position, self._newest))
-            results = from_journal_record(record)
             self._decodes += 1
-            self._newest = max([self._newest, *(result.generation for result in results)])
-            yield from self.account.add(results)
+            self._newest = max([self._newest, *(version.generation for version in versions)])
+            yield from self.account.add(versions)
 
     def consumed(self) -> tuple[int, int] | None:
-        """A new position in the journal before which every generation is in the file."""
-        position = None
-        while self._starts and self._starts[0][1] < self.writer.written:
+        """A new position in the journal before which every generation is written and dropped.
+
+        Until the receiver has dropped a generation, its next life may need the versions to merge.
+        """
+        position, is_past = None, self.account.settling.is_past
+        while self._starts and (last := self._starts[0][1]) < self.writer.written and is_past(last):
             position = self._starts.popleft()[0]
         return position
 

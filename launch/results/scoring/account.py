@@ -11,11 +11,12 @@ from launch.results.scoring.score import Score
 from launch.results.scoring.scored import Original, Scored
 from launch.results.scoring.stations import Stations
 from launch.results.scoring.versions import Generation, Settling
-from nodes.results import Result
+from nodes.deadlines import Deadlines
+from nodes.results import Version
 
 
 class Account:
-    """Results go in as they were decoded, and scored generations come out in order."""
+    """Versions go in as they were decoded, and scored generations come out in order."""
 
     def __init__(
         self,
@@ -28,8 +29,7 @@ class Account:
         """It begins at generation `first`. Only a `charted` one keeps what the report draws."""
         manifest, settings = description.manifest, description.receivers[receiver]
         self.output = output = output_of(manifest)
-        patience = settings.timeout + settings.backfill
-        self.settling = Settling(manifest, patience, first)
+        self.settling = Settling(Deadlines.of(manifest, settings), first)
         trigger = description.trigger if original else None
         self.score = Score(manifest, output, trigger, backfill=settings.backfill > 0)
         self.history = History(manifest, output) if charted else None
@@ -37,10 +37,10 @@ class Account:
         self.stations = Stations(manifest, output.row_names()) if manifest.live else None
         self._manifest, self._original = manifest, original
 
-    def add(self, results: Iterable[Result]) -> list[Scored]:
+    def add(self, versions: Iterable[Version]) -> list[Scored]:
         """Take one decode, and return the generations that it settles."""
-        for result in results:
-            self.settling.add(result)
+        for version in versions:
+            self.settling.add(version)
         return [self._score(generation) for generation in self.settling.settled()]
 
     def end(self, complete: bool) -> Iterator[Scored]:

@@ -1,4 +1,4 @@
-"""From a journal's results, which come in any order and several versions, to whole generations."""
+"""A reorder buffer: from versions, in the order of their decodes, to whole generations in order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
-from nodes.results import Result
-from nodes.wire.manifest import Manifest
+from nodes.deadlines import Deadlines
+from nodes.results import Result, Version, is_past
 
 #: The remark of a generation that its receiver was not there to decode.
 RECEIVER_DOWN = "receiver down"
@@ -27,18 +27,8 @@ class Versions:
     def of(cls, result: Result) -> "Versions":
         return cls(result, result, np.full(len(result.status), result.ready))
 
-    def add(self, result: Result) -> None:
-        # A receiver that was restarted may decode it again, and not as well.
-        if self.best.final:
-            return
-        result = result.no_worse_than(self.best)
-        old, new = self.best.samples, result.samples
-        changed = ((old != new) & ~(np.isnan(old) & np.isnan(new))).any(axis=1)
-        changed |= [
-            before.bit_exact != after.bit_exact
-            for before, after in zip(self.best.status, result.status, strict=True)
-        ]
-        self.best, self.improved = result, np.where(changed, result.ready, self.improved)
+    def add(self, version: Version) -> None:
+        self.best, self.improved = version, np.where(version.changed, version.ready, self.improved)
 
 
 @dataclass(frozen=True)
@@ -49,30 +39,27 @@ class Generation:
 
 
 class Settling:
-    """Holds each generation until it can no longer change, and hands them on in order.
+    """Holds each generation until it can no longer change, and hands them on in order."""
 
-    `patience` is how long after a generation is due its receiver may still write a version of it.
-    """
-
-    def __init__(self, manifest: Manifest, patience: float, first: int = 0) -> None:
+    def __init__(self, deadlines: Deadlines, first: int = 0) -> None:
         #: The first generation that has not been handed on.
         self.next = first
-        #: The signal time of the newest result.
+        #: The signal time of the newest version.
         self.latest = 0.0
-        self._manifest, self._patience = manifest, patience
+        self._manifest, self._deadlines = deadlines.manifest, deadlines
         self._open: dict[int, dict[int, Versions]] = {}
 
-    def add(self, result: Result) -> None:
-        self.latest = max(self.latest, result.ready)
-        if result.generation >= self.next:
-            clusters = self._open.setdefault(result.generation, {})
-            if result.cluster in clusters:
-                clusters[result.cluster].add(result)
+    def add(self, version: Version) -> None:
+        self.latest = max(self.latest, version.ready)
+        if version.generation >= self.next:
+            clusters = self._open.setdefault(version.generation, {})
+            if version.cluster in clusters:
+                clusters[version.cluster].add(version)
             else:
-                clusters[result.cluster] = Versions.of(result)
+                clusters[version.cluster] = Versions.of(version)
 
     def settled(self) -> Iterator[Generation]:
-        while self._open and (self._is_final(self.next) or self._is_past(self.next)):
+        while self._open and (self._is_final(self.next) or self.is_past(self.next)):
             yield self._take(whole=True)
 
     def unsettled(self) -> Iterator[Generation]:
@@ -86,14 +73,15 @@ class Settling:
             if (generation := self._take(whole=self.next < until)).clusters:
                 yield generation
 
+    def is_past(self, index: int) -> bool:
+        """Whether the receiver is known to have dropped a generation."""
+        return is_past(self._deadlines, index, self.latest)
+
     def _is_final(self, index: int) -> bool:
         clusters = self._open.get(index, {})
         return len(clusters) == self._manifest.cluster_count and all(
             versions.best.final for versions in clusters.values()
         )
-
-    def _is_past(self, index: int) -> bool:
-        return self.latest > self._manifest.due(index) + self._patience + 1e-6
 
     def _take(self, whole: bool) -> Generation:
         index, self.next = self.next, self.next + 1

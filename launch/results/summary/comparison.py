@@ -8,11 +8,11 @@ from typing import Any
 from gfcore.decoders import decoder_names
 from launch.results.description import Description
 from launch.results.folder import RunFolder
-from launch.results.playback import keeps_step, play
 from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Original
+from nodes.storage.capture import first_whole_generation
+from nodes.storage.recorder import keeps_step, play
 from nodes.storage.records import RecordReader
-from nodes.storage.rotation import first_whole_generation
 
 
 @dataclass
@@ -44,10 +44,10 @@ def compare_decoders(
         try:
             node = description.receiver_node(receiver, decoder=decoder)
             in_step = keeps_step(description.manifest, settings, node.spec.decode)
-            for results in play(node, RecordReader.open(capture), in_step=in_step):
+            for versions in play(node, RecordReader.open(capture), in_step=in_step):
                 if interrupted():
                     return comparison
-                account.add(results)
+                account.add(versions)
         except Exception as error:
             # Anyone's code may be a decoder, and the run's own results are worth more than it.
             comparison.failures[decoder] = f"{type(error).__name__}: {error}"

@@ -61,5 +61,5 @@ async def open_receiver(
             await exits.enter_async_context(outlet)
         except OSError as error:
             raise ScenarioError(f'"{spec.name}": {error.strerror or error}') from None
-        recorder = Recorder(node, *files, on_results=outlet.publish)
+        recorder = Recorder(node, *files, sink=outlet.publish)
         yield node, recorder, str(outlet.address) if outlet.address else None

@@ -26,7 +26,7 @@ def test_a_backfilled_window_replaces_its_estimate(array, tmp_path, restart):
         archive.write(array.window(0, generation, estimated))
     assert read(tmp_path, array.start_ns)[0].data[0] == array.samples[0, 0] + 1
     archive = Archive(tmp_path, reach=60) if restart else archive
-    for generation, estimated in [(3, False), (0, False), (2, False), (2, False), (1, True)]:
+    for generation, estimated in [(3, False), (0, False), (2, False), (2, False), (1, False)]:
         archive.write(array.window(0, generation, estimated))
     (trace,) = read(tmp_path, array.start_ns)
     np.testing.assert_array_equal(trace.data, array.samples[0, :1500])

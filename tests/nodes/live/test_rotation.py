@@ -6,10 +6,9 @@ from nodes.events import Settled
 from nodes.node import Node
 from nodes.results import read_journal
 from nodes.specs import DecodeSpec, Life
-from nodes.storage.capture import as_record, read_capture
+from nodes.storage.capture import as_record, first_whole_generation, read_capture
 from nodes.storage.recorder import Recorder, first_generation
 from nodes.storage.records import RecordReader, frame, segments
-from nodes.storage.rotation import first_whole_generation
 
 DECODE = DecodeSpec(decoder="exact", timeout=1.5, capture_limit=0.01)
 
@@ -59,7 +58,8 @@ def test_a_restart_from_a_rotated_capture_decodes_each_generation_once(host):
     host.hear(late, 81.1)
     host.hear(host.net.relayed(82), 82)
     assert sorted(host.ranks()) == [(g, 3 - g % 2) for g in range(81)] + [(81, 3)]
-    assert len(host.published) == 82
+    # The sink gets the journal's last record again, in case the kill came between the two.
+    assert len(host.published) == 82 + 1 and len({v.generation for v in host.published}) == 82
     oldest = next(read_capture(RecordReader.open(host.files[0]))).time
     assert 0 < oldest < first_whole_generation(host.files[0], host.net.codec.manifest, DECODE) < 70
 

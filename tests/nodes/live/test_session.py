@@ -104,8 +104,8 @@ def test_a_backfilled_window_follows_its_estimate_and_replaces_it_for_later_clie
     ring.add(array.window(0, 1))
     first = records(array, say(session))
     assert first[0][3] == "R"
-    for estimated in (False, False, True):
-        ring.add(array.window(0, 0, estimated))
+    for _ in range(2):
+        ring.add(array.window(0, 0))
     assert windows(array, say(session)) == ["AZ0D"]
     assert windows(array, say(Session(ring), "FETCH 1\r")) == ["AZ1D", "AZ0D"]
     # The time is that of the client's last record, which is later than the backfilled window.
