@@ -41,7 +41,7 @@ async def recoding_relay(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
 
 
 async def bare_forwarder(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
-    heard, topic = [TOPICS.data(name) for name in plan.specs["relay"].hears], TOPICS.data("relay")
+    heard, topic = [TOPICS.data(name) for name in plan.specs["relay"].senders], TOPICS.data("relay")
 
     def forward(_: str, data: bytes) -> None:
         connection.publish(topic, data)
@@ -86,7 +86,7 @@ def _rate(forwarder: Forwarder, plan: Plan, packets: list[tuple[str, bytes]]) ->
         process.start()
         try:
             ready.wait(30)
-            window = IN_FLIGHT * len(plan.specs["relay"].hears)
+            window = IN_FLIGHT * len(plan.specs["relay"].senders)
             return asyncio.run(_pump(broker.endpoint, packets, window))
         finally:
             process.kill()
@@ -104,7 +104,7 @@ def workload() -> tuple[Plan, list[tuple[str, bytes]]]:
     clock = range(GENERATIONS * manifest.window)
     looped = Original(manifest, demo.samples.take(clock, 1, mode="wrap"), (), 0)
     sensors = [
-        Node(plan.specs[name], codec, looped.signal(name)) for name in plan.specs["relay"].hears
+        Node(plan.specs[name], codec, looped.signal(name)) for name in plan.specs["relay"].senders
     ]
     packets = [
         (TOPICS.data(sensor.spec.name), data)

@@ -35,8 +35,8 @@ class Driver:
         self._data, self._feedback = topics.data(spec.name), topics.feedback(spec.name)
         self._output = topics.decoded(spec.name)
         self._speakers: dict[str, tuple[str, Callable[[str, bytes, float], list[Event]]]]
-        self._speakers = {topics.data(name): (name, node.on_message) for name in spec.hears}
-        self._speakers |= {topics.feedback(name): (name, node.on_report) for name in spec.hearers}
+        self._speakers = {topics.data(name): (name, node.on_message) for name in spec.senders}
+        self._speakers |= {topics.feedback(name): (name, node.on_report) for name in spec.next_hops}
         #: Its neighbours' topics on which nothing has come yet, not even an empty probe.
         self.unheard = {topic: name for topic, (name, _) in self._speakers.items()}
         self._clock = clock

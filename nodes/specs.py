@@ -25,7 +25,7 @@ class Role(StrEnum):
 
 @dataclass(frozen=True)
 class SendSpec:
-    """How a node mixes and sends what it holds. Budgets are for one cluster and generation."""
+    """How a node codes and sends what it holds. Budgets are for one cluster and generation."""
 
     #: A name in `nodes.schemes.SCHEMES`.
     scheme: str = "dense"
@@ -37,9 +37,9 @@ class SendSpec:
     budget_bytes: int | None = None
     #: Whether to send before the deadline once nothing more can be learnt.
     eager: bool = True
-    #: Whether a mix that depends on the node's earlier ones is drawn again.
+    #: Whether a coded packet that depends on the node's earlier ones is drawn again.
     redraw: bool = True
-    #: Whether no hearer has another sender, so that rows sent as they are cannot come twice.
+    #: Whether no next hop has another sender, so that rows sent as they are cannot come twice.
     alone: bool = False
     #: Under feedback, the most memory that generations kept for repair may take.
     keep_bytes: int = DEFAULT_KEEP_BYTES
@@ -106,55 +106,50 @@ class DecodeSpec(BaseModel):
 
 
 @dataclass(frozen=True)
-class Neighbour:
-    """A node that this one hears, and the link from it."""
+class LinkPlan:
+    """One direction of a link through the whole run. Only a node's transport may read it."""
 
     link: LinkSpec = field(default_factory=LinkSpec)
-    #: The latest that it sends a generation, after the window's end.
-    wait: float = 0.0
-    #: The link's later settings, each with the time it takes effect, in order.
+    #: Its later settings, each with the time it takes effect, in order.
     changes: tuple[tuple[float, LinkSpec], ...] = ()
 
 
 @dataclass(frozen=True)
-class Hearer:
-    """Under feedback, a node that hears this one."""
+class Neighbour:
+    """A node at the other end of a link: a sender to this one, or a next hop."""
 
-    #: The link to it. Its `wait` is the hearer's own deadline after a window's end.
-    forward: Neighbour = field(default_factory=Neighbour)
-    #: The link over which its reports come.
-    back: Neighbour = field(default_factory=Neighbour)
-    #: Whether it is a step nearer to some receiver. Others are served only as a detour.
+    #: The link that carries data, and under feedback the one that carries reports.
+    forward: LinkPlan = LinkPlan()
+    reverse: LinkPlan = LinkPlan()
+    #: The neighbour's own `NodeSpec.wait`.
+    wait: float = 0.0
+    #: Under feedback, whether the link is a step towards a receiver. Others carry only detours.
     nearer: bool = True
 
 
 @dataclass(frozen=True)
 class FeedbackSpec:
-    """The times by which all nodes of a network with feedback go."""
+    """The times by which all nodes of a network with feedback go, after a generation is due."""
 
-    #: The shortest timeout of any receiver.
+    #: The earliest release at any receiver, and the latest drop.
     timeout: float = 2.0
-    #: How long after a window's end any receiver still takes it: its timeout and backfill.
     keep: float = 2.0
-    #: The senders for which this node is `nearer`. Until the detour it passes on only what they
-    #: bring, and if there are none, it asks for nothing.
-    upstream: frozenset[str] = frozenset()
 
     @property
     def detour(self) -> float:
-        """When, after it is due, a window that is still wanted goes by every link that there is."""
+        """When a window that is still needed goes by every link that there is."""
         return min(3 * self.timeout, (self.timeout + self.keep) / 2)
 
 
 @dataclass(frozen=True)
-class Turn:
-    """One of the times at which a node sends mixes of all that it holds of a generation."""
+class Slot:
+    """A transmission slot: one of the times at which a node codes all it holds of a generation."""
 
-    #: After the window's end.
+    #: After the generation is due.
     wait: float
     #: For each cluster, the highest rank that the node can hold by then.
     reach: Mapping[int, int]
-    #: For each cluster, the packets of this turn; None for all that is left of the budget.
+    #: For each cluster, the packets of this slot; None for all that is left of the budget.
     packets: Mapping[int, int] | None = None
 
 
@@ -171,8 +166,8 @@ class NodeSpec:
     name: str
     role: Role
     seed: int = 0
-    hears: Mapping[str, Neighbour] = field(default_factory=dict)
-    #: The deadline of a generation, after its window's end: a sender's last turn.
+    senders: Mapping[str, Neighbour] = field(default_factory=dict)
+    #: The deadline of a generation, after it is due: a sender's last slot.
     wait: float = 0.0
     #: For each cluster that it carries, the highest rank that can reach it.
     reach: Mapping[int, int] = field(default_factory=dict)
@@ -180,10 +175,10 @@ class NodeSpec:
     decode: DecodeSpec = field(default_factory=DecodeSpec)
     #: How many times a sensor sends its own window.
     repeats: int = 1
-    #: In order of time. Without any, a sender has one turn, at `wait`.
-    turns: tuple[Turn, ...] = ()
+    #: In order of time. Without any, a sender has one slot, at `wait`.
+    slots: tuple[Slot, ...] = ()
     #: The one radio through which all that it sends must pass, if that has a rate.
     radio: RadioSpec | None = None
-    #: Set for every node of a network with feedback, as `hearers` is for its senders.
+    #: Set for every node of a network with feedback, as `next_hops` is for those that send.
     feedback: FeedbackSpec | None = None
-    hearers: Mapping[str, Hearer] = field(default_factory=dict)
+    next_hops: Mapping[str, Neighbour] = field(default_factory=dict)

@@ -16,15 +16,16 @@ class LinkTally:
     #: The lowest and highest sequence numbers that the broker handed over.
     first: int | None = None
     last: int = -1
+    #: The highest generation number in those packets.
+    generation: int = -1
 
-    def note(self, sequence: int) -> bool:
-        """Take a sequence number, and say whether it is the highest yet."""
+    def note(self, sequence: int, generation: int = -1) -> None:
         if self.first is None or sequence < self.first:
             self.first = sequence
-        new = sequence > self.last
-        if new:
+        if sequence > self.last:
             self.last = sequence
-        return new
+        if generation > self.generation:
+            self.generation = generation
 
 
 @dataclass

@@ -64,7 +64,7 @@ class Radio:
 
     def __init__(self, spec: RadioSpec) -> None:
         self.counts = RadioCounts()
-        self._shared = spec.shared
+        self.shared = spec.shared
         self._transmitter = Transmitter(Course(spec.link, spec.changes))
 
     @property
@@ -76,7 +76,7 @@ class Radio:
         """Queue `size` bytes. Return when their last bit leaves, or None if there is no room."""
         sent = self._transmitter.send(size, now)
         self.counts.air_time = self._transmitter.air_time
-        if not self._shared:
+        if not self.shared:
             return now
         if isinstance(sent, Drop):
             self.counts.overflowed += 1

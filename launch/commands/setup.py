@@ -143,7 +143,7 @@ def broker_config(
     config = write_lab_config(
         out,
         Topics(scenario.run_id or DEFAULT_RUN),
-        {node: list(spec.hears) for node, spec in plan.specs.items()},
+        {node: list(spec.senders) for node, spec in plan.specs.items()},
         plan.layout.having(Role.RECEIVER),
         port=port or (8883 if cert_file else 1883),
         bind=bind,

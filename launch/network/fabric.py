@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from broker.links import LinkSpec, RadioSpec
 from launch.network.layout import Edge, Layout
 from launch.network.wiring import Wiring
-from nodes.specs import Neighbour
+from nodes.specs import LinkPlan
 
 if TYPE_CHECKING:
     from launch.network.routes import Routes
@@ -35,8 +35,8 @@ class Fabric:
         """Whether a link can deliver anything at any time."""
         return not all(map(_dead, self.settings(edge)))
 
-    def neighbour(self, edge: Edge, wait: float) -> Neighbour:
-        return Neighbour(self.specs[edge], wait, self.changes.get(edge, ()))
+    def link_plan(self, edge: Edge) -> LinkPlan:
+        return LinkPlan(*self.course(edge))
 
     @cached_property
     def radios(self) -> dict[str, RadioSpec]:

@@ -15,10 +15,10 @@ def path_notes(fabric: Fabric, specs: Mapping[str, NodeSpec]) -> Iterator[str]:
         yield f"no path leads to a receiver from {', '.join(fabric.wiring.stranded)}"
     late = (
         f'"{sender}" may send {heard.wait:g} s after a window\'s end and its link takes '
-        f'{heard.link.delay:g} s, which is past the timeout of "{name}"'
+        f'{heard.forward.link.delay:g} s, which is past the timeout of "{name}"'
         for name in fabric.layout.having(Role.RECEIVER)
-        for sender, heard in specs[name].hears.items()
-        if heard.wait + heard.link.delay >= specs[name].wait
+        for sender, heard in specs[name].senders.items()
+        if heard.wait + heard.forward.link.delay >= specs[name].wait
     )
     if first := next(late, None):
         yield first

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gfcore.decoders import decoder_kind
 from launch.errors import ScenarioError
 from launch.network.fabric import Fabric
-from launch.network.layout import Layout
+from launch.network.layout import Edge, Layout
 from launch.network.links import Links
 from launch.network.notes import path_notes, radio_notes, rate_notes
 from launch.network.roster import lay_out, node_entries, place_the_rest
@@ -17,9 +17,10 @@ from launch.network.schedule.timing import Limits
 from launch.network.timeline import sort_out
 from launch.network.wiring import wire
 from launch.scenario.schema import NodeEntry, Scenario
+from nodes.deadlines import Deadlines
 from nodes.media import Medium, medium_of
 from nodes.schemes import scheme_of
-from nodes.specs import DecodeSpec, FeedbackSpec, Hearer, Life, NodeSpec, Role
+from nodes.specs import DecodeSpec, FeedbackSpec, Life, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import Manifest
 
 #: Packets a second, sent or heard, that two cores carry with room to spare: in a burst, and
@@ -60,9 +61,8 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             f'nothing reaches the receiver "{name}"; check {cure or "[[network.links]]"}'
         )
     decodes = _decode_specs(scenario, manifest, layout, entries)
-    timeout = min(decode.timeout for decode in decodes.values())
-    keep = max(decode.timeout + decode.backfill for decode in decodes.values())
-    horizon = manifest.duration + manifest.latency + keep
+    deadlines = Deadlines.of(manifest, *decodes.values())
+    timeout, horizon = deadlines.timeout, deadlines.end
     timeline = sort_out(scenario.timeline, links, horizon)
     fabric = Fabric(layout, wiring, links.specs, timeline.changes)
 
@@ -80,29 +80,30 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
 
     waits = {name: schedule.wait(name) for name in layout.roles}
     waits |= {name: decode.timeout for name, decode in decodes.items()}
-    hearers = _hearers(fabric, waits) if network.feedback else {}
-    feedback = {
-        name: FeedbackSpec(
-            timeout,
-            keep,
-            upstream=frozenset(u for u in wiring.heard[name] if hearers[u][name].nearer),
-        )
-        for name in hearers
-    }
+    feedback = FeedbackSpec(deadlines.timeout, deadlines.keep) if network.feedback else None
+    nearer = _nearer(fabric) if feedback else {}
+
+    def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:
+        forward = fabric.link_plan((sender, next_hop))
+        if not feedback:
+            return Neighbour(forward, wait=waits[name])
+        reverse = fabric.link_plan((next_hop, sender))
+        return Neighbour(forward, reverse, waits[name], nearer[sender, next_hop])
+
     specs = {
         name: NodeSpec(
             name,
             role,
             scenario.seed,
-            hears={u: fabric.neighbour((u, name), waits[u]) for u in wiring.heard[name]},
+            senders={u: neighbour(u, u, name) for u in wiring.heard[name]},
             wait=waits[name],
             reach=schedule.last[name].reach,
             send=schedule.sends[name],
             decode=decodes.get(name, _NO_DECODING),
             repeats=repeats[name],
-            turns=schedule.turns(name),
-            feedback=feedback.get(name),
-            hearers=hearers.get(name, {}),
+            slots=schedule.turns(name),
+            feedback=feedback,
+            next_hops={v: neighbour(v, name, v) for v in wiring.hearers[name] if feedback},
             radio=fabric.radios.get(name),
         )
         for name, role in layout.roles.items()
@@ -152,36 +153,25 @@ def _sources(manifest: Manifest, medium: Medium) -> Sources:
     return Sources(origins, plain=not medium.mixed_at_source, layered=bool(manifest.layers))
 
 
-def _hearers(fabric: Fabric, waits: Mapping[str, float]) -> dict[str, dict[str, Hearer]]:
-    """Outside cycles every link that leads to a receiver is a step towards it."""
-    wiring = fabric.wiring
-    cyclic, stranded = list(wiring.cyclic), set(wiring.stranded)
-    nearer = dict(zip(cyclic, fabric.routes.nearer(cyclic), strict=True)) if cyclic else {}
-    return {
-        sender: {
-            hearer: Hearer(
-                fabric.neighbour((sender, hearer), waits[hearer]),
-                fabric.neighbour((hearer, sender), waits[hearer]),
-                nearer.get((sender, hearer), hearer not in stranded),
-            )
-            for hearer in hearers
-        }
-        for sender, hearers in wiring.hearers.items()
-    }
+def _nearer(fabric: Fabric) -> dict[Edge, bool]:
+    """Whether each link is a step towards a receiver. Outside cycles, all that lead to one are."""
+    cyclic, stranded = list(fabric.wiring.cyclic), set(fabric.wiring.stranded)
+    nearer = {edge: edge[1] not in stranded for edge in fabric.layout.edges}
+    return nearer | dict(zip(cyclic, fabric.routes.nearer(cyclic) if cyclic else (), strict=True))
 
 
 def _easy_speed(manifest: Manifest, specs: Mapping[str, NodeSpec], schedule: Schedule) -> float:
     def sent(spec: NodeSpec) -> int:
-        reports = 1 if spec.feedback and spec.hears else 0
+        reports = 1 if spec.feedback and spec.senders else 0
         if spec.role is Role.RECEIVER:
             return reports
-        if spec.turns:
+        if spec.slots:
             return reports + round(schedule.timing.packets[spec.name])
         return reports + spec.repeats + sum(map(spec.send.packets, spec.reach.values()))
 
     sends = {name: sent(spec) for name, spec in specs.items()}
-    load = sum(sends.values()) + sum(sends[s] for spec in specs.values() for s in spec.hears)
-    load += sum(len(spec.hearers) for spec in specs.values())
+    load = sum(sends.values()) + sum(sends[s] for spec in specs.values() for s in spec.senders)
+    load += sum(len(spec.next_hops) for spec in specs.values())
     window, hold = manifest.window / manifest.rate, max(schedule.timing.hold, 0.1)
     speed = min(FASTEST_DEFAULT, hold * BURST_RATE / load, window * STEADY_RATE / load)
     return float(f"{speed:.2g}")

@@ -14,6 +14,7 @@ from launch.results.media import output_of
 from launch.results.scoring.triggers import Trigger
 from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Report
+from nodes.deadlines import Deadlines
 from nodes.node import Node
 from nodes.schemes import SCHEMES
 from nodes.specs import DecodeSpec, FeedbackSpec, Neighbour, NodeSpec, Role, SendSpec
@@ -125,12 +126,12 @@ class Description(Record):
     def receiver_node(self, name: str, first: int = 0, **changes: Any) -> Node:
         """A receiver that is ready to hear its capture, from generation `first` on."""
         decode = self.receivers[name].model_copy(update=changes)
-        hears = {sender: Neighbour() for sender, hearer in self.links if hearer == name}
-        keep = decode.timeout + decode.backfill
+        senders = {sender: Neighbour() for sender, hearer in self.links if hearer == name}
+        keep = Deadlines.of(self.manifest, decode).keep
         spec = NodeSpec(
             name,
             Role.RECEIVER,
-            hears=hears,
+            senders=senders,
             wait=decode.timeout,
             send=SendSpec(self.mixing if self.mixing in SCHEMES else "dense"),
             decode=decode,

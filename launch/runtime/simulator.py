@@ -177,7 +177,7 @@ class _Network:
         self._senders: dict[str, list[str]] = {name: [] for name in plan.specs}
         for sender, hearer in plan.layout.edges:
             self._next_hops[sender].append(hearer)
-            if hearer in plan.specs[sender].hearers:
+            if hearer in plan.specs[sender].next_hops:
                 self._senders[hearer].append(sender)
         self._armed = dict.fromkeys(plan.specs, math.inf)
         self._agenda = sorted(

@@ -17,19 +17,10 @@ class Envelope(NamedTuple):
     generation: int
     sender: str
     sequence: int
-    #: The column, if the bytes give its first row as one source on its own.
-    column: int | None
     #: All its items. The last two are the notes and the checksum.
     items: list[Any]
     #: The packet, if it was written here. Then the checksum is the only item.
     packet: CodedPacket | None = None
-
-    @property
-    def uncoded(self) -> int | None:
-        """The column, if it has one row, and that is one source on its own."""
-        if self.packet is None or len(self.packet.rows) > 1:
-            return self.column
-        return unit_index(self.packet.rows[0].coefficients)
 
 
 def check_shape(items: list[Any], *shapes: list[type]) -> None:

@@ -41,8 +41,7 @@ class Format1:
         check_shape(items, *_SHAPES)
         if items[1] != self._run:
             raise PacketError(Fate.FOREIGN, "it belongs to another run")
-        source = items[6] if type(items[6]) is int else None
-        return Envelope(items[2], items[3], items[4], items[5], source, items)
+        return Envelope(items[2], items[3], items[4], items[5], items)
 
     def rows(self, envelope: Envelope, lanes: tuple[Lane, ...]) -> tuple[Row, ...]:
         """Unpack the symbols, or raise ValueError."""

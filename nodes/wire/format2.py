@@ -64,8 +64,7 @@ class Format2:
         rows = items[7]
         if not rows or len(rows) % 3:
             raise PacketError(Fate.MALFORMED, "a row is a lane, coefficients and a body")
-        source = rows[1] if type(rows[1]) is int and rows[1] >= 0 else None
-        return Envelope(items[3], items[4], items[5], items[6], source, items)
+        return Envelope(items[3], items[4], items[5], items[6], items)
 
     def rows(self, envelope: Envelope, lanes: tuple[Lane, ...]) -> tuple[Row, ...]:
         """Unpack the symbols, or raise ValueError."""

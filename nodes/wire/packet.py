@@ -71,7 +71,7 @@ class PacketCodec:
         if self._remember:
             if len(self._known) >= self._remember:
                 self._known.clear()
-            self._known[data] = Envelope(*packet[:4], None, [data[-4:]], packet)
+            self._known[data] = Envelope(*packet[:4], [data[-4:]], packet)
         return data
 
     def decode(self, data: bytes) -> CodedPacket:
@@ -124,7 +124,7 @@ class PacketCodec:
         return envelope
 
     def _unwrap(self, envelope: Envelope) -> CodedPacket:
-        cluster, generation, sender, sequence, _, items, _ = envelope
+        cluster, generation, sender, sequence, items, _ = envelope
         sources = self.manifest.sources(cluster, generation)
         try:
             rows = self._formats[items[0]].rows(envelope, self.scheme.lanes(cluster, generation))

@@ -31,7 +31,7 @@ def test_a_stored_capture_replays_to_the_same_samples(name):
 def test_a_stored_live_manifest_packet_and_report_read():
     stored = json.loads((STORED / "live.json").read_text())
     codec = PacketCodec("lab", MANIFEST.validate_python(stored["manifest"]))
-    spec = NodeSpec("receiver", Role.RECEIVER, hears={"A": Neighbour()})
+    spec = NodeSpec("receiver", Role.RECEIVER, senders={"A": Neighbour()})
     events = Node(spec, codec).on_message("A", bytes.fromhex(stored["packet"]), 1.0)
     (ready,) = (event for event in events if isinstance(event, ReadyGeneration))
     (result,) = Decoding(spec.decode, codec).decode(ready)

@@ -41,9 +41,9 @@ def build(generations=1000):
 
     sensors = [Node(NodeSpec(name, Role.SENSOR), codec, signal(i)) for i, name in enumerate(NAMES)]
     hears = dict.fromkeys(NAMES, Neighbour())
-    relay = Node(NodeSpec("relay", Role.RELAY, hears=hears, wait=0.5, reach={0: 3}), codec)
+    relay = Node(NodeSpec("relay", Role.RELAY, senders=hears, wait=0.5, reach={0: 3}), codec)
     decode = DecodeSpec(timeout=1.5)
-    spec = NodeSpec("r", Role.RECEIVER, hears={"relay": Neighbour()}, wait=1.5, decode=decode)
+    spec = NodeSpec("r", Role.RECEIVER, senders={"relay": Neighbour()}, wait=1.5, decode=decode)
 
     def relayed(now):
         """What the relay sends for the window that ends at `now`."""

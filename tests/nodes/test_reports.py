@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nodes.node import Node
-from nodes.specs import FeedbackSpec, Hearer, Neighbour, NodeSpec, Role
+from nodes.specs import FeedbackSpec, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import MANIFEST
 from nodes.wire.messages import EVERYTHING, CodedPacket, PacketError, Report, Row, Want, drawn
 from nodes.wire.packet import PacketCodec
@@ -35,11 +35,11 @@ def relay_with_a_window(network, codec):
     spec = NodeSpec(
         "relay",
         Role.RELAY,
-        hears=dict.fromkeys(names, Neighbour()),
+        senders=dict.fromkeys(names, Neighbour()),
         wait=0.5,
         reach={0: 3},
-        feedback=FeedbackSpec(2.0, 50.0, frozenset(names)),
-        hearers={"r": Hearer(Neighbour(wait=2.0))},
+        feedback=FeedbackSpec(2.0, 50.0),
+        next_hops={"r": Neighbour(wait=2.0)},
     )
     relay = Node(spec, codec)
     # These are packets of format 1, as a user's own sensors send.
@@ -103,7 +103,7 @@ def test_repeated_and_stale_reports_earn_nothing(network, codec):
     lacking = [
         codec.encode_report(Report("r", n, 1.1 + n / 10, 0, ((1, Want(4)),))) for n in (0, 1)
     ]
-    for now, data in enumerate([lacking[1], lacking[1], lacking[0], lacking[1]], 2):
+    for now, data in zip((1.2, 2, 3, 4), [lacking[i] for i in (1, 1, 0, 1)], strict=True):
         relay.on_report("r", data, now)
     assert relay.tally.sent == 3 + 1
 
@@ -123,15 +123,14 @@ def test_a_forged_acknowledgement_does_not_cost_a_window_before_its_timeout(netw
     assert relay.tally.sent == 3 + 2
 
 
-def test_on_a_real_clock_a_row_that_the_machine_holds_up_is_not_sent_again(network, codec):
+def test_a_row_is_given_as_long_as_reports_take(network, codec):
     relay = relay_with_a_window(network, codec)
-    relay.tally.lag = 0.01
 
     def report(number, time, wanted):
         data = codec.encode_report(Report("r", number, time, 0, ((1, Want(wanted)),)))
         relay.on_report("r", data, time + 0.2)
         return relay.tally.sent
 
-    # Reports take 0.2 s over a link with no delay, and so may the rows.
-    assert [report(0, 1.1, 7), report(1, 1.3, 6), report(2, 1.4, 4)] == [3, 3, 3]
-    assert report(3, 1.6, 4) == 4
+    # The link has no delay, but a slow machine holds reports up for 0.2 s, and so perhaps rows too.
+    assert [report(0, 1.1, 7), report(1, 1.15, 6), report(2, 1.2, 4)] == [3, 3, 3]
+    assert report(3, 1.3, 4) == 4

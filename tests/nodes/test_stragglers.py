@@ -25,7 +25,7 @@ def play(network, delay, generations=8):
     codec, decode = PacketCodec("run", live), DecodeSpec(timeout=2.0)
     relay = Node(net.relay.spec, codec)
     receiver = Node(
-        NodeSpec("r", Role.RECEIVER, hears={"relay": Neighbour()}, decode=decode), codec
+        NodeSpec("r", Role.RECEIVER, senders={"relay": Neighbour()}, decode=decode), codec
     )
     arrivals = {}
     for generation in range(generations):

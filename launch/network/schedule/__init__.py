@@ -13,7 +13,7 @@ from launch.network.schedule.single import single_turns
 from launch.network.schedule.sources import Sources
 from launch.network.schedule.steps import Step, last_steps
 from launch.network.schedule.timing import Limits, Timing, time_steps
-from nodes.specs import Role, SendSpec, Turn
+from nodes.specs import Role, SendSpec, Slot
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Schedule:
         """The node's last deadline after a window's end."""
         return self.timing.times[self.last[name]]
 
-    def turns(self, name: str) -> tuple[Turn, ...]:
+    def turns(self, name: str) -> tuple[Slot, ...]:
         steps = self.last[name].so_far()[1:] if self.several else []
-        return tuple(Turn(self.timing.times[s], s.reach, s.packets) for s in steps if s.packets)
+        return tuple(Slot(self.timing.times[s], s.reach, s.packets) for s in steps if s.packets)
 
 
 def make_schedule(

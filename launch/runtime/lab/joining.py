@@ -280,7 +280,7 @@ class _Lab:
             set(plan.layout.having(Role.RECEIVER)) - self._discovery.finished - set(self._names)
         )
         last = plan.manifest.duration + plan.manifest.latency + feedback.keep
-        sends = any(plan.specs[name].hearers for name in self._names)
+        sends = any(plan.specs[name].next_hops for name in self._names)
         return sends and bool(awaited) and self._host.supervisor.clock.now() < last
 
     async def _pause(self, awaited: str, steps: int = 1) -> None:

@@ -53,15 +53,15 @@ class Arena:
         changes = {"network.feedback": False, "receiver.backfill": 0.0, "relay.scheme": None}
         data = load_scenario(scenario.as_data(), changes).as_data()
         plan, _ = _planned(load_scenario(data))
-        mixers = [s for s in plan.specs.values() if s.hears and s.role is not Role.RECEIVER]
+        mixers = [s for s in plan.specs.values() if s.senders and s.role is not Role.RECEIVER]
         if not mixers:
             raise ScenarioError("no node of this network mixes or forwards, so no scheme differs")
         allowances = {spec.name: _allowance(spec, plan, equal) for spec in mixers}
         varied = set(plan.layout.having(Role.RELAY)) or set(plan.specs)
         links = {
-            (sender, name): neighbour.link
+            (sender, name): neighbour.forward.link
             for name, spec in plan.specs.items()
-            for sender, neighbour in spec.hears.items()
+            for sender, neighbour in spec.senders.items()
             if sender in varied
         }
         return cls(data, allowances, links, tuple(plan.layout.having(Role.RECEIVER)), notes)
@@ -148,7 +148,7 @@ def _allowance(spec: NodeSpec, plan: Plan, equal: Equal) -> tuple[int, LinkSpec]
         framing = spec.radio.link
     size = scheme_of(plan.manifest, _ANY_RUN).packet_size(spec.name)
     planned = max(
-        (sum((t.packets or {}).get(c, 0) for t in spec.turns) for c in spec.reach), default=0
+        (sum((t.packets or {}).get(c, 0) for t in spec.slots) for c in spec.reach), default=0
     )
     packets = planned or spec.send.packets(max(spec.reach.values(), default=0))
     # A sequence number grows by two bytes in a long run.

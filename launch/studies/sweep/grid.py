@@ -68,7 +68,11 @@ class Grid:
             }
             # The files' contents count too: a sweep does not resume across a change in them.
             traces = sorted(
-                {str(heard.link.trace) for s in plan.specs.values() for heard in s.hears.values()}
+                {
+                    str(heard.forward.link.trace)
+                    for s in plan.specs.values()
+                    for heard in s.senders.values()
+                }
             )
             self.scenarios.append(data := scenario.as_data())
             code = sorted(plugin.fingerprint() for plugin in named_in(data))

@@ -138,5 +138,5 @@ def test_a_single_turn_is_kept_wherever_it_delivers_all(plan, budget):
     mesh = {"topology": "mesh", "relays": [2, 1], "radio_range": 150}
     settings = {"source.synthetic": {"sensors": 36, "layout": "grid"}, "network": mesh}
     specs = plan(settings | {"relay.budget": budget}).specs
-    assert any(not {"relay1-1", "relay1-2"} & set(s.hears) for s in specs.values())
-    assert not any(spec.turns for spec in specs.values())
+    assert any(not {"relay1-1", "relay1-2"} & set(s.senders) for s in specs.values())
+    assert not any(spec.slots for spec in specs.values())

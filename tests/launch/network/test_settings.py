@@ -15,7 +15,7 @@ def ways_back(plan):
     return {
         (hearer, name): its.back
         for name, spec in plan.specs.items()
-        for hearer, its in spec.hearers.items()
+        for hearer, its in spec.next_hops.items()
     }
 
 
@@ -23,7 +23,7 @@ def test_a_way_back_has_its_links_keys_and_changes(plan):
     events = [{"at": 1, "from": "relay", "loss": 0.6}]
     events.append({"at": 2, "action": "partition", "nodes": "receiver"})
     planned = plan(FEEDBACK | {"network.links": [UPLINK], "timeline": events})
-    back, forward = ways_back(planned), planned.specs["receiver"].hears["relay"]
+    back, forward = ways_back(planned), planned.specs["receiver"].senders["relay"]
     assert back["receiver", "relay"].link == forward.link
     assert back["receiver", "relay"].changes == forward.changes
     assert [(at, link.loss, link.cut) for at, link in forward.changes] == [
@@ -50,7 +50,7 @@ def test_a_listed_way_back_is_a_link_of_its_own(plan, topology):
     back = ways_back(planned)["receiver", "relay"]
     assert (back.link.loss, back.link.delay) == (0.1, 0.01)
     assert [(at, link.loss, link.cut) for at, link in back.changes] == [(2, 0.1, True)]
-    assert len(planned.specs["receiver"].hears["relay"].changes) == 1
+    assert len(planned.specs["receiver"].senders["relay"].changes) == 1
     with pytest.raises(ScenarioError, match=r"under network\.feedback"):
         plan(settings | {"network.feedback": False})
 

@@ -1,1 +1,0 @@
-"""Sensors, relays and receivers: deadlines and memory, for any scheme."""
