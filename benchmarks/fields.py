@@ -86,22 +86,26 @@ def _window_rows(rng: np.random.Generator, field: Field) -> list[Row]:
         return eliminate(field, coefficients, coded).reduced()[1]
 
     pool, windows = _invertible(field, rng, 30), field.random(rng, (30, 300))
+    # galois hands a prime field's product to BLAS, so that one has no target.
+    product_target = 20.0 if isinstance(field, BinaryField) else None
     return [
         _row(
             f"{field} {work}, N = 30, 300 samples",
             "galois",
-            20.0,
+            target,
             _in_turn(ours, pool, windows),
             _in_galois(field, theirs, pool, windows),
         )
-        for work, ours, theirs in (
-            ("product", field.matmul, np.matmul),
-            ("full-rank decode", decode, np.linalg.solve),
+        for work, target, ours, theirs in (
+            ("product", product_target, field.matmul, np.matmul),
+            ("full-rank decode", 20.0, decode, np.linalg.solve),
         )
     ]
 
 
-def _row(work: str, beside: str, target: float, ours: Work, theirs: Work, size: int = 0) -> Row:
+def _row(
+    work: str, beside: str, target: float | None, ours: Work, theirs: Work, size: int = 0
+) -> Row:
     if not np.array_equal(ours(), np.asarray(theirs())):
         raise AssertionError(f"{work}: our answer differs from that of {beside}")
     timings = time_side_by_side(ours, theirs)
