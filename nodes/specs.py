@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -43,6 +43,8 @@ class SendSpec:
     alone: bool = False
     #: Under feedback, the most memory that generations kept for repair may take.
     keep_bytes: int = DEFAULT_KEEP_BYTES
+    #: The keyword arguments of `scheme`.
+    scheme_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     def packets(self, rank: int) -> int:
         """The packet budget of a node that `rank` equations can reach."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gfcore.decoders import decoder_kind
-from launch.errors import ScenarioError
+from launch.errors import ScenarioError, suggestion
 from launch.network.fabric import Fabric
 from launch.network.layout import Layout
 from launch.network.links import Links
@@ -18,7 +18,7 @@ from launch.network.timeline import sort_out
 from launch.network.wiring import wire
 from launch.scenario.schema import NodeEntry, Scenario
 from nodes.media import Medium, medium_of
-from nodes.schemes import scheme_of
+from nodes.schemes import SCHEMES, make_scheme, scheme_of
 from nodes.specs import DecodeSpec, FeedbackSpec, Hearer, Life, NodeSpec, Role
 from nodes.wire.manifest import Manifest
 
@@ -49,6 +49,7 @@ class Plan:
 
 def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     network, medium = scenario.network, medium_of(manifest)
+    _check_schemes(scenario, manifest)
     layout = lay_out(network, medium)
     entries = node_entries(layout, network)
     wiring = wire(layout)
@@ -132,6 +133,25 @@ def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None
         raise ScenarioError(
             f'"{receiver}": decoder = "{decode.decoder}" at max_rank = {decode.max_rank}: {reason}'
         )
+
+
+def _check_schemes(scenario: Scenario, manifest: Manifest) -> None:
+    """Build each scheme once, so that it refuses its options before the run.
+
+    An option of a scheme that is loaded but not chosen is allowed, as a sweep may vary the scheme.
+    """
+    options = scenario.coding.scheme_options
+    for option, value in options.items():
+        if not any(scheme.own_options({option: value}) for scheme in SCHEMES.values()):
+            known = [one.name for scheme in SCHEMES.values() for one in scheme.parameters()]
+            cure = f"; choose from {', '.join(known)}" if known else "; only plug-ins take options"
+            raise ScenarioError(
+                f'coding.scheme_options: no scheme has an option "{option}"'
+                + (suggestion(option, known) or cure)
+            )
+    named = (table.scheme for table in (scenario.coding, scenario.relay, *scenario.network.nodes))
+    for name in dict.fromkeys(filter(None, named)):
+        make_scheme(name, manifest, _ANY_RUN, SCHEMES[name].own_options(options))
 
 
 def _decode_specs(

@@ -9,7 +9,7 @@ from pydantic import (
 
 from gfcore.clustering import MAX_CLUSTER
 from gfcore.rlnc import DEFAULT_DENSITY
-from launch.scenario.tables import Pair, Positive, Seconds, Table, key, one_of
+from launch.scenario.tables import Options, Pair, Positive, Seconds, Table, key, one_of
 from nodes.schemes import SCHEMES
 from nodes.wire.manifest import MAX_LAYERS, MAX_WINDOW
 
@@ -68,6 +68,7 @@ class Coding(Table):
         '"dense", "sparse" or "systematic" RLNC, "layered", "uncoded", "forward", "compressed" '
         "then coded, or a plug-in's name.",
     )
+    scheme_options: Options = key({}, "Keyword arguments of a plug-in scheme, as a table.")
     design_loss: Loss | Annotated[list[Loss], Field(min_length=2, max_length=2)] | None = key(
         None, 'Under "layered", the loss that layers are designed for, or its range [least, most].'
     )

@@ -2,14 +2,12 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, get_type_hints
 
-from pydantic import Field, JsonValue, create_model
+from pydantic import Field, create_model
 
 from broker.links.spec import KEYS, LinkSpec
 from launch.scenario.roles import ReceiverKeys, RelayKeys, SensorKeys
-from launch.scenario.tables import Entry, Metres, Name, Names, Seconds, Table, key
+from launch.scenario.tables import Entry, Metres, Name, Names, Options, Seconds, Table, key
 
-#: What a scenario passes on to a loss model or a topology, whose own code checks it.
-Options: TypeAlias = dict[str, JsonValue]
 Range: TypeAlias = Annotated[float, Field(ge=0)]
 
 

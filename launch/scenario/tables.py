@@ -7,6 +7,7 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    JsonValue,
     SerializerFunctionWrapHandler,
     model_serializer,
     model_validator,
@@ -26,6 +27,8 @@ Pair: TypeAlias = Annotated[list[float], Field(min_length=2, max_length=2)]
 #: Short enough to be a file name in any script.
 Name: TypeAlias = Annotated[str, Field(min_length=1, max_length=50)]
 Names: TypeAlias = str | list[str]
+#: What a scenario passes on to a scheme, a loss model or a topology, whose own code checks it.
+Options: TypeAlias = dict[str, JsonValue]
 
 
 def one_of(name: str, registry: Collection[str]) -> str:

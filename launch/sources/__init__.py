@@ -77,7 +77,7 @@ def _without_plugins(data: object) -> object:
     if not isinstance(data, dict):
         return data
     return {
-        key: _without_plugins(value)
+        key: value if key == "scheme_options" else _without_plugins(value)
         for key, value in data.items()
         if key not in ("decoder", "options")
         and not (key == "scheme" and isinstance(value, str) and value not in SCHEMES)

@@ -214,6 +214,7 @@ def _scheme_keys(scenario: Scenario, medium: str) -> dict[str, Any]:
     return {
         "compressed": compressed,
         "scheme": own,
+        "scheme_options": scheme.own_options(scenario.coding.scheme_options) if own else {},
         "feedback": scenario.network.feedback,
     }
 

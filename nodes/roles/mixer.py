@@ -10,7 +10,7 @@ import numpy as np
 from gfcore.elimination import Basis
 from nodes.buffer import Buffer
 from nodes.outbox import Allowance, Outbox, Sent
-from nodes.schemes import SCHEMES, Draw
+from nodes.schemes import SCHEMES, Draw, make_scheme
 from nodes.specs import MAX_BUDGET, NodeSpec, Turn
 from nodes.wire.messages import CodedPacket, Row
 
@@ -22,10 +22,10 @@ class Mixer:
     """Sends by the node's own scheme, which may differ from the one that made the payloads."""
 
     def __init__(self, spec: NodeSpec, outbox: Outbox) -> None:
-        codec, kind = outbox.codec, SCHEMES[spec.send.scheme]
-        self.scheme = (
-            codec.scheme if type(codec.scheme) is kind else kind(codec.manifest, codec.run)
-        )
+        codec, send = outbox.codec, spec.send
+        self.scheme = codec.scheme
+        if type(codec.scheme) is not SCHEMES[send.scheme]:
+            self.scheme = make_scheme(send.scheme, codec.manifest, codec.run, send.scheme_options)
         self.turns = spec.turns or (Turn(spec.wait, spec.reach),)
         self._spec, self._outbox = spec, outbox
         # The 32-bit words that NumPy would make of these numbers, which it is slow to do.

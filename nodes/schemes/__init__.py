@@ -1,5 +1,9 @@
 """Schemes by name. Each is one file: what sensors send, relays mix, and receivers make of it."""
 
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
 from nodes.schemes.base import Draw, Payload, Scheme
 from nodes.schemes.compressed import Compressed
 from nodes.schemes.dense import Dense
@@ -11,7 +15,7 @@ from nodes.schemes.uncoded import Uncoded
 from nodes.signals.errors import SignalError
 from nodes.wire.manifest import Manifest
 
-__all__ = ["SCHEMES", "Draw", "Payload", "Scheme", "scheme_of"]
+__all__ = ["SCHEMES", "Draw", "Payload", "Scheme", "make_scheme", "scheme_of"]
 
 SCHEMES: dict[str, type[Scheme]] = {
     "dense": Dense,
@@ -31,4 +35,24 @@ def scheme_of(manifest: Manifest, run: str) -> Scheme:
         raise SignalError(
             f'the packets are of the scheme "{name}", which is not loaded; give its --plugin'
         )
-    return SCHEMES[name](manifest, run) if name else Scheme(manifest, run)
+    if name is None:
+        return Scheme(manifest, run)
+    return make_scheme(name, manifest, run, manifest.scheme_options)
+
+
+def make_scheme(name: str, manifest: Manifest, run: str, options: Mapping[str, Any]) -> Scheme:
+    """Build a scheme with these options. Raises SignalError if it refuses them."""
+    kind, place = SCHEMES[name], f'coding.scheme_options: the scheme "{name}"'
+    try:
+        inspect.signature(kind).bind(manifest, run, **options)
+    except TypeError as error:
+        known = ", ".join(one.name for one in kind.parameters()) or "none"
+        raise SignalError(f"{place} cannot be built: {error}; its options are {known}") from None
+    try:
+        return kind(manifest, run, **kind.own_options(options))
+    except (TypeError, ValueError) as error:
+        if not options:
+            raise
+        refusal = f"{place} refuses {dict(options)}: {error}"
+    # Outside the handler, so that the options are blamed and not the plug-in's code.
+    raise SignalError(refusal)

@@ -1,10 +1,12 @@
 """What a scheme decides. The base class is RLNC of plain windows; a scheme overrides its part."""
 
+import copy
+import inspect
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -51,7 +53,10 @@ Decode: TypeAlias = Callable[[Mapping[int, Buffer], int], list[Restored]]
 
 
 class Scheme:
-    """It holds nothing that changes: what sensors and decoders learn is in what it builds."""
+    """It holds nothing that changes: what sensors and decoders learn is in what it builds.
+
+    Its options are the parameters that its `__init__` has after `manifest` and `run`.
+    """
 
     #: How `weights` draws by default.
     mixing: ClassVar[Mixing] = Mixing.DENSE
@@ -76,6 +81,27 @@ class Scheme:
         self._run = run.encode()
         self._lanes: dict[tuple[int, bool], tuple[Lane, ...]] = {}
         self._last = manifest.generations - 1
+
+    @classmethod
+    def parameters(cls) -> list[inspect.Parameter]:
+        """The parameters that its options fill."""
+        parameters = inspect.signature(cls).parameters.values()
+        return [
+            one
+            for place, one in enumerate(parameters)
+            if one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD)
+            or (one.kind is one.POSITIONAL_OR_KEYWORD and place >= 2)
+        ]
+
+    @classmethod
+    def own_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        """A copy of those among a run's options that it takes, in order of name."""
+        parameters = cls.parameters() if options else []
+        return {
+            name: copy.deepcopy(options[name])
+            for name in sorted(options)
+            if any(one.name == name or one.kind is one.VAR_KEYWORD for one in parameters)
+        }
 
     @classmethod
     def has_own_payload(cls) -> bool:

@@ -15,6 +15,7 @@ import pydantic
 from pydantic import (
     BaseModel,
     ConfigDict,
+    JsonValue,
     SerializerFunctionWrapHandler,
     TypeAdapter,
     model_serializer,
@@ -123,6 +124,8 @@ class _Manifest(Record):
     feedback: bool = False
     #: The scheme whose payload the packets carry, if it has one of its own.
     scheme: Name | None = None
+    #: That scheme's keyword arguments. The key is written only if there are any.
+    scheme_options: dict[str, JsonValue] = pydantic.Field(default_factory=dict)
     layers: tuple[Layer, ...] = pydantic.Field((), max_length=MAX_LAYERS)
     #: The packets of a cluster's generation for which the layers were designed.
     packets: Annotated[int, pydantic.Field(ge=1, le=4096)] | None = None
@@ -140,6 +143,8 @@ class _Manifest(Record):
     @model_serializer(mode="wrap")
     def _as_released(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
         data = serialise(self)
+        if not self.scheme_options:
+            data.pop("scheme_options", None)
         return {key: data[key] for key in data if self.format > 1 or key not in _FORMAT_2}
 
     @model_validator(mode="after")

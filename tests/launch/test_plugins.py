@@ -1,5 +1,6 @@
 """Plug-ins as their authors meet them, with the manual's own example as the plug-in."""
 
+import json
 import re
 import subprocess
 import sys
@@ -196,3 +197,70 @@ def test_the_manuals_integration_test_passes_under_a_users_own_pytest(tmp_path):
     command = [sys.executable, "-m", "pytest", "-q", "--basetemp", "temporary"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "2 passed" in done.stdout, done.stdout
+
+
+@pytest.fixture
+def masked():
+    """A scheme with its own payload, which only a reader with the same option can undo."""
+
+    @gfmesh.register("scheme", "masked")
+    class Masked(gfmesh.Scheme):
+        def __init__(self, manifest, run, mask):
+            super().__init__(manifest, run)
+            if not 0 <= mask < 1024:
+                raise ValueError("mask has ten bits")
+            self.mask = mask
+
+        def transform(self, symbols):
+            return symbols ^ self.mask
+
+        def decoder(self, spec):
+            if self.mask != 5:
+                raise AssertionError("the reader has another mask")
+            return super().decoder(spec)
+
+
+def test_scheme_options_reach_relays_and_a_sweep_varies_them(project, mine):
+    gfmesh.load_plugin(mine)
+    # Without the first row, a lag of 1 solves no source, and a lag of 2 the second and fourth.
+    Path("first-lost").write_text("1000")
+    keys = {
+        "coding.scheme": "dense",
+        "relay.scheme": "pairs",
+        "network.topology_options.hops": 1,
+        "network.links": [{"to": "receiver", "trace": "first-lost"}],
+    }
+    vary = {"coding.scheme_options.lag": [1, 2]}
+    rows = gfmesh.sweep(project.scenario, keys, vary=vary, seeds=1, jobs=1).rows
+    assert [row["exact"] for row in rows] == [0, 2]
+    gfmesh.simulate(project.scenario, keys | {"coding.scheme_options.lag": 2}, out="out")
+    manifest = json.loads(Path("out/capture/run.json").read_text())["manifest"]
+    assert manifest["format"] == 1 and "scheme_options" not in manifest
+    forget()
+    again = gfmesh.replay("out", {"receiver.decoder": "exact"}).summary
+    assert again["status"]["exact"] == 2 and again["receivers"]["receiver"]["snr_db"] is not None
+
+
+def test_a_scheme_with_its_own_payload_has_its_options_in_every_process_and_in_replay(
+    project, masked
+):
+    keys = {"coding": {"scheme": "masked", "scheme_options": {"mask": 5}}, "speed": 40}
+    played = gfmesh.run(SMALL, keys | {"receiver.timeout": 30}, out="out").summary
+    for summary in (played, gfmesh.replay("out").summary):
+        assert summary["status"]["exact"] == 4
+        assert summary["receivers"]["receiver"]["snr_db"] is not None
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"mask": 5, "maks": 1}, r'no scheme has an option "maks" \(did you mean "mask"'),
+        ({}, "missing a required argument: 'mask'; its options are mask"),
+        ({"mask": -1}, "refuses {'mask': -1}: mask has ten bits"),
+        ({"mask": "5"}, "refuses {'mask': '5'}"),
+        ({"mask": float("inf")}, "finite"),
+    ],
+)
+def test_wrong_scheme_options_are_refused_before_the_run(masked, options, message):
+    with pytest.raises(gfmesh.ScenarioError, match=rf"coding\.scheme_options.*{message}"):
+        gfmesh.simulate(SMALL, {"coding.scheme": "masked", "coding.scheme_options": options})

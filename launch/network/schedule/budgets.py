@@ -24,8 +24,9 @@ def send_specs(
     for name in wiring.order:
         sensor = name in sources.own
         keys = (of_sensors if sensor else relay).under(entries.get(name))
+        scheme = keys.scheme or scenario.coding.scheme
         sends[name] = SendSpec(
-            keys.scheme or scenario.coding.scheme,
+            scheme,
             scenario.coding.density,
             keys.budget,
             keys.redundancy,
@@ -35,6 +36,7 @@ def send_specs(
             redraw=keys.redraw,
             keep_bytes=keys.keep_bytes,
             alone=all(len(wiring.heard[hearer]) == 1 for hearer in wiring.hearers[name]),
+            scheme_options=SCHEMES[scheme].own_options(scenario.coding.scheme_options),
         )
     return sends
 
