@@ -129,8 +129,9 @@ def print_sent(traffic: Traffic) -> None:
 def summary_text(summary: dict[str, Any]) -> str:
     source = summary["source"]
     lines = [
+        *wording.deliveries(summary),
         f"{source['sources']} {source['unit']}, {source['generations']} generations, "
-        f"{summary['field']['name']}; {wording.traffic(summary)}"
+        f"{summary['field']['name']}; {wording.traffic(summary)}",
     ]
     for name, receiver in summary["receivers"].items():
         if receiver["windows"]:
@@ -143,6 +144,8 @@ def summary_text(summary: dict[str, Any]) -> str:
 
 def _receiver_lines(name: str, receiver: dict[str, Any], late: int) -> Iterator[str]:
     counts = ", ".join(f"{count:,} {status}" for status, count in receiver["status"].items())
+    if empty := wording.empty_windows(receiver):
+        counts += f" ({empty:,} of these windows are empty, and in no share)"
     yield (
         f"{name}: {counts}; mean rank {receiver['mean_rank']:.1f}, below full rank in "
         f"{receiver['generations_below_full_rank']} of {receiver['generations']}"

@@ -102,11 +102,12 @@ class Result:
         return summary_text(self.summary)
 
     def __repr__(self) -> str:
-        counts = ", ".join(
-            f"{count:,} {status}" for status, count in self.summary["status"].items()
-        )
-        warnings = "".join(f"; warning: {warning}" for warning in self.summary["warnings"])
-        return f"<gfmesh.Result of {self.summary['mode']}: {counts}{warnings}>"
+        from launch.results.wording import deliveries
+
+        summary = self.summary
+        counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].items())
+        parts = [*deliveries(summary), counts, *(f"warning: {w}" for w in summary["warnings"])]
+        return f"<gfmesh.Result of {summary['mode']}: {'; '.join(parts)}>"
 
     def _repr_html_(self) -> str:
         # A frame keeps the report's styles and the notebook's apart.
@@ -133,28 +134,35 @@ class Result:
 
 
 class SweepResult:
-    """The outputs of a sweep. In a notebook it shows its plots."""
+    """The outputs of a sweep. It prints as a table, and in a notebook shows its plots too."""
 
     def __init__(self, place: Place, swept: "Swept") -> None:
         #: The rows of sweep.csv: one for each point, seed and receiver.
         self.rows = swept.rows
         #: What the plots would not show, such as a decoder that failed.
         self.warnings = swept.warnings
-        self._place, self._plots = place, swept.plots
+        self._place, self._plots, self._text = place, swept.plots, swept.text
 
     @property
     def folder(self) -> Path:
         """The sweep's folder. Without `out` it is temporary, and lasts until Python exits."""
         return self._place.shown()
 
+    def __str__(self) -> str:
+        """The table that the command prints."""
+        return self._text
+
     def __repr__(self) -> str:
-        warnings = "".join(f"; warning: {warning}" for warning in self.warnings)
-        return f"<gfmesh.SweepResult: {len(self.rows):,} rows{warnings}>"
+        from launch.studies.sweep.text import delivered
+
+        warnings = (f"warning: {warning}" for warning in self.warnings)
+        parts = [*delivered(self.rows), f"{len(self.rows):,} rows", *warnings]
+        return f"<gfmesh.SweepResult: {'; '.join(parts)}>"
 
     def _repr_html_(self) -> str:
         from base64 import b64encode
 
-        return f"<p>{html.escape(repr(self))}</p>" + "".join(
+        return f"<pre>{html.escape(str(self))}</pre>" + "".join(
             f'<img alt="{name}" height="300" src="data:image/png;base64,{data.decode()}">'
             for name in self._plots
             for data in [b64encode((self._place.path / name).read_bytes())]

@@ -21,9 +21,41 @@ def stretch(since: float, until: float | None, digits: int = 1) -> str:
     return f"{start} on" if until is None else f"{start} to {round(until, digits):g} s"
 
 
-def share(value: float) -> str:
-    """A percentage that is never rounded to all or nothing."""
-    return f"{min(max(value, 0.001), 0.999) if 0 < value < 1 else value:.1%}"
+def share(value: float | None, digits: int = 1) -> str:
+    """A percentage that is never rounded to all or nothing. None is a share of nothing."""
+    if value is None:
+        return "n/a"
+    least = 10.0 ** -(digits + 2)
+    return f"{min(max(value, least), 1 - least) if 0 < value < 1 else value:.{digits}%}"
+
+
+def empty_windows(totals: dict[str, Any]) -> int:
+    return sum(totals["empty"].values())
+
+
+def deliveries(summary: dict[str, Any]) -> list[str]:
+    """What leads a summary: a line for each receiver that lacks any of the input's samples."""
+    reasons = {
+        "gap_samples": "missing in the input" + " or too late" * summary["source"]["live"],
+        "lost_samples": "lost",
+        "uncarried_samples": "not yet carried when the run ended",
+    }
+    return [
+        f"{name}: {counts['delivered_samples']:,} of {counts['samples']:,} samples delivered "
+        f"({share(counts['delivered_share'])}); "
+        + ", ".join(f"{counts[key]:,} {why}" for key, why in reasons.items() if counts[key])
+        for name, receiver in summary["receivers"].items()
+        for counts in [receiver["delivery"]]
+        if counts["delivered_samples"] < counts["samples"]
+    ]
+
+
+def delivery_range(shares: Sequence[float], over: str) -> list[str]:
+    """What leads a summary of many runs: one line, if any of them lacks samples."""
+    if min(shares, default=1) == 1:
+        return []
+    ends = dict.fromkeys(map(share, (min(shares), max(shares))))
+    return [f"{' to '.join(ends)} of the samples delivered" + f", {over}" * (len(ends) > 1)]
 
 
 def decoder(receiver: dict[str, Any], name: str) -> str:

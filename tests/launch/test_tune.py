@@ -66,6 +66,13 @@ def test_counts_get_a_field_wide_enough_to_stay_lossless():
     assert best.bits > 8 and best.discard_bits == 0 and best.snr_db == np.inf
 
 
+def test_empty_windows_do_not_count_as_recovered():
+    signals = np.random.default_rng(0).uniform(-1, 1, (12, 160))
+    signals[:, 40:] = np.nan
+    finest = tuned(signals, rank=3).choices[0]
+    assert (finest.bits, finest.recovery) == (8, 0)
+
+
 def test_it_says_so_when_nothing_works():
     noise = np.random.default_rng(0).uniform(size=(12, 40))
     assert "No choice recovers" in text(tuned(noise, rank=1, bits=2))

@@ -10,9 +10,9 @@ from launch.studies.tune.share import tune_share
 SIGNALS = np.random.default_rng(0).normal(size=(12, 120)).cumsum(axis=1)
 
 
-def tuned(odds):
+def tuned(odds, signals=SIGNALS):
     positions, field = np.arange(24.0).reshape(12, 2), make_field("prime", 10)
-    return tune_share(SIGNALS, positions, field=field, window=60, odds=np.array(odds))
+    return tune_share(signals, positions, field=field, window=60, odds=np.array(odds))
 
 
 def test_one_rank_gets_its_own_share():
@@ -21,6 +21,11 @@ def test_one_rank_gets_its_own_share():
     assert (best.rank_share, best.rank, best.recovery) == (0.583, 7, 1)
     assert best.snr_db == best.recovered_db > 25
     assert tuning.choices[0].recovery == 0 and tuning.choices[0].snr_db == pytest.approx(0)
+
+
+def test_empty_windows_do_not_count_as_recovered():
+    finest = tuned(np.eye(13)[7], np.hstack([SIGNALS, np.full((12, 120), np.nan)])).choices[0]
+    assert (finest.rank, finest.recovery) == (9, 0)
 
 
 def test_the_share_covers_the_low_ranks_and_not_the_mean():

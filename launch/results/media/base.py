@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol
 
-from gfcore.arrays import Floats
+from gfcore.arrays import Floats, Ints
 from launch.results.scoring.triggers import Trigger
 from nodes.specs import DecodeSpec
 
@@ -64,6 +64,12 @@ class Output(Protocol):
 
     def labels(self, cluster: int, generation: int) -> list[tuple[str, str, int]]:
         """Each source's id, and its window's start and length."""
+
+    def lengths(self, cluster: int, generation: int) -> Ints:
+        """(N,): the samples that each source's window spans, gaps included."""
+
+    def samples_from(self, generation: int) -> int:
+        """The sum of `lengths` from this generation to the end of a recording."""
 
     def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
         """(N, 1): what stands in where there is no output. Each cluster's windows come in turn."""

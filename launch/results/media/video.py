@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from gfcore.arrays import Floats
+from gfcore.arrays import Floats, Ints
 from launch.results.media.base import Watcher, Words
 from launch.results.media.times import iso
 from launch.results.scoring.triggers import Trigger
@@ -45,6 +45,15 @@ class VideoOutput:
             (f"frame{frame}.patch{cluster}", iso(round(frame * 1e9 / manifest.rate)), pixels)
             for frame in manifest.span(generation)
         ]
+
+    def lengths(self, cluster: int, generation: int) -> Ints:
+        manifest = self._manifest
+        return np.full(manifest.sources(cluster, generation), manifest.length(cluster, generation))
+
+    def samples_from(self, generation: int) -> int:
+        manifest = self._manifest
+        pixels = sum(manifest.length(patch, 0) for patch in range(manifest.cluster_count))
+        return max(0, manifest.samples - generation * manifest.window) * pixels
 
     def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
         return np.full((len(output), 1), float(GREY))

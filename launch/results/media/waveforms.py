@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-from gfcore.arrays import Floats, Mask
+from gfcore.arrays import Floats, Ints, Mask
 from gfcore.decoders.base import Status
 from launch.results.media.base import LIVE_SPAN, Watcher, Words
 from launch.results.media.times import iso
@@ -38,6 +38,8 @@ class WaveformOutput:
         self._members = [list(cluster) for cluster in manifest.clusters]
         self._means = np.array([trace.mean for trace in manifest.traces])
         self._seen = np.zeros(len(manifest.traces))
+        #: (2, sensors): each trace's first sample, and the one after its last.
+        self._extents = np.array([(trace.first, trace.end) for trace in manifest.traces], float).T
 
     def facts(self) -> dict[str, Any]:
         traces = self._manifest.traces
@@ -57,6 +59,15 @@ class WaveformOutput:
             time = manifest.time_ns(trace, start if start < stop else span.start)
             labels.append((trace.id, iso(time), max(0, stop - start)))
         return labels
+
+    def lengths(self, cluster: int, generation: int) -> Ints:
+        span = self._manifest.span(generation)
+        first, end = self._extents[:, self._members[cluster]].clip(span.start, span.stop)
+        return np.asarray(end - first, int)
+
+    def samples_from(self, generation: int) -> int:
+        first, end = np.maximum(self._extents, generation * self._manifest.window)
+        return int((end - first).sum())
 
     def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
         """Each sensor's mean; for a live one, its mean so far."""
@@ -181,7 +192,7 @@ class _Lanes:
         np.fmin(lows, np.fmin.reduceat(samples, starts, axis=1), out=lows)
         np.fmax(highs, np.fmax.reduceat(samples, starts, axis=1), out=highs)
         status = np.full(len(self._manifest.traces), np.nan)
-        status[scored.rows] = scored.best.status
+        status[scored.rows] = np.where(scored.empty, np.nan, scored.best.status)
         np.fmax(worst, status[self._chosen, None], out=worst)
 
     def close(self) -> dict[str, Any]:

@@ -219,7 +219,8 @@ def flat_totals(
         failures = (remark for remark in totals["remarks"] if remark.startswith(FAILED))
         row |= {"refused": totals["remarks"].get(REFUSED, 0)}
         row |= {"decoder_failure": next(failures, None)}
-        table.append(row | sent | air)
+        empty = {"empty": sum(totals["empty"].values()), "empty_lost": totals["empty"]["lost"]}
+        table.append(row | sent | air | totals["delivery"] | empty)
     return table
 
 

@@ -12,7 +12,7 @@ from launch.results import wording
 from launch.results.description import Description, write_whole
 from launch.results.media import output_of
 from launch.results.pages import Filters, render_page
-from launch.results.report import charts, network, signals, tables
+from launch.results.report import charts, heading, network, signals, tables
 from launch.results.scoring.account import Account
 
 #: More receivers than this get their totals, and no charts.
@@ -27,6 +27,8 @@ _FILTERS: Filters = {
     "extremes": wording.extremes,
     "triggers": wording.triggers,
     "traffic": wording.traffic,
+    "deliveries": wording.deliveries,
+    "empty_windows": wording.empty_windows,
 }
 
 
@@ -43,6 +45,7 @@ def write_report(
         "report.html",
         _FILTERS,
         summary=summary,
+        heading=heading.of(description, summary),
         words=output_of(description.manifest).words,
         views=views,
         colours=COLOURS,

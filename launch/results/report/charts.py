@@ -75,12 +75,13 @@ def ranks(history: History) -> dict[str, Any]:
             "x": edges[column],
             "width": round(gap * (edges[column + 1] - edges[column]), 2),
             "height": round(100 * mean / full, 1),
-            "status": STATUSES[sums[kept.COUNTS :, column].argmax()],
+            "status": STATUSES[counts.argmax()] if counts.any() else "empty",
             "label": f"generation {(history.sums.first + column) * history.sums.step}: "
             f"rank {mean:.3g}",
         }
         for column, mean in enumerate((sums[kept.RANKS] / sums[kept.DECODES]).tolist())
         if mean == mean
+        for counts in [sums[kept.COUNTS :, column]]
     ]
     return {
         "bars": bars,

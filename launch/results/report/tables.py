@@ -69,8 +69,8 @@ def decoders(receiver: dict[str, Any]) -> list[dict[str, Any]]:
         | {"Remarks": ", ".join(f"{n:,} {remark}" for remark, n in totals["remarks"].items())}
         for name, totals in receiver["decoders"].items()
     )
-    counts = [totals["status"] for totals in receiver["decoders"].values()]
-    return [row | {"bar": bar} for row, bar in zip(table, counts, strict=True)]
+    bars = map(_bar, receiver["decoders"].values())
+    return [row | {"bar": bar} for row, bar in zip(table, bars, strict=True)]
 
 
 def versions(receiver: dict[str, Any]) -> list[dict[str, Any]]:
@@ -80,15 +80,21 @@ def versions(receiver: dict[str, Any]) -> list[dict[str, Any]]:
         "In the end": (receiver, receiver["final_delay"] or {}),
     }
     return [
-        {"Version": name, **_fidelity(totals), "bar": totals["status"]}
+        {"Version": name, **_fidelity(totals), "bar": _bar(totals)}
         | {f"Delay, {key}": f"{seconds:.3g} s" for key, seconds in delay.items()}
         for name, (totals, delay) in stages.items()
     ]
 
 
+def _bar(totals: dict[str, Any]) -> dict[str, int]:
+    return {status: count - totals["empty"][status] for status, count in totals["status"].items()}
+
+
 def _fidelity(totals: dict[str, Any]) -> dict[str, str]:
     row = {status.capitalize(): f"{count:,}" for status, count in totals["status"].items()}
-    row |= {"Bit-exact": wording.share(totals["bit_exact_share"] or 0)}
+    if empty := wording.empty_windows(totals):
+        row |= {"Empty, of any status": f"{empty:,}"}
+    row |= {"Bit-exact": wording.share(totals["bit_exact_share"])}
     row |= {"All samples": wording.quality(totals)}
     known = (of for of in ("loudest", "worst") if totals.get(f"{of}_window"))
     return row | {of.capitalize(): wording.score(totals, of) for of in known}

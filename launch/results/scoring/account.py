@@ -6,12 +6,14 @@ from typing import Any
 
 from launch.results.description import Description
 from launch.results.media import output_of
+from launch.results.scoring.delivery import Delivery
 from launch.results.scoring.history import History
 from launch.results.scoring.score import Score
 from launch.results.scoring.scored import Original, Scored
 from launch.results.scoring.stations import Stations
 from launch.results.scoring.versions import Generation, Settling
 from nodes.results import Result
+from nodes.signals.live.station import StationState
 
 
 class Account:
@@ -32,6 +34,7 @@ class Account:
         self.settling = Settling(manifest, patience, first)
         trigger = description.trigger if original else None
         self.score = Score(manifest, output, trigger, backfill=settings.backfill > 0)
+        self.delivery = Delivery(manifest, output, first)
         self.history = History(manifest, output) if charted else None
         self.sketch = output.sketch() if charted else None
         self.stations = Stations(manifest, output.row_names()) if manifest.live else None
@@ -54,12 +57,13 @@ class Account:
         twin = copy.deepcopy(self, {id(thing): thing for thing in shared})
         return twin, list(map(twin._score, self.settling.unsettled()))
 
-    def totals(self) -> dict[str, Any]:
-        return self.score.close()
+    def totals(self, intake: Iterable[StationState] = ()) -> dict[str, Any]:
+        """`intake` is what the sensors of a live run had taken in when it ended."""
+        return {"delivery": self.delivery.close(intake)} | self.score.close()
 
     def _score(self, generation: Generation) -> Scored:
-        scored = Scored(generation, self.output, self._original)
-        for part in (self.score, self.history, self.sketch, self.stations):
+        scored = Scored(generation, self.output, self._original, self._manifest.live)
+        for part in (self.score, self.delivery, self.history, self.sketch, self.stations):
             if part is not None:
                 part.add(scored)
         return scored

@@ -35,10 +35,11 @@ class History:
         self._manifest = manifest
 
     def add(self, scored: Scored) -> None:
-        span = scored.index, scored.index + 1
-        np.fmax.at(self.worst.bins(*span)[:, 0], scored.rows // self.band, scored.best.status)
-        windows, bands = self.windows.bins(*span)[:, 0], scored.rows // self.band
-        short = len(windows) // 2 + bands[scored.best.status >= ESTIMATED]
+        span, filled = (scored.index, scored.index + 1), ~scored.empty
+        bands, status = scored.rows[filled] // self.band, scored.best.status[filled]
+        np.fmax.at(self.worst.bins(*span)[:, 0], bands, status)
+        windows = self.windows.bins(*span)[:, 0]
+        short = len(windows) // 2 + bands[status >= ESTIMATED]
         counts = np.bincount(np.concatenate([bands, short]), minlength=len(windows))
         windows[:] = np.where(np.isnan(windows), 0, windows) + counts
         sums = self.sums.bins(*span)[:, 0]
@@ -46,7 +47,7 @@ class History:
             [
                 *(len(scored.results), sum(result.rank for result in scored.results)),
                 *(scored.reference.sum(), scored.first.error.sum(), scored.best.error.sum()),
-                *(scored.scored.sum(), *scored.best.counts),
+                *(scored.scored.sum(), *scored.best.counts(filled)),
             ]
         )
         self.full_rank = max(self.full_rank, *(len(result.status) for result in scored.results))

@@ -17,6 +17,8 @@ from nodes.wire.manifest import Manifest
 
 #: The different remarks that are counted one by one.
 MAX_REMARKS = 8
+#: Sums over empty windows are kept apart, in a place after those of the statuses.
+_EMPTY = len(STATUSES)
 
 
 @dataclass(frozen=True)
@@ -44,17 +46,20 @@ class Fidelity:
     """How good one version of the windows is: that at the timeout, or the final one."""
 
     def __init__(self) -> None:
-        self.counts = np.zeros(len(STATUSES), int)
+        #: By status: all windows, and the empty ones among them.
+        self._counts, self._empty = np.zeros((2, len(STATUSES)), int)
         #: By status: reference, error and samples.
-        self._sums = np.zeros((3, len(STATUSES)))
+        self._sums = np.zeros((3, _EMPTY + 1))
         self._loudest: Window | None = None
         self._worst: Window | None = None
         self._most_energy, self._most_error = 0.0, -1.0
 
     def add(self, scored: Scored, quality: Quality) -> None:
-        self.counts += quality.counts
+        self._counts += quality.counts()
+        self._empty += quality.counts(scored.empty)
+        places = np.where(scored.empty, _EMPTY, quality.status)
         columns = scored.reference, quality.error, scored.scored
-        self._sums += [np.bincount(quality.status, values, len(STATUSES)) for values in columns]
+        self._sums += [np.bincount(places, values, _EMPTY + 1) for values in columns]
         if (energy := scored.reference.max()) > self._most_energy:
             self._most_energy = energy
             self._loudest = Window.of(scored, quality, int(scored.reference.argmax()))
@@ -67,11 +72,12 @@ class Fidelity:
             self._worst = Window.of(scored, quality, int(shares.argmax()))
 
     def as_data(self, measure: str) -> dict[str, Any]:
-        windows, overall = int(self.counts.sum()), self._distortion(slice(None))
-        exact = self._distortion(slice(ESTIMATED))
+        filled = (self._counts - self._empty).tolist()
+        overall, exact = self._distortion(slice(None)), self._distortion(slice(ESTIMATED))
         data = {
-            "status": dict(zip(map(str, STATUSES), self.counts.tolist(), strict=True)),
-            "bit_exact_share": int(self.counts[:ESTIMATED].sum()) / windows if windows else None,
+            "status": dict(zip(map(str, STATUSES), self._counts.tolist(), strict=True)),
+            "empty": dict(zip(map(str, STATUSES), self._empty.tolist(), strict=True)),
+            "bit_exact_share": sum(filled[:ESTIMATED]) / sum(filled) if any(filled) else None,
             "bit_exact_energy_share": (
                 finite(exact.reference / overall.reference) if overall.reference else None
             ),
@@ -113,8 +119,7 @@ class Score:
         self.unheard: Counter[int] = Counter()
         #: The longest from a generation's being ready until it was decoded.
         self.backlog = 0.0
-        #: Samples that were written, windows, and the generation after the last one scored.
-        self.delivered = self.windows = self.reached = 0
+        self.windows = 0
         self._manifest, self._measure = manifest, output.words.measure
         self._judges = output.judges(trigger) if trigger else []
         self._first, self._final = Fidelity() if backfill else None, Fidelity()
@@ -125,9 +130,9 @@ class Score:
         if self._first is not None:
             self._first.add(scored, scored.first)
         self._final.add(scored, scored.best)
-        self.delivered += int(scored.delivered.sum())
         self.windows += len(scored.delivered)
-        self.reached = scored.index + 1
+        improved = [c.versions.improved > c.versions.first.ready for c in scored.clusters]
+        self._improved += int((np.concatenate(improved) & ~scored.empty).sum())
         for judge in self._judges:
             judge.add(scored)
         end = self._manifest.window_end(scored.index)
@@ -136,7 +141,6 @@ class Score:
             self._generations += 1
             self._ranks += best.rank
             self._short += best.rank < len(best.status)
-            self._improved += int((cluster.versions.improved > first.ready).sum())
             if best.remark:
                 self._note(best.remark)
             if first.remark != RECEIVER_DOWN:

@@ -50,9 +50,8 @@ class Quality:
     #: As windows.csv has it: NaN for a lost window.
     decibels: Floats
 
-    @property
-    def counts(self) -> Ints:
-        return np.bincount(self.status, minlength=len(STATUSES))
+    def counts(self, among: Mask | slice = slice(None)) -> Ints:
+        return np.bincount(self.status[among], minlength=len(STATUSES))
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,9 @@ class Cluster:
 class Scored:
     """Its arrays are (M,), over the sources of each cluster in turn."""
 
-    def __init__(self, generation: Generation, output: Output, original: Original | None) -> None:
+    def __init__(
+        self, generation: Generation, output: Output, original: Original | None, live: bool
+    ) -> None:
         self.index = index = generation.index
         self.clusters = []
         for versions in generation.clusters:
@@ -88,6 +89,17 @@ class Scored:
         self.best = self.first = self._quality(self.results)
         if any(versions.first is not versions.best for versions in generation.clusters):
             self.first = self._quality([versions.first for versions in generation.clusters])
+        #: The samples that each window spans.
+        self.lengths = np.concatenate([output.lengths(r.cluster, index) for r in self.results])
+        #: How many of them its sensor is known to have lacked.
+        self.gaps: Ints
+        if original and not live:
+            self.gaps = self.lengths - self.scored.astype(int)
+        else:
+            # Only a bit-exact window tells. A live original also lacks other hosts' stations.
+            self.gaps = np.where(self.best.status < ESTIMATED, self.lengths - self.delivered, 0)
+        #: The windows that had not one sample to carry. They have a status, but are in no share.
+        self.empty: Mask = self.gaps == self.lengths
 
     @cached_property
     def labels(self) -> list[tuple[str, str, int]]:

@@ -30,22 +30,31 @@ def summarise(
 ) -> dict[str, Any]:
     manifest, output = description.manifest, output_of(description.manifest)
     receivers = {
-        name: _receiver(description, traffic, name, account, comparisons.get(name, Comparison()))
+        name: _receiver(
+            description, traffic, name, account, comparisons.get(name, Comparison()), running
+        )
         for name, account in accounts.items()
     }
     slow = list(caveats.slowness(description, traffic, accounts))
     warnings = [*slow, *caveats.of_run(description, traffic, running)]
     for name, receiver in receivers.items():
-        warnings += caveats.of_receiver(name, receiver, running or accounts[name].score.delivered)
+        warnings += caveats.of_receiver(name, receiver, running)
+        if original:
+            warnings += caveats.of_scoring(name, accounts[name].delivery)
     generations = manifest.generations
     if manifest.live:
-        generations = max((account.score.reached for account in accounts.values()), default=0)
+        generations = max((account.delivery.reached for account in accounts.values()), default=0)
     scenario = description.resolved_scenario()
     fitted = caveats.gain_is_fitted(scenario) and not manifest.layers
+    samples, delivered = (
+        sum(receiver["delivery"][key] for receiver in receivers.values())
+        for key in ("samples", "delivered_samples")
+    )
     return {
         "format": FORMAT,
         "mode": description.mode,
         "run": description.run,
+        "delivered_share": delivered / samples if samples else None,
         "running": running,
         "complete": traffic.complete and not running,
         "kept_up": not slow,
@@ -86,9 +95,16 @@ def summarise(
 
 
 def _receiver(
-    description: Description, traffic: Traffic, name: str, account: Account, others: Comparison
+    description: Description,
+    traffic: Traffic,
+    name: str,
+    account: Account,
+    others: Comparison,
+    running: bool,
 ) -> dict[str, Any]:
-    settings, totals = description.receivers[name], account.totals()
+    # While it runs, what sensors have taken in may still be on its way.
+    totals = account.totals(() if running else traffic.stations.values())
+    settings = description.receivers[name]
     data = settings.model_dump() | {"layers": len(description.manifest.layers)} | totals
     data["causes"] = causes(description, traffic, name, account)
     data["decoders"] = {settings.decoder: totals} | others.totals

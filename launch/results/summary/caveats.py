@@ -6,8 +6,9 @@ from typing import Any
 from gfcore.decoders.base import Status
 from launch.results.description import Description
 from launch.results.scoring.account import Account
+from launch.results.scoring.delivery import Delivery
 from launch.results.traffic import Traffic
-from launch.results.wording import counted, listed, stretch
+from launch.results.wording import counted, listed, share, stretch
 from nodes.media.guard import FAILED, REFUSED
 
 FITTED_GAIN = (
@@ -93,16 +94,25 @@ def _outages(traffic: Traffic) -> Iterator[str]:
         )
 
 
-def of_receiver(name: str, receiver: dict[str, Any], has_output: object) -> Iterator[str]:
+def of_scoring(name: str, delivery: Delivery) -> Iterator[str]:
+    if delivery.unscored:
+        yield (
+            f'"{name}": the scores leave out {delivery.unscored:,} of the {delivery.delivered:,} '
+            "samples delivered, whose original is not on this host"
+        )
+
+
+def of_receiver(name: str, receiver: dict[str, Any], running: bool) -> Iterator[str]:
     if refused := receiver["remarks"].get(REFUSED):
         yield (
             f'"{name}": {receiver["decoder"]} refused {counted(refused, "generation")}, whose '
             f"solution sets are past receiver.max_candidates = {receiver['max_candidates']:,}"
         )
-    if not has_output:
+    if not (running or receiver["delivery"]["delivered_samples"]):
         yield f'"{name}" decoded nothing, so its file in decoded/ holds no signal'
     if hidden := _hidden_event(receiver):
-        yield f'"{name}": {receiver["bit_exact_share"]:.0%} of windows are bit-exact, but {hidden}'
+        exact = share(receiver["bit_exact_share"], 0)
+        yield f'"{name}": {exact} of windows are bit-exact, but {hidden}'
     for totals in receiver["decoders"].values():
         failures = {r: n for r, n in totals["remarks"].items() if r.startswith(FAILED)}
         if failures:
@@ -116,10 +126,10 @@ def of_receiver(name: str, receiver: dict[str, Any], has_output: object) -> Iter
 
 def _hidden_event(receiver: dict[str, Any]) -> str | None:
     """What a share of windows that looks good conceals."""
-    if not receiver.get("loudest_window") or not 0.5 <= receiver["bit_exact_share"] < 1:
+    if not receiver.get("loudest_window") or not 0.5 <= (receiver["bit_exact_share"] or 0) < 1:
         return None
     window, decibels = receiver["loudest_window"], receiver["loudest_snr_db"]
-    held = f"the bit-exact ones hold {receiver['bit_exact_energy_share'] or 0:.0%} of the energy"
+    held = f"the bit-exact ones hold {share(receiver['bit_exact_energy_share'], 0)} of the energy"
     if not Status(window["status"]).bit_exact and decibels is not None and decibels < LOST_EVENT_DB:
         fate = "was lost" if window["status"] == Status.LOST else f"has {decibels:.1f} dB"
         return f"the loudest one, of {window['source']} at {window['start']}, {fate}; {held}"

@@ -11,6 +11,7 @@ from launch.results.description import write_json
 from launch.results.tables import write_csv
 from launch.studies.sweep.grid import Grid
 from launch.studies.sweep.plots import PLOTS, draw
+from launch.studies.sweep.text import results_text
 from launch.studies.sweep.workers import simulate_all
 from nodes.storage.records import RecordReader, RecordWriter
 
@@ -27,6 +28,14 @@ class Swept:
     #: The rows of sweep.csv, and the names of the plots beside it.
     rows: list[dict[str, Any]]
     plots: list[str]
+    #: The keys that were varied.
+    axes: list[str]
+
+    @property
+    def text(self) -> str:
+        """Its results and warnings, for the terminal."""
+        lines = results_text(self.axes, self.rows)
+        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
     @property
     def warnings(self) -> list[str]:
@@ -79,7 +88,7 @@ def run_sweep(
             if table:
                 write_csv(folder / "sweep.csv", list(table[0]), (list(r.values()) for r in table))
             plots = draw(folder, list(grid.axes), table)
-    return Swept(folder, len(grid.points), found, len(done), table, plots)
+    return Swept(folder, len(grid.points), found, len(done), table, plots, list(grid.axes))
 
 
 def _table(grid: Grid, done: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:

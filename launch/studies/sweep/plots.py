@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PLOTS = {
+    "delivered_share": "share of samples delivered",
     "bit_exact_share": "share of windows exact or verified",
     "snr_db": "SNR, dB",
     "psnr_db": "PSNR, dB",

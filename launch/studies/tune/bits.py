@@ -23,12 +23,14 @@ from gfcore.sources.quantiser import Range, lossless_bits
 from gfcore.theory import optimal_discard_bits
 from launch.errors import ScenarioError
 from launch.results.scoring import Distortion
+from launch.results.wording import share
 from launch.studies.tune.trials import (
     MOST_SAMPLES,
     Quantised,
     check_cluster,
     decibels,
     dense_rows,
+    filled_windows,
     loudest_stretch,
     loudest_window,
     run_trial,
@@ -57,7 +59,7 @@ class Choice:
     carried: float
     #: The entropy bound: the least rank that carries the hardest window.
     least_rank: float
-    #: The share of source-windows that were exact or verified.
+    #: Of the source-windows that hold samples, the share that were exact or verified.
     recovery: float
     #: Over all windows, estimated ones included. None for a constant signal.
     snr_db: float | None
@@ -159,11 +161,11 @@ def _measure(
     """The measured fields of a `Choice`, in their order."""
     count = len(coded.symbols)
     recoveries, distortion, event = [], Distortion(), Distortion()
-    loudest = loudest_window(coded.signals, window)
+    loudest, filled = loudest_window(coded.signals, window), filled_windows(coded.signals, window)
     for number in range(_TRIALS):
         draw = dense_rows(field, rank, count, seed, number)
         trial = run_trial(field, coded.symbols, coded.sources, window, draw)
-        recoveries.append(trial.bit_exact.mean())
+        recoveries.append(trial.bit_exact[filled].mean())
         distortion.add(coded.distortion(trial.samples))
         event.add(coded.distortion(trial.samples, loudest))
         if recoveries[-1] < RELIABLE:
@@ -198,7 +200,7 @@ def render(tuning: Tuning, notes: Sequence[str] = ()) -> Group:
             f"{choice.entropy:.1f}",
             f"{choice.carried:.1f}",
             f"{choice.least_rank:.1f}",
-            f"{choice.recovery:.1%}",
+            share(choice.recovery),
             decibels(choice.snr_db),
             decibels(choice.loudest_db),
             ", ".join(["best"] * (choice is best) + ["z*"] * papers),

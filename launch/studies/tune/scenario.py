@@ -14,6 +14,7 @@ from scipy.stats import binom
 from gfcore.arrays import Floats
 from launch import actions
 from launch.errors import ScenarioError
+from launch.results.wording import share
 from launch.sources import read_original
 from launch.sources.manifests import coding_range
 from launch.studies.tune.bits import render, tune
@@ -58,6 +59,12 @@ def advise(
         say(f"Tuning for the loudest of {manifest.cluster_count} clusters.")
     traces, count = [manifest.traces[member] for member in members], len(members)
     signals = np.asarray(original.samples[members], float)
+    spanned, recorded = sum(t.length or 0 for t in traces), int((~np.isnan(signals)).sum())
+    if recorded < spanned:
+        say(
+            f"The input has {recorded:,} of {spanned:,} samples ({share(recorded / spanned)}). "
+            "Windows with none are in no share."
+        )
     positions = np.array([(trace.x, trace.y) for trace in traces])
 
     if rank is not None:
@@ -88,7 +95,7 @@ def advise(
         seed=scenario.seed,
     )
     if scenario.coding.range == "adaptive":
-        return render_shares(shares(progress=lambda share: announce(f"rank_share = {share}")))
+        return render_shares(shares(progress=lambda tried: announce(f"rank_share = {tried}")))
     # In units of the first sensor's step, which carries the gains of [alignment].
     gains = np.array([[manifest.traces[0].step / trace.step] for trace in traces])
     tuning = tune(
@@ -112,7 +119,7 @@ def _alternative(choice: ShareChoice, bits: int) -> str:
     snr = "" if choice.snr_db is None else f" at {decibels(choice.snr_db)} dB"
     return (
         "These figures rest on a gain fitted to the coming peak. With nothing fitted, range = "
-        f'"adaptive" and rank_share = {choice.rank_share} give {choice.recovery:.1%} bit-exact'
+        f'"adaptive" and rank_share = {choice.rank_share} give {share(choice.recovery)} bit-exact'
         f"{snr} ({bits} bits)."
     )
 

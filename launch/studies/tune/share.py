@@ -17,12 +17,14 @@ from gfcore.arrays import Floats, Ints
 from gfcore.decoders.model import ModelDecoder
 from gfcore.elimination import eliminate
 from gfcore.sources.adaptive import AdaptiveDecoder, AdaptiveRange
+from launch.results import wording
 from launch.results.scoring import Distortion
 from launch.studies.tune.trials import (
     MOST_SAMPLES,
     check_cluster,
     decibels,
     dense_rows,
+    filled_windows,
     loudest_stretch,
     stretch_note,
 )
@@ -45,7 +47,7 @@ class ShareChoice:
     #: The rank that it needs, and the share of windows that arrive with at least that.
     rank: int
     reached: float
-    #: The share of source-windows that were exact or verified.
+    #: Of the source-windows that hold samples, the share that were exact or verified.
     recovery: float
     #: Over those, and over all windows. None for a constant signal.
     recovered_db: float | None
@@ -117,7 +119,7 @@ def _measure(
         np.array([scale.encode(source, fill(row, 0.0)) for source, row in enumerate(rows)])
         for rows in windows
     ]
-    known = ~np.isnan(signals)
+    known, filled = ~np.isnan(signals), filled_windows(signals, window)
     means = np.nansum(signals, axis=1) / np.maximum(known.sum(axis=1), 1)
     energy = np.nan_to_num(signals - means[:, None]) ** 2
     # Higher ranks restore the same samples, and much lower ones nothing.
@@ -129,7 +131,7 @@ def _measure(
         if weight:
             restored = _bit_exact_samples(scale, symbols, positions, rank, seed)
             exact = ~np.isnan(restored)
-            recovery += weight * float(exact.mean())
+            recovery += weight * float(exact[:, ::window][filled].mean())
             error = float(np.nansum((restored - signals) ** 2))
             recovered.add(
                 Distortion(weight * energy[exact].sum(), weight * error, int(exact.sum()))
@@ -164,8 +166,8 @@ def render_shares(tuning: ShareTuning) -> Group:
         table.add_row(
             f"{choice.rank_share:g}",
             str(choice.rank),
-            f"{choice.reached:.1%}",
-            f"{choice.recovery:.1%}",
+            wording.share(choice.reached),
+            wording.share(choice.recovery),
             decibels(choice.recovered_db),
             decibels(choice.snr_db),
             "best" if choice is best else "",

@@ -105,6 +105,12 @@ def loudest_window(signals: Floats, window: int) -> Mask:
     return np.asarray(windows == np.bincount(windows, energy).argmax())
 
 
+def filled_windows(signals: Floats, window: int) -> Mask:
+    """Which windows of (N, T) signals hold any sample, and so count in a share: (N, windows)."""
+    starts = np.arange(0, signals.shape[1], window)
+    return np.asarray(np.logical_or.reduceat(~np.isnan(signals), starts, axis=1))
+
+
 def check_cluster(signals: Floats, rank: int) -> None:
     """Refuse (N, T) signals that cannot be tuned at `rank`."""
     count = len(signals)
