@@ -7,8 +7,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from launch.errors import RunError
+from launch.studies.sweep.cluster import PYTHON, cluster
 from launch.studies.sweep.grid import parse_axes
 from launch.studies.sweep.plots import interval
+from launch.studies.sweep.workers import _measure_with
 
 GRID = ["--vary", "network.loss=0,0.3", "--vary", "receiver.decoder=mine,model", "--seeds", "2"]
 FAILING = """
@@ -90,6 +93,27 @@ def test_a_dask_scheduler_without_gfmesh_is_named(project, free_port):
         if "cannot reach" not in said:
             break
     assert status == 1 and f"the Dask scheduler at {address} has no gfmesh" in said
+
+
+@pytest.mark.parametrize("part", ["scheduler", "worker"])
+def test_no_function_is_sent_to_another_python(part):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, **options) as local:
+        other, sent = local.scheduler if part == "scheduler" else local.workers[0], []
+        other.handlers["versions"] = lambda packages: {"host": {"python": "3.99.1.final.0"}}
+        for handler in ("run", "run_function"):
+            other.handlers[handler] = lambda **message: sent.append(message)
+        refusal = pytest.raises(RunError, match=rf"{part} at .* runs Python 3\.99, .* {PYTHON}")
+        with refusal, cluster(local.scheduler_address):
+            pass
+    assert not sent
+
+
+def test_a_worker_that_joins_later_loads_no_plugin_of_another_python():
+    with pytest.raises(RunError, match=r"this sweep runs Python 3\.99"):
+        _measure_with("3.99", [("a plug-in", b"bytecode")], None, None)
 
 
 def test_overwriting_keeps_a_users_files_and_an_edited_plugin_does_not_resume(project):

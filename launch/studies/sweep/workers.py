@@ -30,7 +30,7 @@ from launch.results.outputs import flat_totals
 from launch.runtime.simulator import simulate
 from launch.shipping import Shipment, pack, unpack
 from launch.sources import Original
-from launch.studies.sweep.cluster import WORKER_LOST, cluster
+from launch.studies.sweep.cluster import PYTHON, WORKER_LOST, check_python, cluster
 from launch.studies.sweep.grid import Grid, Point
 
 Rows = list[dict[str, Any]]
@@ -45,10 +45,12 @@ def measure(plan: Plan, original: Original, scratch: Path | None = None) -> Rows
 
 
 def _measure_with(
-    plugins: Shipment, plan: Plan, original: Original, scratch: Path | None = None
+    python: str, plugins: Shipment, plan: Plan, original: Original, scratch: Path | None = None
 ) -> Rows:
     """A worker's task. It explains its own errors, as their tracebacks stay in its process."""
     try:
+        # Before any plug-in's bytecode is loaded: a worker may join after the cluster's check.
+        check_python("worker that joined last", PYTHON, python)
         check_compiler()
         unpack(plugins)
         return measure(plan, original, scratch)
@@ -78,12 +80,12 @@ def simulate_all(
         task: Callable[[Plan, Original], Rows]
         if scheduler:
             executor, width = stack.enter_context(cluster(scheduler))
-            task = partial(_measure_with, pack(named_in(grid.scenarios)))
+            task = partial(_measure_with, PYTHON, pack(named_in(grid.scenarios)))
         else:
             plan, _ = grid.prepared(points[0].scenario)
             warm_up(plan.manifest, {data["receiver"]["decoder"] for data in grid.scenarios})
             scratch = tempfile.TemporaryDirectory(prefix=".scratch-", dir=folder / "points")
-            task = partial(_measure_with, [], scratch=Path(stack.enter_context(scratch)))
+            task = partial(_measure_with, PYTHON, [], scratch=Path(stack.enter_context(scratch)))
             executor, width = stack.enter_context(local_pool(min(jobs or cores(), len(points))))
         waiting = list(reversed(points))
         running: dict[Future[Rows], Point] = {}
