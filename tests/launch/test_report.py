@@ -63,6 +63,43 @@ def browser():
         yield driver
 
 
+def show(browser, page, width):
+    browser.get(page.as_uri())
+    browser.execute_script("document.querySelectorAll('details').forEach(d => d.open = true)")
+    metrics = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    return browser.execute_script(TEXTS)
+
+
+@pytest.mark.parametrize(
+    ("settings", "heading"),
+    [
+        ([], "dense scheme, no packet loss, no feedback"),
+        (["relay.scheme=uncoded"], "dense scheme with uncoded relays, no packet loss, no feedback"),
+        (
+            ["coding.scheme=systematic", "network.feedback=true"],
+            "systematic scheme, no packet loss, with feedback",
+        ),
+        (
+            ["network.links=[{to='receiver', loss=1}]"],
+            "dense scheme, 100% packet loss on 1 of 7 links, no feedback",
+        ),
+    ],
+)
+def test_the_heading_names_the_scheme_the_loss_and_feedback(project, settings, heading):
+    results = project.simulate("source.end=2", "receiver.decoder=exact", *settings)
+    assert f"<h1>gfmesh simulate: {heading}</h1>" in (results.folder / "report.html").read_text()
+
+
+def test_the_comparison_reads_on_a_desk_and_on_a_phone(project, browser):
+    options = ["--quick", "--seeds", 1, "--jobs", 1, "--set", "source.end=0.2"]
+    status, said = project.call("compare", project.scenario, "--out", "out", *options)
+    assert status == 0, said
+    for width in (1100, 360):
+        texts = show(browser, project.folder / "out" / "compare.html", width)
+        assert texts and [text for text in texts if not text["inside"] or text["size"] < 12] == []
+
+
 def test_the_report_reads_on_a_desk_and_on_a_phone(project, browser):
     samples = np.random.default_rng(0).integers(-99, 99, (4000, len(NAMES)))
     header = ",".join(NAMES)
@@ -85,12 +122,8 @@ def test_the_report_reads_on_a_desk_and_on_a_phone(project, browser):
         *("coding.window=10", "receiver.decoder=exact"),
     )
     assert results.summary["status"] == {"exact": 1599, "verified": 0, "estimated": 0, "lost": 1}
-    browser.get((results.folder / "report.html").as_uri())
-    browser.execute_script("document.querySelectorAll('details').forEach(d => d.open = true)")
     for width in (1100, 360):
-        metrics = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
-        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
-        texts = browser.execute_script(TEXTS)
+        texts = show(browser, results.folder / "report.html", width)
         assert [text for text in texts if not text["inside"] or text["size"] < 12] == []
         for part in ("decoded traces", "Status by source and time"):
             assert set(NAMES) <= {text["text"] for text in texts if text["part"] == part}

@@ -48,7 +48,8 @@ def run_comparison(
     usual = [t for one in field for loss in losses for t in record.trials(one.usual, loss, seeds)]
     # Before the workers are forked, so that they share the kernels.
     for one in field:
-        with suppress(ScenarioError):
+        # Whatever fails here fails again when it is played, and is reported then.
+        with suppress(Exception):
             warm_up(arena.prepare(one.usual, losses[0], 0)[0].manifest, {DECODER})
     steps = len(usual) + len(searches) * len(losses) * (seeds + 3)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from broker.links import LinkSpec
-from launch.errors import ScenarioError
+from launch.errors import ScenarioError, explain
 from launch.network.plan import Plan, make_plan
 from launch.results.folder import RunFolder
 from launch.results.outputs import flat_totals
@@ -16,7 +16,7 @@ from launch.runtime.simulator import simulate
 from launch.scenario.loading import load_scenario
 from launch.scenario.schema import Scenario
 from launch.sources import Original, read_original
-from launch.studies.compare.contenders import BLANK, Setting
+from launch.studies.compare.contenders import BLANK, Setting, plugin_schemes
 from nodes.schemes import scheme_of
 from nodes.specs import NodeSpec, Role
 
@@ -92,9 +92,17 @@ class Arena:
     def play(self, setting: Setting, loss: float, seed: int) -> list[dict[str, Any]] | str:
         """A row for each receiver, or why the setting cannot be played."""
         try:
-            plan, original = self.prepare(setting, loss, seed)
+            return self._play(setting, loss, seed)
         except ScenarioError as error:
             return str(error)
+        except Exception as error:
+            # Anyone's code may be a scheme, and its failure should cost the others nothing.
+            if setting["scheme"] not in plugin_schemes():
+                raise
+            return str(explain(error) or f"{type(error).__name__}: {error}")
+
+    def _play(self, setting: Setting, loss: float, seed: int) -> list[dict[str, Any]]:
+        plan, original = self.prepare(setting, loss, seed)
         with tempfile.TemporaryDirectory() as temporary:
             folder = RunFolder.claim(Path(temporary), "")
             description, traffic = simulate(plan, original, folder)

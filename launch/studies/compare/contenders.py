@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from launch.plugins import registered
 from launch.scenario.schema import Coding
+from nodes.schemes import SCHEMES
 
 #: Keys of `[coding]`.
 Setting: TypeAlias = Mapping[str, Any]
@@ -28,7 +30,10 @@ class Contender:
 
 
 def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
-    """Every scheme. Under "counts" all must stay lossless, which leaves only layers to choose."""
+    """Our usual schemes, the scenario's own and every plug-in.
+
+    Under "counts" all must stay lossless, which leaves only layers to choose.
+    """
     counts = coding.range == "counts"
     fixed = {"range": "peak" if coding.range in (None, "adaptive") else coding.range}
     as_given = fixed | {"bits": coding.bits or (None if counts else 10)}
@@ -40,34 +45,45 @@ def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
     at_full_rank = [adaptive | {"bits": bits, "rank_share": 1.0} for bits in BITS]
     plain = [by_bits] if counts else [by_bits, at_full_rank]
     exact: Setting = {"range": "counts"} if counts else {}
-    designs = sorted({*DESIGN_LOSSES, *losses}, reverse=True)
+    by_design = [{**exact, "design_loss": d} for d in sorted({*DESIGN_LOSSES, *losses})[::-1]]
     layers: Setting = {"design_loss": [min(losses), max(losses)]}
     if coding.layers or coding.design_loss is not None:
         layers = coding.model_dump(include={"layers", "design_loss"}, exclude_none=True)
 
     def of(scheme: str, name: str, usual: Setting, *ladders: Sequence[Setting]) -> Contender:
-        named = [[{"scheme": scheme, **setting} for setting in ladder] for ladder in ladders]
-        return Contender(name, {"scheme": scheme, **usual}, named)
+        own: dict[str, Any] = {"scheme": scheme}
+        if options := SCHEMES[scheme].own_options(coding.scheme_options):
+            own["scheme_options"] = options
+        named = [[{**own, **setting} for setting in ladder] for ladder in ladders]
+        return Contender(name, {**own, **usual}, named)
 
     usual_share = adaptive | {"rank_share": coding.rank_share or 0.67}
-    return [
-        of(
-            "layered",
-            "layered",
-            {**exact, **layers},
-            [{**exact, "design_loss": d} for d in designs],
-        ),
+
+    def guest(scheme: str) -> Contender:
+        if SCHEMES[scheme].layered:
+            return of(scheme, scheme, {**exact, **layers}, by_design)
+        usual = usual_share if coding.range == "adaptive" else as_given
+        return of(scheme, scheme, usual, *plain, *[by_share] * (not counts))
+
+    field = [
+        of("layered", "layered", {**exact, **layers}, by_design),
         *[of("dense", "dense, adaptive", usual_share, by_share, at_full_rank)] * (not counts),
         of("dense", "dense, fixed gain", as_given, by_bits),
         of("compressed", "compressed", as_given, by_bits),
         of("systematic", "systematic", as_given, *plain),
         of("uncoded", "uncoded", as_given, *plain),
     ]
+    guests = {coding.scheme, *plugin_schemes()} - {one.usual["scheme"] for one in field}
+    return [*field, *map(guest, sorted(guests))]
+
+
+def plugin_schemes() -> set[str]:
+    return {plugin.name for plugin in registered() if plugin.kind == "scheme"}
 
 
 def computes(setting: Setting) -> bool:
     """Whether its sensors must run a predictor or a transform."""
-    return setting["scheme"] in ("layered", "compressed") or setting.get("range") == "adaptive"
+    return SCHEMES[setting["scheme"]].has_own_payload() or setting.get("range") == "adaptive"
 
 
 def sees_the_future(setting: Setting) -> bool:

@@ -3,6 +3,7 @@
 from base64 import b64encode
 from collections.abc import Iterator
 from dataclasses import fields
+from itertools import cycle
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -11,10 +12,10 @@ from matplotlib.ticker import PercentFormatter
 
 from launch.results.pages import Filters, render_page
 from launch.results.tables import write_csv
-from launch.scenario.template import as_toml
+from launch.results.wording import share
 from launch.studies.compare.contenders import Setting, sees_the_future
 from launch.studies.compare.search import LOSSLESS_DB, Cell
-from launch.studies.compare.verdict import Comparison, Table, decibels
+from launch.studies.compare.verdict import Comparison, Table, assignments, decibels
 
 PAGE = "compare.html"
 #: Colours that the colour-blind can tell apart, each with a marker for print.
@@ -26,6 +27,8 @@ STYLES = {
     "systematic": ("#cc79a7", "v"),
     "uncoded": ("#666666", "x"),
 }
+#: For any other schemes, in turn.
+FURTHER_STYLES = (("#000000", "P"), ("#56b4e9", "*"), ("#882255", "<"), ("#999933", ">"))
 
 
 def views(comparison: Comparison) -> dict[str, Table]:
@@ -40,8 +43,8 @@ def write_page(out: Path, comparison: Comparison, name: str) -> None:
     panels = figure.subplots(len(tables), sharey=True, squeeze=False)[:, 0]
     for panel, (title, table) in zip(panels, tables.items(), strict=True):
         draw(panel, title, table)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(out / "compare.png", dpi=120)
+    figure.legend(panels[0].lines, comparison.usual, loc="outside lower center", ncols=3)
+    figure.savefig(out / "compare.png", dpi=120, bbox_inches="tight")
     numbers = [field.name for field in fields(Cell) if field.name != "setting"]
     rows = (
         [title, scheme, inline(cell.setting), *(getattr(cell, number) for number in numbers)]
@@ -50,7 +53,7 @@ def write_page(out: Path, comparison: Comparison, name: str) -> None:
         for cell in cells
     )
     write_csv(out / "compare.csv", ["table", "scheme", "setting", *numbers], rows)
-    filters: Filters = {"decibels": decibels, "inline": inline, "toml": as_toml, "mark": _mark}
+    filters: Filters = {"decibels": decibels, "inline": inline, "percent": _percent, "mark": _mark}
     picture = b64encode((out / "compare.png").read_bytes()).decode()
     values = {"comparison": comparison, "tables": tables, "picture": picture, "name": name}
     html = render_page("launch.studies.compare", "page.html", filters, **values)
@@ -58,8 +61,9 @@ def write_page(out: Path, comparison: Comparison, name: str) -> None:
 
 
 def draw(panel: Axes, title: str, table: Table) -> None:
+    further = cycle(FURTHER_STYLES)
     for name, cells in table.items():
-        colour, marker = STYLES[name]
+        colour, marker = STYLES.get(name) or next(further)
         points = [cell.loss for cell in cells], [min(cell.snr_db, LOSSLESS_DB) for cell in cells]
         panel.plot(*points, color=colour, marker=marker, label=name)
     lossless = any(cell.snr_db > LOSSLESS_DB for cells in table.values() for cell in cells)
@@ -80,20 +84,27 @@ def markdown(title: str, table: Table) -> Iterator[str]:
 
 
 def summary_text(comparison: Comparison) -> str:
-    lines = ["SNR in dB / % of windows bit-exact; † has a gain fitted to the whole recording."]
+    legend = "SNR in dB / % of windows bit-exact; † has a gain fitted to the whole recording."
+    lines, width = [*comparison.delivered(), legend], max(18, *map(len, comparison.usual))
     for title, table in views(comparison).items():
-        lines += ["", f"{title:20}" + "".join(f"{loss:>11.0%}" for loss in comparison.losses)]
+        lines += [
+            "",
+            f"{title:{width + 2}}" + "".join(f"{loss:>11.0%}" for loss in comparison.losses),
+        ]
         for name, cells in table.items():
-            lines.append(f"  {name:18}" + "".join(f"{_figures(cell):>11}" for cell in cells))
+            lines.append(f"  {name:{width}}" + "".join(f"{_figures(cell):>11}" for cell in cells))
     for advice in comparison.advice():
         lines += ["", f"{advice.question}, use {advice.scheme}: {advice.evidence}."]
-        lines.append(f"  [coding] {inline(advice.setting)}")
+        lines += [f"  {line}" for line in advice.toml.splitlines()]
     return "\n".join([*lines, *(f"note: {note}" for note in comparison.notes)])
 
 
 def inline(setting: Setting) -> str:
-    written = (f"{key} = {as_toml(value)}" for key, value in setting.items() if value is not None)
-    return ", ".join(written)
+    return ", ".join(assignments(setting))
+
+
+def _percent(value: float) -> str:
+    return share(value, 0)
 
 
 def _mark(cell: Cell) -> str:
@@ -101,4 +112,4 @@ def _mark(cell: Cell) -> str:
 
 
 def _figures(cell: Cell) -> str:
-    return f"{decibels(cell.snr_db)}{_mark(cell)} / {100 * cell.bit_exact_share:.0f}"
+    return f"{decibels(cell.snr_db)}{_mark(cell)} / {_percent(cell.bit_exact_share)[:-1]}"

@@ -49,6 +49,8 @@ class Cell:
     #: What the nodes that mix sent in a generation, together.
     mixer_bytes: float
     mixer_air_time: float
+    #: The share of the input's samples that came out, exact or not.
+    delivered_share: float
 
     @classmethod
     def of(cls, setting: Setting, loss: float, runs: Sequence[list[dict[str, Any]]]) -> Self:
@@ -65,11 +67,13 @@ class Cell:
         def total(key: str) -> int:
             return sum(row.get(key) or 0 for row in rows)
 
+        lost, windows = total("lost") - total("empty_lost"), total("windows") - total("empty")
         return cls(
             *(setting, loss, len(runs), pooled("snr_db"), pooled("loudest_snr_db")),
-            *(mean("bit_exact_share"), total("lost") / max(total("windows"), 1)),
+            *(mean("bit_exact_share"), lost / max(windows, 1)),
             *(total("triggers_found"), total("triggers_missed"), total("triggers_false")),
             *(mean("mixer_bytes"), mean("mixer_air_time")),
+            total("delivered_samples") / max(total("samples"), 1),
         )
 
 
@@ -87,10 +91,16 @@ class Record:
         return [Trial(key, loss, seed) for seed in range(seeds)]
 
     def cell(self, setting: Setting, loss: float) -> Cell | None:
-        """From the seeds that have been played; None if the setting cannot be."""
-        outcomes = (self.outcomes.get(trial) for trial in self.trials(setting, loss, self.seeds))
-        runs = [outcome for outcome in outcomes if isinstance(outcome, list)]
-        return Cell.of(setting, loss, runs) if runs else None
+        """From the seeds that have been played; None if any failed, as the rest would flatter."""
+        runs = [outcome for outcome in self._played(setting, loss) if isinstance(outcome, list)]
+        return Cell.of(setting, loss, runs) if runs and not self.failures(setting, loss) else None
+
+    def failures(self, setting: Setting, loss: float) -> list[str]:
+        return [outcome for outcome in self._played(setting, loss) if isinstance(outcome, str)]
+
+    def _played(self, setting: Setting, loss: float) -> list[Outcome]:
+        trials = self.trials(setting, loss, self.seeds)
+        return [self.outcomes[trial] for trial in trials if trial in self.outcomes]
 
 
 Search: TypeAlias = Generator[list[Trial], None, None]
@@ -117,7 +127,10 @@ def climb(
                 break
         while cells:
             yield record.trials(ladder[top := _best(cells)], loss, record.seeds)
-            cells[top] = record.cell(ladder[top], loss) or cells[top]
+            if (cell := record.cell(ladder[top], loss)) is None:
+                del cells[top]
+                continue
+            cells[top] = cell
             if _best(cells) == top:
                 found.append(cells[top])
                 start = top if cells[top].bit_exact_share >= SOUND_SHARE else start

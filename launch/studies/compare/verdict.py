@@ -7,6 +7,8 @@ from statistics import fmean
 from typing import NamedTuple, Self, TypeAlias
 
 from launch.errors import ScenarioError
+from launch.results import wording
+from launch.scenario.template import as_toml
 from launch.studies.compare.arena import Arena, Equal
 from launch.studies.compare.contenders import Contender, Setting, computes, sees_the_future
 from launch.studies.compare.search import LOSSLESS_DB, Cell, Record
@@ -21,10 +23,13 @@ USEFUL_DB = 3.0
 
 
 class Advice(NamedTuple):
+    """The terminal and the page both show all of it, and nothing besides."""
+
     question: str
     scheme: str
-    setting: Setting
     evidence: str
+    #: The lines for the scenario's file.
+    toml: str
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Comparison:
         for one in field:
             cells = [cell for loss in losses if (cell := record.cell(one.usual, loss))]
             if len(cells) < len(losses):
-                reason = record.outcomes[record.trials(one.usual, losses[-1], 1)[0]]
+                reason = next(why for loss in losses for why in record.failures(one.usual, loss))
                 notes.append(f"{one.name} cannot be played as the scenario is: {reason}")
                 continue
             usual[one.name] = cells
@@ -67,6 +72,12 @@ class Comparison:
             raise ScenarioError(notes[-1])
         return cls(arena, equal, losses, record.seeds, usual, tuned, notes)
 
+    def delivered(self) -> list[str]:
+        """The line that leads, if any scheme lacks samples."""
+        rows = (*self.usual.values(), *self.tuned.values())
+        shares = [cell.delivered_share for cells in rows for cell in cells]
+        return wording.delivery_range(shares, "by scheme and loss")
+
     def advice(self) -> list[Advice]:
         table = self.tuned or self.usual
         at = min(range(len(self.losses)), key=lambda i: abs(self.losses[i] - self.arena.own_loss))
@@ -78,7 +89,14 @@ class Comparison:
             (f"At {loss} loss, if sensors can only round their samples", simple),
             (f"If the loss may be anything from {span}", self.usual if self.losses[1:] else {}),
         ]
-        return [_choose(question, choices) for question, choices in questions if choices]
+        # At equal air time, each scheme had bytes of its own.
+        budget = max(allowed for allowed, _ in self.arena.allowances.values())
+        relay = ["[relay]", f"budget_bytes = {budget}"] if self.equal is Equal.BYTES else []
+        return [_choose(question, choices, relay) for question, choices in questions if choices]
+
+
+def assignments(setting: Setting) -> list[str]:
+    return [f"{key} = {as_toml(value)}" for key, value in setting.items() if value is not None]
 
 
 def decibels(value: float) -> str:
@@ -91,7 +109,7 @@ def _merit(cells: Iterable[Cell]) -> float:
     return math.exp(fmean(logs))
 
 
-def _choose(question: str, choices: Table) -> Advice:
+def _choose(question: str, choices: Table, relay: list[str]) -> Advice:
     order = sorted(choices, key=lambda name: -_merit(choices[name]))
     # What no real sensor could do is advised only where there is nothing else.
     best = next((name for name in order if not sees_the_future(choices[name][0].setting)), order[0])
@@ -104,11 +122,15 @@ def _choose(question: str, choices: Table) -> Advice:
         evidence += f", {verb} {_figures(choices[rival])} dB for {rival}"
     if best != order[0]:
         evidence += ", whose gain no real sensor could know"
+    if any(cell.delivered_share < 1 for cell in cells):
+        shares = " / ".join(wording.share(cell.delivered_share, 0) for cell in cells)
+        evidence += f". It delivered {shares} of the samples"
     if sees_the_future(cells[0].setting):
         evidence += ". A real sensor cannot know the peak, so it needs range = [lo, hi], with room"
     if max(cell.snr_db for cell in cells) < USEFUL_DB:
         evidence += ". That is next to nothing: raise the budget, or protect the sensors' own links"
-    return Advice(question, best, cells[0].setting, evidence)
+    toml = "\n".join(["[coding]", *assignments(cells[0].setting), *relay])
+    return Advice(question, best, evidence, toml)
 
 
 def _figures(cells: Sequence[Cell]) -> str:
