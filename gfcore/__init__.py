@@ -1,6 +1,6 @@
 """Network coding on arrays: fields, RLNC, the quantiser, and decoders that work below full rank.
 
-These names, `gfcore.theory` and `gfcore.video` are public. See docs/library.md.
+These names, `gfcore.theory` and `gfcore.video` are public. See `gfmesh docs library`.
 """
 
 from gfcore.decoders import make_decoder

@@ -3,8 +3,9 @@
     result = gfmesh.simulate("demo", {"network.loss": 0.2})
     result.summary, result.windows, result.stream()
 
-These names stay compatible from release to release; see docs/python.md and docs/plugins.md. Each
-is imported when it is first used, so that importing this package costs next to nothing.
+These names stay compatible from release to release. Each is imported when it is first used, so that
+importing this package costs next to nothing. `gfmesh docs python` and `gfmesh docs plugins` print
+their manual.
 """
 
 from typing import TYPE_CHECKING

@@ -66,7 +66,7 @@ def register(kind: Kind, name: str, **traits: Any) -> Callable[[Thing], Thing]:
     """A decorator that makes a "decoder", "scheme", "loss" or "topology" known under `name`.
 
     Registering a name again replaces the plug-in, as when a notebook's cell is run again. A decoder
-    may state `media`, `video`, `refuses`, `warm_up` and `rateless`. See docs/plugins.md.
+    may state `media`, `video`, `refuses`, `warm_up` and `rateless`. See `gfmesh docs plugins`.
     """
     if kind not in (kinds := get_args(Kind)):
         hint = suggestion(str(kind), kinds)

@@ -54,7 +54,7 @@ def init(
         raise
     if data["source"].keys().isdisjoint(ORIGINS):
         found = f"The demo recording: {found}"
-    heading = [found, "Paths are relative to this file. docs/scenario.md lists every key."]
+    heading = [found, "Paths are relative to this file. `gfmesh docs scenario` lists every key."]
     if video:
         heading.append("Below full rank, video decodes far better with coding.discard_bits = 3.")
     out.write_text(render(data, heading), encoding="utf-8")

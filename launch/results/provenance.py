@@ -96,7 +96,7 @@ def is_sweep(folder: Path) -> bool:
 
 def is_scenario(path: Path) -> bool:
     """Whether `init` wrote a file, or it is at least what `init` is asked to replace."""
-    written = _begins(path, rb"(?s)#.*docs/scenario\.md lists every key")
+    written = _begins(path, rb"(?s)#.*docs(/scenario\.md| scenario`) lists every key")
     return written or (path.is_file() and path.suffix == ".toml")
 
 

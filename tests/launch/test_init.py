@@ -1,5 +1,6 @@
 """What `init` prints and writes, and what it and `broker-config` leave alone."""
 
+import re
 import tomllib
 
 import pytest
@@ -54,3 +55,28 @@ def test_broker_config_replaces_nothing(project, name):
     before = set(project.folder.iterdir())
     assert project.call("broker-config", project.scenario, "--out", ".")[0] == 2
     assert (own.read_text(), set(project.folder.iterdir())) == ("mine", before)
+
+
+def test_a_new_scenario_names_a_command_that_lists_every_key(project):
+    assert project.call("init", "array.mseed", "--out", "a.txt")[0] == 0
+    (command,) = re.findall("`gfmesh (.*?)`", (project.folder / "a.txt").read_text())
+    status, said = project.call(*command.split())
+    assert status == 0 and "| `rank_share` |" in said
+    assert project.call("init", "array.mseed", "--out", "a.txt", "--overwrite")[0] == 0
+
+
+def test_the_manual_lists_its_pages_and_takes_their_links(project):
+    assert "scenario Scenario keys" in " ".join(project.call("docs")[1].split())
+    assert project.call("docs", "sweeps.md#resuming")[1].startswith("# Sweeps")
+    status, said = project.call("docs", "senario")
+    assert status == 2 and 'did you mean "scenario"' in said
+
+
+def test_no_text_for_users_points_to_a_file_that_only_a_clone_has(repository):
+    """The docstring of an inner module is for those who have the clone."""
+    for package in ("gfcore", "broker", "nodes", "launch", "gfmesh"):
+        for path in (repository / package).rglob("*.*"):
+            text = path.read_text() if path.suffix in (".py", ".toml", ".html") else ""
+            if path != repository / package / "__init__.py":
+                text = re.sub(r'(?s)\A""".*?"""', "", text)
+            assert not re.search(r"docs/[\w-]+\.md", text), path
