@@ -77,8 +77,12 @@ def read_seismic(
         if format_name.startswith("MSEED") and head.startswith(_MSEED3_SIGNATURE):
             segments = miniseed.read_miniseed3(path, shown, notes)
         else:
-            own = format_name == "SEGY" and segy.needs_own_reader(head)
-            traces = segy.read_segy(path, notes) if own else _read(path, shown, format_name, notes)
+            if format_name == "SEGY" and segy.needs_own_reader(head):
+                traces = segy.read_segy(path, notes)
+            elif format_name == "SEGY" and segy.has_stray_counts(path, head):
+                traces = segy.read_segy(path, notes, fixed_length=True)
+            else:
+                traces = _read(path, shown, format_name, notes)
             segments = segments_of(traces, shown, format_name in _GATHERS, settings, notes)
         if format_name.startswith("MSEED"):
             return miniseed.with_drift(segments, path, settings, notes)

@@ -1,4 +1,5 @@
-"""The SEG-Y that ObsPy does not read: revision 2, its sample formats, and extended headers.
+"""The SEG-Y that ObsPy does not read: revision 2, most sample formats, extended headers, and
+traces of fixed length whose own headers give another.
 
 Offsets are the standard's byte numbers less one.
 """
@@ -32,12 +33,37 @@ def needs_own_reader(head: bytes) -> bool:
     if _is_revision_2(head):
         return bool(count or any(head[3268:3272]))
     extended = any(head[3500:3502]) and any(head[3504:3506])
-    unusual = extended or code not in (1, 2, 3, 5, 8) or max(interval, count) > _INT16_MAX
+    unusual = extended or code not in (1, 2, 3, 5) or max(interval, count) > _INT16_MAX
     return bool(unusual and interval and count and head[3500:3502] in (b"\0\0", b"\1\0", b"\0\1"))
 
 
-def read_segy(path: Path, notes: list[str]) -> Any:
-    """The file's traces, with headers as ObsPy gives them."""
+def has_stray_counts(path: Path, head: bytes) -> bool:
+    """Whether traces have the binary header's sample count, although their own headers differ.
+
+    ObsPy goes by the trace headers alone. The fixed-length flag overrules those, but revision 0
+    has no such flag and some writers set it wrongly, so the size of the file has a say too.
+    """
+    if len(head) < _FILE_HEADERS or (order := _byte_order(head)) is None:
+        return False
+    usual, code = struct.unpack_from(order + "H2xH", head, 3220)
+    width, size = _SAMPLES[code][1], path.stat().st_size
+    place, counts = _FILE_HEADERS, list[int]()
+    with path.open("rb") as file:
+        while place + _TRACE_HEADER <= size and 0 not in counts[-1:]:
+            file.seek(place + 114)
+            counts += struct.unpack(order + "H", file.read(2))
+            place += _TRACE_HEADER + counts[-1] * width
+    if not usual or set(counts) <= {usual}:
+        return False
+    flagged: bool = struct.unpack_from(order + "h", head, 3502)[0] == 1
+    fits: bool = (size - _FILE_HEADERS) % (_TRACE_HEADER + usual * width) == 0
+    if place == size and counts[-1]:
+        return flagged and fits
+    return flagged or fits or counts == [0]
+
+
+def read_segy(path: Path, notes: list[str], fixed_length: bool = False) -> Any:
+    """The file's traces, with headers as ObsPy gives them. `fixed_length` stands for the flag."""
     from obspy.core import AttribDict, Stream
     from obspy.io.segy.segy import SEGYBinaryFileHeader
 
@@ -69,7 +95,7 @@ def read_segy(path: Path, notes: list[str]) -> Any:
         while file.tell() < end and not 0 < stated <= len(stream):
             header = file.read(_TRACE_HEADER).ljust(_TRACE_HEADER, b"\0")
             count, interval = struct.unpack_from(order + "HH", header, 114)
-            if field("h", 3502) == 1 or extended("I", 3268):
+            if fixed_length or field("h", 3502) == 1 or extended("I", 3268):
                 count = usual_count
             interval, nanoseconds = extended("d", 3272) or interval, 0
             if most_blocks:

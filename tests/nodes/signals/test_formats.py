@@ -60,11 +60,11 @@ def test_an_sds_archive_is_read_only_where_needed(trace, save, read, tmp_path):
     )
 
 
-def segy(traces, order=">", code=5, revision=b"\2\0", texts=0, more=False):
+def segy(traces, order=">", code=5, revision=b"\2\0", texts=0, more=False, fixed=False):
     """`traces` are (samples, {offset: (struct code, value)})."""
     head = bytearray(b" " * 3200 + bytes(400))
     struct.pack_into(order + "H2xH2xH", head, 3216, 1000, len(traces[0][0]), code)
-    struct.pack_into(order + "2s2xhI", head, 3500, revision, texts, more)
+    struct.pack_into(order + "2shhI", head, 3500, revision, fixed, texts, more)
     parts = [head, b" " * 3200 * texts]
     for samples, fields in traces:
         header = bytearray(240)
@@ -75,7 +75,7 @@ def segy(traces, order=">", code=5, revision=b"\2\0", texts=0, more=False):
             byteorder = "big" if order == ">" else "little"
             body = b"".join(int(value).to_bytes(3, byteorder, signed=True) for value in samples)
         else:
-            body = np.array(samples, order + {5: "f4", 6: "f8", 9: "i8"}[code]).tobytes()
+            body = np.array(samples, order + {5: "f4", 6: "f8", 8: "i1", 9: "i8"}[code]).tobytes()
         parts += [header, (bytes(232) + b"SEG00001") * more, body]
     return b"".join(parts)
 
@@ -96,6 +96,30 @@ def test_segy_revision_2_and_extended_headers(save, read, keys):
     recording = read(save("a.sgy", data))
     assert_array_equal(recording.samples, DATA)
     assert (recording.rate, recording.positions[:, 0].tolist()) == (1000, [0, 5])
+
+
+@pytest.mark.parametrize("order", "><")
+@pytest.mark.parametrize("revision", [b"\0\0", b"\1\0"])
+def test_segy_of_single_bytes(save, read, order, revision):
+    data = segy([(row, {}) for row in DATA], order, code=8, revision=revision)
+    assert_array_equal(read(save("a.sgy", data)).samples, DATA)
+
+
+@pytest.mark.parametrize("order", "><")
+@pytest.mark.parametrize(("revision", "fixed"), [(b"\0\0", False), (b"\1\0", True)])
+@pytest.mark.parametrize("counts", [(0, 0), (4, 0), (3, 3), (4, 2), (9, 9), (1000, 1000)])
+def test_segy_of_fixed_length_whatever_its_trace_headers_count(
+    save, read, order, revision, fixed, counts
+):
+    traces = [(row, {114: ("H", count)}) for row, count in zip(DATA, counts, strict=True)]
+    data = segy(traces, order, revision=revision, fixed=fixed)
+    assert_array_equal(read(save("a.sgy", data)).samples, DATA)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_segy_whose_traces_do_differ_in_length_keeps_them_even_if_flagged(save, read, fixed):
+    data = segy([(DATA[0], {}), (DATA[1, :3], {})], revision=b"\1\0", fixed=fixed)
+    assert_array_equal(read(save("a.sgy", data)).samples, [DATA[0], [*DATA[1, :3], np.nan]])
 
 
 def shot(number, places):
