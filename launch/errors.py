@@ -1,8 +1,9 @@
-"""Errors by whose fault they are. Each message is complete: the user sees nothing else."""
+"""Errors by whose fault they are. Each message is complete: only a crash adds a traceback."""
 
 import errno
+import traceback
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from broker.errors import AccessError, BrokerError, SettingsError, too_many_files
 from nodes.signals.errors import SignalError
@@ -17,6 +18,18 @@ class Error(Exception):
 
     #: The command's exit status.
     status = 1
+    #: If a node crashed, or the process that starts nodes: its traceback, as Python prints it.
+    node_traceback: str | None = None
+
+    def caused_by(self, crash: BaseException) -> Self:
+        """Keep a traceback as text, which unlike `__cause__` reaches another process."""
+        self.node_traceback = printable("".join(traceback.format_exception(crash)))
+        return self
+
+    def reworded(self, message: str) -> Self:
+        error = type(self)(message)
+        error.node_traceback = self.node_traceback
+        return error
 
 
 class ScenarioError(Error, ValueError):
@@ -54,7 +67,7 @@ def explain(error: BaseException) -> Error | None:
         if isinstance(each, OSError) and each.errno in (errno.EMFILE, errno.ENFILE):
             return RunError(too_many_files(each))
     if isinstance(error, Error):
-        return type(error)(printable(str(error)))
+        return error.reworded(printable(str(error)))
     if bad_input:
         return ScenarioError(printable(str(error)))
     cause = _cause(error)

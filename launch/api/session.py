@@ -33,6 +33,10 @@ _WORDS = {
 }
 
 
+class NodeCrashError(Exception):
+    """Stands for an exception in a node's process, so that Python prints that traceback too."""
+
+
 @dataclass(frozen=True)
 class Ending:
     """An `Outcome`, in types that the caller can read without importing the runtime."""
@@ -81,7 +85,9 @@ def our_errors() -> Iterator[None]:
         ours.args = (re.sub(rf"(?<!\S)({flags})\b", lambda flag: _WORDS[flag[0]], str(ours)),)
         if isinstance(ours, RunError) and isinstance(error, RunError):
             ours.result = error.result
-        # The cause is worth a traceback only if it is the user's own code.
+        if ours.node_traceback:
+            raise ours from NodeCrashError(f"\n{ours.node_traceback.rstrip()}")
+        # Any other cause is worth a traceback only if it is the user's own code.
         culprit = error.__cause__ if isinstance(error, Error) else error
         raise ours from (culprit if plugins.blame(error) else None)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from broker.errors import BrokerError
-from launch.errors import PluginError, RunError, ScenarioError, describe
+from launch.errors import PluginError, RunError, ScenarioError, explain
 from launch.runtime.processes.messages import Account, Job, News, Progress
 from launch.runtime.processes.zygote import Zygote
 
@@ -17,6 +17,8 @@ class Child:
 
     def __init__(self, job: Job, zygote: Zygote, fail: Callable[[Exception], None]) -> None:
         self.names = tuple(spec.name for spec in job.specs)
+        #: What messages call it.
+        self.who = f'node "{self.names[0]}"' + " or one beside it" * (len(self.names) > 1)
         self.news = News()
         self.progress = Progress()
         self.account = Account()
@@ -58,9 +60,10 @@ class Child:
         elif isinstance(message, BrokerError | PluginError | ScenarioError):
             self._fail(message)
         elif message is not None:
-            who = f'node "{self.names[0]}"' + " or one beside it" * (len(self.names) > 1)
-            reason, _ = describe(message) or (message, 1)
-            self._fail(RunError(f"{who} failed: {reason}"))
+            reason = explain(message) or message
+            failure = RunError(f"{self.who} failed: {reason}")
+            failure.node_traceback = getattr(reason, "node_traceback", None)
+            self._fail(failure)
 
     def _cause_of_death(self) -> RunError:
         try:
