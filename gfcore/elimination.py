@@ -4,7 +4,7 @@ import numpy as np
 
 from gfcore.arrays import Ints, Mask, Symbols
 from gfcore.fields import Field
-from gfcore.jit import kernel
+from gfcore.jit import common_kernel, kernel
 
 
 class Basis:
@@ -143,7 +143,7 @@ def _negated_inverse(value: int, order: int, log: Ints, exp: Ints) -> int:
     return -previous % order
 
 
-@kernel
+@common_kernel("int64[:, ::1], int64[::1], int64, int64, int64[::1], int64[::1]")
 def _insert(rows: Ints, coefficients: Ints, rank: int, order: int, log: Ints, exp: Ints) -> bool:
     sources = len(coefficients)
     # No row has anything to the left of its pivot, or in the place of a body yet to come.
@@ -169,7 +169,7 @@ def _insert(rows: Ints, coefficients: Ints, rank: int, order: int, log: Ints, ex
     return False
 
 
-@kernel
+@common_kernel("int64[:, ::1], int64[:, ::1], int64, int64[::1], int64[::1]")
 def _insert_all(rows: Ints, coefficients: Ints, order: int, log: Ints, exp: Ints) -> Mask:
     kept = np.zeros(len(coefficients), np.bool_)
     rank = np.int64(0)

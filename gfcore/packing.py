@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gfcore.arrays import Ints, Symbols
 from gfcore.fields import Field
-from gfcore.jit import kernel
+from gfcore.jit import common_kernel
 
 _WORD = np.dtype("<u8")
 
@@ -72,7 +72,8 @@ class Packer:
             raise ValueError(f"expected {self._length} symbols, not {len(symbols)}")
         # Made here, since a kernel is slow to hand back an array.
         field, words = self._field, np.zeros(self._words, _WORD)
-        _pack(np.ascontiguousarray(symbols, field.dtype), field.order, self._parts, words)
+        # A copy, since a read-only array would need a kernel of its own.
+        _pack(np.array(symbols, field.dtype), field.order, self._parts, words)
         return list(map(words.tobytes().__getitem__, self._spans))
 
     def unpack(self, *parts: bytes) -> Symbols:
@@ -96,7 +97,7 @@ def packer(field: Field, *counts: int) -> Packer:
     return Packer(field, counts)
 
 
-@kernel
+@common_kernel("{symbol}[::1], int64, int64[:, ::1], uint64[::1]")
 def _pack(symbols: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) -> None:
     end = 0
     for part in range(len(parts)):
@@ -114,7 +115,7 @@ def _pack(symbols: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) 
             position += bits if stop - start == group else last_bits
 
 
-@kernel
+@common_kernel("Array(uint64, 1, 'C', readonly=True), int64, int64[:, ::1], {symbol}[::1]")
 def _unpack(words: NDArray[np.uint64], order: int, parts: Ints, symbols: Symbols) -> bool:
     end, base = 0, np.uint64(order)
     for part in range(len(parts)):

@@ -1,41 +1,40 @@
-"""Compiled kernels: loading them once for all nodes, and saying so when they must be compiled."""
+"""Compiled kernels: loading them once for all nodes, and showing progress if they are compiled."""
 
-import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
-import numpy as np
-from numba.core import event
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-from gfcore.decoders.base import Decoded, Equations
-from gfcore.digest import Digest
-from gfcore.elimination import Basis
-from gfcore.jit import require_compiler
-from gfcore.packing import pack, unpack
-from gfcore.rlnc import encode, recode
-from gfcore.sources.quantiser import Quantiser
+from gfcore.jit import KernelEvent, require_compiler, watch_kernels
 from launch.errors import ScenarioError
-from nodes.schemes import scheme_of
+from nodes.schemes import SCHEMES, Scheme, scheme_of
 from nodes.wire.manifest import Manifest
 
-
-class _Notice(event.Listener):  # type: ignore[misc]
-    given = False
-
-    def on_start(self, started: object) -> None:
-        if not self.given:
-            self.given = True
-            print(
-                "Compiling kernels; later runs load them from a cache.", file=sys.stderr, flush=True
-            )
-
-    def on_end(self, ended: object) -> None:
-        pass
+#: The least seconds between lines of progress: a sign of life that does not flood a log.
+PROGRESS_INTERVAL = 3.0
 
 
-def announce_compiling() -> None:
-    """From now on, say once if a kernel is not in the cache."""
-    event.register("numba:compile", _Notice())
+@contextmanager
+def announce_compiling(say: Callable[[str], None]) -> Iterator[None]:
+    """Say that kernels are being compiled, and then now and again how far that has come."""
+    count, began, said = 0, 0.0, 0.0
+
+    def tell(kernel: KernelEvent) -> None:
+        nonlocal count, began, said
+        if kernel.cached:
+            return
+        count, now = count + 1, time.monotonic()
+        if count == 1:
+            began = said = now
+            say("Compiling kernels; later runs load them from a cache.")
+        elif now - said >= PROGRESS_INTERVAL:
+            said, module = now, kernel.name.rpartition(".")[0]
+            say(f"Compiling kernel {count} after {now - began:.0f} s, in {module}")
+
+    with watch_kernels(tell):
+        yield
 
 
 def check_compiler() -> None:
@@ -50,15 +49,14 @@ def start_numba() -> None:
     rtsys.initialize(cpu_target.target_context)
 
 
-def warm_up(manifest: Manifest, decoders: set[str]) -> None:
-    """Compile or load every kernel that nodes with these decoders will call."""
-    field = manifest.field
-    row = unpack(field, pack(field, np.ones(2, field.dtype)), 2)
-    (body,) = encode(field, [row], np.zeros((2, 2), int))
-    basis = Basis(field, 2, len(body))
-    basis.add(row, body)
-    recode(basis, np.random.default_rng(0), 2)
-    Quantiser(1, 0, 0.0, 1.0).quantise(np.zeros(1))
-    equations = Equations.from_basis(basis, Digest())
-    Decoded.judged(equations, equations.particular())
-    scheme_of(manifest, "").warm_up(decoders)
+def warm_up(manifest: Manifest, decoders: set[str], mixers: Iterable[str] = ()) -> None:
+    """Compile or load every kernel that nodes with these decoders will call.
+
+    `mixers` names the schemes by which the nodes mix, which need not be the manifest's.
+    """
+    manifest.field.load_kernels()
+    scheme = scheme_of(manifest, "")
+    scheme.warm_up(decoders)
+    for name in mixers:
+        if SCHEMES[name].warm_up not in (Scheme.warm_up, type(scheme).warm_up):
+            SCHEMES[name](manifest, "").warm_up(decoders)

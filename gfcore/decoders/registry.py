@@ -26,7 +26,7 @@ class DecoderKind:
     video: Callable[..., Any] | None = None
     #: `refuses(field, sources, rank)` says why it would not take on that size, or returns None.
     refuses: Callable[..., str | None] | None = None
-    #: `warm_up(field)` compiles or loads its kernels for waveforms, before a run's clock starts.
+    #: `warm_up(field)` compiles or loads its kernels, before a run's clock starts.
     warm_up: Callable[[Field], None] | None = None
     #: Whether, under feedback, a receiver tries it as the rank grows, to stop the sender early.
     rateless: bool = False

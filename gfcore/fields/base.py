@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gfcore.arrays import Ints, Symbols
 from gfcore.fields.simd.product import Product, compile_product
 from gfcore.fields.simd.scheme import Bytes, Scheme
+from gfcore.jit import load_common_kernels
 
 
 class Field(ABC):
@@ -61,6 +62,12 @@ class Field(ABC):
         out = np.empty((len(a), b.shape[1]), self.dtype)
         product(a, b, table, out)
         return out
+
+    def load_kernels(self) -> None:
+        """Compile or load its product, and every common kernel for its symbols."""
+        load_common_kernels(self.dtype)
+        if self._vector_terms:
+            _ = self._vector_product
 
     @cached_property
     def _vector_product(self) -> tuple[Product, Bytes]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Symbols
-from gfcore.jit import kernel
+from gfcore.jit import common_kernel, kernel
 
 #: Integers of this many bits, and their nearest multiples of p, are exact in float64.
 _EXACT_BITS = 52
@@ -33,7 +33,7 @@ def float_product(left: Symbols, right: Symbols, prime: int) -> NDArray[np.uint3
     return out
 
 
-@kernel
+@common_kernel("float64[:, ::1], float64, float64, uint32[::1]")
 def _join(sums: Floats, base: float, prime: float, out: NDArray[np.uint32]) -> None:
     """Set `out` to the (digits, size) `sums` read as numbers in `base`, modulo `prime`."""
     for digit in range(1, len(sums)):

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from gfcore.arrays import Floats, Ints
-from gfcore.jit import kernel
+from gfcore.jit import common_kernel
 
 Range: TypeAlias = Literal["peak", "counts"] | tuple[float, float]
 
@@ -31,7 +31,8 @@ class Quantiser:
 
     def quantise(self, samples: Floats) -> tuple[Ints, int]:
         """Return the symbols of finite samples, and how many were clipped."""
-        samples = np.asarray(samples, float)
+        # A copy, since a read-only array would need a kernel of its own.
+        samples = np.array(samples, float)
         symbols = np.empty(samples.shape, np.int64)
         scale = float(self.offset), float(self.step), self.bits, self.discard_bits
         return symbols, _quantise(samples.ravel(), *scale, symbols.ravel())
@@ -51,7 +52,7 @@ class Quantiser:
         return ((1 << self.discard_bits) - 1) / 2
 
 
-@kernel
+@common_kernel("float64[::1], float64, float64, int64, int64, int64[::1]")
 def _quantise(
     samples: Floats, offset: float, step: float, bits: int, discard_bits: int, symbols: Ints
 ) -> int:

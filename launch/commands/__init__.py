@@ -12,8 +12,6 @@ from launch.interruption import deferred_interrupts
 from launch.scenario.loading import parse_settings
 from launch.scenario.schema import Scenario
 
-announce_compiling()
-
 
 def request_of(
     name: str | None, options: list[str] | None, out: Path | None = None, overwrite: bool = False
@@ -28,5 +26,5 @@ def scenario_of(name: str | None, options: list[str]) -> Scenario:
 @contextmanager
 def terminal(started: float | None = None) -> Iterator[Watch]:
     """Progress goes to the terminal, and a first Ctrl-C winds the work up."""
-    with Meter() as meter, deferred_interrupts() as interrupted:
+    with Meter() as meter, announce_compiling(meter.say), deferred_interrupts() as interrupted:
         yield Watch(meter, interrupted, started or time.monotonic())

@@ -70,6 +70,7 @@ class Host:
         self._chores: list[asyncio.Task[None]] = []
         self._startup = 0.0
         self._cut_off = False
+        self._late_kernels: set[str] = set()
 
     def prepare(self, part: Part) -> None:
         """Start loading the kernels."""
@@ -79,7 +80,8 @@ class Host:
         _require_files(len(process_groups(plan, part.names)))
         specs = [plan.specs[name] for name in part.names]
         decoders = {spec.decode.decoder for spec in specs if spec.role is Role.RECEIVER}
-        self._zygote.prepare(warm_up, plan.manifest, decoders)
+        mixers = {spec.send.scheme for spec in specs}
+        self._zygote.prepare(warm_up, plan.manifest, decoders, mixers)
 
     def add_chore(self, chore: Coroutine[Any, Any, None]) -> None:
         """Run something until the nodes stop. If it fails, so does the run."""
@@ -159,6 +161,13 @@ class Host:
             self._cut_off = cut_off
             news = "warning: the broker was lost" if cut_off else "The broker is back"
             observer.say(f"{news} at {now:.1f} s of signal.")
+        for kernel, who in supervisor.late_kernels().items():
+            if kernel not in self._late_kernels:
+                self._late_kernels.add(kernel)
+                observer.say(
+                    f"warning: {who} compiled or loaded {kernel} after the clock started, and may "
+                    "have missed deadlines; the warm_up of its decoder or scheme should call it"
+                )
         return supervisor.through() and not self.needed()
 
     async def _watch(self) -> None:
@@ -206,7 +215,7 @@ def open_host(observer: Observer) -> Iterator[Host]:
     with ExitStack() as stack:
         spool = Spool()
         stack.callback(spool.close)
-        zygote = stack.enter_context(Zygote(partial(work, spool)))
+        zygote = stack.enter_context(Zygote(partial(work, spool), observer.say))
         zygote.prepare(start_numba)
         yield Host(zygote, spool, observer)
 

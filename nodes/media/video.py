@@ -52,6 +52,10 @@ class Video(Medium):
 
     def warm_up(self, decoders: set[str]) -> None:
         video.warm_up(self._manifest.field)
+        # That covers our decoders, whose own `warm_up` is for waveforms.
+        for kind in map(decoder_kind, decoders):
+            if kind.warm_up and not kind.trusted:
+                kind.warm_up(self._manifest.field)
 
 
 def _encode(manifest: ClipManifest, samples: Floats, generation: int) -> list[Window]:

@@ -97,6 +97,7 @@ class Project:
         said = process.communicate(timeout=150)[0]
         assert process.returncode == status, said
         assert "Traceback" not in said
+        assert "after the clock started" not in said, "a warm-up leaves out a kernel"
         return said
 
     def run(self, *settings, out="out", broker="embedded"):

@@ -60,7 +60,7 @@ def test_bad_input_gets_one_message_and_makes_nothing(project, settings, message
     words = [settings] if "[5" in settings else settings.split()
     status, said = project.call("simulate", project.scenario, "--out", "out", *project.sets(words))
     assert status == 2
-    said = said.removeprefix("Compiling kernels; later runs load them from a cache.\n")
+    said = "\n".join(line for line in said.split("\n") if not line.startswith("Compiling kernel"))
     assert message in said and "\n" not in said.strip()
     assert not Path("out").exists()
 

@@ -86,6 +86,8 @@ class Progress:
     cut_off: bool = False
     #: Where its receiver serves SeedLink.
     serving: str | None = None
+    #: The first kernel that it had to compile or load while the clock ran.
+    late_kernel: str | None = None
 
 
 class Unheard(NamedTuple):

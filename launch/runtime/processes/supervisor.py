@@ -78,6 +78,10 @@ class Supervisor:
         counts = (child.progress.decoded for child in self._children)
         return sum(filter(None, counts), Counter[Status]())
 
+    def late_kernels(self) -> dict[str, str]:
+        """The kernels that the warm-up left out, each with a node that needed it."""
+        return {name: child.who for child in self._children if (name := child.progress.late_kernel)}
+
     def sent(self) -> tuple[int, int]:
         """The packets and bytes that this host has sent, as last reported."""
         tallies = [tally for child in self._children for tally in child.account.tallies.values()]

@@ -1,18 +1,22 @@
 """A process that runs one node, or several."""
 
 import asyncio
+import faulthandler
 import gc
 import math
 import os
 import signal
 from collections import Counter, defaultdict
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from multiprocessing.connection import Connection as Pipe
 from pathlib import Path
+from typing import Any
 
 from broker.endpoint import Credentials
 from broker.topics import Topics
 from gfcore.decoders.base import Status
+from gfcore.jit import KernelEvent, watch_kernels
 from launch.errors import PluginError, RunError, describe
 from launch.plugins import blame
 from launch.runtime.processes.channel import Channel
@@ -35,6 +39,8 @@ def work(spool: Spool, pipe: Pipe, setting: Setting) -> None:
         job = pipe.recv()
         # The command line collects seldom, to start faster; a node must stay small for days.
         gc.set_threshold(700)
+        # A crash in compiled code raises nothing. This prints its traceback on standard error.
+        faulthandler.enable(2)
         with suppress(OSError):
             Path("/proc/self/comm").write_bytes(f"gf:{job.specs[0].name}".encode())
         if all(spec.role is not Role.SENSOR for spec in job.specs):
@@ -54,14 +60,18 @@ class _Worker:
         self._progress = Progress()
         self._progress_due = False
         self._serving: str | None = None
+        self._late_kernel: str | None = None
 
     async def serve(self) -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(self._on_loop_error)
         try:
             codec = PacketCodec(self._setting.run, self._setting.manifest)
             async with AsyncExitStack() as exits, asyncio.TaskGroup() as tasks:
+                exits.enter_context(watch_kernels(partial(self._on_kernel, loop)))
                 for spec in self._job.specs:
                     self._drivers[spec.name] = await self._build(spec, codec, exits)
-                asyncio.get_running_loop().add_reader(self._pipe.fileno(), self._obey)
+                loop.add_reader(self._pipe.fileno(), self._obey)
                 self._open_channels()
                 # A node that restarts may find the broker down too.
                 patience = FIRST_PATIENCE if self._job.life.since == 0 else math.inf
@@ -127,6 +137,20 @@ class _Worker:
             self._account(final=True)
             self._stop.set()
 
+    def _on_kernel(self, loop: asyncio.AbstractEventLoop, kernel: KernelEvent) -> None:
+        if self._clock.pace and not self._late_kernel:
+            self._late_kernel = kernel.name
+            # This may be the decoder's thread.
+            loop.call_soon_threadsafe(self._on_progress)
+
+    def _on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        # The loop would only log an exception in a callback, and leave a broken node running.
+        if "handle" in context and isinstance(error := context.get("exception"), Exception):
+            self._give_up(error)
+            self._stop.set()
+        else:
+            loop.default_exception_handler(context)
+
     def _on_progress(self) -> None:
         # Once a turn of the loop, however many of its nodes have moved on.
         if not self._progress_due:
@@ -143,6 +167,7 @@ class _Worker:
             sum(driver.undecoded for driver in drivers),
             any(channel.cut_off is not None for channel in self._channels),
             self._serving,
+            self._late_kernel,
         )
         if progress != self._progress:
             self._progress = progress
@@ -163,9 +188,9 @@ class _Worker:
         while isinstance(error, ExceptionGroup):
             error = error.exceptions[0]
         if culprit := blame(error):
-            error = PluginError(culprit)
+            error = PluginError(culprit).caused_by(error)
         elif describe(error) is None:
-            error = RunError(f"{type(error).__name__}: {error}")
+            error = RunError(f"{type(error).__name__}: {error}").caused_by(error)
         self._send(error)
         self._account(final=True)
 

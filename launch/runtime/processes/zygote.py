@@ -14,8 +14,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe, reduction
 from multiprocessing.connection import Connection
-from typing import Any, NoReturn, Self, TypeAlias
+from typing import Any, NamedTuple, NoReturn, Self, TypeAlias
 
+from launch.compiling import announce_compiling
 from launch.errors import RunError
 
 #: How often it looks for the launcher while busy compiling, in seconds.
@@ -24,11 +25,20 @@ _WATCH_INTERVAL = 0.2
 Main: TypeAlias = Callable[[Connection, Any], None]
 
 
-class Zygote:
-    """Forks children that run `main` on their end of a pipe, and on what was last shared."""
+class _Said(NamedTuple):
+    """A line of progress, which comes ahead of the answer to a request."""
 
-    def __init__(self, main: Main) -> None:
-        self._main = main
+    text: str
+
+
+class Zygote:
+    """Forks children that run `main` on their end of a pipe, and on what was last shared.
+
+    `say` is told how compiling gets on there, whenever `prepared` is polled.
+    """
+
+    def __init__(self, main: Main, say: Callable[[str], None]) -> None:
+        self._main, self._say = main, say
         self._preparing = 0
 
     def __enter__(self) -> Self:
@@ -64,8 +74,10 @@ class Zygote:
 
     def prepared(self) -> bool:
         while self._preparing and self._pipe.poll():
-            self._answer()
-            self._preparing -= 1
+            if isinstance(answer := self._answer(), _Said):
+                self._say(answer.text)
+            else:
+                self._preparing -= 1
         return not self._preparing
 
     def fork(self) -> tuple[int, Connection]:
@@ -109,7 +121,7 @@ class _Parent:
                 try:
                     answer = self._carry_out(*request)
                 except Exception as error:
-                    answer = RunError(f"cannot start nodes: {error}")
+                    answer = RunError(f"cannot start nodes: {error}").caused_by(error)
                 self._pipe.send(answer)
         finally:
             self._end()
@@ -119,7 +131,8 @@ class _Parent:
             if verb == "share":
                 self._shared = details[0]
             else:
-                details[0](*details[1])
+                with announce_compiling(lambda text: self._pipe.send(_Said(text))):
+                    details[0](*details[1])
             # The collector would write to every object, and so copy every page into each child.
             gc.freeze()
             return None
