@@ -1,16 +1,20 @@
+import runpy
 from pathlib import Path
 
 import numpy as np
 import obspy
 import pytest
+from scipy.signal import butter, sosfiltfilt
 
 import launch
 from gfcore import Digest, Equations, Sources, Status, encode, make_decoder, make_field
 from gfcore.elimination import eliminate
 from gfcore.rlnc import draw_independent
-from gfcore.sources.adaptive import AdaptiveDecoder, AdaptiveRange
+from gfcore.sources.adaptive import AdaptiveDecoder, AdaptiveRange, fitting
+from gfcore.sources.adaptive.allowance import MEAN_COST, Allowance
 
 PRIME = make_field("prime", 10)
+FAMILIES = runpy.run_path(str(Path(__file__).with_name("signal_families.py")))["FAMILIES"]
 SHAPES = {
     "noise": lambda rng, t: rng.normal(size=len(t)),
     "zeros": lambda rng, t: 0.0 * t,
@@ -86,6 +90,63 @@ def test_nothing_clips_and_the_bound_holds(shape):
         assert symbols.min() >= 0 and symbols.max() < 1 << field.bits
         restored, bound = scale.restore(0, symbols)
         assert abs(restored - window).max() <= bound
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_window_is_worse_than_with_no_predictor_or_overloads_its_rank(family, monkeypatch):
+    rng = np.random.default_rng(list(FAMILIES).index(family))
+    # Every rank that 30 sensors can be asked for at 10 bits, and then other fields and clusters.
+    settings = [(PRIME, rank / 30, 30) for rank in range(7, 31)]
+    settings += [(make_field("binary", bits), 1, 30) for bits in (3, 4, 8)]
+    settings += [(make_field("prime", 16), 0.4, count) for count in (4, 9, 64)]
+    for field, share, count in settings:
+        window = FAMILIES[family](rng, rng.choice([100, 300]))
+        scale, allowance = AdaptiveRange(field, share, count), Allowance.of(field, share, count)
+        symbols = scale.encode(0, window)
+        restored, bound = scale.restore(0, symbols)
+        with monkeypatch.context() as patch:
+            patch.setattr(fitting, "_ORDER", 0)
+            plain, _ = scale.restore(0, scale.encode(0, window))
+        assert np.linalg.norm(restored - window) <= np.linalg.norm(plain - window) * (1 + 1e-9)
+        assert abs(restored - window).max() <= bound
+        # The header's digits are not budgeted, and may be dearer than the errors.
+        costs = np.exp(allowance.tilt * (symbols - allowance.centre) ** 2.0)
+        assert costs.mean() < 1.1 * MEAN_COST
+
+
+@pytest.mark.parametrize("share", [0.25, 0.4, 0.5, 2 / 3])
+def test_a_filtered_recording_is_no_worse_than_the_unfiltered_one(brady, share):
+    def snrs(signals):
+        return [
+            snr(one, round_trip(one, share)[0]) for one in signals[0, 1500:3900].reshape(-1, 300)
+        ]
+
+    unfiltered = snrs(brady[:1])
+    for corner in (2, 5, 10, 15):
+        filtered = snrs(sosfiltfilt(butter(4, corner, fs=100, output="sos"), brady[:1]))
+        # The fallback alone would give less than the unfiltered recording has.
+        assert np.median(filtered) > np.median(unfiltered) and min(filtered) > min(unfiltered)
+
+
+@pytest.mark.parametrize("share", [0.25, 0.4, 2 / 3])
+def test_a_signal_that_falls_silent_keeps_its_predictor(share):
+    rng, gains = np.random.default_rng(0), []
+    for end in range(110, 210, 10):
+        white = rng.normal(size=300)
+        pair = sosfiltfilt(butter(4, 0.1, output="sos"), white), white
+        smooth, white = (one * (np.arange(300) < end) for one in pair)
+        gains.append(
+            snr(smooth, round_trip(smooth, share)[0]) - snr(white, round_trip(white, share)[0])
+        )
+    # The fallback would gain nothing over white noise. A cut from a peak gains little either way.
+    assert np.median(gains) > 10
+
+
+@pytest.mark.parametrize("share", [0.4, 2 / 3])
+def test_every_family_returns_from_the_promised_rank(share):
+    rng = np.random.default_rng(0)
+    window = np.array([family(rng, 100) for family in [*FAMILIES.values()] * 2])
+    assert set(Cluster(len(window), share).send(window).status) == {Status.VERIFIED}
 
 
 def test_the_bound_is_tight(brady):

@@ -18,6 +18,7 @@ from gfcore.sources.embedded.transform import block_counts, transform
 
 ROOT = Path(__file__).parents[2]
 flac_frames = runpy.run_path(str(ROOT / "benchmarks" / "flac.py"))["flac_frames"]
+FAMILIES = runpy.run_path(str(Path(__file__).with_name("signal_families.py")))["FAMILIES"]
 DEMO = ROOT / "launch" / "bundled" / "brady" / "brady.mseed"
 STORED = Path(__file__).with_name("embedded_strings.json")
 T = np.arange(300)
@@ -102,6 +103,25 @@ def test_any_window_keeps_every_promise(code, data):
     values = st.integers(-(2**31), 2**31 - 1).map(float) if code.counts else st.floats()
     window = data.draw(arrays(float, lengths, elements=values | st.just(np.nan)))
     check_layers(code, window)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_floats_of_any_shape_are_no_worse_than_white_noise_in_any_layer(family):
+    rng = np.random.default_rng(list(FAMILIES).index(family))
+    for _ in range(8):
+        code = EmbeddedCode(tuple(np.cumsum(rng.integers(12, 100, 3)).tolist()))
+        stated = check_layers(code, FAMILIES[family](rng, 300))
+        # Each is stated to the nearest dB, and one white window differs from the next.
+        assert (np.array(stated) >= np.array(check_layers(code, NOISE)) - 2).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_counts_of_any_shape_keep_every_promise(family):
+    rng = np.random.default_rng(list(FAMILIES).index(family))
+    for bits in (4, 12, 16, 24, 31):
+        code = EmbeddedCode(tuple(np.cumsum(rng.integers(12, 100, 2)).tolist()), True)
+        window = FAMILIES[family](rng, 300)
+        check_layers(code, np.rint(window / np.abs(window).max() * (2**bits - 1)))
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-300, 0), (1e300, 0), (1, 1e9)])

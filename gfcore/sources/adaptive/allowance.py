@@ -72,6 +72,11 @@ class Allowance:
         return math.sqrt((1 - MEAN_COST**-2) / (2 * self.tilt))
 
     @property
+    def usable_spread(self) -> float:
+        """`spread`, or less where the field could not hold three such deviations."""
+        return min(self.spread, self.centre / 3)
+
+    @property
     def base(self) -> int:
         """Side information is spelled in digits of this base, which cost what samples do."""
         return min(max(round(3.9 * self.spread), 3), 2 * self.centre)

@@ -11,7 +11,7 @@ from gfcore.arrays import Floats, Ints, Symbols
 from gfcore.decoders.base import Sources
 from gfcore.fields import Field
 from gfcore.sources.adaptive.allowance import Allowance
-from gfcore.sources.adaptive.fitting import fit_window
+from gfcore.sources.adaptive.fitting import codings
 from gfcore.sources.adaptive.header import Header
 from gfcore.sources.adaptive.prediction import filters_for, synthesise
 from gfcore.sources.adaptive.steps import step_of
@@ -62,7 +62,11 @@ class AdaptiveRange:
         if window.ndim != 1 or not len(window) or not np.isfinite(window).all():
             raise ValueError("a window must be a row of finite samples: bridge its gaps first")
         length, base = self.payload_length(len(window)), self._allowance.base
-        header, errors = fit_window(window, self._allowance, _room(len(window)))
+        # The fit assumes a steady signal. Only restoring shows whether its predictor really helps.
+        header, errors = min(
+            codings(window, self._allowance, _room(len(window))),
+            key=lambda coding: self._squared_error(window, *coding),
+        )
         number, digits = header.write()[0], []
         for _ in range(length - len(window)):
             # Digits lie about zero, and so does an empty end of the header.
@@ -83,13 +87,16 @@ class AdaptiveRange:
         number = 0
         for digit in errors[samples:][::-1].tolist():
             number = number * base + int(digit) % base
-        header = Header.read(number, samples)
-        errors[: len(header.head)] += np.array(header.head, float) * base
-        with np.errstate(all="ignore"):
-            restored, bound = _restored(header, errors[:samples])
+        restored, bound = _restored(Header.read(number, samples), errors[:samples], base)
         if np.isnan(restored).any() or math.isnan(bound):
             raise ValueError("the side information gives samples that are not numbers")
         return restored, bound
+
+    def _squared_error(self, window: Floats, header: Header, errors: Ints) -> float:
+        """What a receiver's samples will be off by, in the header's unit so that none overflows."""
+        restored, _ = _restored(header, errors, self._allowance.base)
+        difference = np.ldexp(restored, -header.exponent) - np.ldexp(window, -header.exponent)
+        return float(difference @ difference)
 
 
 def warm_up(field: Field) -> None:
@@ -102,7 +109,10 @@ def _room(samples: int) -> int:
     return _HEADER_BITS + samples // _SAMPLES_PER_BIT
 
 
-def _restored(header: Header, errors: Floats) -> tuple[Floats, float]:
+@np.errstate(all="ignore")
+def _restored(header: Header, low_digits: Floats | Ints, base: int) -> tuple[Floats, float]:
+    errors = low_digits.astype(float)
+    errors[: len(header.head)] += np.array(header.head, float) * base
     steps = np.array([step_of(level) for level in header.levels])
     steps = steps[np.arange(len(errors)) // header.block]
     signal = synthesise(filters_for(header.reflections), errors * steps)

@@ -1,6 +1,7 @@
-"""Fits an offset, a predictor and steps to one window, within the room that its header has."""
+"""Fits an offset, predictors and steps to one window, within the room that its header has."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +9,14 @@ import numpy as np
 from gfcore.arrays import Floats, Ints
 from gfcore.sources.adaptive.allowance import MEAN_COST, Allowance
 from gfcore.sources.adaptive.header import SHORTEST_BLOCK, Header, reflection_bits
-from gfcore.sources.adaptive.prediction import filters_for, fit
+from gfcore.sources.adaptive.prediction import Predictor, filters_for, fit
 from gfcore.sources.adaptive.steps import LEVELS_PER_OCTAVE, Limits, choose_steps
 
 #: The longest predictor, and the samples that each of its coefficients needs.
 _ORDER, _SAMPLES_PER_ORDER = 16, 4
+#: A bold predictor counts on symbols this much larger than the mean, as loud blocks have them. That
+#: suits most windows, but leaves some steady ones no room for the predictor's noise.
+_BOLD = 1.25
 #: An early error goes partly into the header if its variance is this many times the later ones'.
 _HEAD_EXCESS = 2.0
 #: The bits of a float64's fraction. Nothing finer than that is sent.
@@ -25,15 +29,30 @@ _LEVEL_BITS = 2.5
 _MERGE_LOSS = 1.12
 
 
-def fit_window(window: Floats, allowance: Allowance, room: int) -> tuple[Header, Ints]:
-    """Return a header of at most `room` bits, and the low digits of the (T,) errors."""
+def codings(window: Floats, allowance: Allowance, room: int) -> Iterator[tuple[Header, Ints]]:
+    """Code a (T,) window with a bold predictor, with a safe one, and with none.
+
+    Each coding is a header of at most `room` bits and the low digits of the (T,) errors, and each
+    keeps within the allowance.
+    """
     plain = _plain_header(window, room)
     signal = np.ldexp(window, -plain.exponent) - plain.offset
-    reflections, variances = _predictor(signal, allowance.spread)
+    order, spread = min(_ORDER, len(signal) // _SAMPLES_PER_ORDER), allowance.usable_spread
+    fits = fit(signal, order, _BOLD * spread), fit(signal, order, spread), fit(signal, 0, spread)
+    # Where steps are fine the first two are often the same, and are then coded once.
+    for predictor in {each.reflections: each for each in fits}.values():
+        yield _coding(signal, plain, predictor, allowance, room)
+
+
+def _coding(
+    signal: Floats, plain: Header, predictor: Predictor, allowance: Allowance, room: int
+) -> tuple[Header, Ints]:
+    """Add as much of `predictor`, and as many steps, as the `plain` header has room for."""
+    reflections, variances, distortions = predictor
     finest = _finest_level(plain, float(np.abs(signal).max()))
     bits, spare = _predictor_bits(reflections, variances), room - plain.write()[1]
     while True:
-        order, merges = _share_out(spare, bits, variances, len(window))
+        order, merges = _share_out(spare, bits, distortions, len(signal))
         header = replace(plain, reflections=reflections[:order], merges=merges)
         header, errors = _rounded(signal, header, _head(variances, order), finest, allowance)
         excess = header.write()[1] - room
@@ -73,15 +92,6 @@ def _finest_level(header: Header, peak: float) -> int:
     return max(finest, -LEVELS_PER_OCTAVE * header.exponent - 1) if header.whole else finest
 
 
-def _predictor(signal: Floats, spread: float) -> tuple[tuple[int, ...], Floats]:
-    """Fit to the signal as it will be restored, whose noise depends on the fit in turn."""
-    order, noise = min(_ORDER, len(signal) // _SAMPLES_PER_ORDER), 0.0
-    for _ in range(3):
-        reflections, variances = fit(signal, order, noise)
-        noise = variances[-1] / spread**2 / 12
-    return reflections, variances
-
-
 def _head(variances: Floats, order: int) -> int:
     return int((variances[:order] > _HEAD_EXCESS * variances[order]).sum())
 
@@ -93,14 +103,14 @@ def _predictor_bits(reflections: tuple[int, ...], variances: Floats) -> Floats:
     return np.asarray(np.cumsum([0, *reflection_bits(reflections)]) + head)
 
 
-def _share_out(spare: int, bits: Floats, variances: Floats, samples: int) -> tuple[int, int]:
+def _share_out(spare: int, bits: Floats, distortions: Floats, samples: int) -> tuple[int, int]:
     """Share `spare` bits between the predictor and the steps. Returns the order and the merges."""
     merges = np.arange(((samples - 1) // SHORTEST_BLOCK).bit_length() + 1)
     level_bits = _LEVEL_BITS * ((samples - 1) // (SHORTEST_BLOCK << merges))
     fits = bits[:, None] + level_bits <= spare
     # The plain header has kept room for one block and no predictor.
     fits[0, -1] = True
-    errors = np.where(fits, variances[:, None] * _MERGE_LOSS**merges, np.inf)
+    errors = np.where(fits, distortions[:, None] * _MERGE_LOSS**merges, np.inf)
     return divmod(int(errors.argmin()), len(merges))
 
 
@@ -108,6 +118,8 @@ def _rounded(
     signal: Floats, header: Header, head: int, finest: int, allowance: Allowance
 ) -> tuple[Header, Ints]:
     """Complete `header` with its steps and its head."""
+    filters = filters_for(header.reflections)
+    carried = math.sqrt(float(filters[-1] @ filters[-1]) / 12) / allowance.usable_spread
     limits = Limits(
         allowance.tilt,
         MEAN_COST * (len(signal) - head),
@@ -115,8 +127,8 @@ def _rounded(
         head,
         finest,
         header.block,
+        min(carried, 1.0),
     )
-    filters = filters_for(header.reflections)
     levels, rounded = choose_steps(signal, filters, limits, allowance.spread)
     errors, half = rounded.astype(np.int64), allowance.base // 2
     high, low = np.divmod(errors[:head] + half, allowance.base)

@@ -101,8 +101,7 @@ class _Writer:
         """The value + 2^order: a zero for each bit it has beyond order + 1, a one, its low bits."""
         value += 1 << order
         width = value.bit_length() - 1
-        self.plain(1 << width - order, width - order + 1)
-        self.plain(value - (1 << width), width)
+        self.plain((2 * (value - (1 << width)) + 1) << width - order, 2 * width - order + 1)
 
     def signed(self, value: int, order: int) -> None:
         self.unsigned(_folded(value), order)

@@ -41,6 +41,9 @@ class Limits(NamedTuple):
     finest: int
     #: Samples that share a step.
     block: int
+    #: The predictor carries a block's rounding noise into the next, whose errors are therefore at
+    #: least this share of its own, even if the signal has fallen silent.
+    carry: float
 
 
 @kernel
@@ -83,13 +86,15 @@ def choose_steps(
 
 @kernel
 def _error_sizes(signal: Floats, filters: Floats, limits: Limits) -> Floats:
-    """The root mean square of each block's prediction errors, before any rounding."""
+    """The root mean square of each block's prediction errors, as they should come out."""
     sizes = np.zeros(-(-len(signal) // limits.block))
     for j in range(len(sizes)):
         start, end = j * limits.block, min((j + 1) * limits.block, len(signal))
         for time in range(max(start, limits.head), end):
             sizes[j] += (signal[time] - predict(filters, signal, time)) ** 2
         sizes[j] = math.sqrt(sizes[j] / max(end - max(start, limits.head), 1))
+        if j:
+            sizes[j] = max(sizes[j], limits.carry * sizes[j - 1])
     return sizes
 
 
