@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from launch.errors import ScenarioError, suggestion
+from launch.errors import ScenarioError, printable, suggestion
 
 if TYPE_CHECKING:
     from broker.endpoint import Endpoint
@@ -75,9 +75,12 @@ class Request:
 
         return None if isinstance(self.scenario, dict) else find_scenario(self.scenario)
 
-    def claim(self, plan: "Plan") -> "RunFolder":
+    def claim(self, plan: "Plan", watch: Watch) -> "RunFolder":
+        """The run's folder. The plan's warnings are told now, while the run can be called off."""
         from launch.results.inputs import claim_run
 
+        for warning in plan.warnings:
+            watch.progress.say(printable(f"warning: {warning}"))
         return claim_run(self.out, self.stem, self.overwrite, self.file, plan)
 
 
@@ -107,7 +110,7 @@ def simulate(request: Request, watch: Watch, may_fork: bool = False) -> "Outcome
     scenario = request.load()
     original = read_original(scenario)
     plan = make_plan(scenario, original.manifest)
-    folder, interrupted = request.claim(plan), watch.interrupted
+    folder, interrupted = request.claim(plan, watch), watch.interrupted
     progress = partial(watch.progress.signal, horizon=plan.horizon)
     compare, manifest = scenario.report.compare, plan.manifest
     windows = manifest.generations * manifest.cluster_count * manifest.sources(0, 0)
@@ -132,7 +135,8 @@ def run(request: Request, access: Access, watch: Watch) -> "Outcome":
         hint = suggestion(access.broker, private)
         raise ScenarioError(f"--broker is embedded, mosquitto or mqtt[s]://HOST:PORT{hint}")
     broker = private.get(access.broker) or access.endpoint()
-    return local.run(scenario, broker, access.credentials, request.claim, watch.observer())
+    claim = partial(request.claim, watch=watch)
+    return local.run(scenario, broker, access.credentials, claim, watch.observer())
 
 
 def node(
@@ -147,7 +151,8 @@ def node(
             "--resume needs the --out of the run that it goes on with, kept as it is"
         )
     resumed = RunFolder(request.out) if resume and request.out else None
-    options = lab.LabOptions(access.endpoint(), access.credentials, wait, request.claim, resumed)
+    claim = partial(request.claim, watch=watch)
+    options = lab.LabOptions(access.endpoint(), access.credentials, wait, claim, resumed)
     return lab.run_nodes(scenario, names, options, watch.observer())
 
 

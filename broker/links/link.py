@@ -79,6 +79,11 @@ class Link:
             self._transmitter, self._latest_delivery = Transmitter(Course(spec)), -math.inf
         self.spec, self._index, self._simple = spec, 0, False
 
+    def chance_intact(self, size: int) -> float:
+        """The chance that a packet of `size` bytes has no bit error, at the link's best time."""
+        settings = zip(self._transmitter.course.specs, self._losses, strict=True)
+        return max(_chance_intact(spec, model, size) for spec, model in settings)
+
     def carry(self, data: bytes, now: float) -> list[tuple[float, bytes]]:
         """Send `data` at time `now`; return each copy that gets through, with its time."""
         counts, size = self.counts, len(data)
@@ -145,11 +150,16 @@ class Link:
         return due
 
     def _loss_model(self, spec: LinkSpec) -> LossModel:
+        seed, *ends = self._ends
         if spec.loss_model is not None:
-            seed, *ends = self._ends
-            path = hashlib.blake2s(ascii((seed, *sorted(ends))).encode(), digest_size=8)
-            spec = replace(spec, path_seed=int.from_bytes(path.digest()))
+            spec = replace(spec, path_seed=_hashed(seed, *sorted(ends)))
+        if spec.trace and spec.trace_offset:
+            spec = replace(spec, trace_start=_hashed("trace", seed, *ends) % len(spec.trace))
         return make_loss_model(spec)
+
+
+def _hashed(*parts: object) -> int:
+    return int.from_bytes(hashlib.blake2s(ascii(parts).encode(), digest_size=8).digest())
 
 
 def _only_loses_and_delays(spec: LinkSpec) -> bool:

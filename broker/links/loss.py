@@ -50,13 +50,13 @@ class GilbertElliott:
 
 
 class Replayed:
-    """A recorded pattern, from its start and round again."""
+    """A recorded pattern, from the link's place in it and round again."""
 
     def __init__(self, spec: LinkSpec) -> None:
         if spec.trace is None:
             raise ValueError("it needs the key trace")
         self._trace = spec.trace
-        self._position = -1
+        self._position = spec.trace_start - 1
 
     def loses(self, chance: float) -> bool:
         self._position = (self._position + 1) % len(self._trace)
@@ -87,7 +87,7 @@ LOSS_MODELS: dict[str, Callable[..., LossModel]] = {
     "loss": Independent,
     "802.15.4": Ieee802154,
 }
-_NAMED_MODEL_KEYS = ("loss_model", "loss_options", "distance")
+_OTHER_LOSS_KEYS = ("trace_offset", "loss_model", "loss_options", "distance")
 
 
 def make_loss_model(spec: LinkSpec) -> LossModel:
@@ -105,7 +105,7 @@ def make_loss_model(spec: LinkSpec) -> LossModel:
 
 def same_losses(one: LinkSpec, other: LinkSpec) -> bool:
     """Say whether two specs select the same model with the same settings."""
-    keys = *LOSS_MODELS, *_NAMED_MODEL_KEYS
+    keys = *LOSS_MODELS, *_OTHER_LOSS_KEYS
     return all(getattr(one, key, None) == getattr(other, key, None) for key in keys)
 
 

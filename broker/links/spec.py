@@ -44,6 +44,9 @@ class LinkSpec:
     trace: tuple[bool, ...] | None = _key(
         None, "A file of 0 and 1 (lost), replayed in a cycle in place of loss."
     )
+    trace_offset: bool = _key(
+        False, "Whether each link starts its trace at a seeded offset, so that links differ."
+    )
     delay: float = _seconds(0.0, "The delay of each packet.")
     jitter: float = _seconds(0.0, "Delays are uniform in delay ± jitter; order is kept.")
     rate: float | None = _key(None, "Bits a second; by default no limit.", 0)
@@ -74,6 +77,8 @@ class LinkSpec:
     )
     #: For a named loss model's own draws. A `Link` sets it, alike for both directions.
     path_seed: int = 0
+    #: Where in its trace a link starts. Under `trace_offset`, a `Link` draws it.
+    trace_start: int = 0
 
     def __post_init__(self) -> None:
         for name, least, most in _RANGES:

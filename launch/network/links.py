@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,6 +26,8 @@ class Links:
     specs: dict[Edge, LinkSpec]
     #: The ways back that no entry lists. Each takes on whatever is written for its link.
     mirrors: set[Edge]
+    #: What was doubtful in the traces that were read. Copies share the list.
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, layout: Layout, network: Network, nodes: Mapping[str, NodeEntry]) -> Self:
@@ -86,7 +88,7 @@ class Links:
         before = {edge: self.specs[edge] for edge in edges}
         distinct = {id(spec): spec for spec in before.values()}
         try:
-            written = _written(keys)
+            written = _written(keys, self.notes)
             after = {number: _laid_over(spec, written) for number, spec in distinct.items()}
         except ValueError as error:
             raise ScenarioError(f"{key}: {error}") from None
@@ -99,11 +101,11 @@ class Links:
         return replace(spec, distance=math.dist(*(self.layout.positions[end] for end in edge)))
 
 
-def _written(keys: LinkKeys) -> dict[str, Any]:
+def _written(keys: LinkKeys, notes: list[str]) -> dict[str, Any]:
     names = keys.model_fields_set & set(KEYS)
     written = {name: getattr(keys, name) for name in names}
     if written.get("trace") is not None:
-        written["trace"] = read_loss_trace(Path(written["trace"]))
+        written["trace"] = read_loss_trace(Path(written["trace"]), notes)
     elif "loss" in written:
         written["trace"] = None
     if (model := written.get("loss_model")) is not None and model not in LOSS_MODELS:

@@ -1,13 +1,21 @@
 """What a user should know of a plan before trusting its results."""
 
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
-from broker.links import LinkSpec
+from broker.links import Link, LinkSpec
 from launch.network.fabric import Fabric
+from launch.network.layout import Edge
 from launch.network.schedule import Schedule
+from launch.network.wiring import hops_from
+from nodes.signals.errors import listing
 from nodes.specs import NodeSpec, Role
 from nodes.wire.manifest import Manifest
+
+#: A link that delivers a smaller share of its packets is out of range. This is the usual bound of
+#: the "disconnected region" of low-power radios.
+LEAST_USABLE = 0.1
 
 
 def path_notes(fabric: Fabric, specs: Mapping[str, NodeSpec]) -> Iterator[str]:
@@ -22,6 +30,66 @@ def path_notes(fabric: Fabric, specs: Mapping[str, NodeSpec]) -> Iterator[str]:
     )
     if first := next(late, None):
         yield first
+
+
+def range_warnings(fabric: Fabric, seed: int, size: int) -> Iterator[str]:
+    """The sensors whose every path to a receiver has a link that bit errors make useless."""
+    layout = fabric.layout
+    chances = {
+        edge: Link(fabric.specs[edge], seed, *edge, fabric.changes.get(edge, ())).chance_intact(
+            size
+        )
+        for edge in layout.edges
+        if any(link.loss_model or link.bit_error_rate for link in fabric.settings(edge))
+    }
+    weak = {edge: chance for edge, chance in chances.items() if chance < LEAST_USABLE}
+    if not weak:
+        return
+    heard = {
+        name: [u for u in senders if fabric.works((u, name))]
+        for name, senders in fabric.wiring.heard.items()
+    }
+    usable = {name: [u for u in its if (u, name) not in weak] for name, its in heard.items()}
+    for receiver in layout.having(Role.RECEIVER):
+        linked, served = hops_from([receiver], heard), hops_from([receiver], usable)
+        sensors = [s for s in layout.having(Role.SENSOR) if s in linked and s not in served]
+        if not sensors:
+            continue
+        stuck = hops_from(sensors, fabric.wiring.hearers)
+        gaps = [(a, b) for b in served for a in heard[b] if a in stuck and a not in served]
+        best = max(gaps, key=lambda gap: (weak[gap], -(fabric.specs[gap].distance or 0)))
+        if (distance := fabric.specs[best].distance) is None:
+            length, cure = "", "lower bit_error_rate, or shorten coding.window"
+        else:
+            length = f", {distance:,.0f} m long,"
+            cure = "give nodes nearer x and y in [[network.nodes]], add relays, or see loss_options"
+        yield (
+            f'no usable radio path leads to "{receiver}" from {listing(sensors)}: the best link '
+            f'across the gap, from "{best[0]}" to "{best[1]}"{length} delivers {weak[best]:.1%} of '
+            f"its packets; {cure}"
+        )
+
+
+def trace_notes(fabric: Fabric) -> Iterator[str]:
+    """Links that replay one trace from the same place lose the same packets, under any seed."""
+    sharing: dict[int, dict[Edge, None]] = defaultdict(dict)
+    traces = {}
+    for edge in fabric.layout.edges:
+        for link in fabric.settings(edge):
+            if link.trace and not link.trace_offset:
+                traces[id(link.trace)] = link.trace
+                sharing[id(link.trace)][edge] = None
+    # Several entries may name one file. A long trace is hashed once for each, not for each link.
+    in_step: dict[tuple[bool, ...], dict[Edge, None]] = defaultdict(dict)
+    for number, edges in sharing.items():
+        in_step[traces[number]] |= edges
+    for trace, edges in in_step.items():
+        if len(edges) > 1 and len(set(trace)) > 1:
+            yield (
+                f"{len(edges):,} links replay one trace in step, so they lose the same packets "
+                f"under every seed ({listing((f'{a} to {b}' for a, b in edges), 3)}); set "
+                "trace_offset = true to start each at an offset of its own"
+            )
 
 
 def rate_notes(schedule: Schedule, timeout: float, window: float) -> Iterator[str]:

@@ -8,7 +8,7 @@ from launch.errors import ScenarioError, suggestion
 from launch.network.fabric import Fabric
 from launch.network.layout import Layout
 from launch.network.links import Links
-from launch.network.notes import path_notes, radio_notes, rate_notes
+from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
 from launch.network.roster import lay_out, node_entries, place_the_rest
 from launch.network.schedule import Schedule, make_schedule
 from launch.network.schedule.budgets import send_specs
@@ -45,6 +45,8 @@ class Plan:
     #: The speed that two cores carry with room to spare, at which a live run catches up.
     easy_speed: float
     notes: tuple[str, ...]
+    #: Why the run may not be worth starting. They are told before it, and again in its summary.
+    warnings: tuple[str, ...]
 
 
 def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
@@ -108,16 +110,16 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         )
         for name, role in layout.roles.items()
     }
-    notes = [*timeline.notes, *path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]
+    notes = [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
+    notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]
     # Under feedback, senders pace themselves and send what is wanted, not their budgets.
     if not network.feedback:
         notes += rate_notes(schedule, timeout, manifest.window / manifest.rate)
     easy = _easy_speed(manifest, specs, schedule)
     speed = scenario.speed or (1.0 if manifest.live else easy)
     lives, outages = timeline.lives, timeline.broker_outages
-    return Plan(
-        scenario, manifest, layout, specs, lives, outages, horizon, speed, easy, tuple(notes)
-    )
+    remarks = tuple(notes), tuple(range_warnings(fabric, scenario.seed, limits.packet_size))
+    return Plan(scenario, manifest, layout, specs, lives, outages, horizon, speed, easy, *remarks)
 
 
 def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None:

@@ -50,6 +50,7 @@ class Description(Record):
     #: The scheme that they expect their senders to mix by.
     mixing: Name = "dense"
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _names_are_nodes(self) -> Self:
@@ -91,6 +92,7 @@ class Description(Record):
             },
             mixing=plan.scenario.coding.scheme,
             notes=notes + plan.notes,
+            warnings=plan.warnings,
         )
 
     @property

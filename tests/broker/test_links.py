@@ -1,5 +1,6 @@
 """Each impairment against its parameters. The seeds are fixed; bounds are four standard errors."""
 
+import gzip
 import hashlib
 import math
 from dataclasses import replace
@@ -170,7 +171,7 @@ def test_every_packet_is_accounted_for():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize(
-    "text", ["0110", "# café\r\n0,1\r\n\r\n1;0, # end", '"0"\t"1"\r1 0', "0.0\n1.00e+00\n1.\n0"]
+    "text", ["0110", "# café\r\n0,1\r\n\r\n1;0, # end", '"0"\t"1"\r1 0', "0.0\n1.00e+00\n1.\n0E+00"]
 )
 def test_traces_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "trace").write_bytes(text.encode(encoding))
@@ -178,7 +179,17 @@ def test_traces_as_people_save_them(tmp_path, text, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("0\n0.1", "line 2"), ("lost\n1", "line 1"), ("#", "no packets")]
+    ("text", "message"),
+    [
+        ("0\n0.1", "line 2"),
+        ("lost\n1", "line 1"),
+        ("#", "no packets"),
+        ("0\n#N/A\n1", "line 2"),
+        ("# a b\n0 1\n1  1\n", "line 2: it has 2 columns"),
+        ("a,b,c\n0,1,0\n1,1,0", "3 columns"),
+        ("0;0\n1;1\n10;0", "2 columns"),
+        ("PK\3\4\0\0", r"^[ -~]*is binary[ -~]*$"),
+    ],
 )
 def test_bad_traces_are_named(tmp_path, text, message):
     with pytest.raises(SettingsError, match="cannot read"):
@@ -186,3 +197,36 @@ def test_bad_traces_are_named(tmp_path, text, message):
     (tmp_path / "trace").write_text(text)
     with pytest.raises(SettingsError, match=message):
         read_loss_trace(tmp_path / "trace")
+
+
+def test_a_ragged_trace_is_read_in_order_with_a_note(tmp_path):
+    for text, doubts in [("0 1 1\n0 1 1\n0 1", 1), ("011\n011\n01", 0), ("0,1,1,0,1,1,0,1", 0)]:
+        (tmp_path / "trace").write_text(text)
+        notes = []
+        assert read_loss_trace(tmp_path / "trace", notes) == ((False, True, True) * 3)[:8]
+        assert len(notes) == doubts
+
+
+def test_a_gzipped_trace_is_read_unless_it_is_damaged_or_too_large(tmp_path, monkeypatch):
+    packed = gzip.compress(b"0\n1\n" * 100)
+    (path := tmp_path / "trace.gz").write_bytes(packed)
+    assert read_loss_trace(path) == (False, True) * 100
+    with monkeypatch.context() as patch, pytest.raises(SettingsError, match="at most"):
+        patch.setattr("broker.text.MAX_FILE_BYTES", 399)
+        read_loss_trace(path)
+    path.write_bytes(packed[:-9])
+    with pytest.raises(SettingsError, match="cut short"):
+        read_loss_trace(path)
+
+
+def test_a_trace_offset_turns_the_trace_by_seed_and_link():
+    spec = LinkSpec(trace=(True,) + (False,) * 499, trace_offset=True)
+
+    def lost_packet(*identity):
+        link = Link(spec, *identity)
+        (number,) = (n for n in range(500) if not link.carry(b"x", n))
+        return number
+
+    identities = [(1, "a", "b"), (2, "a", "b"), (1, "b", "a"), (1, "c", "b")]
+    assert len({lost_packet(*identity) for identity in identities}) == 4
+    assert lost_packet(1, "a", "b") == lost_packet(1, "a", "b")

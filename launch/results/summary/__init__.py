@@ -36,7 +36,7 @@ def summarise(
         for name, account in accounts.items()
     }
     slow = list(caveats.slowness(description, traffic, accounts))
-    warnings = [*slow, *caveats.of_run(description, traffic, running)]
+    warnings = [*description.warnings, *slow, *caveats.of_run(description, traffic, running)]
     for name, receiver in receivers.items():
         warnings += caveats.of_receiver(name, receiver, running)
         if original:
