@@ -311,6 +311,18 @@ def scenarios() -> None:
         )
 
 
+@app.command()
+def docs(
+    page: Annotated[
+        str | None, typer.Argument(help="Such as scenario, which has every key; by default a list.")
+    ] = None,
+) -> None:
+    """Print a page of the manual."""
+    from launch import manual
+
+    print(manual.contents() if page is None else manual.page(page), end="")
+
+
 def main() -> None:
     """Exit with 0 for a finished run however lossy, 2 for bad input, and 1 for anything else."""
     os.environ.update(ONE_THREAD)
@@ -326,11 +338,12 @@ def main() -> None:
             raise
         _fail("interrupted", 1)
     except Exception as error:
-        from launch.errors import describe
+        from launch.errors import explain
 
-        if (verdict := describe(error)) is None:
+        if (ours := explain(error)) is None:
             raise
-        _fail(*verdict)
+        print(ours.node_traceback or "", end="", file=sys.stderr)
+        _fail(str(ours), ours.status)
 
 
 def _fail(message: str, status: int) -> None:

@@ -6,7 +6,7 @@ from rich.console import Console
 
 from launch import actions
 from launch.commands import request_of, terminal
-from launch.compiling import check_compiler
+from launch.compiling import announce_compiling, check_compiler
 from launch.console import Meter
 from launch.errors import printable
 from launch.results.folder import staged
@@ -19,9 +19,9 @@ def sweep(
     with terminal() as watch:
         swept = actions.sweep(request, parse_axes(vary), seeds, jobs, scheduler, watch)
     earlier = f" ({swept.found:,} from before)" if swept.found else ""
+    if swept.rows:
+        print(printable(swept.text))
     print(f"{swept.done:,} of {swept.points:,} simulations done{earlier}.")
-    for warning in swept.warnings:
-        print(printable(f"warning: {warning}"))
     if swept.done < swept.points:
         print(f"To resume, give the same command with --out {swept.folder}")
         raise InterruptedError
@@ -45,6 +45,7 @@ def paper(
     check_compiler()
     with (
         Meter() as meter,
+        announce_compiling(meter.say),
         staged(out, "paper", "paper.html", overwrite, inputs=clips) as (stage, folder),
     ):
         page = run_paper(stage, clips, seed=seed, size=size, quick=quick, progress=meter.say)
