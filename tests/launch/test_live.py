@@ -190,7 +190,7 @@ def test_a_silent_station_holds_up_nobody_and_what_comes_late_is_counted(project
 
     until(project, lambda: late() == 800)
     process.send_signal(signal.SIGTERM)
-    project.finish(process)
+    assert "receiver: 6,200 of 9,000 samples delivered (68.9%)" in project.finish(process)
     assert archived(project, "out/archive/receiver")["S1"] == recorded(project, 2)["S1"]
     assert archived(project, "out/input")["S1"] == recorded(project, 10)["S1"]
     decoded = obspy.read("out/decoded/receiver.mseed").select(station="S0")
