@@ -8,7 +8,7 @@ import pytest
 import gfmesh
 from broker.server import PrivateBroker
 
-QUICK = ["speed=40", "source.end=2"]
+QUICK = ["speed=10", "source.end=2", "receiver.timeout=60"]
 #: Each breaks our own code in a forked process, without being a plug-in that could be blamed.
 FAULTS = {
     "a task": "from broker.client import Connection as Victim; Victim.publish = fault",
@@ -60,8 +60,9 @@ def test_python_gets_it_as_the_cause_and_the_message_stays_one_line(project):
         def weights(self, rank, draw):
             return 1 / 0
 
+    settings = {"relay.scheme": "faulty", "speed": 10, "source.end": 2, "receiver.timeout": 60}
     with pytest.raises(gfmesh.RunError) as raised:
-        gfmesh.run(project.scenario, {"relay.scheme": "faulty", "speed": 40, "source.end": 2})
+        gfmesh.run(project.scenario, settings)
     assert "in weights\n    return 1 / 0" in raised.value.node_traceback
     assert raised.value.node_traceback in "".join(traceback.format_exception(raised.value))
     assert "\n" not in str(raised.value)

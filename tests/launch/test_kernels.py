@@ -112,7 +112,9 @@ def test_every_kernel_is_warmed_up_even_if_only_rare_data_reach_it(played):
 @pytest.mark.parametrize("scheme", ["careless", "careful"])
 def test_a_run_names_a_kernel_that_a_plugin_did_not_warm_up(project, scheme):
     Path("mine.py").write_text(PLUGIN)
-    settings = project.sets([f"relay.scheme={scheme}", "speed=40", "source.end=2"])
+    settings = project.sets(
+        [f"relay.scheme={scheme}", "speed=10", "source.end=2", "receiver.timeout=60"]
+    )
     process = project.spawn("run", project.scenario, "--plugin", "mine.py", *settings)
     said = process.communicate(timeout=150)[0]
     assert process.returncode == 0, said
