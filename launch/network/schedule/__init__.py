@@ -8,11 +8,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from launch.network.fabric import Fabric
-from launch.network.schedule.budgets import with_sensor_budgets
+from launch.network.schedule.budgets import picks_rows, with_sensor_budgets
 from launch.network.schedule.single import single_turns
 from launch.network.schedule.sources import Sources
 from launch.network.schedule.steps import Step, last_steps
 from launch.network.schedule.timing import Limits, Timing, time_steps
+from nodes.schemes import SCHEMES
 from nodes.specs import Role, SendSpec, Turn
 
 
@@ -51,23 +52,32 @@ def make_schedule(
 
     sends = with_sensor_budgets(written, wiring, sources)
     single = timed(single_turns(starts(sends), wiring, sources, sends), sends, several=False)
-    if _relays_suffice(fabric, sources):
-        return single
-    # SciPy is slow to import, and most networks have no need of these.
-    from launch.network.schedule.delivery import delivers_all
-    from launch.network.schedule.several import several_turns
 
     def in_time(sender: str, hearer: str) -> bool:
         link = fabric.specs[sender, hearer]
         arrival = single.wait(sender) + link.delay + link.jitter
         return sender in wiring.upstream[hearer] or arrival < single.wait(hearer) - 1e-9
 
+    # These nodes can get rows from downstream, which would take the place of the planned ones.
+    crowded = {
+        hearer
+        for sender, hearer in wiring.cyclic
+        if sender not in wiring.upstream[hearer]
+        and picks_rows(sends[hearer])
+        and (SCHEMES[sends[sender].scheme].forwards or in_time(sender, hearer))
+    }
+    if crowded <= sources.own.keys() and _relays_suffice(fabric, sources):
+        return single
+    # SciPy is slow to import, and most networks have no need of these.
+    from launch.network.schedule.delivery import delivers_all
+    from launch.network.schedule.several import several_turns
+
     least = single.last
     if any(send.budget is not None for send in written.values()):
         unwritten = {name: replace(send, budget=None) for name, send in written.items()}
         defaults = with_sensor_budgets(unwritten, wiring, sources)
         least = last_steps(single_turns(starts(defaults), wiring, sources, defaults))
-    if delivers_all(single.last, least, sources, fabric.routes, in_time):
+    if delivers_all(single.last, least, sources, fabric.routes, in_time, written, bool(crowded)):
         return single
     # What a node holds at one of several turns must not depend on a race.
     sends = {name: replace(send, eager=False) for name, send in written.items()}

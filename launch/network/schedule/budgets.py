@@ -35,7 +35,9 @@ def send_specs(
             eager=not sensor and len(wiring.heard[name]) == len(wiring.upstream[name]),
             redraw=keys.redraw,
             keep_bytes=keys.keep_bytes,
-            alone=all(len(wiring.heard[hearer]) == 1 for hearer in wiring.hearers[name]),
+            # A sensor's own window has gone as it is already.
+            alone=not (sensor and wiring.heard[name])
+            and all(len(wiring.heard[hearer]) == 1 for hearer in wiring.hearers[name]),
             scheme_options=SCHEMES[scheme].own_options(scenario.coding.scheme_options),
         )
     return sends
@@ -68,6 +70,11 @@ def mixes_at_random(send: SendSpec) -> bool:
     """Whether any of a node's packets is as good as any other."""
     scheme = SCHEMES[send.scheme]
     return scheme.mixing is Mixing.DENSE and not scheme.forwards
+
+
+def picks_rows(send: SendSpec) -> bool:
+    """Whether a budget below the node's rank may leave some of its rows out altogether."""
+    return not mixes_at_random(send) and not passes_on_all(send)
 
 
 def shared(budget: int, needs: list[int]) -> list[int]:

@@ -2,6 +2,10 @@
 
 In a large field, the rank that random mixes deliver is the maximum flow from the sources through
 the nodes' turns (Ho and others, 2006), where a turn is a broadcast with its packets as capacity.
+
+That bound holds only for mixes that are uniformly random. A sparse, systematic or uncoded turn of
+fewer packets than its sender's rank may leave out the very row that is needed, so it counts for
+nothing here.
 """
 
 from collections import defaultdict
@@ -12,8 +16,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
 from launch.network.routes import Routes
+from launch.network.schedule.budgets import picks_rows
 from launch.network.schedule.sources import Group, Sources
 from launch.network.schedule.steps import Step
+from nodes.specs import SendSpec
 
 _SUPPLY = 0
 
@@ -24,23 +30,29 @@ def delivers_all(
     sources: Sources,
     routes: Routes,
     in_time: Callable[[str, str], bool],
+    sends: Mapping[str, SendSpec],
+    unplanned: bool,
 ) -> bool:
     """Judge a schedule of single turns. `in_time` says if a sender's mixes make a hearer's turn.
 
     `least` is the same schedule under the default budgets. A smaller budget is the scenario's
-    choice and no fault of the schedule, so it is taken as raised to that.
+    choice and no fault of the schedule, so it is taken as raised to that. If `unplanned` rows
+    can come, a node may hold any source of a cluster, whatever its planned reach.
     """
+
+    def capacity(name: str, group: Group) -> int:
+        steps, cluster = (last[name], least[name]), group.clusters[0]
+        packets = max(step.packets[cluster] for step in steps)
+        held = group.mask.bit_count() if unplanned else max(step.reach[cluster] for step in steps)
+        return 0 if packets < held and picks_rows(sends[name]) else packets
+
     carriers: dict[int, list[str]] = defaultdict(list)
     for name, step in last.items():
         for cluster in step.reach:
             carriers[cluster].append(name)
     for group in sources.groups:
         cluster = group.clusters[0]
-        mixes = {
-            name: max(last[name].packets[cluster], least[name].packets[cluster])
-            for name in carriers[cluster]
-            if last[name].previous
-        }
+        mixes = {name: capacity(name, group) for name in carriers[cluster] if last[name].previous}
         graph, holding = _flow_graph(group, sources, routes, mixes, in_time)
         for receiver in routes.receivers:
             due = sum(

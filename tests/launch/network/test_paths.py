@@ -9,6 +9,7 @@ import pytest
 
 from launch.network.layout import Layout
 from launch.network.wiring import wire
+from nodes.schemes import SCHEMES
 from nodes.specs import Role
 
 #: Set GFMESH_GRAPHS for a longer search.
@@ -140,3 +141,32 @@ def test_a_single_turn_is_kept_wherever_it_delivers_all(plan, budget):
     specs = plan(settings | {"relay.budget": budget}).specs
     assert any(not {"relay1-1", "relay1-2"} & set(s.hears) for s in specs.values())
     assert not any(spec.turns for spec in specs.values())
+
+
+def random_mesh(rng):
+    """Sensors that must carry each other's windows, or that overhear each other beside relays."""
+    positions = [[rng.uniform(0, 500), rng.uniform(0, 500)] for _ in range(rng.randint(3, 9))]
+    return len(positions), {
+        "source.synthetic": {"positions": positions},
+        "coding.cluster_size": rng.choice([3, 64, 64]),
+        "network.topology": "mesh",
+        "network.relays": rng.choice([[], [], [], [2, 1]]),
+        "network.receivers": rng.randint(1, 2),
+    }
+
+
+# In 67 a sensor has one hearer, and in 101 rows are forwarded upstream ahead of a relay's own.
+@pytest.mark.parametrize("seed", sorted({*range(GRAPHS // 6), 7, 14, 15, 67, 101}))
+@pytest.mark.parametrize("scheme", list(SCHEMES))
+def test_without_loss_no_scheme_loses_a_window_under_the_default_budgets(simulate, scheme, seed):
+    rng = random.Random(seed)
+    if seed % 2:
+        graph, sensors, receivers, settings = random_network(rng)
+        reaching = {name: len(nx.ancestors(graph, name) & set(sensors)) for name in receivers}
+    else:
+        (count, settings), reaching = random_mesh(rng), {}
+    settings |= {"seed": seed, "coding.scheme": scheme, "source.end": 0.24}
+    if scheme == "layered":
+        settings["coding.layers"] = [[2, 8], [64, 8]]
+    for name, windows in exact(simulate(settings)).items():
+        assert windows == 3 * (reaching[name] if reaching else count)
