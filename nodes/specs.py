@@ -61,7 +61,8 @@ class DecodeSpec(BaseModel):
     decoder: str = Field(
         default="model",
         max_length=200,
-        description='"exact", "similarity" (the paper\'s), "mle", "model", or a plug-in\'s name.',
+        description='"exact", "similarity" (the paper\'s), "mle", "model", or a plug-in\'s name. '
+        'The scheme "layered" needs none.',
     )
     timeout: float = Field(
         default=2.0,

@@ -34,10 +34,13 @@ class LinkSpec:
     jitter, reordering and duplication. So a lost packet has used its share of the rate, as on air.
     """
 
-    loss: float = _share("The mean share of packets lost; of frames, under an mtu.")
+    loss: float = _share(
+        "The mean share of packets lost; of frames, under an mtu. A trace takes its place."
+    )
     burst: float | None = _key(
         None,
-        "The mean length of a run of losses (Gilbert-Elliott); by default independent loss.",
+        "The mean length of a run of losses (Gilbert-Elliott), given a loss; by default "
+        "independent loss.",
         1,
     )
     #: A scenario names a file, and a spec holds what is in it (True = lost).
@@ -53,14 +56,21 @@ class LinkSpec:
     queue: int = _key(100, "Packets that may wait under a rate limit.", 0, 1_000_000)
     duplicate: float = _share("The share of packets delivered twice.")
     reorder: float = _share("The share of packets held back, so that later ones overtake.")
-    reorder_delay: float = _seconds(0.1, "How long those are held back.")
+    reorder_delay: float = _seconds(0.1, "How long reorder holds them back.")
     corrupt: float = _share("The share of packets with one bit flipped.")
     cut: bool = _key(False, "Whether the link passes nothing.")
     mtu: int | None = _key(
         None, "Bytes in a frame. A longer packet is cut up, and lost with any of its frames.", 1
     )
-    frame_header: int = _key(0, "Bytes of each frame that are not the packet's.", 0, 65_535)
-    preamble: int = _key(0, "Bytes before each frame, which only take air time.", 0, 65_535)
+    frame_header: int = _key(
+        0,
+        "Bytes of each frame that are not the packet's, under an mtu, a rate or bit errors.",
+        0,
+        65_535,
+    )
+    preamble: int = _key(
+        0, "Bytes before each frame, which only take air time under a rate.", 0, 65_535
+    )
     bit_error_rate: float = _share("The share of bits that are wrong. One loses its frame.")
     duty_cycle: float = _key(
         1.0, "The share of the time that the sender may be on air, under either rate.", 1e-6, 1
@@ -73,7 +83,7 @@ class LinkSpec:
         default_factory=dict, hash=False, metadata={"key": Key("That model's options, as a table.")}
     )
     distance: float | None = _key(
-        None, "The link's length for that model; by default from the nodes' positions.", 0, 1e10
+        None, "The link's length for a loss_model; by default from the nodes' positions.", 0, 1e10
     )
     #: For a named loss model's own draws. A `Link` sets it, alike for both directions.
     path_seed: int = 0

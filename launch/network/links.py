@@ -26,7 +26,9 @@ class Links:
     specs: dict[Edge, LinkSpec]
     #: The ways back that no entry lists. Each takes on whatever is written for its link.
     mirrors: set[Edge]
-    #: What was doubtful in the traces that were read. Copies share the list.
+    #: Each table that was laid over links, with its place and those links. Copies share the list.
+    writes: list[tuple[str, LinkKeys, list[Edge]]] = field(default_factory=list)
+    #: What was doubtful in the traces that were read. Copies share this too.
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -84,6 +86,7 @@ class Links:
 
     def _write(self, edges: list[Edge], keys: LinkKeys, key: str) -> None:
         edges = edges + [(b, a) for a, b in edges if (b, a) in self.mirrors]
+        self.writes.append((key, keys, edges))
         # Most links share their settings, and so share the work and the result.
         before = {edge: self.specs[edge] for edge in edges}
         distinct = {id(spec): spec for spec in before.values()}

@@ -113,10 +113,6 @@ def radio_notes(
 ) -> Iterator[str]:
     settings = {id(spec): spec for edge in fabric.layout.edges for spec in fabric.settings(edge)}
     links = list(settings.values())
-    if any(link.duty_cycle < 1 for link in links) and not any(
-        link.duty_cycle < 1 and (link.rate or link.radio_rate) for link in links
-    ):
-        yield "duty_cycle does nothing without a rate or a radio_rate, as packets take no time"
     size = packet_size(manifest)
     tightest = max(links, key=lambda link: link.frames(size))
     if tightest.frames(size) > 1:

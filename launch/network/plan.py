@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from broker.links.spec import KEYS
 from gfcore.decoders import decoder_kind
 from launch.errors import ScenarioError, suggestion
 from launch.network.fabric import Fabric
@@ -15,8 +16,10 @@ from launch.network.schedule.budgets import send_specs
 from launch.network.schedule.sources import Sources
 from launch.network.schedule.timing import Limits
 from launch.network.timeline import sort_out
+from launch.network.unused import unused_link_keys, unused_node_keys
 from launch.network.wiring import wire
 from launch.scenario.schema import NodeEntry, Scenario
+from launch.scenario.usage import unread_notes, watching
 from nodes.media import Medium, medium_of
 from nodes.schemes import SCHEMES, make_scheme, scheme_of
 from nodes.specs import DecodeSpec, FeedbackSpec, Hearer, Life, NodeSpec, Role
@@ -49,6 +52,7 @@ class Plan:
     warnings: tuple[str, ...]
 
 
+@watching()
 def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     network, medium = scenario.network, medium_of(manifest)
     _check_schemes(scenario, manifest)
@@ -110,7 +114,9 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         )
         for name, role in layout.roles.items()
     }
-    notes = [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
+    notes = [*unread_notes("network", network, but=KEYS), *unused_link_keys(links, fabric)]
+    notes += unused_node_keys(scenario, manifest, fabric, entries, specs, sends)
+    notes += [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
     notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]
     # Under feedback, senders pace themselves and send what is wanted, not their budgets.
     if not network.feedback:
@@ -151,8 +157,8 @@ def _check_schemes(scenario: Scenario, manifest: Manifest) -> None:
                 f'coding.scheme_options: no scheme has an option "{option}"'
                 + (suggestion(option, known) or cure)
             )
-    named = (table.scheme for table in (scenario.coding, scenario.relay, *scenario.network.nodes))
-    for name in dict.fromkeys(filter(None, named)):
+    of_nodes = (table.scheme for table in (scenario.relay, *scenario.network.nodes))
+    for name in dict.fromkeys([scenario.coding.scheme, *filter(None, of_nodes)]):
         make_scheme(name, manifest, _ANY_RUN, SCHEMES[name].own_options(options))
 
 

@@ -1,6 +1,6 @@
 """The tables that say how samples become packets: `[alignment]` and `[coding]`."""
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, ClassVar, Literal, TypeAlias
 
 from pydantic import (
     AfterValidator,
@@ -10,6 +10,7 @@ from pydantic import (
 from gfcore.clustering import MAX_CLUSTER
 from gfcore.rlnc import DEFAULT_DENSITY
 from launch.scenario.tables import Options, Pair, Positive, Seconds, Table, key, one_of
+from launch.scenario.usage import Watched
 from nodes.schemes import SCHEMES
 from nodes.wire.manifest import MAX_LAYERS, MAX_WINDOW
 
@@ -17,13 +18,15 @@ SchemeName: TypeAlias = Annotated[str, AfterValidator(lambda name: one_of(name, 
 Loss: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 
 
-class Alignment(Table):
+class Alignment(Watched, Table):
     """A time shift and gain per sensor, applied before coding and undone after."""
 
     shifts: dict[str, Annotated[float, Field(ge=-1e7, le=1e7)]] = key(
         {}, "Seconds by which each named sensor sees the signal late."
     )
-    gains: dict[str, Positive] = key({}, "A factor for each named sensor.")
+    gains: dict[str, Positive] = key(
+        {}, 'A factor for each named sensor, where coding.range is "peak" or [lo, hi].'
+    )
     back_azimuth: float | None = key(
         None, "Take shifts from a plane wave that comes from here, in degrees from north."
     )
@@ -34,23 +37,31 @@ class Alignment(Table):
     max_shift: Seconds = key(1.0, "The largest shift that calibration looks for.")
 
 
-class Coding(Table):
+class Coding(Watched, Table):
     """How samples become symbols, and how those are mixed."""
 
+    #: The keys that the plan hands to nodes. The others go into the manifest.
+    OF_NODES: ClassVar = ("density", "scheme_options")
+
     field: Literal["prime", "binary"] = key(
-        "prime", '"binary": GF(2^r). "prime": GF(p), the least prime above 2^r.'
+        "prime",
+        '"binary": GF(2^r). "prime": GF(p), the least prime above 2^r. "layered" always '
+        "has GF(2^8).",
     )
     bits: Annotated[int, Field(ge=1, le=32)] | None = key(
         None,
         "The quantiser's bits; r = bits - discard_bits. "
-        'By default 10; 8 for video; with "counts", as many as the data need.',
+        'By default 10; 8 for video; with "counts", as many as the data need. Under '
+        '"layered" they only size the packets of a design that has no budget_bytes.',
     )
-    discard_bits: int = key(0, "The lowest bits, which are dropped: the paper's z.", ge=0, le=31)
+    discard_bits: int = key(
+        0, "The lowest of those bits, which the quantiser drops: the paper's z.", ge=0, le=31
+    )
     range: Literal["peak", "adaptive", "counts"] | Pair | None = key(
         None,
         '"adaptive": each sensor picks its resolution as it goes. "peak": one gain, fitted to the '
         'whole recording. [lo, hi]: round and clip. "counts": whole numbers, lossless. By default '
-        '"peak"; "adaptive" for live sources; [0, 255] for video.',
+        '"peak"; "adaptive" for live sources; [0, 255] for video. "layered" heeds only "counts".',
     )
     rank_share: Annotated[float, Field(gt=0, le=1)] | None = key(
         None,
@@ -85,7 +96,7 @@ class Coding(Table):
         DEFAULT_DENSITY, 'The share of rows in each mix under "sparse".', gt=0, le=1
     )
     cluster_size: int = key(
-        MAX_CLUSTER, "The most sensors that are mixed together.", ge=1, le=MAX_CLUSTER
+        MAX_CLUSTER, "The most sensors of an array that are mixed together.", ge=1, le=MAX_CLUSTER
     )
     patch: int = key(16, "The side of a video patch, in pixels.", ge=1, le=256)
     motion: bool = key(True, "Whether a camera sends motion vectors.")

@@ -7,6 +7,7 @@ from pydantic import Field, create_model
 from broker.links.spec import KEYS, LinkSpec
 from launch.scenario.roles import ReceiverKeys, RelayKeys, SensorKeys
 from launch.scenario.tables import Entry, Metres, Name, Names, Options, Seconds, Table, key
+from launch.scenario.usage import Watched
 
 Range: TypeAlias = Annotated[float, Field(ge=0)]
 
@@ -63,7 +64,7 @@ class NodeEntry(Entry, SensorKeys, RelayKeys, ReceiverKeys):
     )
 
 
-class Network(LinkKeys):
+class Network(Watched, LinkKeys):
     """The topology, and the link keys that hold on every link unless it says otherwise."""
 
     topology: str = key(

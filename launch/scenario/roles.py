@@ -18,7 +18,9 @@ from nodes.specs import DEFAULT_KEEP_BYTES, DecodeSpec
 class SensorKeys(Table):
     """What sensors send."""
 
-    repeats: int = key(1, "How many times a sensor sends its own window.", ge=1, le=100)
+    repeats: int = key(
+        1, "How many times a sensor, but not a camera, sends its own window.", ge=1, le=100
+    )
     budget: Budget | None = key(
         None,
         "Mixes that a sensor sends of what it overhears; by default one, and one for each "
@@ -32,7 +34,9 @@ class RelayKeys(Table):
     budget: Budget | None = key(
         None, "Packets; by default the highest rank that can reach it, times 1 + redundancy."
     )
-    redundancy: Redundancy = key(0.0, "Extra packets, as a share of the rank that can reach it.")
+    redundancy: Redundancy = key(
+        0.0, "Extra packets, as a share of the rank that can reach it, if it has no budget."
+    )
     budget_bytes: Bytes | None = key(None, "Bytes, headers included: it sends as many as fit.")
     hold: Annotated[float, Field(gt=0, le=1e7)] | None = key(
         None, "How long a hop waits for missing packets; by default an even share of the timeout."

@@ -48,7 +48,7 @@ class Report(Table):
 
     compare: bool = key(True, "Whether to decode the same packets with every other decoder too.")
     sta: Positive | None = key(
-        None, "The trigger's short-term average, in seconds; by default 50 samples."
+        None, "The waveform trigger's short-term average, in seconds; by default 50 samples."
     )
     lta: Positive | None = key(None, "Its long-term average; by default ten times sta.")
     trigger_on: Positive = key(4.0, "The STA/LTA ratio at which it fires.")

@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from launch.scenario import supplied
 from launch.scenario.tables import key
+from launch.scenario.usage import Watched
 from nodes.seedlink.address import Address
 from nodes.signals.recording import Recording
 from nodes.signals.settings import SourceSettings
@@ -20,10 +21,14 @@ ORIGINS = ("waveforms", "video", "synthetic", "seedlink")
 _RATE, _DURATION = 100.0, 30.0
 
 
-class Source(SourceSettings):
+class SyntheticKeys(Watched, Synthetic):
+    """The `[source.synthetic]` table."""
+
+
+class Source(Watched, SourceSettings):
     """Where the signals come from, which part of them to use, and how to read them."""
 
-    synthetic: Synthetic | None = key(
+    synthetic: SyntheticKeys | None = key(
         None, 'A made-up array, in place of files: "field", "copies", or see [source.synthetic].'
     )
     seedlink: str | None = key(

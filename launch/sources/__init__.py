@@ -10,8 +10,9 @@ from gfcore.arrays import Floats
 from launch.errors import ScenarioError
 from launch.scenario.loading import BUNDLED, validated
 from launch.scenario.schema import Scenario
+from launch.scenario.usage import watching
 from launch.sources.aligning import align, delayed
-from launch.sources.manifests import clip_manifest, recorded_manifest
+from launch.sources.manifests import clip_manifest, recorded_manifest, unused_source_keys
 from nodes.media import Medium, Signal, medium_of
 from nodes.schemes import SCHEMES
 from nodes.signals.errors import SignalError
@@ -49,13 +50,15 @@ class Original:
         return self.medium.cut(self.samples, cluster, generation)
 
 
+@watching()
 def read_original(scenario: Scenario) -> Original:
     if scenario.source.seedlink is not None:
         raise ScenarioError(
             "source.seedlink is live, so only gfmesh run and node take it; to play it again, set "
             "source.waveforms to the input/ folder of such a run, and source.seedlink=none"
         )
-    return _clip(scenario) if scenario.source.video is not None else _array(scenario)
+    original = _clip(scenario) if scenario.source.video is not None else _array(scenario)
+    return replace(original, notes=(*original.notes, *unused_source_keys(scenario)))
 
 
 def find_original(scenario: object, manifest: Manifest) -> tuple[Original | None, list[str]]:

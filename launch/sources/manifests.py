@@ -1,6 +1,6 @@
 """From a scenario's `[coding]` to the manifest: the field, the scaling, and the scheme's layers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from gfcore.fields.prime import MAX_BITS
 from gfcore.sources.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
 from launch.errors import ScenarioError
 from launch.scenario.schema import Alignment, Coding, Scenario
+from launch.scenario.usage import set_aside, unread_notes
 from nodes.schemes import SCHEMES
 from nodes.signals.recording import Channel
 from nodes.wire.manifest import ArrayManifest, ClipManifest, Scale, Trace
@@ -29,6 +30,17 @@ def coding_range(coding: Coding) -> Range:
     if isinstance(coding.range, list):
         return coding.range[0], coding.range[1]
     return "counts" if coding.range == "counts" else "peak"
+
+
+def unused_source_keys(scenario: Scenario, read_elsewhere: Collection[str] = ()) -> list[str]:
+    """Notes on the keys that went into neither the signal nor its manifest, once that is made."""
+    source, coding = scenario.source, scenario.coding
+    return [
+        *unread_notes("source", source, but=read_elsewhere),
+        *(unread_notes("source.synthetic", source.synthetic) if source.synthetic else ()),
+        *unread_notes("alignment", scenario.alignment),
+        *unread_notes("coding", coding, but=coding.OF_NODES),
+    ]
 
 
 def recorded_manifest(
@@ -54,6 +66,7 @@ def recorded_manifest(
                 'coding.range = "counts": the samples are not whole numbers of 32 bits; '
                 'use "adaptive"'
             )
+        set_aside(scenario.alignment, "gains")
         return _array(scenario, channels, positions, rate, samples.shape[1], traces)
     bits = coding.bits or (_counts_bits(samples, coding) if counts else 10)
     quantisers = _fit(samples, coding, bits, coding_range(coding), gains)
@@ -147,6 +160,9 @@ def _array(
         from launch.sources.layering import layer_keys
 
         keys |= layer_keys(scenario, max(map(len, clusters)), window)
+        # Layers are adaptive unless they are counts.
+        if coding.range not in ("adaptive", "counts"):
+            set_aside(coding, "range")
     else:
         keys |= _field_keys(coding, bits or coding.bits or 10)
         if bits is None:
@@ -156,7 +172,7 @@ def _array(
             'coding.scheme = "compressed" has nothing to gain under an adaptive range; set '
             'coding.range to "peak", "counts" or [lo, hi], or use the scheme "layered"'
         )
-    whole = coding.range == "counts" and (coding.discard_bits == 0 or _is_layered(coding))
+    whole = coding.range == "counts" and (_is_layered(coding) or coding.discard_bits == 0)
     # What a sensor could not know yet: whether there will be gaps, and how loud it will be.
     unfitted = {"offset": 0.0, "step": 1.0, "whole": whole, "has_gaps": True}
     with _limits():

@@ -79,11 +79,6 @@ def _assemble(
     _review(channels, samples, rate, place, notes)
     note_spikes([channel.id for channel in channels], samples, notes)
     positions = locate(sensors, settings, notes)
-    notes += [
-        f"source.{key} applies only to video and is ignored"
-        for key in ("size", "frames")
-        if getattr(settings, key) is not None
-    ]
     details = tuple(str(note) for note in dict.fromkeys(notes) if isinstance(note, Detail))
     warned = tuple(str(note) for note in dict.fromkeys(notes) if not isinstance(note, Detail))
     return Recording(tuple(channels), samples, rate, positions, warned, details)

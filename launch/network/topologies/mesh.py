@@ -55,7 +55,7 @@ class _Air:
 
     def __init__(self, layout: Layout, network: Network) -> None:
         self.layout = layout
-        self._relay_range = network.relay_range
+        self._network = network
         self._own_ranges = {
             name: entry.radio_range
             for index, entry in enumerate(network.nodes)
@@ -64,7 +64,7 @@ class _Air:
         }
 
     def relay_range(self, default: float) -> float:
-        return default if self._relay_range is None else self._relay_range
+        return default if self._network.relay_range is None else self._network.relay_range
 
     def within(self, senders: list[str], hearers: list[str], reach: float) -> Iterator[Edge]:
         """The pairs within the sender's own range, or within `reach` if it has none."""

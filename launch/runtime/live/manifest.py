@@ -14,7 +14,8 @@ import numpy as np
 from launch.errors import ScenarioError
 from launch.scenario.schema import Scenario
 from launch.scenario.source import Source
-from launch.sources.manifests import causal_manifest
+from launch.scenario.usage import watching
+from launch.sources.manifests import causal_manifest, unused_source_keys
 from nodes.seedlink.address import Address
 from nodes.signals.assembly.selection import check_components
 from nodes.signals.assembly.sensors import output_ids, short_names
@@ -44,6 +45,7 @@ def check_live(scenario: Scenario) -> None:
     causal_manifest(scenario, [stand_in], np.zeros((1, 2)), _STAND_IN_RATE, None, LATENCY)
 
 
+@watching()
 def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayManifest, list[str]]:
     """The manifest for the streams of all hosts together, and notes for the user."""
     # It needs ObsPy, which is slow to import, and which nodes have no use for.
@@ -75,7 +77,8 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
     longest = max(LATENCY_SAMPLES, *(2 * stream.length for stream in heard.values()))
     latency = source.latency or max(LATENCY, longest / rate)
     positions = locate(sensors, source, notes)
-    return causal_manifest(scenario, channels, positions, rate, samples, latency), notes
+    manifest = causal_manifest(scenario, channels, positions, rate, samples, latency)
+    return manifest, notes + unused_source_keys(scenario, ("station", "channel", "keep"))
 
 
 def outline_manifest(scenario: Scenario) -> ArrayManifest:

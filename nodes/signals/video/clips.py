@@ -23,7 +23,6 @@ from nodes.signals.video.y4m import FrameLayout, Pixels
 
 _DEFAULT_RATE = Fraction(30)
 _RAW_SUFFIXES = (".yuv", ".i420", ".raw", ".qcif", ".cif")
-_WAVEFORM_KEYS = ("stations", "channel", "station", "resample")
 
 
 class _Opened(NamedTuple):
@@ -54,11 +53,7 @@ def read_clip(settings: SourceSettings) -> Clip:
     """The frames of `settings.video` that the settings select. Raises only `SignalError`."""
     if settings.video is None:
         raise SignalError("no video to read; set source.video")
-    notes = [
-        f"source.{key} does not apply to video and is ignored"
-        for key in _WAVEFORM_KEYS
-        if getattr(settings, key) is not None
-    ]
+    notes: list[str] = []
     with warnings.catch_warnings(), blamed_on(settings.video), ExitStack() as stack:
         warnings.simplefilter("ignore")
         opened = _open(settings.video, settings, stack, notes)
