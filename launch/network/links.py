@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,6 +26,10 @@ class Links:
     specs: dict[Edge, LinkSpec]
     #: The ways back that no entry lists. Each takes on whatever is written for its link.
     mirrors: set[Edge]
+    #: Each table that was laid over links, with its place and those links. Copies share the list.
+    writes: list[tuple[str, LinkKeys, list[Edge]]] = field(default_factory=list)
+    #: What was doubtful in the traces that were read. Copies share this too.
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, layout: Layout, network: Network, nodes: Mapping[str, NodeEntry]) -> Self:
@@ -82,11 +86,12 @@ class Links:
 
     def _write(self, edges: list[Edge], keys: LinkKeys, key: str) -> None:
         edges = edges + [(b, a) for a, b in edges if (b, a) in self.mirrors]
+        self.writes.append((key, keys, edges))
         # Most links share their settings, and so share the work and the result.
         before = {edge: self.specs[edge] for edge in edges}
         distinct = {id(spec): spec for spec in before.values()}
         try:
-            written = _written(keys)
+            written = _written(keys, self.notes)
             after = {number: _laid_over(spec, written) for number, spec in distinct.items()}
         except ValueError as error:
             raise ScenarioError(f"{key}: {error}") from None
@@ -99,11 +104,11 @@ class Links:
         return replace(spec, distance=math.dist(*(self.layout.positions[end] for end in edge)))
 
 
-def _written(keys: LinkKeys) -> dict[str, Any]:
+def _written(keys: LinkKeys, notes: list[str]) -> dict[str, Any]:
     names = keys.model_fields_set & set(KEYS)
     written = {name: getattr(keys, name) for name in names}
     if written.get("trace") is not None:
-        written["trace"] = read_loss_trace(Path(written["trace"]))
+        written["trace"] = read_loss_trace(Path(written["trace"]), notes)
     elif "loss" in written:
         written["trace"] = None
     if (model := written.get("loss_model")) is not None and model not in LOSS_MODELS:

@@ -3,23 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from broker.links.spec import KEYS
 from gfcore.decoders import decoder_kind
-from launch.errors import ScenarioError
+from launch.errors import ScenarioError, suggestion
 from launch.network.fabric import Fabric
 from launch.network.layout import Edge, Layout
 from launch.network.links import Links
-from launch.network.notes import path_notes, radio_notes, rate_notes
+from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
 from launch.network.roster import lay_out, node_entries, place_the_rest
 from launch.network.schedule import Schedule, make_schedule
 from launch.network.schedule.budgets import send_specs
 from launch.network.schedule.sources import Sources
 from launch.network.schedule.timing import Limits
 from launch.network.timeline import sort_out
+from launch.network.unused import unused_link_keys, unused_node_keys
 from launch.network.wiring import wire
 from launch.scenario.schema import NodeEntry, Scenario
+from launch.scenario.usage import unread_notes, watching
 from nodes.deadlines import Deadlines
 from nodes.media import Medium, medium_of
-from nodes.schemes import scheme_of
+from nodes.schemes import SCHEMES, make_scheme, scheme_of
 from nodes.specs import DecodeSpec, FeedbackSpec, Life, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import Manifest
 
@@ -46,10 +49,14 @@ class Plan:
     #: The speed that two cores carry with room to spare, at which a live run catches up.
     easy_speed: float
     notes: tuple[str, ...]
+    #: Why the run may not be worth starting. They are told before it, and again in its summary.
+    warnings: tuple[str, ...]
 
 
+@watching()
 def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     network, medium = scenario.network, medium_of(manifest)
+    _check_schemes(scenario, manifest)
     layout = lay_out(network, medium)
     entries = node_entries(layout, network)
     wiring = wire(layout)
@@ -108,16 +115,18 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         )
         for name, role in layout.roles.items()
     }
-    notes = [*timeline.notes, *path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]
+    notes = [*unread_notes("network", network, but=KEYS), *unused_link_keys(links, fabric)]
+    notes += unused_node_keys(scenario, manifest, fabric, entries, specs, sends)
+    notes += [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
+    notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]
     # Under feedback, senders pace themselves and send what is wanted, not their budgets.
     if not network.feedback:
         notes += rate_notes(schedule, timeout, manifest.window / manifest.rate)
     easy = _easy_speed(manifest, specs, schedule)
     speed = scenario.speed or (1.0 if manifest.live else easy)
     lives, outages = timeline.lives, timeline.broker_outages
-    return Plan(
-        scenario, manifest, layout, specs, lives, outages, horizon, speed, easy, tuple(notes)
-    )
+    remarks = tuple(notes), tuple(range_warnings(fabric, scenario.seed, limits.packet_size))
+    return Plan(scenario, manifest, layout, specs, lives, outages, horizon, speed, easy, *remarks)
 
 
 def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None:
@@ -133,6 +142,25 @@ def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None
         raise ScenarioError(
             f'"{receiver}": decoder = "{decode.decoder}" at max_rank = {decode.max_rank}: {reason}'
         )
+
+
+def _check_schemes(scenario: Scenario, manifest: Manifest) -> None:
+    """Build each scheme once, so that it refuses its options before the run.
+
+    An option of a scheme that is loaded but not chosen is allowed, as a sweep may vary the scheme.
+    """
+    options = scenario.coding.scheme_options
+    for option, value in options.items():
+        if not any(scheme.own_options({option: value}) for scheme in SCHEMES.values()):
+            known = [one.name for scheme in SCHEMES.values() for one in scheme.parameters()]
+            cure = f"; choose from {', '.join(known)}" if known else "; only plug-ins take options"
+            raise ScenarioError(
+                f'coding.scheme_options: no scheme has an option "{option}"'
+                + (suggestion(option, known) or cure)
+            )
+    of_nodes = (table.scheme for table in (scenario.relay, *scenario.network.nodes))
+    for name in dict.fromkeys([scenario.coding.scheme, *filter(None, of_nodes)]):
+        make_scheme(name, manifest, _ANY_RUN, SCHEMES[name].own_options(options))
 
 
 def _decode_specs(

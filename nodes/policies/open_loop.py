@@ -19,7 +19,7 @@ import numpy as np
 from gfcore.elimination import Basis
 from nodes.context import Context
 from nodes.generation import Generation, Generations
-from nodes.schemes import SCHEMES, Draw
+from nodes.schemes import SCHEMES, Draw, make_scheme
 from nodes.specs import MAX_BUDGET, Slot
 from nodes.wire.messages import CodedPacket, Fate, Report, Row
 
@@ -39,10 +39,9 @@ class OpenLoop:
         spec, codec = context.spec, context.codec
         self._context, self._spec, self._generations = context, spec, generations
         # A node may code by another scheme than the one that made the payloads.
-        kind = SCHEMES[spec.send.scheme]
-        self._scheme = (
-            codec.scheme if type(codec.scheme) is kind else kind(codec.manifest, codec.run)
-        )
+        self._scheme, send = codec.scheme, spec.send
+        if type(codec.scheme) is not SCHEMES[send.scheme]:
+            self._scheme = make_scheme(send.scheme, codec.manifest, codec.run, send.scheme_options)
         #: A sensor that hears nobody has nothing to code, unless it holds a whole cluster.
         self._codes = bool(spec.senders) or self._scheme.medium.mixed_at_source
         self._slots = spec.slots or (Slot(spec.wait, spec.reach),)
