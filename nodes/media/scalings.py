@@ -83,10 +83,12 @@ class Fixed(Scaling):
         return Sources(self._positions, np.array([q.locate(trace.mean) for q, trace in pairs]))
 
     def encoder(self, source: int) -> SourceEncoder:
-        bridge, quantiser = gaps.Bridge(self._traces[source].mean), self._quantisers[source]
+        mean, quantiser = self._traces[source].mean, self._quantisers[source]
+        bridge = gaps.Bridge(mean)
 
         def encode(samples: Floats) -> tuple[Ints, bytes]:
-            filled, note = bridge(samples)
+            # A live window may be encoded again after a restart, and must then come out the same.
+            filled, note = (gaps.Bridge(mean) if self._manifest.live else bridge)(samples)
             return quantiser.quantise(filled)[0], note
 
         return encode
@@ -105,27 +107,27 @@ class Fixed(Scaling):
 
 
 class Offset(Fixed):
-    """Live counts. Each sensor picks the offset, keeps it while its windows fit, and notes it."""
+    """Live counts. Each window is centred on an offset, which goes into its side information.
+
+    The offset depends on that window alone, so a restarted sensor encodes it just as before.
+    """
 
     def encoder(self, source: int) -> SourceEncoder:
-        bridge, quantiser = gaps.Bridge(0.0), self._quantisers[source]
-        half, offset = 1 << quantiser.bits - 1, None
+        quantiser = self._quantisers[source]
+        half = 1 << quantiser.bits - 1
 
         def encode(samples: Floats) -> tuple[Ints, bytes]:
-            nonlocal offset
-            present = samples[~np.isnan(samples)]
+            offset, present = 0, samples[~np.isnan(samples)]
             if len(present):
-                low, high = present.min(), present.max()
-                if offset is None or low < offset - half or high >= offset + half:
-                    centre = np.rint(np.median(present))
-                    fits = high - low < 2 * half
-                    centre = np.clip(centre, high - half + 1, low + half) if fits else centre
-                    offset = int(np.clip(centre, -(2**31), 2**31 - 1))
-            levels = samples - (offset or 0)
+                low, high, centre = present.min(), present.max(), np.rint(np.median(present))
+                if high - low < 2 * half:
+                    centre = min(max(centre, high - half + 1), low + half)
+                offset = int(min(max(centre, -(2**31)), 2**31 - 1))
+            levels = samples - offset
             # What the field cannot hold is sent as a gap, since a clipped count would be false.
             levels[(levels < -half) | (levels >= half) | (levels % 1 > 0)] = np.nan
-            filled, note = bridge(levels)
-            return quantiser.quantise(filled)[0], _OFFSET.pack(offset or 0) + note
+            filled, note = gaps.Bridge(0.0)(levels)
+            return quantiser.quantise(filled)[0], _OFFSET.pack(offset) + note
 
         return encode
 
