@@ -1,17 +1,18 @@
-"""The clock of a live run, on made-up time."""
+"""A live source and its clock, on made-up time."""
 
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from launch.live.discovery import Stream
 from launch.live.manifest import live_manifest
-from launch.live.source import Heartbeat, Pacer, array_watermark
+from launch.live.source import Heartbeat, LiveSource, Pacer, array_watermark
 from launch.network.plan import make_plan
-from launch.scenario.loading import scenario_from
+from launch.scenario.loading import load_scenario, scenario_from
 from nodes.clock import Pace
 
 PACER = Pacer(speed=1.0, catch_up_rate=10.0, slack=5.0, end=math.inf)
@@ -82,3 +83,42 @@ def test_a_pace_reaches_a_time_at_the_moment_that_it_names(start, watermark, lim
         assert pace.reading(1e9) < wanted
     else:
         assert pace.reading(moment) == pytest.approx(max(wanted, start), abs=1e-9)
+
+
+def connected(array, **keys):
+    keys = {"source.latency": 3, "coding.window": 100} | keys
+    scenario = load_scenario({"source": {"seedlink": "18000"}}, keys)
+    streams = [
+        Stream(id=f"XX.{name}..HHZ", rate=100, start_ns=array.start * 10**9) for name in array.names
+    ]
+    plan = make_plan(scenario, live_manifest(scenario, streams)[0])
+    source = LiveSource(plan, array.names, Pacer.of(plan).paused(0.0, 0.0), 0.0)
+    source.on_connected(0.0)
+    return source
+
+
+def test_a_backlog_blocks_the_source_until_the_clock_makes_room(stations, monkeypatch):
+    monkeypatch.setattr("launch.live.source.SPARE_BYTES", 0)
+    array, now, windows = stations(2, 80), 0.0, []
+    source = connected(array)
+    for first in range(0, 8000, 100):
+        for station in range(2):
+            windows += source.on_record(array.record(station, first), now, array.start + 80).pieces
+            while source.blocked:
+                now += source.interval
+                windows += source.tick(now, source.heartbeat(now)).pieces
+            assert windows[-1].first / 100 < source.pace.reading(now) + 26
+    taken = [[w.samples for w in windows if w.sensor == name] for name in array.names]
+    np.testing.assert_array_equal(np.reshape(taken, (2, -1)), array.samples)
+
+
+def test_it_subscribes_again_for_a_silent_station_less_and_less_often(stations):
+    array = stations(2, 1)
+    source, times = connected(array), []
+    for now in range(1, 100):
+        source.on_record(array.record(0, 0), now, array.start + now)
+        if source.should_resubscribe(now):
+            times.append(now)
+            source.on_disconnected(now)
+            source.on_connected(now)
+    assert times == [14, 38, 82]
