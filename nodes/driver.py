@@ -1,4 +1,11 @@
-"""The asyncio driver: it joins one node to the broker, the clock and, for a receiver, its files."""
+"""The asyncio driver: it joins one node to the broker, the clock and, for a receiver, its files.
+
+Theory of operation. Messages from the broker and the node's own deadlines both turn into events,
+and the driver publishes the packets and reports among them. A receiver's events also go to its
+recorder, and the generations that it releases wait in a queue. A thread decodes and commits them in
+that order, so the loop keeps taking packets meanwhile. The driver is itself a sink of the versions
+that result: it publishes the changed windows on the `decoded` topic, and counts their statuses.
+"""
 
 import asyncio
 import math
