@@ -1,16 +1,27 @@
-"""From the receivers' journals to the files that users read, while a run goes and at its end."""
+"""From the receivers' journals to the files that users read, while a run goes and at its end.
+
+Theory of operation. The files and the score are sinks of each receiver's stream of versions, which
+they read from its journal. The receiver's `Account` holds each generation until it can no longer
+change, and scores it. The generation is then appended to decoded/ and windows.csv, once and in
+order. A live run also shows the generations that may still change, as provisional rows and pages.
+
+Journals would grow without bound, so their old segments are deleted. Before that, a `Bookmark`
+records how much of each file is written for good. A resumed host cuts its files back to the
+bookmark, and reads what is left of the journals.
+"""
 
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, BinaryIO
+
+from pydantic import NonNegativeInt
 
 from launch.errors import RunError
 from launch.results.description import Description, read_stored, write_json
 from launch.results.folder import RunFolder
 from launch.results.media import output_of
-from launch.results.outputs.follower import Follower, Progress
 from launch.results.report import MAX_CHARTED, write_report
 from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Original, Scored
@@ -20,7 +31,8 @@ from launch.results.traffic import Traffic
 from launch.results.windows import WindowTable, rows
 from nodes.media.guard import FAILED, REFUSED
 from nodes.results import from_journal_records
-from nodes.storage.records import RecordTail
+from nodes.storage.capture import Stop, as_record
+from nodes.storage.records import RecordTail, RecordWriter, segments
 from nodes.wire.manifest import Record
 
 #: Wall-clock seconds between looks at the journals, and at least between a live run's pages.
@@ -31,12 +43,75 @@ PAGE_SHARE = 0.05
 _ROWS_HELD = 1 << 18
 
 
+class Written(Record):
+    """How far one receiver's outputs have been written for good."""
+
+    #: The first generation that is not in its file in decoded/, and that file's bytes.
+    decoded: NonNegativeInt = 0
+    size: NonNegativeInt = 0
+    #: The first that is not in windows.csv.
+    rows: NonNegativeInt = 0
+
+
 class Bookmark(Record):
     """What had been written for good when the journals' start was dropped."""
 
     #: The bytes of windows.csv.
     rows: int = 0
-    receivers: dict[str, Progress] = {}  # noqa: RUF012 (pydantic copies it)
+    receivers: dict[str, Written] = {}  # noqa: RUF012 (pydantic copies it)
+
+
+class _Follower:
+    """One receiver's journal, its account, and its file in decoded/."""
+
+    def __init__(
+        self,
+        name: str,
+        account: Account,
+        folder: RunFolder,
+        description: Description,
+        file: BinaryIO,
+        begun: Written,
+    ) -> None:
+        self.name, self.account, self.begun = name, account, begun
+        self.journal = RecordTail(folder.journal(name))
+        self.writer = account.output.writer(file, description.receivers[name], begun.decoded)
+        self._file, self._generations = file, description.manifest.generations
+        self._decodes = min((part.first for part in segments(folder.journal(name))), default=0)
+        #: For each later segment of the journal: its start, and the newest generation before it.
+        self._starts: deque[tuple[tuple[int, int], int]] = deque()
+        self._segment, self._newest = self._decodes, -1
+
+    def read(self) -> Iterator[Scored]:
+        for versions in from_journal_records(self.journal.read()):
+            if (segment := self.journal.position[0]) != self._segment:
+                self._segment = segment
+                self._starts.append((self.journal.position, self._newest))
+            self._decodes += 1
+            self._newest = max([self._newest, *(version.generation for version in versions)])
+            yield from self.account.add(versions)
+
+    def consumed(self) -> tuple[int, int] | None:
+        """A new position in the journal before which every generation is written and dropped.
+
+        Until the receiver has dropped a generation, its next life may need the versions to merge.
+        """
+        position, is_past = None, self.account.settling.is_past
+        while self._starts and (last := self._starts[0][1]) < self.writer.written and is_past(last):
+            position = self._starts.popleft()[0]
+        return position
+
+    def written(self) -> Written:
+        self._file.flush()
+        rows = max(self.account.settling.next, self.begun.rows)
+        return Written(decoded=self.writer.written, size=self._file.tell(), rows=rows)
+
+    def mark_end(self, folder: RunFolder) -> None:
+        """If the journal stops short, say so in the capture, so that a replay stops there too."""
+        if self.account.settling.next < self._generations:
+            capture = RecordWriter(folder.capture(self.name))
+            capture.write(as_record(Stop(self.account.settling.latest, self._decodes)))
+            capture.close()
 
 
 class Outputs:
@@ -53,10 +128,10 @@ class Outputs:
         self._folder, self._original = folder, original
         self._next_read = self._next_pages = 0.0
         self._files = ExitStack()
-        mark = Bookmark(receivers={name: Progress(decoded=g) for name, g in (firsts or {}).items()})
+        mark = Bookmark(receivers={name: Written(decoded=g) for name, g in (firsts or {}).items()})
         if folder.bookmark.exists():
             mark = read_stored(folder.bookmark, Bookmark)
-            first = max((progress.decoded for progress in mark.receivers.values()), default=0)
+            first = max((each.decoded for each in mark.receivers.values()), default=0)
             description = description.noting(
                 "the run was resumed: windows.csv and decoded/ are whole, but the totals begin "
                 f"at generation {first:,}"
@@ -69,7 +144,7 @@ class Outputs:
             self._table = WindowTable(folder.windows, measure, mark.rows)
             self._files.callback(self._table.close)
             self._followers = {
-                name: self._follow(name, index < MAX_CHARTED, mark.receivers.get(name, Progress()))
+                name: self._follow(name, index < MAX_CHARTED, mark.receivers.get(name, Written()))
                 for index, name in enumerate(description.receivers)
             }
 
@@ -121,18 +196,18 @@ class Outputs:
                 folder.remove_journals(description.receivers)
         return summary
 
-    def _follow(self, name: str, charted: bool, begun: Progress) -> Follower:
+    def _follow(self, name: str, charted: bool, begun: Written) -> _Follower:
         account = Account(self._description, name, self._original, begun.decoded, charted)
         path = self._folder.decoded(name, account.output.words.suffix)
         file = self._files.enter_context(path.open("ab"))
         file.seek(file.truncate(begun.size))
-        return Follower(name, account, self._folder, self._description, file, begun)
+        return _Follower(name, account, self._folder, self._description, file, begun)
 
     def _read(self) -> None:
         for follower in self._followers.values():
             self._write(follower, follower.read())
 
-    def _write(self, follower: Follower, generations: Iterable[Scored]) -> None:
+    def _write(self, follower: _Follower, generations: Iterable[Scored]) -> None:
         for scored in generations:
             follower.writer.add(scored)
             if scored.index >= follower.begun.rows:
@@ -149,7 +224,7 @@ class Outputs:
             return
         self._table.flush()
         self._next_pages = 0.0
-        places = {name: follower.progress() for name, follower in self._followers.items()}
+        places = {name: follower.written() for name, follower in self._followers.items()}
         mark = Bookmark(rows=self._table.size, receivers=places)
         write_json(self._folder.bookmark, mark.model_dump())
         for follower, position in consumed.items():
