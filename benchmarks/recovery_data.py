@@ -10,8 +10,8 @@ import obspy
 from scipy.signal import butter, decimate, sosfilt
 
 from gfcore.arrays import Floats
-from nodes.signals.settings import SourceSettings
-from nodes.signals.waveforms import read_recording
+from launch.readers.settings import SourceSettings
+from launch.readers.waveforms import read_recording
 
 NAMES = ("brady", "forge", "soda", "rutford", "opto")
 _MONTSERRAT = "io/seisan/tests/data/9701-30-1048-54S.MVO_21_1"

@@ -19,14 +19,14 @@ import psutil
 
 from benchmarks.live import rig
 from benchmarks.measure import Row
+from launch.live.player import Player
 from launch.network.plan import make_plan
 from launch.results.folder import RunFolder
 from launch.results.outputs import write_outputs
 from launch.runtime.simulator import simulate
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.sources import read_original
-from nodes.seedlink.player import Player
-from nodes.signals.limits import MAX_SENSORS
+from nodes.wire.manifest import MAX_SENSORS
 
 MEGABYTE = 1e6
 _STAR = {"network.topology": "star", "report.compare": "false"}

@@ -16,7 +16,7 @@ from gfcore.packing import packed_size
 from gfcore.video import warm_up
 from launch.studies.paper.clips import Footage, read_footage
 from launch.studies.paper.trials import PIXEL_BITS, Window, pooled_psnr, seeds
-from nodes.signals.errors import SignalError
+from nodes.errors import SignalError
 
 FRAMES, RANK = 3, 2
 #: The model decoder should reach this PSNR, and pass the paper's decoder by this margin, in dB.

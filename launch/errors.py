@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Self
 
 from broker.errors import AccessError, BrokerError, SettingsError, too_many_files
-from nodes.signals.errors import SignalError
-from nodes.signals.errors import suggestion as closest
+from launch.readers.errors import suggestion as closest
+from nodes.errors import SignalError
 
 if TYPE_CHECKING:
     from launch.api.results import Result

@@ -4,9 +4,9 @@ import json
 import re
 from pathlib import Path
 
+from launch.readers.synthetic import Synthetic
 from launch.scenario import schema
 from launch.scenario.source import Source
-from nodes.signals.synthetic import Synthetic
 
 PAGE = Path(__file__).parents[1] / "docs" / "scenario.md"
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.live import rig
 from benchmarks.measure import Row
-from nodes.seedlink.player import Player
+from launch.live.player import Player
 from nodes.seedlink.server import SeedLinkServer
 
 TARGET = 0.1

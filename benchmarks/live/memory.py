@@ -9,7 +9,7 @@ import psutil
 
 from benchmarks.live import rig
 from benchmarks.measure import Row
-from nodes.seedlink.player import Player
+from launch.live.player import Player
 
 TARGET = 1.1
 #: Seconds of signal in a step of the stations, and steps by which they lead the decoded output.

@@ -14,11 +14,11 @@ import numpy as np
 from seedlink_client import AsyncSeedLink, SeedLinkError
 
 from launch.live.records import DataRecord, read_record
+from launch.readers.recording import Recording
 from launch.scenario.loading import load_scenario
 from nodes.seedlink.address import LOOPBACK, Address
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import SeedLinkServer
-from nodes.signals.recording import Recording
 
 #: The time of the first sample, ten minutes before a midnight.
 START, START_NS = "2023-12-31T23:50:00", 1_704_066_600 * 10**9

@@ -23,8 +23,8 @@ from obspy.clients.filesystem.sds import Client
 from benchmarks.live import rig
 from benchmarks.measure import Row
 from gfcore.arrays import Floats
-from nodes.seedlink.player import Player
-from nodes.signals.recording import Recording
+from launch.live.player import Player
+from launch.readers.recording import Recording
 
 STATIONS, SPEED, RATE, WINDOW = 6, 5, 100, 300
 #: Wall-clock seconds: between one return and the next kill, and for which a victim stays down.

@@ -14,11 +14,11 @@ from launch.actions import Access, Request
 from launch.commands import runs
 from launch.errors import RunError, ScenarioError
 from launch.interruption import deferred_interrupts
+from launch.live.player import Player
 from launch.scenario.loading import BUNDLED
 from launch.scenario.source import Source
 from launch.sources import DEMO_CREDIT
 from nodes.seedlink.address import LOOPBACK, Address
-from nodes.seedlink.player import Player
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import SeedLinkServer
 

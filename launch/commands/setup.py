@@ -11,6 +11,10 @@ from broker.topics import Topics
 from launch.commands import scenario_of
 from launch.errors import ScenarioError, printable
 from launch.network.plan import make_plan
+from launch.readers.paths import SDS_LAYOUT, is_paperwork
+from launch.readers.recording import Recording
+from launch.readers.segments import show_time
+from launch.readers.video.pictures import STILL_SUFFIXES
 from launch.results.folder import claim_scenario_file
 from launch.results.inputs import inputs_of
 from launch.runtime.lab import DEFAULT_RUN
@@ -19,10 +23,6 @@ from launch.scenario.schema import Scenario
 from launch.scenario.source import ORIGINS
 from launch.scenario.template import render
 from launch.sources import read_original
-from nodes.signals.paths import SDS_LAYOUT, is_paperwork
-from nodes.signals.recording import Recording
-from nodes.signals.segments import show_time
-from nodes.signals.video.pictures import STILL_SUFFIXES
 from nodes.specs import Role
 
 _VIDEO_SUFFIXES = {".y4m", ".yuv", ".mp4", ".mkv", ".avi", ".mov", ".webm", ".m4v", ".mpg"}

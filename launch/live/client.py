@@ -18,11 +18,11 @@ from seedlink_client import AsyncSeedLink, Protocol, SeedLinkError
 from launch.live.discovery import STEP, Stream, StreamDiscovery
 from launch.live.manifest import check_live, live_manifest, named_streams
 from launch.live.source import LiveSource, Update
+from launch.readers.errors import one_line
+from launch.readers.segments import Codes
+from launch.readers.settings import EPOCH, SourceSettings
 from launch.scenario.schema import Scenario
 from nodes.seedlink.address import Address
-from nodes.signals.errors import one_line
-from nodes.signals.segments import Codes
-from nodes.signals.settings import EPOCH, SourceSettings
 from nodes.wire.manifest import ArrayManifest
 
 #: Seconds for connecting, and for a handshake.

@@ -20,13 +20,14 @@ from datetime import datetime
 from pydantic import Field
 
 from launch.live.records import read_record
+from launch.readers.assembly.selection import matches
+from launch.readers.errors import listing, suggestion
+from launch.readers.limits import MAX_RATE, MIN_RATE
+from launch.readers.segments import Codes
+from launch.readers.settings import SourceSettings, as_tuple, to_ns
+from nodes.errors import SignalError
 from nodes.seedlink.address import Address
-from nodes.signals.assembly.selection import matches
-from nodes.signals.errors import SignalError, listing, suggestion
-from nodes.signals.limits import MAX_RATE, MAX_SENSORS, MIN_RATE
-from nodes.signals.segments import Codes
-from nodes.signals.settings import SourceSettings, as_tuple, to_ns
-from nodes.wire.manifest import Record
+from nodes.wire.manifest import MAX_SENSORS, Record
 
 #: Seconds to wait for the server to answer, and then for its first record.
 CONNECT_PATIENCE, RECORD_PATIENCE = 10.0, 120.0

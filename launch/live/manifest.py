@@ -12,16 +12,16 @@ import numpy as np
 from launch.errors import ScenarioError
 from launch.live.discovery import Stream
 from launch.live.records import same_rate
+from launch.readers.assembly.selection import check_components
+from launch.readers.assembly.sensors import output_ids, short_names
+from launch.readers.errors import listing
+from launch.readers.recording import Channel
+from launch.readers.segments import Codes, Segment, Sensor, show_time
+from launch.readers.settings import as_tuple, to_ns
 from launch.scenario.schema import Scenario
 from launch.scenario.source import Source
 from launch.scenario.usage import watching
 from launch.sources.manifests import causal_manifest, unused_source_keys
-from nodes.signals.assembly.selection import check_components
-from nodes.signals.assembly.sensors import output_ids, short_names
-from nodes.signals.errors import listing
-from nodes.signals.recording import Channel
-from nodes.signals.segments import Codes, Segment, Sensor, show_time
-from nodes.signals.settings import as_tuple, to_ns
 from nodes.wire.manifest import ArrayManifest
 
 #: The default latency is the longer of these: seconds, and twice the fullest record of 512 bytes.
@@ -46,7 +46,7 @@ def check_live(scenario: Scenario) -> None:
 def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayManifest, list[str]]:
     """The manifest for the streams of all hosts together, and notes for the user."""
     # It needs ObsPy, which is slow to import, and which nodes have no use for.
-    from nodes.signals.stations.positions import locate
+    from launch.readers.stations.positions import locate
 
     source, notes = scenario.source, list[str]()
     place, streams = f"source.seedlink {source.seedlink}", list(streams)

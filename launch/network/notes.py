@@ -9,7 +9,7 @@ from launch.network.fabric import Fabric
 from launch.network.layout import Edge
 from launch.network.schedule import Schedule
 from launch.network.wiring import hops_from
-from nodes.signals.errors import listing
+from launch.readers.errors import listing
 from nodes.specs import NodeSpec, Role
 from nodes.wire.manifest import Manifest
 

@@ -5,10 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from launch.network.plan import Plan
+from launch.readers.paths import expand
 from launch.results.folder import RunFolder
 from launch.results.media import output_of
-from nodes.signals.errors import SignalError
-from nodes.signals.paths import expand
+from nodes.errors import SignalError
 from nodes.specs import Role
 
 _PATH_KEYS = {"waveforms", "video", "stations", "trace"}

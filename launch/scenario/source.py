@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from launch.readers.recording import Recording
+from launch.readers.settings import SourceSettings
+from launch.readers.synthetic import Synthetic, synthesise
 from launch.scenario import supplied
 from launch.scenario.tables import key
 from launch.scenario.usage import Watched
 from nodes.seedlink.address import Address
-from nodes.signals.recording import Recording
-from nodes.signals.settings import SourceSettings
-from nodes.signals.synthetic import Synthetic, synthesise
 
 if TYPE_CHECKING:
-    from nodes.signals.video.clips import Clip
+    from launch.readers.video.clips import Clip
 
 #: The keys that say where the signal comes from. A run has one of them.
 ORIGINS = ("waveforms", "video", "synthetic", "seedlink")
@@ -80,19 +80,19 @@ class Source(Watched, SourceSettings):
             return synthesise(self.synthetic, self.rate or _RATE, duration)
         # ObsPy is slow to import, and nodes, which are forked before this, have no use for it.
 
-        from nodes.signals.waveforms import read_recording
+        from launch.readers.waveforms import read_recording
 
         waveforms = supplied.find(self.waveforms)
         with supplied.as_file(self, "stations") as settings:
             if waveforms is None:
                 return read_recording(settings)
-            from nodes.signals.memory import recording_from
+            from launch.readers.memory import recording_from
 
             return recording_from(waveforms.data, settings)
 
     def clip(self) -> "Clip":
         """The video, wherever it comes from."""
-        from nodes.signals.video.clips import read_clip
+        from launch.readers.video.clips import read_clip
 
         with supplied.as_file(self, "video") as settings:
             return read_clip(settings)

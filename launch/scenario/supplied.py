@@ -21,10 +21,10 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from launch.errors import ScenarioError
-from nodes.signals.errors import SignalError
+from nodes.errors import SignalError
 
 if TYPE_CHECKING:
-    from nodes.signals.settings import SourceSettings
+    from launch.readers.settings import SourceSettings
 
 Settings = TypeVar("Settings", bound="SourceSettings")
 

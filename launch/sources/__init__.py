@@ -13,9 +13,9 @@ from launch.scenario.schema import Scenario
 from launch.scenario.usage import watching
 from launch.sources.aligning import align, delayed
 from launch.sources.manifests import clip_manifest, recorded_manifest, unused_source_keys
+from nodes.errors import SignalError
 from nodes.media import Medium, Signal, medium_of
 from nodes.schemes import SCHEMES
-from nodes.signals.errors import SignalError
 from nodes.wire.manifest import Manifest
 
 #: What stands in a lost patch of a decoded frame.

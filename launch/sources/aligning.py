@@ -7,8 +7,8 @@ import numpy as np
 from gfcore.alignment import calibrate, plane_wave_shifts
 from gfcore.arrays import Floats, Ints
 from launch.errors import ScenarioError, suggestion
+from launch.readers.recording import Recording
 from launch.scenario.schema import Alignment
-from nodes.signals.recording import Recording
 
 
 def align(alignment: Alignment, recording: Recording) -> tuple[Ints, Floats]:

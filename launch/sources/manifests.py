@@ -13,14 +13,14 @@ from gfcore.fields import BinaryField, make_field
 from gfcore.fields.prime import MAX_BITS
 from gfcore.sources.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
 from launch.errors import ScenarioError
+from launch.readers.recording import Channel
 from launch.scenario.schema import Alignment, Coding, Scenario
 from launch.scenario.usage import set_aside, unread_notes
 from nodes.schemes import SCHEMES
-from nodes.signals.recording import Channel
 from nodes.wire.manifest import ArrayManifest, ClipManifest, Scale, Trace
 
 if TYPE_CHECKING:
-    from nodes.signals.video.clips import Clip
+    from launch.readers.video.clips import Clip
 
 DEFAULT_RANK_SHARE = 2 / 3
 

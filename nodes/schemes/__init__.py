@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from nodes.errors import SignalError
 from nodes.schemes.base import Draw, Payload, Scheme
 from nodes.schemes.compressed import Compressed
 from nodes.schemes.dense import Dense
@@ -12,7 +13,6 @@ from nodes.schemes.layered import Layered
 from nodes.schemes.sparse import Sparse
 from nodes.schemes.systematic import Systematic
 from nodes.schemes.uncoded import Uncoded
-from nodes.signals.errors import SignalError
 from nodes.wire.manifest import Manifest
 
 __all__ = ["SCHEMES", "Draw", "Payload", "Scheme", "make_scheme", "scheme_of"]

@@ -11,10 +11,10 @@ from gfcore.elimination import Basis
 from gfcore.sources import embedded
 from gfcore.sources.layers import lane_count
 from nodes.buffer import Buffer
+from nodes.errors import SignalError
 from nodes.media import Restored
 from nodes.media.waveforms import Waveforms
 from nodes.schemes.base import Decode, Draw, Payload, Scheme
-from nodes.signals.errors import SignalError
 from nodes.specs import MAX_BUDGET, DecodeSpec, SendSpec
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import Lane, Row, drawn

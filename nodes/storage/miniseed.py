@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Mask
-from nodes.signals.recording import stretches
 
 #: Longest network, station, location and channel codes.
 CODE_LENGTHS = (2, 5, 2, 3)
@@ -244,3 +243,11 @@ def _nominal_rate(rate: float) -> bytes:
         return struct.pack(">hh", sign * round(value * divisor), -sign * divisor)
     multiplier = math.ceil(value / most)
     return struct.pack(">hh", sign * round(value / multiplier), sign * multiplier)
+
+
+def stretches(samples: Floats) -> list[tuple[int, int]]:
+    """(start, stop) of each run of (L,) samples between gaps."""
+    present = np.zeros(len(samples) + 2, dtype=bool)
+    present[1:-1] = np.isfinite(samples)
+    edges = np.flatnonzero(present[1:] != present[:-1]).tolist()
+    return list(zip(edges[0::2], edges[1::2], strict=True))

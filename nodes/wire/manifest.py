@@ -27,9 +27,11 @@ from gfcore.fields import Field, make_field
 from gfcore.sources.quantiser import Quantiser
 from gfcore.video.motion import note_limit
 from gfcore.video.patches import PatchGrid
-from nodes.signals.limits import MAX_PIXELS, MAX_SENSORS
 from nodes.wire import gaps
 
+MAX_SENSORS = 4096
+#: Frames times height times width.
+MAX_PIXELS = 2**30
 MAX_WINDOW = 65536
 #: Samples or pixels in a whole recording: what the launcher will hold in memory to score.
 MAX_SAMPLES = MAX_PIXELS

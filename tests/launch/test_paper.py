@@ -9,14 +9,14 @@ import pytest
 from PIL import Image
 from scipy.stats import ttest_ind, ttest_rel
 
+from launch.readers.video.clips import write_y4m
 from launch.studies.paper import run_paper
 from launch.studies.paper.clips import Footage, cast, read_footage
 from launch.studies.paper.findings import Check, Claim, Verdict
 from launch.studies.paper.lossy_network import figure_12
 from launch.studies.paper.noise import exceeds
 from launch.studies.paper.trials import Window, least_at, pooled_psnr, seeds
-from nodes.signals.errors import SignalError
-from nodes.signals.video.clips import write_y4m
+from nodes.errors import SignalError
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $\\bad{ 海.y4m"
 

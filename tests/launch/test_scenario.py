@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 
 from launch.errors import describe
+from launch.readers.errors import blamed_on
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.scenario.schema import Scenario
-from nodes.signals.errors import SignalError, blamed_on
+from nodes.errors import SignalError
 
 BAD = [
     ("network.los=0.1", 'unknown key "network.los" (did you mean "loss"?)'),

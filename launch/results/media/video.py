@@ -90,7 +90,7 @@ class _Y4m:
 
     def __init__(self, manifest: ClipManifest, file: BinaryIO, first: int) -> None:
         # The readers come with it, and every run would pay for importing them.
-        from nodes.signals.video.clips import y4m_frame, y4m_header
+        from launch.readers.video.clips import y4m_frame, y4m_header
 
         self._manifest, self._file, self.written = manifest, file, first
         self._frame = y4m_frame

@@ -38,13 +38,12 @@ from launch.live.discovery import Stream
 from launch.live.manifest import live_manifest
 from launch.live.source import Heartbeat
 from launch.network.plan import make_plan
+from launch.readers.settings import as_tuple
 from launch.results.traffic import Outage
 from launch.scenario.schema import Scenario
 from nodes.clock import SignalClock
-from nodes.signals.limits import MAX_SENSORS
-from nodes.signals.settings import as_tuple
 from nodes.specs import Role
-from nodes.wire.manifest import MANIFEST, Manifest, Name, Record
+from nodes.wire.manifest import MANIFEST, MAX_SENSORS, Manifest, Name, Record
 
 #: Seconds between a host's presences, and of silence after which it is forgotten.
 INTERVAL, EXPIRY = 0.25, 3.0

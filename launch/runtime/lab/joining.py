@@ -33,8 +33,8 @@ from launch.runtime.processes.spool import Spooled
 from launch.runtime.processes.supervisor import TICK
 from launch.scenario.schema import Scenario
 from launch.sources import find_original, read_original
+from nodes.errors import SignalError
 from nodes.seedlink.address import Address
-from nodes.signals.errors import SignalError
 from nodes.specs import Role
 from nodes.wire.manifest import Manifest
 

@@ -9,9 +9,10 @@ from pydantic import ValidationError
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from gfcore.arrays import Symbols
-from nodes.signals.errors import SignalError, blamed_on, one_line
-from nodes.signals.settings import SourceSettings
-from nodes.signals.video.clips import read_clip
+from launch.readers.errors import blamed_on, one_line
+from launch.readers.settings import SourceSettings
+from launch.readers.video.clips import read_clip
+from nodes.errors import SignalError
 
 _CLIP_SUFFIXES = (
     *(".y4m", ".yuv", ".i420", ".raw", ".qcif", ".cif"),

@@ -16,12 +16,12 @@ from gfcore.digest import Digest
 from gfcore.elimination import eliminate
 from gfcore.rlnc import draw_independent, encode
 from gfcore.sources.quantiser import fit_quantisers
+from launch.readers.settings import SourceSettings
+from launch.readers.waveforms import read_recording
 from launch.studies.paper import plots
 from launch.studies.paper.findings import Check, Claim, Finding, Table
 from launch.studies.paper.noise import all_of, exceeds
 from launch.studies.paper.trials import Seeds, decibels, least_at, quality, reaches
-from nodes.signals.settings import SourceSettings
-from nodes.signals.waveforms import read_recording
 
 _RECORDING = Path(__file__).parents[2] / "bundled" / "brady"
 _BITS, _WINDOW, _RANK = 10, 300, 2

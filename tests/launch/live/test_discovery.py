@@ -3,10 +3,10 @@
 import pytest
 
 from launch.live.discovery import RECORD_PATIENCE, StreamDiscovery
+from launch.readers.segments import Codes
+from launch.readers.settings import SourceSettings
+from nodes.errors import SignalError
 from nodes.seedlink.address import Address
-from nodes.signals.errors import SignalError
-from nodes.signals.segments import Codes
-from nodes.signals.settings import SourceSettings
 
 
 def begin(**keys):

@@ -8,7 +8,7 @@ from launch.live.input import kept_original, write_scenario
 from launch.live.manifest import check_live, live_manifest
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
-from nodes.signals.errors import SignalError
+from nodes.errors import SignalError
 from nodes.storage.archive import Archive
 from nodes.storage.miniseed import StreamWindow
 

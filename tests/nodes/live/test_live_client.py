@@ -17,11 +17,11 @@ from launch.live.input import InputWriter
 from launch.live.manifest import live_manifest
 from launch.live.source import LiveSource, Pacer
 from launch.network.plan import make_plan
+from launch.readers.segments import Codes
+from launch.readers.settings import SourceSettings
 from launch.scenario.loading import load_scenario
+from nodes.errors import SignalError
 from nodes.seedlink import protocol
-from nodes.signals.errors import SignalError
-from nodes.signals.segments import Codes
-from nodes.signals.settings import SourceSettings
 
 START = "2020-09-13T12:26:40"
 

@@ -2,9 +2,9 @@ import io
 
 import numpy as np
 
-from nodes.seedlink.player import Player
+from launch.live.player import Player
+from launch.readers.recording import Channel, Recording
 from nodes.seedlink.ring import Ring
-from nodes.signals.recording import Channel, Recording
 
 CHANNELS = tuple(
     Channel(f"XX.{name}..Z", name, f"XX.{name}..Z", first, 25 - first, start_ns)
