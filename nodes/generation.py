@@ -5,9 +5,9 @@ number. A generation opens with its first packet, and once it is closed it is fo
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gfcore.elimination import Basis
 from nodes.buffer import Buffer
@@ -36,6 +36,25 @@ class Delivery:
     in_flight: list[SentRow] = field(default_factory=list)
     #: When the first row left that has been taken for lost; infinity if none has.
     first_loss: float = math.inf
+
+
+class Priority(NamedTuple):
+    """A generation's place in a sender's queue. The least goes first."""
+
+    #: Whether its release time has passed.
+    late: bool
+    layer: int
+    #: Whether only redundancy is left to send, and nothing that was asked for.
+    unasked: bool
+    #: Whether it can no longer meet a next hop's deadline. The newest of those goes first, and the
+    #: oldest of the others.
+    hopeless: bool
+    order: int
+    cluster: int
+
+    @property
+    def number(self) -> int:
+        return abs(self.order)
 
 
 @dataclass(slots=True, eq=False)
@@ -69,9 +88,11 @@ class Generation:
     #: Whether it is sent as reports ask, in place of spending the budget.
     on_demand: bool = False
     #: Its entry in the queue of generations of which a next hop needs rows.
-    priority: tuple[bool, int, int, int] | None = None
-    #: By lane, and by next hop.
-    rows_sent: Counter[int] | None = None
+    priority: Priority | None = None
+    #: All that it has sent: the rows by lane, and the bytes.
+    rows_sent: list[int] = field(default_factory=list)
+    bytes_sent: int = 0
+    #: By next hop.
     deliveries: dict[str, Delivery] = field(default_factory=dict)
 
     # At a receiver.

@@ -4,11 +4,17 @@ While its next hops report, a node sends only the rows that they lack. While one
 far away for its reports to help before its deadline, the node spends its budget as an open-loop
 sender does, and repairs on top of that. So a reverse link that is cut costs nothing.
 
+A loss that is reported late cannot be repaired in time. So shortly before a next hop's deadline, at
+the *last chance*, the node sends coded redundancy for whatever is still unacknowledged: the rest of
+its budget, and without backfill as much more as the loss that it has seen calls for. A next hop
+therefore gets at least what it would have had without feedback.
+
 Each next hop has a `Scoreboard`. A generation of which some hop needs rows waits in one priority
-queue: generations before their release time go first, then first layers before later ones, then
-new generations before old. A generation is looked at only when it has grown, when a report has
-changed its NACK or shown a loss, and once when its time for detours comes. One packet is handed to
-the transport at a time, so the slowest link sets the pace and what is urgent never queues.
+queue. Generations before their release time go first, and then first layers before later ones.
+Among equals the earliest deadline goes first, as long as it can still be met; backfill goes newest
+first. A generation is looked at only when it has grown, when a report has changed its NACK or shown
+a loss, and once each at its last chance and its detour time. One packet is handed to the transport
+at a time, so the slowest link sets the pace and what is urgent never queues.
 
 In a mesh a node passes on only the columns that were routed through it: its own, and those from
 senders for which it is a step nearer to a receiver. If all passed on what they overheard, they
@@ -22,22 +28,22 @@ runs short.
 import math
 import zlib
 from bisect import bisect_left
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial, reduce
 from heapq import heappop, heappush
 from itertools import pairwise
 from operator import and_, or_
+from typing import NamedTuple
 
 import numpy as np
 
 from nodes.context import Context
 from nodes.deadlines import Deadlines
-from nodes.generation import Generation, Generations, SentRow
+from nodes.generation import Generation, Generations, Priority, SentRow
 from nodes.policies.open_loop import OpenLoop
 from nodes.policies.reporting import Reporter, report_interval
 from nodes.policies.scoreboard import Deficit, Scoreboard
-from nodes.specs import Slot
+from nodes.specs import Role, Slot
 from nodes.timers import Phase, Timer
 from nodes.transport import Departure, Kind
 from nodes.wire.format2 import ROW_OVERHEAD
@@ -56,6 +62,19 @@ _GATHER = 0.005
 #: The most rows sent for each column of a generation, whatever reports say. It is enough for a
 #: link that loses nine packets in ten.
 _MOST_REPAIRS = 64
+#: The last chance comes when this share is left of the time from a node's slot to the next hop's.
+_LAST_SHARE = 0.25
+#: Redundancy is sized for at most this loss, beyond which it would crowd out newer generations.
+_MOST_LOSS = 0.75
+
+
+class _Work(NamedTuple):
+    """A lane of which a row is to be sent: its index, its set of columns, and who lacks what."""
+
+    lane: int
+    columns: int
+    deficits: list[Deficit]
+    unasked: bool
 
 
 class Arq(OpenLoop):
@@ -82,11 +101,13 @@ class Arq(OpenLoop):
         self._room = frame - _HEADER_BYTES - len(spec.name.encode())
         self._repair_seed = [spec.seed, zlib.crc32(spec.name.encode())]
         #: A heap of priorities. An entry counts while it is still its generation's `priority`.
-        self._queue: list[tuple[bool, int, int, int]] = []
+        self._queue: list[Priority] = []
+        #: The seconds for which each row of its last packet kept the transport busy.
+        self._row_time = 0.0
         #: Serves the queue once the transport is idle, or a burst has been gathered.
         self._resume: Timer | None = None
-        #: The generations before this number have reached their detour time.
-        self._detoured = generations.oldest
+        #: The generations before these numbers have reached their last chance, and their detour.
+        self._past_last_chance = self._detoured = generations.oldest
         #: The generations that are kept only for repairs, as (−layers, number, cluster) in order,
         #: and the memory that they take.
         self._kept: list[tuple[int, int, int]] = []
@@ -152,18 +173,15 @@ class Arq(OpenLoop):
             self._reporter.on_packet(packet.cluster, packet.generation, now)
 
     def on_slot(self, generation: Generation, slot: int, now: float, share: float = 1.0) -> None:
-        if self._codes and now >= self._context.tally.life.since:
-            if generation.on_demand or self._relies_on_reports(generation.number, now):
-                generation.on_demand = True
-                left = min(self._time_left(hop, generation.number, now) for hop in self._nearer)
-                check = partial(self._check_reports, generation, slot, share, now)
-                self._timers.call_at(now + max(3 * left / 4, 0.0), Phase.REPAIR, check)
-            else:
-                self._spend(generation, slot, now, share)
+        generation.on_demand |= self._relies_on_reports(generation.number, now)
+        if self._codes and not generation.on_demand and now >= self._context.tally.life.since:
+            super().on_slot(generation, slot, now, share)
         self._offer(generation, now)
         self._serve_soon(now)
 
     def after_last_slot(self, number: int) -> None:
+        time = min((self._last_chance(hop, number) for hop in self._nearer), default=math.inf)
+        self._timers.call_at(time, Phase.REPAIR, partial(self._on_last_chance, number))
         self._make_room()
         for generation in self._generations.numbered(number):
             self._keep(generation)
@@ -215,6 +233,14 @@ class Arq(OpenLoop):
                     self._reporter.mark(places)
         return max(self._generations.oldest, min(self._base, self._manifest.generations)), None
 
+    def holds_back(self, first_lacking: float, now: float) -> bool:
+        """Whether a report should let data use the radio first, as it asks for nothing overdue."""
+        first = self._first_in_queue()
+        if first is None or first.priority is None or first.priority.late or first.priority.unasked:
+            return False
+        overdue = first_lacking < self._generations.deadlines.count_released(now)
+        return not overdue and self._context.transport.idle(Kind.DATA, now)
+
     # Whether to rely on reports.
 
     def _silent(self, hop: Scoreboard, now: float) -> bool:
@@ -227,21 +253,51 @@ class Arq(OpenLoop):
     def _relies_on_reports(self, number: int, now: float) -> bool:
         return bool(self._nearer) and all(
             not self._silent(hop, now)
-            and self._time_left(hop, number, now)
-            >= _ROUNDS * (hop.delay.forward + hop.delay.reverse + self._interval)
+            and self._time_left(hop, number, now) >= _ROUNDS * self._round_trip(hop)
             for hop in self._nearer
         )
 
-    def _check_reports(
-        self, generation: Generation, slot: int, share: float, since: float, now: float
-    ) -> None:
-        """Spend the budget after all, if a hop that needs more is silent `since` the slot."""
-        cluster, number = generation.cluster, generation.number
-        silent = (hop for hop in self._nearer if hop.heard < since)
-        needed = any(hop.nack(cluster, number).columns & generation.pivots for hop in silent)
-        if needed and not self._generations.closed(cluster, number):
-            # The rows that went already count against the budget.
-            self._spend(generation, slot, now, share, dict(generation.rows_sent or {}))
+    def _round_trip(self, hop: Scoreboard) -> float:
+        """The time from sending a row to knowing whether it arrived."""
+        return hop.delay.forward + hop.delay.reverse + self._interval
+
+    # Redundancy that goes ahead of reports.
+
+    def _last_chance(self, hop: Scoreboard, number: int) -> float:
+        """From when a loss is not left to be reported, as its repair might come too late."""
+        hold = max(hop.wait - self._spec.wait - hop.delay.forward, 0.0)
+        return self._manifest.due(number) + self._spec.wait + (1 - _LAST_SHARE) * hold
+
+    def _on_last_chance(self, number: int, now: float) -> None:
+        self._past_last_chance = max(self._past_last_chance, number + 1)
+        for generation in self._generations.numbered(number):
+            self._look(generation, now)
+        self._serve(now)
+
+    def _redundancy(
+        self, generation: Generation, hop: Scoreboard, index: int, lane: int
+    ) -> Deficit:
+        """The rows of a lane to send unasked at the last chance, if the hop may still lack any."""
+        needed, limit = hop.nack(generation.cluster, generation.number)
+        needed &= generation.offered & generation.buffer.leading & lane
+        if not needed:
+            return Deficit(0, 0)
+        rows, in_flight = 0, hop.deficit(generation, needed, lane).in_flight
+        if generation.bytes_sent < self._budget(generation).bytes:
+            unspent = self._open_loop_rows(generation) - generation.rows_sent[index]
+            rows = min(unspent, _enough(needed.bit_count(), _MOST_LOSS) - in_flight)
+        if self._receivers.keep == self._receivers.timeout:
+            count = (needed & generation.routed).bit_count()
+            count = count if limit is None else min(count, limit)
+            rows = max(rows, _enough(count, hop.loss) - in_flight)
+        return Deficit(needed, rows)
+
+    def _open_loop_rows(self, generation: Generation) -> int:
+        """The rows of each lane that the node would send without feedback."""
+        packets = self._budget(generation).packets
+        if Fate.REDUNDANT in self._scheme.forwards:
+            packets = min(packets, generation.buffer.packets)
+        return packets * self._codes + self._spec.repeats * (self._spec.role is Role.SENSOR)
 
     # The queue.
 
@@ -253,13 +309,24 @@ class Arq(OpenLoop):
     def _look(self, generation: Generation, now: float) -> None:
         """Give a generation its place in the queue, or take it out if nothing is needed."""
         priority = None
-        if deficit := next(self._deficits(generation, now), None):
-            late = now >= self._receivers.release(generation.number)
-            layer = generation.buffer.lanes[deficit[0]].layer
-            priority = late, layer, -generation.number, generation.cluster
+        if work := next(self._work(generation, now), None):
+            number, layer = generation.number, generation.buffer.lanes[work.lane].layer
+            late = now >= self._receivers.release(number)
+            hopeless = late or not self._can_finish(number, work.deficits, now)
+            order = -number if hopeless else number
+            priority = Priority(late, layer, work.unasked, hopeless, order, generation.cluster)
             if priority != generation.priority:
                 heappush(self._queue, priority)
         generation.priority = priority
+
+    def _can_finish(self, number: int, deficits: list[Deficit], now: float) -> bool:
+        """Whether so many rows and their repairs can reach every nearer hop by its deadline."""
+        sending = self._row_time * max(deficit.rows for deficit in deficits)
+        return all(
+            sending <= (1 - hop.loss) * (self._time_left(hop, number, now) - repair)
+            for hop in self._nearer
+            for repair in [self._round_trip(hop) * (hop.loss > 0)]
+        )
 
     def _serve_soon(self, now: float) -> None:
         """Where rows can share a packet, wait a moment for the rest of a burst."""
@@ -269,100 +336,101 @@ class Arq(OpenLoop):
             self._resume = self._timers.call_at(now + _GATHER, Phase.REPAIR, self._serve)
 
     def _serve(self, now: float) -> None:
-        queue, transport = self._queue, self._context.transport
-        while queue and transport.idle(Kind.DATA, now):
-            late, _, newness, cluster = priority = heappop(queue)
-            generation = self._generations.get(cluster, -newness)
-            if generation is None or generation.priority != priority:
-                continue
-            generation.priority = None
-            # A generation that has become late since it was queued gets a new place first.
-            in_place = late or now < self._receivers.release(generation.number)
-            if in_place and (rows := self._next_packet(generation, now)):
-                self._transmit(generation, *rows, generation.buffer.notes, now)
+        transport = self._context.transport
+        while (generation := self._first_in_queue()) and transport.idle(Kind.DATA, now):
+            # Time may have moved it down the queue.
             self._look(generation, now)
-        if queue:
+            if generation is self._first_in_queue():
+                self._send_next(generation, now)
+                self._look(generation, now)
+        if generation:
             self._timers.cancel(self._resume)
             self._resume = transport.when_idle(Kind.DATA, self._serve)
+
+    def _first_in_queue(self) -> Generation | None:
+        while self._queue:
+            generation = self._generations.get(self._queue[0].cluster, self._queue[0].number)
+            if generation and generation.priority == self._queue[0]:
+                return generation
+            heappop(self._queue)
+        return None
 
     def _detour_time(self, number: int) -> float:
         return self._manifest.due(number) + self._feedback.detour
 
-    def _deficits(
-        self, generation: Generation, now: float
-    ) -> Iterator[tuple[int, int, list[Deficit]]]:
-        """Each lane's index and columns, with the next hops' deficits, while it has any."""
-        detour = now >= self._detour_time(generation.number)
-        columns = generation.offered & generation.buffer.leading
-        columns &= EVERYTHING if detour else generation.routed
-        hops = []
+    def _work(self, generation: Generation, now: float) -> Iterator[_Work]:
+        """What to put into a generation's next packet, for as long as rows are entered."""
+        cluster, number = generation.cluster, generation.number
+        detour = now >= self._detour_time(number)
+        held = generation.offered & generation.buffer.leading
+        columns = held if detour else held & generation.routed
+        hops, pressed, last_chance = [], [], number < self._past_last_chance
         for hop in self._hops.values() if detour else self._nearer:
-            if hop.nack(generation.cluster, generation.number).columns & columns:
-                if self._silent(hop, now) or hop.held_back(generation):
-                    hop.deferred[generation] = None
-                else:
-                    hops.append(hop)
-        if not hops:
+            if not hop.nack(cluster, number).columns & held:
+                continue
+            if waits := self._silent(hop, now) or hop.held_back(generation):
+                hop.deferred[generation] = None
+            else:
+                hops.append(hop)
+            if last_chance and (generation.on_demand or not waits):
+                pressed += [hop] * (self._time_left(hop, number, now) > 0)
+        if not hops and not pressed:
             return
         lanes = _lane_columns(generation)
-        if generation.rows_sent and (
-            generation.rows_sent.total() >= _MOST_REPAIRS * lanes[-1].bit_length()
-        ):
+        generation.rows_sent = generation.rows_sent or [0] * len(lanes)
+        if sum(generation.rows_sent) >= _MOST_REPAIRS * lanes[-1].bit_length():
             return
         for index, lane in enumerate(lanes):
-            while deficits := [
-                deficit
-                for hop in hops
-                if (deficit := hop.deficit(generation, columns, lane)).rows > 0
-            ]:
-                yield index, lane, deficits
+            sent = generation.rows_sent[index]
+            while asked := _positive(hop.deficit(generation, columns, lane) for hop in hops):
+                yield _Work(index, lane, asked, unasked=False)
+            # A redundant row must not share the fate of those that it stands in for.
+            if pressed and generation.rows_sent[index] == sent:
+                more = _positive(self._redundancy(generation, h, index, lane) for h in pressed)
+                yield from [_Work(index, lane, more, unasked=True)] * bool(more)
 
     # Packets.
 
-    def _next_packet(
-        self, generation: Generation, now: float
-    ) -> tuple[tuple[Row, ...], list[SentRow]] | None:
-        """Choose the rows of a packet, and enter them in the scoreboards."""
+    def _send_next(self, generation: Generation, now: float) -> None:
+        """Put a packet together, enter its rows in the scoreboards, and send it."""
         rows: list[Row] = []
         entries, room = [], self._room
-        for index, lane, deficits in self._deficits(generation, now):
-            row, column = self._repair(generation, index, lane, deficits)
+        for work in self._work(generation, now):
+            row, column = self._repair(generation, work)
             if self._shares_packets:
                 size = self._context.codec.body_size(row, generation.cluster, generation.number)
                 room -= ROW_OVERHEAD + size + (0 if column else len(row.coefficients))
             if rows and room < 0:
                 break
             rows.append(row)
-            entries.append(self._enter(generation, index, SentRow(lane, column)))
+            entries.append(self._enter(generation, work.lane, SentRow(work.columns, column)))
             if not self._shares_packets:
                 break
-        return (tuple(rows), entries) if rows else None
+        self._transmit(generation, tuple(rows), entries, generation.buffer.notes, now)
 
-    def _repair(
-        self, generation: Generation, index: int, lane: int, deficits: list[Deficit]
-    ) -> tuple[Row, int]:
-        """A row that all of these hops can use, if there is one; and its column, or 0 if coded."""
-        scheme, basis = self._scheme, generation.buffer.bases[index]
-        common = reduce(and_, (deficit.columns for deficit in deficits))
-        own_only = (generation.routed & lane).bit_count() == 1 and common
-        pivots = [_lowest(lane) << pivot for pivot in basis.pivots.tolist()]
-        plain = not scheme.repairs_by_mixing or (scheme.repairs_plainly and common)
-        if own_only or basis.rank == 1 or plain:
-            column = _lowest(common or deficits[0].columns)
+    def _repair(self, generation: Generation, work: _Work) -> tuple[Row, int]:
+        """A row that all of the hops can use, if there is one; and its column, or 0 if coded."""
+        scheme, basis = self._scheme, generation.buffer.bases[work.lane]
+        pivots = [_lowest(work.columns) << pivot for pivot in basis.pivots.tolist()]
+        needed = reduce(or_, (deficit.columns for deficit in work.deficits))
+        common = reduce(and_, (deficit.columns for deficit in work.deficits))
+        own_only = (generation.routed & work.columns).bit_count() == 1
+        plain = common and (own_only or scheme.repairs_plainly) and not work.unasked
+        if plain or basis.rank == 1 or not scheme.repairs_by_mixing:
+            choice = [pivot for pivot in pivots if pivot & (common or work.deficits[0].columns)]
+            column = choice[generation.rows_sent[work.lane] % len(choice) if work.unasked else 0]
             weights = np.array([pivot == column for pivot in pivots], basis.field.dtype)
         else:
-            sent = generation.rows_sent.total() if generation.rows_sent else 0
-            place = generation.number, generation.cluster, index, sent
+            place = generation.number, generation.cluster, work.lane, sum(generation.rows_sent)
             rng = np.random.default_rng([*self._repair_seed, *place])
             column, weights = 0, basis.field.random(rng, (basis.rank,))
             if scheme.repairs_plainly:
                 # Fewer rows make a shorter packet.
-                needed = reduce(or_, (deficit.columns for deficit in deficits))
                 weights[[not pivot & needed for pivot in pivots]] = 0
             if not weights.any():
-                weights[pivots.index(_lowest(deficits[0].columns))] = 1
+                weights[pivots.index(_lowest(needed))] = 1
         coefficients, bodies = basis.combine(weights[None])
-        return Row(index, coefficients[0], bodies[0]), column
+        return Row(work.lane, coefficients[0], bodies[0]), column
 
     def _send(
         self,
@@ -395,12 +463,15 @@ class Arq(OpenLoop):
         def on_departure(departure: Departure) -> None:
             for entry in entries:
                 entry.departure = departure.time
+            self._row_time = departure.busy / len(rows)
 
         cluster, number = generation.cluster, generation.number
-        return self._context.send_packet(cluster, number, rows, notes, now, room, on_departure)
+        size = self._context.send_packet(cluster, number, rows, notes, now, room, on_departure)
+        generation.bytes_sent += size
+        return size
 
     def _enter(self, generation: Generation, index: int, entry: SentRow) -> SentRow:
-        generation.rows_sent = generation.rows_sent or Counter()
+        generation.rows_sent = generation.rows_sent or [0] * len(generation.buffer.lanes)
         generation.rows_sent[index] += 1
         for hop in self._hops.values():
             hop.on_row(generation, entry)
@@ -459,6 +530,20 @@ class Arq(OpenLoop):
                 hop.forget(generation)
         self._generations.close(number)
         self._reporter.forget_before(self._generations.oldest)
+
+
+def _enough(rows: int, loss: float) -> int:
+    """How many coded rows to send for so many to arrive, but for a chance of about 1 in 1,000.
+
+    >>> _enough(1, 0.0), _enough(1, 0.5), _enough(30, 0.2)
+    (1, 9, 47)
+    """
+    loss = min(loss, _MOST_LOSS)
+    return round((rows + 3 * math.sqrt(rows * loss) + 3 * loss) / (1 - loss)) if rows else 0
+
+
+def _positive(deficits: Iterable[Deficit]) -> list[Deficit]:
+    return [deficit for deficit in deficits if deficit.rows > 0]
 
 
 def _lane_columns(generation: Generation) -> list[int]:

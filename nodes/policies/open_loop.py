@@ -101,7 +101,22 @@ class OpenLoop:
 
     def on_slot(self, generation: Generation, slot: int, now: float, share: float = 1.0) -> None:
         """Send coded packets, with a `share` of what the budget has by this slot."""
-        self._spend(generation, slot, now, share)
+        cluster, buffer, spec = generation.cluster, generation.buffer, self._spec
+        budget, share = self._budget(generation), share * self._share(cluster, slot)
+        spent = generation.spent_packets
+        packets = round(budget.packets * share) - spent
+        if packets <= 0 or not buffer.packets:
+            return
+        seed = [*self._seed, cluster, generation.number, *[slot][:slot]]
+        seed += [spent] * (generation.last_slot == slot)
+        generation.last_slot = slot
+        rng = np.random.Generator(np.random.PCG64(np.array(seed, np.uint32)))
+        draw = Draw(spec.name, cluster, generation.number, packets, spent, rng, spec.send)
+        for rows in self._draw(generation, draw)[:packets]:
+            if generation.spent_bytes >= budget.bytes * share:
+                return
+            if not self._send_from_budget(generation, rows, buffer.notes, now):
+                return
 
     def after_last_slot(self, number: int) -> None:
         self._generations.close(number)
@@ -137,34 +152,6 @@ class OpenLoop:
             # A seed stands for coefficients only under the name of the sender that drew them.
             rows = tuple(row._replace(seed=None) for row in packet.rows)
             self._send_from_budget(generation, rows, packet.notes, now)
-
-    def _spend(
-        self,
-        generation: Generation,
-        slot: int,
-        now: float,
-        share: float,
-        skip: Mapping[int, int] | None = None,
-    ) -> None:
-        """Each lane leaves out as many of its first rows as `skip` says went by other means."""
-        cluster, buffer, spec = generation.cluster, generation.buffer, self._spec
-        budget, share = self._budget(generation), share * self._share(cluster, slot)
-        spent = generation.spent_packets
-        packets = round(budget.packets * share) - spent
-        if packets <= 0 or not buffer.packets:
-            return
-        seed = [*self._seed, cluster, generation.number, *[slot][:slot]]
-        seed += [spent] * (generation.last_slot == slot)
-        generation.last_slot = slot
-        rng = np.random.Generator(np.random.PCG64(np.array(seed, np.uint32)))
-        draw = Draw(spec.name, cluster, generation.number, packets, spent, rng, spec.send)
-        for index, rows in enumerate(self._draw(generation, draw)[:packets]):
-            if skip and not (rows := tuple(r for r in rows if index >= skip.get(r.lane, 0))):
-                continue
-            if generation.spent_bytes >= budget.bytes * share:
-                return
-            if not self._send_from_budget(generation, rows, buffer.notes, now):
-                return
 
     def _draw(self, generation: Generation, draw: Draw) -> list[tuple[Row, ...]]:
         """A slot's packets, drawn again while they add less than they could to earlier slots'."""

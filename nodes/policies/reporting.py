@@ -2,7 +2,8 @@
 
 A report states all that the node lacks, and replaces the reports before it, so a lost one costs
 only time. The node reports on a fixed interval while anything is missing, backs off exponentially
-while that brings nothing, and falls silent once it has twice said that nothing is missing.
+while that brings nothing, and falls silent once it has twice said that nothing is missing. On a
+radio that it shares with data, a report waits for the data unless it asks for something overdue.
 
 NACKs are kept in run-length form, as they are sent, and only those that were marked as changed are
 worked out again. So a report costs the same however many generations are open.
@@ -10,7 +11,7 @@ worked out again. So a report costs the same however many generations are open.
 
 import math
 from bisect import bisect_right
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Protocol
 
 from nodes.context import Context
@@ -26,6 +27,8 @@ _INTERVALS = 16
 _LEAST_INTERVAL = 0.005
 #: Reports in a row that bring nothing, after which each waits twice as long as the last.
 _PATIENCE = 8
+#: After a long silence, the pause between reports grows to this share of the silence so far.
+_IDLE_SHARE = 1 / 16
 #: How often a node says that it lacks nothing, since that may be lost too.
 _ACKNOWLEDGEMENTS = 2
 #: Reports take at most about one part in this many of a link's or a radio's time.
@@ -44,6 +47,9 @@ class Needs(Protocol):
 
     def before_report(self, now: float) -> tuple[int, int | None]:
         """Mark what time has changed, and return the report's `base` and `opening`."""
+
+    def holds_back(self, first_lacking: float, now: float) -> bool:
+        """Whether a report should wait, given the oldest generation that it asks for."""
 
 
 class Runs:
@@ -120,7 +126,8 @@ class Reporter:
         #: How many generations have ended as of the last report, and the most that were heard of.
         self._ended = self._heard_of = 0
         self._latest = since - self._interval
-        self._fruitless = 0
+        #: When a packet last came or a generation ended, and the reports since then.
+        self._news, self._fruitless = since, 0
         self._acknowledgements = _ACKNOWLEDGEMENTS * self._on_path
         self._timer: Timer | None = None
         # The first report tells senders that there is a reverse link.
@@ -150,7 +157,7 @@ class Reporter:
         self._runs.forget_before(number * self._clusters)
 
     def _report_by(self, time: float) -> None:
-        self._fruitless, self._acknowledgements = 0, _ACKNOWLEDGEMENTS
+        self._news, self._fruitless, self._acknowledgements = time, 0, _ACKNOWLEDGEMENTS
         time = max(time, self._since)
         if self._timer is None or time < self._timer.time:
             self._schedule(time)
@@ -166,11 +173,16 @@ class Reporter:
             return
         ended = self._manifest.ended(now - self._wait)
         if ended > self._ended:
-            self._ended, self._fruitless = ended, 0
+            self._ended, self._news, self._fruitless = ended, now, 0
         base, opening = self._needs.before_report(now)
         self._update(max(ended, self._heard_of) * self._clusters, now)
         runs = self._runs.stated(base * self._clusters)
+        complete = sum(count for count, _ in takewhile(lambda run: not run[1].columns, runs))
         lacking = any(nack.columns for _, nack in runs)
+        first_lacking = base + complete // self._clusters if lacking else math.inf
+        if self._needs.holds_back(first_lacking, now):
+            self._schedule(now + self._interval)
+            return
         speaks = lacking or self._acknowledgements or self._on_path
         self._fruitless += 1
         self._acknowledgements = (
@@ -195,7 +207,9 @@ class Reporter:
         """The time until the next report, if no packet comes."""
         manifest, interval, pause = self._manifest, self._interval, math.inf
         if lacking:
-            longest = max(manifest.window_end(0), _PATIENCE * interval)
+            longest = max(
+                manifest.window_end(0), _PATIENCE * interval, _IDLE_SHARE * (now - self._news)
+            )
             pause = min(interval * 2 ** min(max(self._fruitless - _PATIENCE, 0), 30), longest)
         elif self._acknowledgements:
             pause = interval

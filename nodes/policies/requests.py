@@ -124,6 +124,9 @@ class Requests(NoRequests):
         floor = min(search.floor for search in self._searches.values())
         return self._generations.oldest, self._share(floor)
 
+    def holds_back(self, first_lacking: float, now: float) -> bool:
+        return False
+
     def nack(self, cluster: int, number: int, now: float) -> Want:
         if self._generations.closed(cluster, number):
             return Want()

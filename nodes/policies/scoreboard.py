@@ -33,6 +33,10 @@ _STALLED = 8
 _HISTORY = 16
 #: The forward delay is corrected only on so many samples, as a few may all be of lost rows.
 _LEAST_SAMPLES = 6
+#: Seconds. Reports round their time down to this.
+_TIME_STEP = 0.001
+#: About how many rows the loss is averaged over.
+_LOSS_MEMORY = 64
 #: A place after that of any generation.
 _END = 1 << 63
 
@@ -42,13 +46,17 @@ class Deficit(NamedTuple):
 
     columns: int
     rows: int
+    #: The rows that are on their way.
+    in_flight: int = 0
 
 
 class DelayEstimate:
     """The longest that a packet should take to a next hop, and a report from there."""
 
-    def __init__(self) -> None:
+    def __init__(self, margin: float) -> None:
         self.forward = self.reverse = 0.0
+        #: Added to the forward delay before a row counts as lost.
+        self.margin = margin
         self._reverse: deque[float] = deque(maxlen=_HISTORY)
         #: The most and the least that the quickest row of each report can have taken.
         self._forward: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
@@ -58,13 +66,16 @@ class DelayEstimate:
         if forward:
             self._forward.append(forward)
         self.forward = self.reverse = max(self._reverse)
-        if len(self._forward) >= _LEAST_SAMPLES:
-            samples = sorted(self._forward)
-            most, least = samples[0]
-            # Another sender's row can look like a very quick one of ours, so only the median counts
-            # as proof of a shorter delay.
-            median = samples[len(samples) // 2][0]
-            self.forward = most if least > self.reverse else min(self.reverse, median)
+        if len(self._forward) < _LEAST_SAMPLES:
+            return
+        samples = sorted(self._forward)
+        (most, least), (usual, _) = samples[0], samples[len(samples) // 2]
+        if least > self.reverse:
+            self.forward = most
+        elif usual < min(self._reverse):
+            # Another sender's row can look like a very quick one of ours, hence the median. It
+            # includes the wait for a report, and so needs no margin.
+            self.forward = max(usual - self.margin - _TIME_STEP, 0.0)
 
 
 class _Nacks:
@@ -93,23 +104,29 @@ class Scoreboard:
     ) -> None:
         """`margin` is added to the time that a row may take, and no row takes over `span`."""
         self.name, self.nearer, self.wait = name, hop.nearer, hop.wait
-        self.delay = DelayEstimate()
+        self.delay = DelayEstimate(margin)
         #: No receiver beyond the hop wants a generation before this one.
         self.base = 0
         #: When its latest report came.
         self.heard = -math.inf
         #: The generations that the hop needs and that had to wait, as it was silent or stalled.
         self.deferred: dict[Generation, None] = {}
-        self._clusters, self._margin, self._span = clusters, margin, span
+        self._clusters, self._span = clusters, span
         self._nacks = _Nacks(None, clusters, hop.nearer)
         #: The time and number of its latest report.
         self._latest = -math.inf, 0
         self._unacknowledged: dict[Generation, Delivery] = {}
         self._fruitless = self._credit = 0
+        self._arrived = self._lost = 0.0
 
     @property
     def stalled(self) -> bool:
         return self._fruitless >= _STALLED
+
+    @property
+    def loss(self) -> float:
+        """The share of its recent rows that were lost."""
+        return self._lost / (self._lost + self._arrived) if self._lost else 0.0
 
     def nack(self, cluster: int, number: int) -> Want:
         return self._nacks.at(number * self._clusters + cluster)
@@ -122,18 +139,20 @@ class Scoreboard:
         before, previous, time = self._nacks, self._latest[0], min(report.time, now)
         changed = self._replace(report)
         self.base, self.heard, self._latest = report.base, now, (time, report.sequence)
-        self._credit, newest, arrived = 1, -math.inf, False
+        self._credit, newest, arrived = 1, -math.inf, 0
         for generation, delivery in self._unacknowledged.items():
             place = generation.number * self._clusters + generation.cluster
             nacks = before.at(place).columns, self._nacks.at(place).columns
             delivery.in_flight, acknowledged = _sort_out(delivery.in_flight, *nacks)
             for row in acknowledged:
-                arrived, attempt = True, min(row.departure, delivery.first_loss)
+                arrived, attempt = arrived + 1, min(row.departure, delivery.first_loss)
                 if attempt <= time and (attempt == row.departure or time - attempt <= self._span):
                     newest = max(newest, attempt)
         sample = (time - newest, previous - newest) if newest > -math.inf else None
         self.delay.update(now - time, sample)
-        lossy = self._take_losses(time - self.delay.forward - self._margin)
+        lossy, lost = self._take_losses(time - self.delay.forward - self.delay.margin)
+        kept = (1 - 1 / _LOSS_MEMORY) ** (arrived + lost)
+        self._arrived, self._lost = kept * self._arrived + arrived, kept * self._lost + lost
         self._fruitless = 0 if arrived else self._fruitless + bool(lossy)
         return changed, lossy
 
@@ -157,7 +176,8 @@ class Scoreboard:
         for row in in_flight:
             missing &= ~row.column
         rows = missing.bit_count() - sum(not row.column for row in in_flight)
-        return Deficit(missing, rows if limit is None else min(rows, limit - len(in_flight)))
+        rows = rows if limit is None else min(rows, limit - len(in_flight))
+        return Deficit(missing, rows, len(in_flight))
 
     def on_row(self, generation: Generation, row: SentRow) -> None:
         """Note a row that is about to be sent."""
@@ -176,17 +196,18 @@ class Scoreboard:
         before, self._nacks = self._nacks, _Nacks(report, self._clusters, self.nearer)
         return list(before.differences(self._nacks))
 
-    def _take_losses(self, sent_by: float) -> list[Generation]:
-        """Give up the rows that left by a time, and return their generations."""
-        lossy = []
+    def _take_losses(self, sent_by: float) -> tuple[list[Generation], int]:
+        """Give up the rows that left by a time. Return their generations, and their number."""
+        lossy, count = [], 0
         for generation, delivery in list(self._unacknowledged.items()):
             if lost := [row.departure for row in delivery.in_flight if row.departure <= sent_by]:
                 delivery.first_loss = min(delivery.first_loss, *lost)
                 delivery.in_flight = [row for row in delivery.in_flight if row.departure > sent_by]
                 lossy.append(generation)
+                count += len(lost)
             if not delivery.in_flight:
                 del self._unacknowledged[generation]
-        return lossy
+        return lossy, count
 
 
 def _sort_out(rows: list[SentRow], before: int, after: int) -> tuple[list[SentRow], list[SentRow]]:

@@ -1,5 +1,7 @@
 """Messages of format 2, and what a sender makes of reports that lie."""
 
+from itertools import groupby
+
 import msgpack
 import numpy as np
 import pytest
@@ -7,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nodes.node import Node
+from nodes.policies.reporting import Runs
 from nodes.specs import FeedbackSpec, Neighbour, NodeSpec, Role
+from nodes.wire.format2 import MAX_RUNS
 from nodes.wire.manifest import MANIFEST
 from nodes.wire.messages import EVERYTHING, CodedPacket, PacketError, Report, Row, Want, drawn
 from nodes.wire.packet import PacketCodec
@@ -134,3 +138,25 @@ def test_a_row_is_given_as_long_as_reports_take(network, codec):
     # The link has no delay, but a slow machine holds reports up for 0.2 s, and so perhaps rows too.
     assert [report(0, 1.1, 7), report(1, 1.15, 6), report(2, 1.2, 4)] == [3, 3, 3]
     assert report(3, 1.3, 4) == 4
+
+
+@SEEDED
+@given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 2)), max_size=60), st.integers(0, 45))
+def test_runs_state_what_a_plain_list_would(changes, first):
+    runs, plain = Runs(0), [Want()] * 41
+    for nack in plain:
+        runs.append(nack)
+    for place, columns in changes:
+        plain[place] = Want(columns)
+        runs.set(place, plain[place])
+    runs.forget_before(first // 2)
+    assert runs.stated(first) == tuple((len([*same]), n) for n, same in groupby(plain[first:]))
+
+
+def test_too_many_runs_leave_the_middle_for_later():
+    runs = Runs(0)
+    for place in range(1000):
+        runs.append(Want(1 + place % 2))
+    stated = runs.stated(10)
+    assert len(stated) <= MAX_RUNS and sum(count for count, _ in stated) == 990
+    assert [nack.columns for _, nack in stated[:2] + stated[64:65] + stated[-2:]] == [1, 2, 0, 1, 2]
