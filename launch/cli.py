@@ -338,7 +338,7 @@ def main() -> None:
             raise
         _fail("interrupted", 1)
     except Exception as error:
-        from launch.errors import explain
+        from launch.failures import explain
 
         if (ours := explain(error)) is None:
             raise

@@ -1,16 +1,13 @@
-"""Errors by whose fault they are. Each message is complete: only a crash adds a traceback."""
+"""The launcher's errors, by whose fault they are, and the wording that their messages share.
 
-import errno
+Each message is complete: only a crash adds a traceback. Every layer of `launch` may import this
+module, so it imports none of them. `launch.failures` turns other exceptions into these.
+"""
+
 import traceback
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Self
-
-from broker.errors import AccessError, BrokerError, SettingsError, too_many_files
-from launch.readers.errors import suggestion as closest
-from nodes.errors import SignalError
-
-if TYPE_CHECKING:
-    from launch.api.results import Result
+from difflib import get_close_matches
+from typing import Any, Self
 
 
 class Error(Exception):
@@ -45,52 +42,12 @@ class LoadError(ScenarioError):
 class RunError(Error, RuntimeError):
     """The input was fine, but the run failed."""
 
-    #: From Python: what was decoded before the failure, if the run got that far.
-    result: "Result | None" = None
+    #: From Python: a `gfmesh.Result` with what was decoded before the failure, or None.
+    result: Any = None
 
 
 class PluginError(RunError):
     """A plug-in raised an exception."""
-
-
-def explain(error: BaseException) -> Error | None:
-    """The error as one of ours, or None if it is a fault of ours that nothing explains."""
-    # Plug-ins raise these errors, so they cannot be imported first.
-    from launch.plugins import blame
-
-    bad_input = isinstance(error, ScenarioError | SignalError | SettingsError | AccessError)
-    named = isinstance(error, PluginError | LoadError)
-    if not named and (culprit := blame(error)):
-        return (ScenarioError if bad_input else PluginError)(printable(culprit))
-    # Readers blame a file for any failure to open it.
-    for each in (error, error.__cause__):
-        if isinstance(each, OSError) and each.errno in (errno.EMFILE, errno.ENFILE):
-            return RunError(too_many_files(each))
-    if isinstance(error, Error):
-        return error.reworded(printable(str(error)))
-    if bad_input:
-        return ScenarioError(printable(str(error)))
-    cause = _cause(error)
-    return None if cause is None else RunError(printable(cause))
-
-
-def describe(error: Exception) -> tuple[str, int] | None:
-    """The message and exit status of an error, or None if it is a fault of ours."""
-    ours = explain(error)
-    return None if ours is None else (str(ours), ours.status)
-
-
-def _cause(error: BaseException) -> str | None:
-    if isinstance(error, InterruptedError):
-        return "interrupted"
-    if isinstance(error, BrokerError):
-        return str(error)
-    if isinstance(error, OSError):
-        place = f"{error.filename}: " if error.filename else ""
-        return f"{place}{error.strerror or error}"
-    if isinstance(error, MemoryError):
-        return "out of memory; use a shorter stretch (source.start, source.end) or fewer sensors"
-    return None
 
 
 def printable(text: str) -> str:
@@ -98,7 +55,22 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """Return ` (did you mean "..."?)`, or nothing if no known word is close."""
-    # Stricter than for station codes, which are too short to share many letters.
-    return closest(word, known, cutoff=0.6)
+    by_case = {candidate.casefold(): candidate for candidate in known}
+    close = get_close_matches(word.casefold(), by_case, n=1, cutoff=cutoff)
+    return f' (did you mean "{one_line(by_case[close[0]])}"?)' if close else ""
+
+
+def one_line(text: object, limit: int = 200) -> str:
+    """Text from a file or a library, made safe and short enough to stand in a message."""
+    head = str(text)[: 4 * limit]
+    line = " ".join("".join(c if c.isprintable() else " " for c in head).split())
+    return line if len(line) <= limit else line[:limit] + "..."
+
+
+def listing(names: Iterable[object], limit: int = 6) -> str:
+    """The first few distinct names, and how many more there are."""
+    distinct = list(dict.fromkeys(one_line(name, 80) for name in names))
+    more = f" and {len(distinct) - limit} more" if len(distinct) > limit else ""
+    return ", ".join(distinct[:limit]) + more

@@ -22,7 +22,8 @@ from typing import Any, Generic, TypeVar
 
 from launch import shipping
 from launch.actions import Progress, Watch
-from launch.errors import RunError, explain
+from launch.errors import RunError
+from launch.failures import explain
 from launch.interruption import deferred_interrupts
 from launch.threads import ONE_THREAD
 

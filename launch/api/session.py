@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from launch import plugins
 from launch.actions import Progress, Watch
 from launch.api.results import Place, Result
-from launch.errors import Error, RunError, explain
+from launch.errors import Error, RunError
+from launch.failures import explain
 
 if TYPE_CHECKING:
     from launch.api.child import Child

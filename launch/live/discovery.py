@@ -19,9 +19,10 @@ from datetime import datetime
 
 from pydantic import Field
 
+from launch.errors import listing
 from launch.live.records import read_record
 from launch.readers.assembly.selection import matches
-from launch.readers.errors import listing, suggestion
+from launch.readers.errors import loose_suggestion
 from launch.readers.limits import MAX_RATE, MIN_RATE
 from launch.readers.segments import Codes
 from launch.readers.settings import SourceSettings, as_tuple, to_ns
@@ -153,7 +154,7 @@ class StreamDiscovery:
             wanted = self._stations or tuple(self._sensors or ("*",))
             raise SignalError(
                 f"{self._place}: it has no station {listing(wanted)}"
-                f"{suggestion(wanted[0], names)}; its stations are {listing(names, 12)}"
+                f"{loose_suggestion(wanted[0], names)}; its stations are {listing(names, 12)}"
             )
         if all(codes.channel and not self._selects(codes) for codes in ours):
             raise SignalError(

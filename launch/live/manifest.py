@@ -9,12 +9,11 @@ from statistics import median_high
 
 import numpy as np
 
-from launch.errors import ScenarioError
+from launch.errors import ScenarioError, listing
 from launch.live.discovery import Stream
 from launch.live.records import same_rate
 from launch.readers.assembly.selection import check_components
 from launch.readers.assembly.sensors import output_ids, short_names
-from launch.readers.errors import listing
 from launch.readers.recording import Channel
 from launch.readers.segments import Codes, Segment, Sensor, show_time
 from launch.readers.settings import as_tuple, to_ns

@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
 from broker.links import Link, LinkSpec
+from launch.errors import listing
 from launch.network.fabric import Fabric
 from launch.network.layout import Edge
 from launch.network.schedule import Schedule
 from launch.network.wiring import hops_from
-from launch.readers.errors import listing
 from nodes.specs import NodeSpec, Role
 from nodes.wire.manifest import Manifest
 

@@ -1,10 +1,10 @@
-"""The one error that readers raise, and the wording that their messages share."""
+"""How readers word their refusals and their notes."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
 from errno import EACCES, ENOENT, ENOSPC
 
+from launch.errors import one_line, suggestion
 from nodes.errors import SignalError
 
 
@@ -46,22 +46,6 @@ def blamed_on(place: object, advice: str = "") -> Iterator[None]:
         raise SignalError(f"{place}: cannot be read ({cause}){way_out}") from error
 
 
-def one_line(text: object, limit: int = 200) -> str:
-    """Text from a file or a library, made safe and short enough to stand in a message."""
-    head = str(text)[: 4 * limit]
-    line = " ".join("".join(c if c.isprintable() else " " for c in head).split())
-    return line if len(line) <= limit else line[:limit] + "..."
-
-
-def listing(names: Iterable[object], limit: int = 6) -> str:
-    """The first few distinct names, and how many more there are."""
-    distinct = list(dict.fromkeys(one_line(name, 80) for name in names))
-    more = f" and {len(distinct) - limit} more" if len(distinct) > limit else ""
-    return ", ".join(distinct[:limit]) + more
-
-
-def suggestion(name: str, known: Iterable[str], cutoff: float = 0.5) -> str:
-    """` (did you mean "D06"?)`, or nothing when no known name is close."""
-    by_case = {candidate.casefold(): candidate for candidate in known}
-    close = get_close_matches(name.casefold(), by_case, n=1, cutoff=cutoff)
-    return f' (did you mean "{one_line(by_case[close[0]])}"?)' if close else ""
+def loose_suggestion(name: str, known: Iterable[str]) -> str:
+    """A `suggestion` for names such as station codes, which are too short to share many letters."""
+    return suggestion(name, known, cutoff=0.5)

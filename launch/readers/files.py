@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from launch.errors import listing
 from launch.readers.assembly.selection import may_select
-from launch.readers.errors import Detail, blamed_on, listing, suggestion
+from launch.readers.errors import Detail, blamed_on, loose_suggestion
 from launch.readers.limits import MAX_FILE_BYTES
 from launch.readers.paths import SDS_NAME, checked_size, expand
 from launch.readers.segments import Codes, Segment
@@ -120,7 +121,7 @@ def _stated_format(settings: SourceSettings) -> str | None:
     known = (*_TABLE_READERS, "DAS", *seismic.formats())
     if name not in known:
         raise SignalError(
-            f'source.format: "{settings.format}" is not read{suggestion(name, known)}; '
+            f'source.format: "{settings.format}" is not read{loose_suggestion(name, known)}; '
             f"the formats are {', '.join(known)}"
         )
     return name

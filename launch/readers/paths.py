@@ -4,7 +4,7 @@ import re
 from fnmatch import fnmatch
 from pathlib import Path
 
-from launch.readers.errors import blamed_on, suggestion
+from launch.readers.errors import blamed_on, loose_suggestion
 from launch.readers.limits import MAX_FILES
 from nodes.errors import SignalError
 
@@ -41,7 +41,7 @@ def expand(pattern: str, key: str) -> list[Path]:
             raise SignalError(f"{pattern}: the folder holds no files; check source.{key}")
         if not files:
             beside = (p.name for p in path.parent.iterdir()) if path.parent.is_dir() else ()
-            hint = suggestion(path.name, beside)
+            hint = loose_suggestion(path.name, beside)
             raise SignalError(f"{pattern}: no such file{hint}; check source.{key}")
     if len(files) > MAX_FILES:
         raise SignalError(f"{pattern}: more than {MAX_FILES:,} files; narrow source.{key}")

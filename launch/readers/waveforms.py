@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from gfcore.arrays import Floats
+from launch.errors import listing
 from launch.readers.assembly import grid, selection
 from launch.readers.assembly.samples import note_spikes, without_stated
 from launch.readers.assembly.sensors import group, output_ids, short_names, unique
-from launch.readers.errors import Detail, LeftOut, blamed_on, listing
+from launch.readers.errors import Detail, LeftOut, blamed_on
 from launch.readers.files import read_files
 from launch.readers.recording import Channel, Recording
 from launch.readers.segments import Codes, Segment, Sensor

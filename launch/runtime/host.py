@@ -12,7 +12,8 @@ from typing import Any
 from broker.endpoint import Credentials, Endpoint
 from broker.errors import AccessError, too_many_files
 from launch.compiling import start_numba, warm_up
-from launch.errors import RunError, describe
+from launch.errors import RunError
+from launch.failures import describe
 from launch.network.plan import Plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder

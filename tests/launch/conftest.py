@@ -18,7 +18,7 @@ import pytest
 from typer.testing import CliRunner
 
 from launch.cli import app
-from launch.errors import describe
+from launch.failures import describe
 
 SENSORS, SAMPLES, RATE = 6, 1050, 100.0
 START = obspy.UTCDateTime("2024-05-01T12:00:00.123456")

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gfcore.arrays import Floats
+from launch.errors import listing
 from launch.readers.assembly.resampling import resample
-from launch.readers.errors import listing
 from launch.readers.limits import MAX_SAMPLES
 from launch.readers.segments import Codes, Segment, Sensor, show_time
 from launch.readers.settings import SourceSettings

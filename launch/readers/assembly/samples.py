@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from launch.readers.errors import listing
+from launch.errors import listing
 from launch.readers.segments import Segment
 from launch.readers.settings import SourceSettings
 

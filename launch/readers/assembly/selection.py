@@ -7,7 +7,8 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from launch.readers.errors import listing, suggestion
+from launch.errors import listing
+from launch.readers.errors import loose_suggestion
 from launch.readers.limits import MAX_SAMPLES_READ
 from launch.readers.segments import Codes, Segment, Sensor, show_time
 from launch.readers.settings import SourceSettings, as_tuple, to_ns
@@ -59,7 +60,7 @@ def select_codes(
                 names = [getattr(codes, key) for codes in known]
                 raise SignalError(
                     f'{place}: source.{key} "{pattern}" matches nothing'
-                    f"{suggestion(pattern, names)}; the {key}s are "
+                    f"{loose_suggestion(pattern, names)}; the {key}s are "
                     f"{listing((name or '(blank)' for name in names), 12)}"
                 )
         sensors = [sensor for sensor in sensors if matches(sensor.codes, key, patterns)]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from launch.readers.errors import listing, one_line
+from launch.errors import listing, one_line
 from launch.readers.segments import Codes, Segment, Sensor
 from nodes.errors import SignalError
 from nodes.storage.miniseed import CODE_LENGTHS

@@ -12,7 +12,8 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, Any
 
-from launch.readers.errors import blamed_on, one_line
+from launch.errors import one_line
+from launch.readers.errors import blamed_on
 from launch.readers.limits import MAX_FILE_BYTES, MAX_FILES
 from launch.readers.paths import natural_key
 from nodes.errors import SignalError

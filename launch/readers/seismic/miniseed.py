@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from pymseed import MS3TraceList, PymseedError, sourceid2nslc
 
-from launch.readers.errors import one_line
+from launch.errors import one_line
 from launch.readers.limits import MAX_SAMPLES_READ
 from launch.readers.segments import Codes, Segment
 from launch.readers.settings import SourceSettings

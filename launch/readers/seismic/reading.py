@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from launch.readers.errors import blamed_on, listing, one_line
+from launch.errors import listing, one_line
+from launch.readers.errors import blamed_on
 from launch.readers.limits import MAX_RATE, MAX_SAMPLES_READ, MIN_RATE
 from launch.readers.segments import Codes, Segment
 from launch.readers.seismic import miniseed, segy, shots, wav

@@ -3,8 +3,8 @@
 from collections import Counter, defaultdict
 from dataclasses import replace
 
+from launch.errors import listing
 from launch.readers.assembly.sensors import NO_NETWORK, trace_name
-from launch.readers.errors import listing
 from launch.readers.segments import Codes, Position, Segment
 from launch.readers.settings import SourceSettings
 from nodes.errors import SignalError

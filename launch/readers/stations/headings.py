@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass, replace
 
-from launch.readers.errors import listing, one_line
+from launch.errors import listing, one_line
 from launch.readers.settings import SourceSettings
 from launch.readers.tables.table import Row, Table, is_number, name_words, words
 

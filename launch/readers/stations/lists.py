@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from launch.readers.errors import Detail, one_line
+from launch.errors import one_line
+from launch.readers.errors import Detail
 from launch.readers.segments import Position
 from launch.readers.settings import SourceSettings, parse_time, to_ns
 from launch.readers.stations.coordinates import parse_utm_zone, split_angle, unpacked

@@ -6,7 +6,8 @@ from collections import defaultdict
 import numpy as np
 
 from gfcore.arrays import Floats
-from launch.readers.errors import listing, suggestion
+from launch.errors import listing
+from launch.readers.errors import loose_suggestion
 from launch.readers.paths import expand
 from launch.readers.segments import Position, Sensor, show_time
 from launch.readers.settings import SourceSettings
@@ -77,7 +78,7 @@ def _look_up(
         codes = missing[0].codes
         used = {entry.station for candidates in found for entry in candidates}
         spare = [entry for entry in entries if entry.station not in used]
-        hint = suggestion(codes.station, (entry.station for entry in spare))
+        hint = loose_suggestion(codes.station, (entry.station for entry in spare))
         if namesakes := by_name.get(codes.station.casefold()):
             hint = f" in network {codes.network} (only in {listing(e.network for e in namesakes)})"
         elif not codes.station.isascii():

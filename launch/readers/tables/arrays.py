@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from launch.readers.errors import blamed_on, left_out, one_line
+from launch.errors import one_line
+from launch.readers.errors import blamed_on, left_out
 from launch.readers.paths import natural_key
 from launch.readers.segments import Segment
 from launch.readers.seismic.archives import check_size

@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Self
 
 from gfcore.arrays import Floats
-from launch.readers.errors import listing, one_line, suggestion
+from launch.errors import listing, one_line
+from launch.readers.errors import loose_suggestion
 from launch.readers.tables.table import Table, is_missing, is_number, key
 from nodes.errors import SignalError
 
@@ -55,7 +56,7 @@ class Column:
 def absent(place: object, setting: str, name: str, names: list[str]) -> SignalError:
     """The error of a key that names no column."""
     return SignalError(
-        f'{place}: source.{setting} "{name}" matches nothing{suggestion(name, names)}; '
+        f'{place}: source.{setting} "{name}" matches nothing{loose_suggestion(name, names)}; '
         f"it has {listing(filter(None, names), 12) or 'no headings'}"
     )
 

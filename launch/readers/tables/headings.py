@@ -3,7 +3,8 @@
 import re
 from typing import NamedTuple
 
-from launch.readers.errors import Detail, listing
+from launch.errors import listing
+from launch.readers.errors import Detail
 from launch.readers.settings import SourceSettings
 from launch.readers.tables.roles import is_time_heading
 from launch.readers.tables.table import Row, Table, is_missing, is_number

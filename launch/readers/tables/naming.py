@@ -10,10 +10,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from launch.errors import listing, one_line
 from launch.readers.assembly.samples import without_fills
 from launch.readers.assembly.selection import check_total, may_select
 from launch.readers.assembly.sensors import NO_NETWORK
-from launch.readers.errors import listing, one_line
 from launch.readers.segments import Codes, Segment
 from launch.readers.settings import SourceSettings
 from launch.readers.tables.table import key

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from launch.readers.errors import left_out, listing
+from launch.errors import listing
+from launch.readers.errors import left_out
 from launch.readers.settings import SourceSettings, as_tuple
 from launch.readers.tables.column import Column, absent, named_column
 from launch.readers.tables.labels import find_labels

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from launch.readers.errors import Detail, listing, one_line
+from launch.errors import listing, one_line
+from launch.readers.errors import Detail
 from launch.readers.segments import Codes, Segment
 from launch.readers.settings import SourceSettings
 from launch.readers.tables.column import Column

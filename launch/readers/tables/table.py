@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gfcore.arrays import Floats
-from launch.readers.errors import one_line
+from launch.errors import one_line
 from launch.readers.settings import SourceSettings
 from launch.readers.text import read_text
 from nodes.errors import SignalError

@@ -4,7 +4,8 @@ import zipfile
 from datetime import date, time, timedelta
 from pathlib import Path
 
-from launch.readers.errors import blamed_on, one_line
+from launch.errors import one_line
+from launch.readers.errors import blamed_on
 from launch.readers.limits import MAX_TEXT_BYTES
 from launch.readers.tables.table import Row, Table, tidied
 from nodes.errors import SignalError

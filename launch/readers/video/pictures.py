@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from launch.readers.errors import blamed_on, listing
+from launch.errors import listing
+from launch.readers.errors import blamed_on
 from launch.readers.paths import checked_size
 from launch.readers.video.y4m import Pixels, check_frame_size
 from nodes.errors import SignalError

@@ -10,7 +10,7 @@ from typing import BinaryIO, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from launch.readers.errors import one_line
+from launch.errors import one_line
 from launch.readers.limits import MAX_FRAME_SIDE
 from nodes.errors import SignalError
 

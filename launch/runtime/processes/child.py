@@ -7,7 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from broker.errors import BrokerError
-from launch.errors import PluginError, RunError, ScenarioError, explain
+from launch.errors import PluginError, RunError, ScenarioError
+from launch.failures import explain
 from launch.runtime.processes.messages import Account, Job, News, Progress
 from launch.runtime.processes.zygote import Zygote
 

@@ -17,7 +17,8 @@ from broker.endpoint import Credentials
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from gfcore.jit import KernelEvent, watch_kernels
-from launch.errors import PluginError, RunError, describe
+from launch.errors import PluginError, RunError
+from launch.failures import describe
 from launch.plugins import blame
 from launch.runtime.processes.channel import Channel
 from launch.runtime.processes.messages import Account, Job, Order, Progress, Setting, Unheard

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from broker.links import LinkSpec
-from launch.errors import ScenarioError, explain
+from launch.errors import ScenarioError
+from launch.failures import explain
 from launch.network.plan import Plan, make_plan
 from launch.results.folder import RunFolder
 from launch.results.outputs import flat_totals

@@ -9,7 +9,8 @@ from pydantic import ValidationError
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from gfcore.arrays import Symbols
-from launch.readers.errors import blamed_on, one_line
+from launch.errors import one_line
+from launch.readers.errors import blamed_on
 from launch.readers.settings import SourceSettings
 from launch.readers.video.clips import read_clip
 from nodes.errors import SignalError

@@ -22,7 +22,8 @@ from pathlib import Path
 from typing import Any
 
 from launch.compiling import check_compiler, warm_up
-from launch.errors import RunError, explain
+from launch.errors import RunError
+from launch.failures import explain
 from launch.network.plan import Plan
 from launch.plugins import named_in
 from launch.results.folder import RunFolder

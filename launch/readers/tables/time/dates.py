@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from gfcore.arrays import Ints
-from launch.readers.errors import one_line
+from launch.errors import one_line
 from launch.readers.tables.column import Column
 from launch.readers.tables.settings import TableSettings
 from launch.readers.tables.time.formats import DAY, EARLIEST, LATEST, SECOND, wall_ns

@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from gfcore.arrays import Floats, Ints
-from launch.readers.errors import one_line
+from launch.errors import one_line
 from launch.readers.settings import SourceSettings
 from launch.readers.tables.column import Column
 from launch.readers.tables.table import heading, words
