@@ -21,9 +21,9 @@ from launch.network.plan import Plan, make_plan
 from launch.scenario.loading import load_scenario
 from launch.sources import Original, read_original
 from nodes.clock import Pace, SignalClock
+from nodes.codec import PacketCodec
 from nodes.driver import Driver
 from nodes.node import Node
-from nodes.wire.packet import PacketCodec
 
 TOPICS = Topics("bench")
 #: Generations a round, and how many are under way at once, so that the relay is never idle.

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+from nodes.codec import PacketCodec
 from nodes.specs import NodeSpec
 from nodes.tally import Tally
 from nodes.timers import Timers
 from nodes.transport import Departure, Kind, Transport
 from nodes.wire.messages import CodedPacket, Report, Row
-from nodes.wire.packet import PacketCodec
 
 
 @dataclass

@@ -9,11 +9,11 @@ from collections import defaultdict
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
+from nodes.codec import PacketCodec
 from nodes.events import ReadyGeneration, Stage
 from nodes.results import Result
 from nodes.schemes.base import Decode
 from nodes.specs import DecodeSpec
-from nodes.wire.packet import PacketCodec
 
 
 @dataclass(frozen=True)

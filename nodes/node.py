@@ -12,6 +12,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from nodes.codec import PacketCodec
 from nodes.context import Context
 from nodes.deadlines import Deadlines
 from nodes.events import Event, Feedback, Heard, ReadyGeneration, Settled
@@ -29,7 +30,6 @@ from nodes.timers import Timers
 from nodes.transport import IndependentLinks, Kind
 from nodes.wire.fields import Envelope
 from nodes.wire.messages import Fate, PacketError
-from nodes.wire.packet import PacketCodec
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.
 DUPLICATE_MEMORY = 256

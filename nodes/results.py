@@ -22,7 +22,6 @@ journal back into its merge, so the rules and the numbering hold across restarts
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import msgpack
@@ -31,7 +30,6 @@ import numpy as np
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
-from nodes.storage.records import RecordReader
 
 _STATUSES = {status.value: status for status in Status}
 #: The fields of a result that have an entry for each window.
@@ -156,11 +154,6 @@ def from_journal_records(records: Iterable[object]) -> Iterator[list[Version]]:
     for record in records:
         entries = [_from_entry(entry) for entry in msgpack.unpackb(record)]
         yield [entry for entry in entries if isinstance(entry, Version)] or merge.add(entries)
-
-
-def read_journal(path: Path) -> Iterator[list[Version]]:
-    """Yield the versions from each decode that a receiver finished."""
-    return from_journal_records(RecordReader.open(path))
 
 
 def _as_entry(version: Version) -> list[object]:

@@ -22,16 +22,16 @@ def targets():
     import numpy as np
 
     from broker.topics import Topics
-    from launch.readers.video.clips import parse_y4m
+    from launch.readers.video import parse_y4m
     from launch.results.description import Description, read_stored
     from launch.runtime.lab.discovery import HostDiscovery
     from launch.scenario.schema import Scenario
     from nodes.errors import SignalError
     from nodes.events import Heard
+    from nodes.miniseed import StreamWindow
     from nodes.seedlink.protocol import Session
     from nodes.seedlink.ring import Ring
     from nodes.storage.capture import read_capture
-    from nodes.storage.miniseed import StreamWindow
     from nodes.storage.recorder import play
     from nodes.storage.records import RecordReader, frame
 

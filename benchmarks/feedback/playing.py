@@ -15,7 +15,8 @@ from launch.results.traffic import Traffic
 from launch.runtime.simulator import simulate
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
-from nodes.results import Result, read_journal
+from nodes.results import Result
+from nodes.storage.recorder import read_journal
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from broker.links import Link, LinkSpec
 from gfcore.arrays import Floats
-from nodes.storage.miniseed import encode_miniseed
+from nodes.miniseed import encode_miniseed
 
 RECORD_BYTES = 512
 #: Where a record's header counts its samples.

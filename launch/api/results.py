@@ -91,7 +91,7 @@ class Result:
 
     def frames(self, receiver: str | None = None) -> "NDArray[np.uint8]":
         """The video that a receiver decoded: (frames, height, width)."""
-        from launch.readers.video.clips import parse_y4m
+        from launch.readers.video import parse_y4m
 
         return parse_y4m(self._decoded(receiver, ".y4m").read_bytes()).frames
 

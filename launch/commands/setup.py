@@ -11,10 +11,9 @@ from broker.topics import Topics
 from launch.commands import scenario_of
 from launch.errors import ScenarioError, printable
 from launch.network.plan import make_plan
-from launch.readers.paths import SDS_LAYOUT, is_paperwork
-from launch.readers.recording import Recording
-from launch.readers.segments import show_time
-from launch.readers.video.pictures import STILL_SUFFIXES
+from launch.readers.access import SDS_LAYOUT, is_paperwork
+from launch.readers.recording import Recording, show_time
+from launch.readers.video import STILL_SUFFIXES
 from launch.results.folder import claim_scenario_file
 from launch.results.inputs import inputs_of
 from launch.runtime.lab import DEFAULT_RUN

@@ -29,7 +29,7 @@ def sweep(
 
 
 def tune(name: str | None, options: list[str], rank: int | None, loss: float | None) -> None:
-    from launch.studies.tune import advise
+    from launch.commands.tuning import advise
 
     with terminal() as watch:
         advice = advise(request_of(name, options), rank, loss, watch)

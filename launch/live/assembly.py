@@ -32,7 +32,7 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from launch.live.records import DataRecord, same_rate
-from nodes.storage.miniseed import stretches
+from nodes.miniseed import stretches
 
 #: Samples by which a station's clock may leave the grid before its records slip by one. It is over
 #: a half, so that jitter about the half does not make them slip back and forth.

@@ -19,7 +19,7 @@ from launch.errors import one_line
 from launch.live.discovery import STEP, Stream, StreamDiscovery
 from launch.live.manifest import check_live, live_manifest, named_streams
 from launch.live.source import LiveSource, Update
-from launch.readers.segments import Codes
+from launch.readers.recording import Codes
 from launch.readers.settings import EPOCH, SourceSettings
 from launch.scenario.schema import Scenario
 from nodes.seedlink.address import Address

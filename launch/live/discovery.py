@@ -21,10 +21,9 @@ from pydantic import Field
 
 from launch.errors import listing
 from launch.live.records import read_record
-from launch.readers.assembly.selection import matches
-from launch.readers.errors import loose_suggestion
-from launch.readers.limits import MAX_RATE, MIN_RATE
-from launch.readers.segments import Codes
+from launch.readers.access import MAX_RATE, MIN_RATE, loose_suggestion
+from launch.readers.recording import Codes
+from launch.readers.sensors import matches
 from launch.readers.settings import SourceSettings, as_tuple, to_ns
 from nodes.errors import SignalError
 from nodes.seedlink.address import Address

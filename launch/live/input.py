@@ -17,8 +17,8 @@ from gfcore.arrays import Floats
 from launch.live.assembly import Piece
 from launch.scenario.schema import Scenario
 from launch.scenario.template import as_toml
+from nodes.miniseed import StreamWindow
 from nodes.storage.archive import Archive, ArchiveReader
-from nodes.storage.miniseed import StreamWindow
 from nodes.wire.manifest import ArrayManifest
 
 SCENARIO, STATIONS = "scenario.toml", "stations.csv"

@@ -12,10 +12,8 @@ import numpy as np
 from launch.errors import ScenarioError, listing
 from launch.live.discovery import Stream
 from launch.live.records import same_rate
-from launch.readers.assembly.selection import check_components
-from launch.readers.assembly.sensors import output_ids, short_names
-from launch.readers.recording import Channel
-from launch.readers.segments import Codes, Segment, Sensor, show_time
+from launch.readers.recording import Channel, Codes, Segment, Sensor, show_time
+from launch.readers.sensors import check_components, output_ids, short_names
 from launch.readers.settings import as_tuple, to_ns
 from launch.scenario.schema import Scenario
 from launch.scenario.source import Source
@@ -45,7 +43,7 @@ def check_live(scenario: Scenario) -> None:
 def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayManifest, list[str]]:
     """The manifest for the streams of all hosts together, and notes for the user."""
     # It needs ObsPy, which is slow to import, and which nodes have no use for.
-    from launch.readers.stations.positions import locate
+    from launch.readers.positions import locate
 
     source, notes = scenario.source, list[str]()
     place, streams = f"source.seedlink {source.seedlink}", list(streams)

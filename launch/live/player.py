@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from launch.readers.recording import Recording
+from nodes.miniseed import StreamWindow
 from nodes.seedlink.server import SeedLinkServer
-from nodes.storage.miniseed import StreamWindow
 
 
 class Player:

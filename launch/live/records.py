@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gfcore.arrays import Floats
-from launch.readers.limits import MAX_RATE, MIN_RATE
+from launch.readers.access import MAX_RATE, MIN_RATE
 
 #: Rates this close are one rate: digitisers write the rate that they measure against GPS.
 RATE_TOLERANCE = 1e-4

@@ -16,10 +16,9 @@ from gfcore.rlnc import Mixing
 from launch.network.fabric import Fabric
 from launch.network.layout import Edge
 from launch.network.links import Links
-from launch.plugins import named_in
 from launch.scenario.schema import NodeEntry, Scenario
 from launch.scenario.usage import changed, no_effect
-from nodes.schemes import SCHEMES
+from nodes.schemes import BUILT_IN, SCHEMES
 from nodes.specs import NodeSpec, Role, SendSpec
 from nodes.wire.manifest import Manifest
 
@@ -45,7 +44,7 @@ class _Node:
     @property
     def may_be_sparse(self) -> bool:
         name = self.send.scheme
-        return SCHEMES[name].mixing is Mixing.SPARSE or bool(named_in(name))
+        return SCHEMES[name].mixing is Mixing.SPARSE or name not in BUILT_IN
 
     def decodes_with(self, options: Iterable[str]) -> bool:
         """Whether its decoder, or one that the report compares with it, takes any of these."""

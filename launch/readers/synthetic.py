@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from gfcore.arrays import Floats
-from launch.readers.limits import MAX_SAMPLES
+from launch.readers.access import MAX_SAMPLES
 from launch.readers.recording import Channel, Recording
 from nodes.errors import SignalError
 from nodes.wire.manifest import MAX_SENSORS

@@ -1,30 +1,71 @@
-"""From `[source]` to a `Recording`: read, group into sensors, select, align, place."""
+"""From `[source]` to a `Recording`: read, group into sensors, select, align and place.
+
+The files of `source.waveforms` are found and unpacked, and each goes to the reader of its format,
+which returns segments. An ObsPy stream or a NumPy array that the caller holds gives segments too.
+From there all sources take one path, `assemble`.
+"""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gfcore.arrays import Floats
 from launch.errors import listing
-from launch.readers.assembly import grid, selection
-from launch.readers.assembly.samples import note_spikes, without_stated
-from launch.readers.assembly.sensors import group, output_ids, short_names, unique
-from launch.readers.errors import Detail, LeftOut, blamed_on
-from launch.readers.files import read_files
-from launch.readers.recording import Channel, Recording
-from launch.readers.segments import Codes, Segment, Sensor
+from launch.readers import fibre, grid, seismic
+from launch.readers.access import (
+    MAX_FILE_BYTES,
+    SDS_NAME,
+    Detail,
+    LeftOut,
+    blamed_on,
+    checked_size,
+    expand,
+    loose_suggestion,
+)
+from launch.readers.archives import unpacked
+from launch.readers.grid import note_spikes, without_stated
+from launch.readers.positions import locate
+from launch.readers.recording import Channel, Codes, Recording, Segment, Sensor
+from launch.readers.sensors import (
+    check_components,
+    check_total,
+    group,
+    may_select,
+    output_ids,
+    select_codes,
+    select_time,
+    short_names,
+    unique,
+)
 from launch.readers.settings import SourceSettings, as_tuple
-from launch.readers.stations.positions import locate
+from launch.readers.tables import arrays, sheets
+from launch.readers.tables.sheets import with_components
 from nodes.errors import SignalError
-from nodes.storage.miniseed import MAX_SEAMLESS_RATE
+from nodes.miniseed import MAX_SEAMLESS_RATE
 from nodes.wire.manifest import MAX_SENSORS
 
 # Past this, squares and sums of samples overflow. Only a damaged file has such values.
 _MAX_MAGNITUDE = 1e100
 # Notes about single files, past which the rest are only counted.
 _MAX_FILE_NOTES = 12
+
+_TABLE_READERS = {
+    "CSV": sheets.read_csv,
+    "XLSX": sheets.read_xlsx,
+    "NPY": arrays.read_npy,
+    "NPZ": arrays.read_npz,
+    "MAT": arrays.read_mat,
+}
+_SUFFIXES = {f".{name.lower()}": name for name in _TABLE_READERS}
+# ObsPy's text formats use these too, so they mean CSV only when it knows nothing better.
+_TEXT_SUFFIXES = (".txt", ".dat", ".asc", ".log")
+# Formats that are seldom the recording where they lie in a folder beside others.
+_COMPANIONS = ("XLSX", "MAT", "DAS")
 
 
 def read_recording(settings: SourceSettings) -> Recording:
@@ -50,9 +91,9 @@ def _assemble(
     found: Iterable[Segment], settings: SourceSettings, place: str, notes: list[str]
 ) -> Recording:
     segments, passed_over = _collect(found, settings, place, notes)
-    sensors = selection.select_codes(group(segments, notes), passed_over, settings, place)
-    sensors = selection.select_time(sensors, settings, place, notes)
-    selection.check_components(sensors, settings, place, notes)
+    sensors = select_codes(group(segments, notes), passed_over, settings, place)
+    sensors = select_time(sensors, settings, place, notes)
+    check_components(sensors, settings, place, notes)
     if len(sensors) > MAX_SENSORS:
         raise SignalError(
             f"{place}: {len(sensors):,} sensors is past the limit of {MAX_SENSORS:,}; select "
@@ -92,10 +133,10 @@ def _collect(
     """The segments that may be selected, and the codes of those that cannot be."""
     segments, passed_over, total = [], set(), 0
     for segment in found:
-        if not selection.may_select(segment.codes, settings):
+        if not may_select(segment.codes, settings):
             passed_over.add(segment.codes)
             continue
-        selection.check_total(total := total + len(segment.data), place)
+        check_total(total := total + len(segment.data), place)
         segments.append(without_stated(segment, settings, notes))
     plain = [note for note in dict.fromkeys(notes) if not isinstance(note, Detail | LeftOut)]
     if surplus := set(plain[_MAX_FILE_NOTES:]):
@@ -160,3 +201,152 @@ def _review(
         notes.append(
             f"miniSEED counts microseconds, so at {rate:g} Hz the output may show false gaps"
         )
+
+
+_SUFFIXES |= {".tsv": "CSV", ".geocsv": "CSV", ".xlsm": "XLSX"}
+
+
+def read_files(settings: SourceSettings, notes: list[str]) -> Iterator[Segment]:
+    """The segments of every file, in order."""
+    return with_components(_read_all(settings, notes), settings, notes)
+
+
+def _read_all(settings: SourceSettings, notes: list[str]) -> Iterator[Segment]:
+    stated = _stated_format(settings)
+    named = {Path(pattern) for pattern in as_tuple(settings.waveforms)}
+    skipped, companions, found = [], [], False
+    for path in _paths(settings, named):
+        if unwanted := _unwanted_day(path, settings, notes):
+            yield unwanted
+            continue
+        for shown, file in unpacked(path):
+            # Folders, globs and archives also sweep up logs and read-me files.
+            asked_for = shown in named
+            format_name = stated or _detect(file, asked_for) if checked_size(file) else None
+            if format_name is None and asked_for:
+                raise _unknown(shown, file)
+            if format_name is None:
+                skipped.append(shown.name)
+            elif format_name in _COMPANIONS and not (asked_for or stated or file != path):
+                companions.append((path, format_name))
+            else:
+                found = True
+                yield from _read(file, shown, format_name, settings, notes)
+    for path, format_name in companions:
+        if found:
+            skipped.append(path.name)
+        else:
+            yield from _read(path, path, format_name, settings, notes)
+    if skipped:
+        notes.insert(
+            0, f"skipped as empty or of another format (source.format): {listing(skipped)}"
+        )
+
+
+def _paths(settings: SourceSettings, named: set[Path]) -> Iterator[Path]:
+    """Each file once, and not the station list that a folder holds beside them."""
+    seen = set()
+    if settings.stations:
+        seen = {path.resolve() for path in expand(settings.stations, "stations")} - named
+    patterns = as_tuple(settings.waveforms)
+    for path in [path for pattern in patterns for path in expand(pattern, "waveforms")]:
+        if path.resolve() not in seen:
+            seen.add(path.resolve())
+            checked_size(path)
+            yield path
+
+
+def _read(
+    path: Path, shown: Path, format_name: str, settings: SourceSettings, notes: list[str]
+) -> Iterable[Segment]:
+    if format_name == "DAS":
+        # These run to gigabytes, and only the chosen channels are read.
+        return fibre.read_fibre(path, shown, settings, notes)
+    checked_size(path, MAX_FILE_BYTES)
+    if format_name in _TABLE_READERS:
+        return _TABLE_READERS[format_name](path, shown, settings, notes)
+    return seismic.read_seismic(path, shown, format_name, settings, notes)
+
+
+def _unwanted_day(path: Path, settings: SourceSettings, notes: list[str]) -> Segment | None:
+    """A segment without samples for an SDS file whose name shows that it need not be read."""
+    if not (match := SDS_NAME.fullmatch(path.name)):
+        return None
+    codes, start, end = Codes(*match.groups()[:4]), settings.start, settings.end
+    day = datetime(int(match[5]), 1, 1, tzinfo=UTC) + timedelta(int(match[6]) - 1)
+    # A day's last record runs into the next. Seconds count from the first day, so that is needed.
+    dated = not isinstance(start, float) and not isinstance(end, float)
+    early = isinstance(start, datetime) and day + timedelta(2) <= start
+    late = isinstance(end, datetime) and day - timedelta(1) >= end
+    if dated and (early or late):
+        notes.append(Detail("SDS files of days far from source.start to source.end are not read"))
+    elif may_select(codes, settings):
+        return None
+    return Segment(codes, 0, 1.0, np.zeros(0), path)
+
+
+def _stated_format(settings: SourceSettings) -> str | None:
+    if settings.format is None:
+        return None
+    name = settings.format.upper().replace("-", "").replace(" ", "").replace("MINISEED", "MSEED")
+    known = (*_TABLE_READERS, "DAS", *seismic.formats())
+    if name not in known:
+        raise SignalError(
+            f'source.format: "{settings.format}" is not read{loose_suggestion(name, known)}; '
+            f"the formats are {', '.join(known)}"
+        )
+    return name
+
+
+def _detect(path: Path, asked_for: bool) -> str | None:
+    suffix = path.suffix.lower()
+    if suffix in _SUFFIXES:
+        return _SUFFIXES[suffix]
+    with blamed_on(path), path.open("rb") as file:
+        if fibre.is_fibre(file.read(8)):
+            return "DAS"
+    fallback = "CSV" if asked_for and suffix in _TEXT_SUFFIXES else None
+    return seismic.detect_format(path) or fallback
+
+
+def _unknown(shown: Path, path: Path) -> SignalError:
+    if not checked_size(path):
+        return SignalError(f"{shown}: the file is empty; take it out of source.waveforms")
+    if path.suffix.lower() in (".xls", ".ods"):
+        return SignalError(f"{shown}: this kind of workbook is not read; save it as .xlsx or CSV")
+    return SignalError(
+        f"{shown}: not a waveform format that is recognised, nor named {', '.join(_SUFFIXES)}; "
+        'if you know the format, set source.format, as "SU" or "CSV"'
+    )
+
+
+def recording_from(data: Any, settings: SourceSettings) -> Recording:
+    """What `read_recording` would make of `data` in a file. `data` is left unchanged.
+
+    It is a `Stream`, a `Trace`, or an array of (samples,), (samples, sensors) or (sensors,
+    samples), in which NaN and masked values are gaps. Raises only `SignalError`.
+    """
+    place = Path("the array" if isinstance(data, np.ndarray) else "the stream")
+    return assemble(
+        lambda notes: _segments_in_memory(data, place, settings, notes), settings, str(place)
+    )
+
+
+def _segments_in_memory(
+    data: Any, place: Path, settings: SourceSettings, notes: list[str]
+) -> list[Segment]:
+    if isinstance(data, np.ndarray):
+        if np.ma.isMaskedArray(data):
+            data = np.where(np.ma.getmaskarray(data), np.nan, np.asarray(data))
+        return arrays.read_array(np.asarray(data), place, settings, notes)
+
+    from obspy import Stream, Trace
+
+    if not isinstance(data, Stream | Trace):
+        raise SignalError(
+            f"waveforms are an ObsPy Stream or Trace or a NumPy array, not {type(data).__name__}"
+        )
+    traces = [data] if isinstance(data, Trace) else data
+    # Traces with no codes, as those of a shot, are one sensor each.
+    gather = not any(trace.stats.station for trace in traces)
+    return seismic.segments_of(traces, place, gather, settings, notes)

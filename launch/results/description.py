@@ -14,12 +14,12 @@ from launch.results.media import output_of
 from launch.results.scoring.triggers import Trigger
 from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Report
+from nodes.codec import PacketCodec
 from nodes.deadlines import Deadlines
 from nodes.node import Node
 from nodes.schemes import SCHEMES
 from nodes.specs import DecodeSpec, FeedbackSpec, Neighbour, NodeSpec, Role, SendSpec
 from nodes.wire.manifest import Manifest, Name, Record
-from nodes.wire.packet import PacketCodec
 
 #: A description has the format of its manifest.
 FORMATS = (1, 2)

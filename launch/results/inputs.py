@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from launch.network.plan import Plan
-from launch.readers.paths import expand
+from launch.readers.access import expand
 from launch.results.folder import RunFolder
 from launch.results.media import output_of
 from nodes.errors import SignalError

@@ -19,11 +19,11 @@ from typing import Any, BinaryIO
 from pydantic import NonNegativeInt
 
 from launch.errors import RunError
+from launch.results.account import Account
 from launch.results.description import Description, read_stored, write_json
 from launch.results.folder import RunFolder
 from launch.results.media import output_of
 from launch.results.report import MAX_CHARTED, write_report
-from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Original, Scored
 from launch.results.summary import summarise
 from launch.results.summary.comparison import Comparison, compare_decoders

@@ -20,9 +20,9 @@ from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Scenario
 from launch.sources import find_original
 from nodes.node import Node
-from nodes.results import as_journal_record, read_journal
+from nodes.results import as_journal_record
 from nodes.storage.capture import first_whole_generation, last_time
-from nodes.storage.recorder import keeps_step, play
+from nodes.storage.recorder import keeps_step, play, read_journal
 from nodes.storage.records import RecordReader, RecordWriter, segments
 from nodes.wire.manifest import ArrayManifest
 from nodes.wire.messages import Fate

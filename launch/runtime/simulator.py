@@ -29,6 +29,7 @@ from launch.results.folder import RunFolder
 from launch.results.traffic import Outage, Traffic
 from launch.scenario.schema import Scenario
 from launch.sources import Original
+from nodes.codec import PacketCodec
 from nodes.events import Event, Feedback, ReadyGeneration
 from nodes.media import Signal
 from nodes.node import Node
@@ -36,7 +37,6 @@ from nodes.seedlink.address import Address
 from nodes.specs import Life, Role
 from nodes.storage.recorder import Recorder
 from nodes.tally import Tally
-from nodes.wire.packet import PacketCodec
 
 # At equal times a restart comes before any timer.
 _RESTART, _TIMER = 0, 1

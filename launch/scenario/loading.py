@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from launch.errors import ScenarioError, suggestion
-from launch.readers.text import read_text
+from launch.readers.access import read_text
 from launch.scenario.bundled import BUNDLED, bundled_files
 from launch.scenario.schema import Scenario
 from launch.scenario.source import ORIGINS

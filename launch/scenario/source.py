@@ -13,7 +13,7 @@ from launch.scenario.usage import Watched
 from nodes.seedlink.address import Address
 
 if TYPE_CHECKING:
-    from launch.readers.video.clips import Clip
+    from launch.readers.video import Clip
 
 #: The keys that say where the signal comes from. A run has one of them.
 ORIGINS = ("waveforms", "video", "synthetic", "seedlink")
@@ -86,13 +86,13 @@ class Source(Watched, SourceSettings):
         with supplied.as_file(self, "stations") as settings:
             if waveforms is None:
                 return read_recording(settings)
-            from launch.readers.memory import recording_from
+            from launch.readers.waveforms import recording_from
 
             return recording_from(waveforms.data, settings)
 
     def clip(self) -> "Clip":
         """The video, wherever it comes from."""
-        from launch.readers.video.clips import read_clip
+        from launch.readers.video import read_clip
 
         with supplied.as_file(self, "video") as settings:
             return read_clip(settings)

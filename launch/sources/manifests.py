@@ -20,7 +20,7 @@ from nodes.schemes import SCHEMES
 from nodes.wire.manifest import ArrayManifest, ClipManifest, Scale, Trace
 
 if TYPE_CHECKING:
-    from launch.readers.video.clips import Clip
+    from launch.readers.video import Clip
 
 DEFAULT_RANK_SHARE = 2 / 3
 

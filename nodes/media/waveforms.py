@@ -13,8 +13,8 @@ from gfcore.decoders import decoder_kind
 from gfcore.decoders.base import Equations, Status
 from nodes.media.base import Encoder, Medium, Restored, Restorer, Window
 from nodes.media.scalings import SCALINGS, ClusterRestorer, Scaling
+from nodes.miniseed import encode_miniseed
 from nodes.specs import DecodeSpec
-from nodes.storage.miniseed import encode_miniseed
 from nodes.wire.manifest import ArrayManifest
 
 

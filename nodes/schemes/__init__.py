@@ -15,7 +15,7 @@ from nodes.schemes.systematic import Systematic
 from nodes.schemes.uncoded import Uncoded
 from nodes.wire.manifest import Manifest
 
-__all__ = ["SCHEMES", "Draw", "Payload", "Scheme", "make_scheme", "scheme_of"]
+__all__ = ["BUILT_IN", "SCHEMES", "Draw", "Payload", "Scheme", "make_scheme", "scheme_of"]
 
 SCHEMES: dict[str, type[Scheme]] = {
     "dense": Dense,
@@ -26,6 +26,8 @@ SCHEMES: dict[str, type[Scheme]] = {
     "forward": Forward,
     "layered": Layered,
 }
+#: Any other name in the table is a plug-in's.
+BUILT_IN = frozenset(SCHEMES)
 
 
 def scheme_of(manifest: Manifest, run: str) -> Scheme:

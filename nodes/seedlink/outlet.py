@@ -19,13 +19,13 @@ from typing import Self
 
 from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
+from nodes.miniseed import StreamWindow
 from nodes.results import Version
 from nodes.seedlink.address import Address
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import ClientCounts, SeedLinkServer
 from nodes.specs import DecodeSpec
 from nodes.storage.archive import Archive
-from nodes.storage.miniseed import StreamWindow
 from nodes.wire.manifest import ArrayManifest
 
 

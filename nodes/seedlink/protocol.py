@@ -23,8 +23,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.miniseed import encode_text
 from nodes.seedlink.ring import DAWN, DUSK, Ring
-from nodes.storage.miniseed import encode_text
 
 #: A frame has six hex digits for its sequence number.
 SEQUENCES = 1 << 24

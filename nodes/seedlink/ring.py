@@ -15,7 +15,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nodes.storage.miniseed import RECORD_BYTES, StreamWindow, record_headers, start_times
+from nodes.miniseed import RECORD_BYTES, StreamWindow, record_headers, start_times
 
 #: Records held at the least: 35 MB, or 18 minutes of 30 streams of floats at 100 Hz.
 CAPACITY = 1 << 16

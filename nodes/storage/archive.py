@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from nodes.storage.miniseed import (
+from nodes.miniseed import (
     RECORD_BYTES,
     SAMPLE_COUNT,
     StreamWindow,

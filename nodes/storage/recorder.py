@@ -28,14 +28,7 @@ from nodes.deadlines import Deadlines
 from nodes.decoding import Decoding
 from nodes.events import Event, Heard, ReadyGeneration, Settled, Stage
 from nodes.node import Node
-from nodes.results import (
-    Merge,
-    Result,
-    Version,
-    as_journal_record,
-    from_journal_records,
-    read_journal,
-)
+from nodes.results import Merge, Result, Version, as_journal_record, from_journal_records
 from nodes.specs import DecodeSpec
 from nodes.storage.capture import (
     SEGMENT_BYTES,
@@ -258,3 +251,8 @@ def keeps_step(manifest: Manifest, *settings: DecodeSpec) -> bool:
     """Whether receivers with these settings would decode the same generations in the same order."""
     once = not manifest.feedback and not any(each.backfill for each in settings)
     return once or all(each == settings[0] for each in settings)
+
+
+def read_journal(path: Path) -> Iterator[list[Version]]:
+    """Yield the versions from each decode that a receiver finished."""
+    return from_journal_records(RecordReader.open(path))

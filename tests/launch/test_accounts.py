@@ -147,7 +147,7 @@ def test_no_sample_is_further_off_than_its_windows_bound(project):
 
 
 def test_a_long_recording_is_written_in_blocks_that_join_up(project, monkeypatch):
-    monkeypatch.setattr("launch.results.media.waveforms._TRACE_BLOCK", 250)
+    monkeypatch.setattr("launch.results.media._TRACE_BLOCK", 250)
     results = project.simulate(EXACT, "network.receivers=2")
     project.assert_lossless(results, "receiver2")
     keys = [(row["receiver"], int(row["generation"])) for row in results.rows]

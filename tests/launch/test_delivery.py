@@ -10,10 +10,10 @@ import pytest
 import gfmesh
 from launch.console import summary_text
 from launch.live.assembly import StationState
+from launch.results.account import Account
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.results.report import write_report
-from launch.results.scoring.account import Account
 from launch.results.summary import summarise
 from launch.results.traffic import Traffic
 from launch.results.wording import deliveries, share

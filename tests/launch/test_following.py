@@ -107,7 +107,7 @@ def test_a_live_runs_pages_show_what_may_still_change(project):
 
 
 def test_journals_are_dropped_as_they_are_read_and_a_killed_host_resumes(project, monkeypatch):
-    monkeypatch.setattr("launch.results.media.waveforms._TRACE_BLOCK", 300)
+    monkeypatch.setattr("launch.results.media._TRACE_BLOCK", 300)
     plain, killed = Receiver("plain"), Receiver("killed")
     following = killed.follow()
     for generation in range(11):

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import gfmesh
+from nodes.codec import PacketCodec
 from nodes.decoding import Decoding
 from nodes.events import ReadyGeneration
 from nodes.node import Node
 from nodes.specs import Neighbour, NodeSpec, Role
 from nodes.wire.manifest import MANIFEST
 from nodes.wire.messages import EVERYTHING, Report, Want
-from nodes.wire.packet import PacketCodec
 
 STORED = Path(__file__).parents[1] / "format2"
 

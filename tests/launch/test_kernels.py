@@ -17,7 +17,7 @@ import pytest
 from gfcore.decoders import DECODERS
 from gfcore.jit import common_kernel, kernel, load_common_kernels, watch_kernels
 from launch import compiling
-from launch.readers.video.clips import write_y4m
+from launch.readers.video import write_y4m
 from nodes.schemes import SCHEMES
 
 #: Symbols of one, two and four bytes; GF(2^8), which needs no packing; and primes too large for

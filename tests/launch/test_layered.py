@@ -14,9 +14,9 @@ from launch.runtime.simulator import simulate
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.buffer import Buffer
-from nodes.results import read_journal
 from nodes.schemes import scheme_of
 from nodes.specs import DecodeSpec
+from nodes.storage.recorder import read_journal
 from nodes.wire.messages import CodedPacket, Row
 
 SIGNALS = np.rint(lfilter([40], [1, -1.7, 0.8], np.random.default_rng(3).normal(size=(8, 230))))

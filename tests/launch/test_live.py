@@ -12,10 +12,10 @@ import pytest
 from obspy.clients.filesystem.sds import Client
 
 from broker.server import PrivateBroker
+from nodes.miniseed import StreamWindow
 from nodes.seedlink.address import Address
 from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import SeedLinkServer
-from nodes.storage.miniseed import StreamWindow
 
 SCENARIO = """
 speed = 20

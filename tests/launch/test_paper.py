@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 from scipy.stats import ttest_ind, ttest_rel
 
-from launch.readers.video.clips import write_y4m
+from launch.readers.video import write_y4m
 from launch.studies.paper import run_paper
 from launch.studies.paper.clips import Footage, cast, read_footage
 from launch.studies.paper.findings import Check, Claim, Verdict

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from launch.failures import describe
-from launch.readers.errors import blamed_on
+from launch.readers.access import blamed_on
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.scenario.schema import Scenario
 from nodes.errors import SignalError

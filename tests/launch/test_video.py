@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from launch.readers.video.clips import parse_y4m, write_y4m
+from launch.readers.video import parse_y4m, write_y4m
 
 
 @pytest.fixture

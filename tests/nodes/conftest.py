@@ -7,10 +7,10 @@ import msgpack
 import numpy as np
 import pytest
 
+from nodes.codec import PacketCodec
 from nodes.node import Node
 from nodes.specs import DecodeSpec, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import ArrayManifest, Trace
-from nodes.wire.packet import PacketCodec
 
 NAMES = ("a", "b", "c")
 

@@ -4,9 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nodes.events import Heard
-from nodes.results import read_journal
 from nodes.storage.capture import Restart, as_record, read_capture
-from nodes.storage.recorder import Recorder
+from nodes.storage.recorder import Recorder, read_journal
 from nodes.storage.records import RecordReader, RecordWriter, frame
 from nodes.wire import gaps
 

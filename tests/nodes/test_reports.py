@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nodes.codec import PacketCodec
 from nodes.node import Node
 from nodes.policies.reporting import Runs
 from nodes.specs import FeedbackSpec, Neighbour, NodeSpec, Role
 from nodes.wire.format2 import MAX_RUNS
 from nodes.wire.manifest import MANIFEST
 from nodes.wire.messages import EVERYTHING, CodedPacket, PacketError, Report, Row, Want, drawn
-from nodes.wire.packet import PacketCodec
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=150)
 ANYTHING = st.recursive(

@@ -9,9 +9,9 @@ import pytest
 from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
 from nodes.node import Node
-from nodes.results import Merge, Result, as_journal_record, from_journal_records, read_journal
+from nodes.results import Merge, Result, as_journal_record, from_journal_records
 from nodes.specs import DecodeSpec, Life
-from nodes.storage.recorder import Recorder
+from nodes.storage.recorder import Recorder, read_journal
 
 GRADES = {Status.LOST: 0, Status.ESTIMATED: 1, Status.VERIFIED: 2, Status.EXACT: 2}
 

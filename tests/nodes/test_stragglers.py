@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from nodes.codec import PacketCodec
 from nodes.decoding import Decoding
 from nodes.events import ReadyGeneration
 from nodes.node import Node
 from nodes.specs import DecodeSpec, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import MANIFEST
-from nodes.wire.packet import PacketCodec
 
 LATENCY = 10.0
 

@@ -10,19 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from launch.errors import one_line
-from launch.readers.errors import blamed_on, left_out
-from launch.readers.paths import natural_key
-from launch.readers.segments import Segment
-from launch.readers.seismic.archives import check_size
+from launch.readers.access import blamed_on, left_out, natural_key
+from launch.readers.archives import check_size
+from launch.readers.recording import Segment
 from launch.readers.settings import SourceSettings, as_tuple
 from launch.readers.tables import roles
-from launch.readers.tables.column import Column
-from launch.readers.tables.facts import read_facts
-from launch.readers.tables.naming import codes_of, segments_of
-from launch.readers.tables.sheets import which_way
-from launch.readers.tables.table import Table
-from launch.readers.tables.time.clocks import read_timing
-from launch.readers.tables.time.sampling import Timing, stated_rate
+from launch.readers.tables.clocks import read_timing
+from launch.readers.tables.headings import read_facts
+from launch.readers.tables.sampling import Timing, stated_rate
+from launch.readers.tables.sheets import codes_of, segments_of, which_way
+from launch.readers.tables.table import Column, Table
 from nodes.errors import SignalError
 
 Array: TypeAlias = NDArray[Any]

@@ -1,23 +1,31 @@
-"""CSV as spreadsheets save it: any delimiter, either decimal mark, padding and stray rows."""
+"""Tables of cells, before they have any meaning.
+
+CSV is read as spreadsheets save it: with any delimiter, either decimal mark, padding and stray
+rows. Each sheet of an `.xlsx` workbook becomes the table that it would be saved as. A `Column` is
+one column of a table, with what messages about it need.
+"""
 
 import csv
 import io
 import math
 import re
 import unicodedata
+import zipfile
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date, time, timedelta
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gfcore.arrays import Floats
-from launch.errors import one_line
+from launch.errors import listing, one_line
+from launch.readers.access import MAX_TEXT_BYTES, blamed_on, loose_suggestion, read_text
 from launch.readers.settings import SourceSettings
-from launch.readers.text import read_text
 from nodes.errors import SignalError
 
 # Earlier ones win a tie, as the later ones also turn up inside cells. " " is any run of blanks.
@@ -42,6 +50,9 @@ _PLAIN = {
     ".": str.maketrans("dD", "ee", ", '’"),
     ",": str.maketrans("dD,", "ee.", ". '’"),
 }
+
+#: A sheet's XML takes about this many times the bytes of its CSV.
+_XML_BYTES = 4
 
 
 class Row(NamedTuple):
@@ -214,3 +225,94 @@ def _delimiter(text: str, decimal: str | None) -> str:
         return ";" if decimal == "," else ","
     # A title or a ragged row may cost the true delimiter a few votes.
     return next(delimiter for delimiter in candidates if scores[delimiter] >= 0.6 * best)
+
+
+def read_workbook(path: Path, shown: Path) -> dict[str, Table]:
+    """Each visible sheet, by name. A formula gives the value that was saved with it."""
+    import openpyxl
+
+    with blamed_on(shown, "save it again as an .xlsx workbook, or as CSV"), path.open("rb") as file:
+        with zipfile.ZipFile(file) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _XML_BYTES * MAX_TEXT_BYTES:
+                raise SignalError(f"{shown}: the workbook is too large; save its sheet as CSV")
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        tables = {}
+        for sheet in book.worksheets:
+            if sheet.sheet_state == "visible":
+                # Many writers state a wrong size.
+                sheet.reset_dimensions()
+                cells = [[_text(cell) for cell in row] for row in sheet.iter_rows()]
+                width = max(map(len, cells), default=0)
+                rows = [Row(n, row + [""] * (width - len(row))) for n, row in enumerate(cells, 1)]
+                tables[one_line(sheet.title)] = Table(shown, rows, ",")
+        return tables
+
+
+def _text(cell: object) -> str:
+    value, shown_as = getattr(cell, "value", None), getattr(cell, "number_format", None) or ""
+    if isinstance(value, date | time):
+        text = value.isoformat()
+        dated_only = isinstance(value, date) and "h" not in shown_as.lower()
+        return text.removesuffix("T00:00:00") if dated_only else text
+    if isinstance(value, timedelta):
+        return f"{value.days} days {value % timedelta(1)}"
+    if isinstance(value, int) and shown_as and not shown_as.strip("0"):
+        # The station 007 is stored as 7 and shown with its zeros.
+        return f"{value:0{len(shown_as)}}"
+    return "" if value is None else tidied(str(value)).strip()
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    table: Table
+    #: From 0, in the file.
+    place: int
+    name: str
+    #: What a row of units under the headings says.
+    unit: str
+    cells: list[str]
+    lines: list[int]
+    #: The table's decimal mark.
+    mark: str = "."
+
+    @property
+    def label(self) -> str:
+        return f'"{self.name}"' if self.name else f"column {self.place + 1}"
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @cached_property
+    def is_text(self) -> bool:
+        return not any(map(is_number, self.cells)) and not all(map(is_missing, self.cells))
+
+    def numbers(self) -> Floats:
+        """The values, with NaN for missing ones. Any other cell is refused."""
+        return self._numbers
+
+    @cached_property
+    def _numbers(self) -> Floats:
+        return self.table.numbers(self.lines, self.cells, self.mark)
+
+    def take(self, rows: Sequence[int]) -> Self:
+        cells = [self.cells[row] for row in rows]
+        return replace(self, cells=cells, lines=[self.lines[row] for row in rows])
+
+    def error(self, row: int, fault: str) -> SignalError:
+        return self.table.error(self.lines[row], f'"{one_line(self.cells[row], 40)}" {fault}')
+
+
+def absent(place: object, setting: str, name: str, names: list[str]) -> SignalError:
+    """The error of a key that names no column."""
+    return SignalError(
+        f'{place}: source.{setting} "{name}" matches nothing{loose_suggestion(name, names)}; '
+        f"it has {listing(filter(None, names), 12) or 'no headings'}"
+    )
+
+
+def named_column(columns: list[Column], setting: str, name: str) -> Column:
+    for column in columns:
+        if name.casefold() in (column.name.casefold(), key(column.name)):
+            return column
+    raise absent(columns[0].table.path, setting, name, [column.name for column in columns])

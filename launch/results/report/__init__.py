@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from launch.results import wording
+from launch.results.account import Account
 from launch.results.description import Description, write_whole
 from launch.results.media import output_of
 from launch.results.pages import Filters, render_page
 from launch.results.report import charts, heading, network, signals, tables
-from launch.results.scoring.account import Account
 
 #: More receivers than this get their totals, and no charts.
 MAX_CHARTED = 8

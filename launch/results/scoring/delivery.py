@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from launch.live.assembly import StationState
-from launch.results.media.base import Output
-from launch.results.scoring.scored import Scored
+from launch.results.scoring.scored import Output, Scored
 from nodes.wire.manifest import Manifest
 
 

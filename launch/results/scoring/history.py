@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from launch.results.media.base import LIVE_SPAN, Output
-from launch.results.scoring.scored import ESTIMATED, STATUSES, Scored
+from launch.results.scoring.scored import ESTIMATED, LIVE_SPAN, STATUSES, Output, Scored
 from launch.results.scoring.strip import Strip
 from launch.results.scoring.versions import RECEIVER_DOWN
 from nodes.wire.manifest import Manifest

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from launch.results.media.base import Output
-from launch.results.scoring.scored import ESTIMATED, LOST, STATUSES, Cause, Quality, Scored
+from launch.results.scoring.scored import ESTIMATED, LOST, STATUSES, Cause, Output, Quality, Scored
 from launch.results.scoring.sums import Distortion, Spread, finite
 from launch.results.scoring.triggers import Trigger
 from launch.results.scoring.versions import RECEIVER_DOWN

@@ -1,23 +1,104 @@
-"""One generation beside the original: an entry for each of its windows."""
+"""One generation beside the original: an entry for each of its windows.
+
+What differs between waveforms and video is behind `Output`, which `launch.results.media`
+implements.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import Protocol
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
 from gfcore.arrays import Floats, Ints, Mask
 from gfcore.decoders.base import Status
-from launch.results.media.base import Output
 from launch.results.scoring.sums import Distortion, decibels, squares
+from launch.results.scoring.triggers import Trigger
 from launch.results.scoring.versions import RECEIVER_DOWN, Generation, Versions
 from nodes.results import Result
+from nodes.specs import DecodeSpec
+
+#: The stretch that a live run's charts show, in seconds.
+LIVE_SPAN = 300.0
 
 #: From best to worst. Arrays hold a status as its index here.
 STATUSES = tuple(Status)
 ESTIMATED, LOST = STATUSES.index(Status.ESTIMATED), STATUSES.index(Status.LOST)
 _INDEX = {status: index for index, status in enumerate(STATUSES)}
+
+
+@dataclass(frozen=True)
+class Words:
+    #: The score's name in the outputs.
+    measure: str
+    suffix: str
+    #: What `source.sources` counts, and what its clusters are called.
+    sources: str
+    clusters: str
+    #: What a lost window is scored as.
+    blank: str
+
+
+class Writer(Protocol):
+    """Appends generations, in order, to a receiver's file in decoded/."""
+
+    def add(self, scored: "Scored") -> None: ...
+
+    @property
+    def written(self) -> int:
+        """The generation before which nothing is held back."""
+
+    def close(self) -> None: ...
+
+
+class Watcher(Protocol):
+    """Follows the generations in order, for the summary or the report."""
+
+    def add(self, scored: "Scored") -> None: ...
+
+    def close(self) -> dict[str, Any]: ...
+
+
+class Output(Protocol):
+    words: Words
+    #: What `coding.range` is where the scenario leaves it open.
+    default_range: object
+    #: The ids under which its signals are archived.
+    streams: set[str]
+
+    def facts(self) -> dict[str, Any]:
+        """Its part of the summary's `source`."""
+
+    def row_names(self) -> list[str]:
+        """The rows of the status chart."""
+
+    def rows(self, cluster: int, generation: int) -> list[int]:
+        """The row of each source."""
+
+    def labels(self, cluster: int, generation: int) -> list[tuple[str, str, int]]:
+        """Each source's id, and its window's start and length."""
+
+    def lengths(self, cluster: int, generation: int) -> Ints:
+        """(N,): the samples that each source's window spans, gaps included."""
+
+    def samples_from(self, generation: int) -> int:
+        """The sum of `lengths` from this generation to the end of a recording."""
+
+    def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
+        """(N, 1): what stands in where there is no output. Each cluster's windows come in turn."""
+
+    def reference(self, samples: Floats, blank: Floats) -> Floats:
+        """(N,): the sums of squares with which errors are compared."""
+
+    def writer(self, file: BinaryIO, settings: DecodeSpec, first: int) -> Writer:
+        """`file` holds the generations before `first`."""
+
+    def judges(self, trigger: Trigger) -> list[Watcher]:
+        """Scores of its own, against the original."""
+
+    def sketch(self) -> Watcher:
+        """What the report shows of the signal."""
 
 
 class Original(Protocol):

@@ -7,9 +7,9 @@ from importlib.metadata import version
 from typing import Any
 
 from gfcore.decoders.base import Status
+from launch.results.account import Account
 from launch.results.description import Description
 from launch.results.media import output_of
-from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Original
 from launch.results.summary import caveats
 from launch.results.summary.causes import causes

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from launch.results.account import Account
 from launch.results.description import Description
-from launch.results.scoring.account import Account
 from launch.results.scoring.score import Shortfall
 from launch.results.scoring.scored import Cause
 from launch.results.traffic import LinkTraffic, NodeTraffic, Traffic

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from gfcore.decoders.base import Status
+from launch.results.account import Account
 from launch.results.description import Description
-from launch.results.scoring.account import Account
 from launch.results.scoring.delivery import Delivery
 from launch.results.traffic import Traffic
 from launch.results.wording import counted, listed, share, stretch

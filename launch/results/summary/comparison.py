@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gfcore.decoders import decoder_names
+from launch.results.account import Account
 from launch.results.description import Description
 from launch.results.folder import RunFolder
-from launch.results.scoring.account import Account
 from launch.results.scoring.scored import Original
 from nodes.storage.capture import first_whole_generation
 from nodes.storage.recorder import keeps_step, play

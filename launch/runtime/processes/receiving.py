@@ -7,12 +7,12 @@ from typing import cast
 
 from launch.errors import ScenarioError
 from launch.results.folder import RunFolder
+from nodes.codec import PacketCodec
 from nodes.node import Node
 from nodes.seedlink.address import Address
 from nodes.specs import Life, NodeSpec
 from nodes.storage.recorder import Recorder, first_generation
 from nodes.wire.manifest import ArrayManifest
-from nodes.wire.packet import PacketCodec
 
 
 def outlet_addresses(specs: Iterable[NodeSpec]) -> dict[str, Address]:

@@ -25,10 +25,10 @@ from launch.runtime.processes.messages import Account, Job, Order, Progress, Set
 from launch.runtime.processes.receiving import open_receiver
 from launch.runtime.processes.spool import Spool
 from nodes.clock import SignalClock
+from nodes.codec import PacketCodec
 from nodes.driver import Driver
 from nodes.node import Node
 from nodes.specs import NodeSpec, Role
-from nodes.wire.packet import PacketCodec
 
 #: Seconds that a node waits for the broker at the start.
 FIRST_PATIENCE = 10.0

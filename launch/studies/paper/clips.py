@@ -10,9 +10,9 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 from gfcore.arrays import Symbols
 from launch.errors import one_line
-from launch.readers.errors import blamed_on
+from launch.readers.access import blamed_on
 from launch.readers.settings import SourceSettings
-from launch.readers.video.clips import read_clip
+from launch.readers.video import read_clip
 from nodes.errors import SignalError
 
 _CLIP_SUFFIXES = (

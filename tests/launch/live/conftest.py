@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from launch.runtime.simulator import Arrival
-from nodes.storage.miniseed import encode_miniseed
+from nodes.miniseed import encode_miniseed
 
 
 class Stations:

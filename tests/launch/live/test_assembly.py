@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from launch.live.assembly import MAX_PARKED, Assembler, Grid
 from launch.live.records import DataRecord, read_record
-from nodes.storage.miniseed import encode_miniseed, encode_text
+from nodes.miniseed import encode_miniseed, encode_text
 
 
 class Rig:

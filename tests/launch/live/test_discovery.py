@@ -3,7 +3,7 @@
 import pytest
 
 from launch.live.discovery import RECORD_PATIENCE, StreamDiscovery
-from launch.readers.segments import Codes
+from launch.readers.recording import Codes
 from launch.readers.settings import SourceSettings
 from nodes.errors import SignalError
 from nodes.seedlink.address import Address

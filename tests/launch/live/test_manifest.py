@@ -9,8 +9,8 @@ from launch.live.manifest import check_live, live_manifest
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.errors import SignalError
+from nodes.miniseed import StreamWindow
 from nodes.storage.archive import Archive
-from nodes.storage.miniseed import StreamWindow
 
 T0 = 1_600_000_000 * 10**9
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from launch.readers.seismic import archives
+from launch.readers import archives
 from launch.readers.settings import SourceSettings
 from launch.readers.waveforms import read_recording
 from nodes.errors import SignalError

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from launch.readers.settings import SourceSettings
-from launch.readers.video.clips import read_clip
+from launch.readers.video import read_clip
 
 DATA = np.array([[100, -20, 30, 7], [4, 0, -1, 2]])
 START = 1_577_836_800 * 10**9

@@ -5,8 +5,8 @@ import obspy
 import pytest
 from numpy.testing import assert_array_equal
 
-from launch.readers.memory import recording_from
 from launch.readers.settings import SourceSettings
+from launch.readers.waveforms import recording_from
 from nodes.errors import SignalError
 
 

@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 import pytest
 from pydantic import ValidationError
 
+from launch.readers.access import read_text
 from launch.readers.settings import SourceSettings
-from launch.readers.text import read_text
 from nodes.errors import SignalError
 
 

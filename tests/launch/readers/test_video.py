@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image
 
+from launch.readers import video
 from launch.readers.settings import SourceSettings
-from launch.readers.video import clips as video
-from launch.readers.video.clips import parse_y4m, read_clip, write_y4m
+from launch.readers.video import parse_y4m, read_clip, write_y4m
 from nodes.errors import SignalError
 
 FRAMES = np.random.default_rng(0).integers(256, size=(4, 5, 7), dtype=np.uint8)

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from launch.readers.settings import SourceSettings
-from launch.readers.video.clips import read_clip, write_y4m
+from launch.readers.video import read_clip, write_y4m
 
 av = pytest.importorskip("av")
 RAMP = np.tile(np.arange(256, dtype=np.uint8), (16, 1))

@@ -7,7 +7,7 @@ import obspy
 import pytest
 from numpy.testing import assert_array_equal
 
-from nodes.storage.miniseed import encode_miniseed
+from nodes.miniseed import encode_miniseed
 
 NAN = np.nan
 START = obspy.UTCDateTime(2020, 1, 1).ns

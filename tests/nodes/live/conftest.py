@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from pymseed import MS3Record, nslc2sourceid
 
+from nodes.miniseed import StreamWindow
 from nodes.seedlink.address import Address
 from nodes.seedlink.ring import Ring
 from nodes.seedlink.server import SeedLinkServer
-from nodes.storage.miniseed import StreamWindow
 
 
 class Array:

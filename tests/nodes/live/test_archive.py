@@ -8,8 +8,8 @@ import obspy
 import pytest
 from obspy.clients.filesystem.sds import Client
 
+from nodes.miniseed import record_headers, start_times
 from nodes.storage.archive import DAY_NS, Archive, ArchiveReader, day_file
-from nodes.storage.miniseed import record_headers, start_times
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -17,7 +17,7 @@ from launch.live.input import InputWriter
 from launch.live.manifest import live_manifest
 from launch.live.source import LiveSource, Pacer
 from launch.network.plan import make_plan
-from launch.readers.segments import Codes
+from launch.readers.recording import Codes
 from launch.readers.settings import SourceSettings
 from launch.scenario.loading import load_scenario
 from nodes.errors import SignalError

@@ -6,7 +6,7 @@ import pytest
 from obspy.io.mseed.util import get_record_information
 from pymseed import MS3Record
 
-from nodes.storage.miniseed import encode_miniseed, integer_gain
+from nodes.miniseed import encode_miniseed, integer_gain
 
 START = obspy.UTCDateTime("2019-12-31T23:59:57.999956").ns
 

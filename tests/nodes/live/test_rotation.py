@@ -4,10 +4,9 @@ import pytest
 
 from nodes.events import Settled
 from nodes.node import Node
-from nodes.results import read_journal
 from nodes.specs import DecodeSpec, Life
 from nodes.storage.capture import as_record, first_whole_generation, read_capture
-from nodes.storage.recorder import Recorder, first_generation
+from nodes.storage.recorder import Recorder, first_generation, read_journal
 from nodes.storage.records import RecordReader, frame, segments
 
 DECODE = DecodeSpec(decoder="exact", timeout=1.5, capture_limit=0.01)

@@ -1,4 +1,8 @@
-"""Makes one time for each row out of a table's clock columns."""
+"""Makes one time for each row out of a table's clock columns.
+
+Columns that mean nothing apart are joined first. The clock is then chosen among the columns that
+remain.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,21 +12,72 @@ from typing import NamedTuple
 import numpy as np
 
 from gfcore.arrays import Ints
-from launch.readers.errors import Detail, left_out
+from launch.readers.access import Detail, left_out
 from launch.readers.settings import SourceSettings
-from launch.readers.tables.column import Column
-from launch.readers.tables.roles import calendar_part, is_zone
-from launch.readers.tables.table import is_number, words
-from launch.readers.tables.time.dates import has_clock, has_date, read_dates
-from launch.readers.tables.time.formats import DAY, SECOND, UNITS
-from launch.readers.tables.time.halves import merged
-from launch.readers.tables.time.numbers import read_counts, read_numbers, unit_in_heading
-from launch.readers.tables.time.sampling import Timing, fit_timing
-from launch.readers.tables.time.zones import find_zone
+from launch.readers.tables.roles import calendar_part, completes_clock, is_zone
+from launch.readers.tables.sampling import Timing, fit_timing
+from launch.readers.tables.table import Column, is_number, key, words
+from launch.readers.tables.timestamps import (
+    DAY_COUNTS,
+    has_clock,
+    has_date,
+    read_counts,
+    read_dates,
+    read_numbers,
+    unit_in_heading,
+)
+from launch.readers.times import DAY, SECOND, UNITS, find_zone
 from nodes.errors import SignalError
+
+_WEEK = 7 * 86_400
 
 #: Two clocks that part by more than this share of the time, and a second, count different things.
 _AGREEMENT = 0.01
+
+
+def merged(columns: list[Column], notes: list[str]) -> list[Column]:
+    """The columns, with each pair of halves as one, and dates of six digits spelt out."""
+    columns = [_spelt_out(column) for column in columns]
+    for half in list(columns):
+        for other in columns:
+            if half in columns and other is not half and (whole := _completed(half, other)):
+                notes.append(Detail(f"{half.label} completes {other.label}"))
+                columns = [whole if one is other else one for one in columns if one is not half]
+                break
+    return [column for column in columns if not completes_clock(column)] or columns
+
+
+def _spelt_out(column: Column) -> Column:
+    # Those of MATLAB, which count days, begin with 7.
+    if key(column.name) == "date" and all(
+        len(c) == 6 and c < "7" and c.isdigit() for c in column.cells
+    ):
+        return replace(column, cells=[f"{c[:2]}/{c[2:4]}/{c[4:]}" for c in column.cells])
+    return column
+
+
+def _completed(half: Column, other: Column) -> Column | None:
+    """`other` with AM or PM, a GPS week, or a spreadsheet's whole days, if `half` is that."""
+    if half.is_text:
+        fits = completes_clock(half) and has_clock(other.cells[0])
+        pairs = zip(other.cells, half.cells, strict=True)
+        return replace(other, cells=list(map(" ".join, pairs))) if fits else None
+    if not is_number(other.cells[0]) or not is_number(half.cells[0]):
+        return None
+    whole, part = half.numbers(), other.numbers()
+    low, high = DAY_COUNTS["excel"]
+    if completes_clock(half) and part.max() < _WEEK:
+        total, unit = whole * _WEEK + part, "gps"
+    elif (
+        low <= whole[0] < high
+        and not (whole % 1).any()
+        and key(half.name) == "date"
+        and part.max() < 1
+    ):
+        total, unit = whole + part, "excel"
+    else:
+        return None
+    return replace(other, cells=list(map(repr, total.tolist())), unit=unit, mark=".")
 
 
 class _Clock(NamedTuple):

@@ -13,9 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 from launch.errors import one_line
-from launch.readers.errors import blamed_on
-from launch.readers.limits import MAX_FILE_BYTES, MAX_FILES
-from launch.readers.paths import natural_key
+from launch.readers.access import MAX_FILE_BYTES, MAX_FILES, blamed_on, natural_key
 from nodes.errors import SignalError
 
 _COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {

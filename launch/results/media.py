@@ -1,23 +1,32 @@
-"""Traces: SNR about each sensor's mean, miniSEED, the trigger, and the report's lanes."""
+"""How each medium is scored, written and shown. Nothing else in `results` asks which medium it is.
+
+`output_of` returns the `Output` for a manifest. Waveforms are scored by their SNR about each
+sensor's mean and by an STA/LTA trigger, and are written as miniSEED. Video is scored by its PSNR,
+and is written as Y4M. Each also keeps a sketch of bounded size, from which the report draws the
+signal: the extremes of a few traces, or a few frames.
+"""
 
 import math
-from typing import TYPE_CHECKING, Any, BinaryIO
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Ints, Mask
 from gfcore.decoders.base import Status
-from launch.results.media.base import LIVE_SPAN, Watcher, Words
-from launch.results.media.times import iso
+from launch.results.scoring.scored import LIVE_SPAN, Output, Scored, Watcher, Words
 from launch.results.scoring.strip import Strip
 from launch.results.scoring.sums import squares
 from launch.results.scoring.triggers import Trigger, Triggers
+from nodes.miniseed import encode_miniseed
 from nodes.specs import DecodeSpec
-from nodes.storage.miniseed import encode_miniseed
-from nodes.wire.manifest import ArrayManifest
+from nodes.wire.manifest import ArrayManifest, ClipManifest, Manifest
 
-if TYPE_CHECKING:
-    from launch.results.scoring.scored import Scored
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 #: Samples that are held back and written together: of a trace at least and at most, and in all.
 #: Fewer would pad more records and call the packer more often.
@@ -25,6 +34,21 @@ _LEAST_BLOCK, _TRACE_BLOCK, _BLOCK = 1200, 1 << 14, 1 << 18
 #: The most traces that the report draws, and the columns in which their extremes are kept. A live
 #: run has filled only a few of those in its first seconds.
 MAX_LANES, _COLUMNS = 8, 5120
+
+#: What stands in a lost patch of a decoded frame.
+GREY = 128
+#: The most frames that the report shows.
+MAX_FRAMES = 5
+
+
+# The sensors of an array mostly share their windows' starts.
+@lru_cache(maxsize=64)
+def iso(nanoseconds: int) -> str:
+    try:
+        moment = _EPOCH + timedelta(microseconds=(nanoseconds + 500) // 1000)
+    except OverflowError:
+        return ""
+    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 class WaveformOutput:
@@ -92,7 +116,7 @@ class WaveformOutput:
         return _Lanes(self._manifest)
 
 
-def _about_means(manifest: ArrayManifest, scored: "Scored") -> Floats:
+def _about_means(manifest: ArrayManifest, scored: Scored) -> Floats:
     """(2, N, L): the original and the output, each NaN where there is none."""
     traces = np.full((2, len(manifest.traces), len(manifest.span(scored.index))), np.nan)
     for cluster in scored.clusters:
@@ -119,7 +143,7 @@ class _Miniseed:
         self._estimated: Mask = np.zeros((len(manifest.traces), self._block), bool)
         self._held: int | None = None
 
-    def add(self, scored: "Scored") -> None:
+    def add(self, scored: Scored) -> None:
         block, place = divmod(scored.index, self._block)
         if block != self._held:
             self._flush()
@@ -160,7 +184,7 @@ class _Triggering:
         self._manifest = manifest
         self._triggers = Triggers(trigger, len(manifest.traces), manifest.rate)
 
-    def add(self, scored: "Scored") -> None:
+    def add(self, scored: Scored) -> None:
         original, decoded = _about_means(self._manifest, scored)
         # What was lost is the mean, as for the SNR; what the original lacks is a gap in both.
         decoded[np.isnan(decoded)] = 0
@@ -182,7 +206,7 @@ class _Lanes:
         #: Lows and highs, of the original and the output; then the worst status.
         self._strip = Strip(5 * len(self._chosen), length, _COLUMNS)
 
-    def add(self, scored: "Scored") -> None:
+    def add(self, scored: Scored) -> None:
         span, step = self._manifest.span(scored.index), self._strip.step
         bins = self._strip.bins(span.start, span.stop)
         lanes = len(self._chosen)
@@ -208,3 +232,129 @@ class _Lanes:
             "status": values[4],
             "seconds": (start, min(stop, manifest.duration)),
         }
+
+
+class VideoOutput:
+    words = Words("psnr_db", ".y4m", "frames a window", "patches", "grey")
+
+    def __init__(self, manifest: ClipManifest) -> None:
+        self.default_range: object = [0, 255]
+        self.streams: set[str] = set()
+        self._manifest = manifest
+
+    def facts(self) -> dict[str, Any]:
+        return {"sources": self._manifest.window, "output_ids": {}}
+
+    def row_names(self) -> list[str]:
+        return [f"patch {patch}" for patch in range(self._manifest.cluster_count)]
+
+    def rows(self, cluster: int, generation: int) -> list[int]:
+        return [cluster] * self._manifest.sources(cluster, generation)
+
+    def labels(self, cluster: int, generation: int) -> list[tuple[str, str, int]]:
+        manifest, pixels = self._manifest, self._manifest.length(cluster, generation)
+        return [
+            (f"frame{frame}.patch{cluster}", iso(round(frame * 1e9 / manifest.rate)), pixels)
+            for frame in manifest.span(generation)
+        ]
+
+    def lengths(self, cluster: int, generation: int) -> Ints:
+        manifest = self._manifest
+        return np.full(manifest.sources(cluster, generation), manifest.length(cluster, generation))
+
+    def samples_from(self, generation: int) -> int:
+        manifest = self._manifest
+        pixels = sum(manifest.length(patch, 0) for patch in range(manifest.cluster_count))
+        return max(0, manifest.samples - generation * manifest.window) * pixels
+
+    def blank(self, cluster: int, truth: Floats | None, output: Floats) -> Floats:
+        return np.full((len(output), 1), float(GREY))
+
+    def reference(self, samples: Floats, blank: Floats) -> Floats:
+        return np.asarray(255.0**2 * (samples == samples).sum(axis=1))
+
+    def writer(self, file: BinaryIO, settings: DecodeSpec, first: int) -> "_Y4m":
+        return _Y4m(self._manifest, file, first)
+
+    def judges(self, trigger: Trigger) -> list[Watcher]:
+        return []
+
+    def sketch(self) -> Watcher:
+        return _Stills(self._manifest)
+
+
+def _frames(
+    manifest: ClipManifest, generation: int, patches: dict[int, Floats]
+) -> NDArray[np.uint8]:
+    shape = len(manifest.span(generation)), manifest.height, manifest.width
+    frames = np.full(shape, GREY, np.uint8)
+    for patch, pixels in patches.items():
+        manifest.grid.paste(frames, patch, np.nan_to_num(pixels, nan=GREY).astype(np.uint8))
+    return frames
+
+
+def _decoded(manifest: ClipManifest, scored: Scored) -> NDArray[np.uint8]:
+    return _frames(manifest, scored.index, {r.cluster: r.samples for r in scored.results})
+
+
+class _Y4m:
+    """Writes every frame of the clip: grey ones for those that were never decoded."""
+
+    def __init__(self, manifest: ClipManifest, file: BinaryIO, first: int) -> None:
+        # The readers come with it, and every run would pay for importing them.
+        from launch.readers.video import y4m_frame, y4m_header
+
+        self._manifest, self._file, self.written = manifest, file, first
+        self._frame = y4m_frame
+        if first == 0:
+            rate, full = Fraction(*manifest.frame_rate), bool(manifest.full_range)
+            file.write(y4m_header(manifest.height, manifest.width, rate, full))
+
+    def add(self, scored: Scored) -> None:
+        self._fill(scored.index)
+        self._write(_decoded(self._manifest, scored))
+
+    def close(self) -> None:
+        self._fill(self._manifest.generations)
+
+    def _fill(self, until: int) -> None:
+        while self.written < until:
+            self._write(_frames(self._manifest, self.written, {}))
+
+    def _write(self, frames: NDArray[np.uint8]) -> None:
+        self._file.writelines(map(self._frame, frames))
+        self.written += 1
+
+
+class _Stills:
+    """Evenly chosen frames, each with its original."""
+
+    def __init__(self, manifest: ClipManifest) -> None:
+        self._manifest = manifest
+        self._chosen = set(np.linspace(0, manifest.samples - 1, MAX_FRAMES).round().tolist())
+        self._frames: list[dict[str, Any]] = []
+
+    def add(self, scored: Scored) -> None:
+        manifest = self._manifest
+        for place, index in enumerate(manifest.span(scored.index)):
+            if index in self._chosen:
+                frame = {"index": index, "decoded": _decoded(manifest, scored)[place].copy()}
+                truths = {
+                    cluster.versions.best.cluster: cluster.truth
+                    for cluster in scored.clusters
+                    if cluster.truth is not None
+                }
+                if truths:
+                    frame["original"] = _frames(manifest, scored.index, truths)[place].copy()
+                self._frames.append(frame)
+
+    def close(self) -> dict[str, Any]:
+        return {"figure": "frames", "frames": self._frames}
+
+
+_OUTPUTS: dict[str, Callable[[Any], Output]] = {"waveforms": WaveformOutput, "video": VideoOutput}
+
+
+def output_of(manifest: Manifest) -> Output:
+    """A new one for each stream of results, since it may learn from them."""
+    return _OUTPUTS[manifest.kind](manifest)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Ints
-from launch.readers.limits import MAX_RATE, MAX_SAMPLES, MIN_RATE
+from launch.readers.access import MAX_RATE, MAX_SAMPLES, MIN_RATE
 from launch.readers.settings import SourceSettings
-from launch.readers.tables.column import Column
-from launch.readers.tables.time.formats import SECOND
+from launch.readers.tables.table import Column
+from launch.readers.times import SECOND
 from nodes.errors import SignalError
 
 #: How far, in samples, a time may lie from its sample. One missing row puts some time 0.5 away.

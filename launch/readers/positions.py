@@ -1,23 +1,82 @@
-"""Gives every sensor a place on a plane: from a station file, its header, or its trace order."""
+"""Gives every sensor a place on a plane: from a station file, its header, or its trace order.
 
+A station file is a table, which `station_lists` reads, or an inventory such as StationXML. Its
+entries are matched to the sensors by their codes, and degrees are projected to metres.
+"""
+
+import io
+import math
 import re
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
 from gfcore.arrays import Floats
 from launch.errors import listing
-from launch.readers.errors import loose_suggestion
-from launch.readers.paths import expand
-from launch.readers.segments import Position, Sensor, show_time
+from launch.readers.access import (
+    MAX_TEXT_BYTES,
+    blamed_on,
+    checked_size,
+    expand,
+    loose_suggestion,
+    read_text,
+)
+from launch.readers.recording import Position, Sensor, show_time
 from launch.readers.settings import SourceSettings
-from launch.readers.stations.coordinates import from_utm
-from launch.readers.stations.entries import Entry
-from launch.readers.stations.station_files import read_stations
+from launch.readers.station_lists import Entry, from_utm, read_list
+from launch.readers.tables.table import read_table, read_workbook
 from nodes.errors import SignalError
 
 #: Metres between sensors whose positions are unknown: the spacing of the paper's array.
 LINE_SPACING = 100.0
+
+
+def read_stations(path: Path, settings: SourceSettings, notes: list[str]) -> list[Entry]:
+    """Every position in the file."""
+    checked_size(path, MAX_TEXT_BYTES)
+    with blamed_on(path), path.open("rb") as file:
+        head = file.read(256)
+    if head.startswith(b"PK\x03\x04"):
+        return read_list(list(read_workbook(path, path).values()), settings, notes)
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise SignalError(
+            f"{path}: is an old workbook or an archive; give source.stations CSV, .xlsx or "
+            "StationXML"
+        )
+    if re.match(rb"[0-9]{6}V", head):
+        return _read_inventory(path, path.read_bytes(), "SEED")
+    if re.match(rb"[\0\s\xef\xbb\xbf\xfe\xff]*<", head):
+        # Editors re-encode XML without correcting its declaration, so the bytes decide.
+        text = re.sub(r"\A\s*(<\?xml[^>]*>)?", "", read_text(path, settings.encoding))
+        if "<!DOCTYPE" in text:
+            raise SignalError(f"{path}: has a DOCTYPE, as no StationXML does; check the download")
+        return _read_inventory(path, text.encode(), None if "<seiscomp" in text else "STATIONXML")
+    return read_list([read_table(path, path, settings, notes)], settings, notes)
+
+
+def _read_inventory(path: Path, data: bytes, format_name: str | None) -> list[Entry]:
+    import obspy
+
+    with blamed_on(path, "source.stations needs valid StationXML, or CSV"):
+        inventory = obspy.read_inventory(io.BytesIO(data), format=format_name, level="channel")
+    entries = []
+    for network in inventory:
+        for station in network:
+            for item in (station, *station):
+                start, end = item.start_date, item.end_date
+                channel = None if item is station else (item.location_code, item.code)
+                entry = Entry(
+                    station=station.code,
+                    position=Position(float(item.longitude), float(item.latitude), True),
+                    place=f"{network.code}.{station.code}" + (f" from {start}" if start else ""),
+                    network=network.code,
+                    channel=channel,
+                    start_ns=-math.inf if start is None else start.ns,
+                    end_ns=math.inf if end is None else end.ns,
+                )
+                entries.append(entry)
+    return entries
 
 
 def locate(sensors: list[Sensor], settings: SourceSettings, notes: list[str]) -> Floats:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from launch.readers.assembly.sensors import NO_NETWORK
-from launch.readers.errors import Detail, blamed_on
-from launch.readers.limits import MAX_SAMPLES_READ
-from launch.readers.segments import Codes, Position, Segment
+from launch.readers.access import MAX_SAMPLES_READ, Detail, blamed_on
+from launch.readers.recording import Codes, Position, Segment
+from launch.readers.sensors import NO_NETWORK
 from launch.readers.settings import SourceSettings
 from nodes.errors import SignalError
 from nodes.wire.manifest import MAX_SENSORS

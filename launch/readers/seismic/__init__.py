@@ -1,1 +1,0 @@
-"""Seismic file formats, and the archives that they come in."""

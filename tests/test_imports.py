@@ -1,0 +1,12 @@
+"""What the import rules cannot see: they compare siblings, and never a package with its modules."""
+
+import grimp
+import networkx
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    graph = grimp.build_graph("gfcore", "broker", "nodes", "launch", "gfmesh", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert "launch.errors" in imports["launch.failures"]
+    components = networkx.strongly_connected_components(networkx.DiGraph(imports))
+    assert [sorted(modules) for modules in components if len(modules) > 1] == []
