@@ -1,7 +1,7 @@
 """Live sources: from stations' records to the sensors' windows, and a clock that follows them.
 
 The core has no I/O and no clock. Each call is told the time, so that the wall clock
-(`launch.runtime.playing`) and the simulator's virtual clock drive the same code.
+(`launch.runtime.playing`) and a virtual one (`launch.runtime.live_simulator`) drive the same code.
 
     records     parses a miniSEED record
     discovery   learns the streams, before a run
@@ -14,4 +14,5 @@ The shells around it do the I/O.
     client      the SeedLink client
     input       the run folder's `input/`
     ring        the shared file from which sensors read their windows
+    player      serves a recording as live stations, for `gfmesh serve` and `live-demo`
 """

@@ -1,39 +1,27 @@
 """The whole network in one process, on a virtual clock: the same nodes and links, no broker.
 
 This is a discrete-event simulation. An agenda holds the nodes' timers and restarts in signal time,
-and a packet reaches its next hops' links at the moment that it is sent. A recording needs no more.
-
-A live source adds an outer loop on a virtual wall clock. There records arrive and the source ticks,
-as under `gfmesh run`, and the source's pace says how far the agenda may be worked off.
+and a packet reaches its next hops' links at the moment that it is sent.
 """
 
 import hashlib
 import heapq
 import math
-import tempfile
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from itertools import chain
-from typing import Any, NamedTuple
 
 from launch.live.assembly import StationState
-from launch.live.discovery import STEP, Stream, StreamDiscovery
-from launch.live.input import InputWriter
-from launch.live.manifest import check_live, live_manifest
-from launch.live.ring import Ring
-from launch.live.source import STILL_SENDING, LiveSource, Pacer, Update
-from launch.network.plan import Plan, make_plan
+from launch.network.plan import Plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.traffic import Outage, Traffic
-from launch.scenario.schema import Scenario
 from launch.sources import Original
 from nodes.codec import PacketCodec
 from nodes.events import Event, Feedback, ReadyGeneration
 from nodes.media import Signal
 from nodes.node import Node
-from nodes.seedlink.address import Address
 from nodes.specs import Life, Role
 from nodes.storage.recorder import Recorder
 from nodes.tally import Tally
@@ -44,15 +32,14 @@ _RESTART, _TIMER = 0, 1
 _REMEMBERED = 1024
 
 
-class Arrival(NamedTuple):
-    """A record as a SeedLink server sends it, and when it comes, in POSIX seconds."""
-
-    time: float
-    payload: bytes
-
-
 def describe(plan: Plan, original: Original) -> Description:
-    return _describe(plan, original.notes)
+    return describe_run(plan, original.notes)
+
+
+def describe_run(plan: Plan, notes: tuple[str, ...]) -> Description:
+    # As long as a real run's random name, so that both send the same number of bytes.
+    run = plan.scenario.run_id or hashlib.sha256(b"%d" % plan.scenario.seed).hexdigest()[:8]
+    return Description.of(plan, "simulate", run, list(plan.specs), notes)
 
 
 def simulate(
@@ -65,7 +52,7 @@ def simulate(
     """Simulate a plan, leaving captures and journals in the folder."""
     description = describe(plan, original)
     description.write(folder.description)
-    with closing(_Network(plan, original.signal, folder, description.run)) as network:
+    with closing(Network(plan, original.signal, folder, description.run)) as network:
         latest = None
         while not network.idle:
             if (now := network.step()) != latest:
@@ -75,95 +62,9 @@ def simulate(
     return description, network.traffic(network.idle)
 
 
-def simulate_live(
-    scenario: Scenario, arrivals: Iterable[Arrival], claim: Callable[[Plan], RunFolder]
-) -> dict[str, Any]:
-    """Play a live scenario from a list of records. Write its outputs, and return its summary.
+class Network:
+    """Every node of a plan. `signal` gives each sensor its samples."""
 
-    If the records do not reach `source.end`, the run ends as with Ctrl-C once its clock has paused.
-    """
-    # Sweeps simulate in many processes, and need none of the report's libraries.
-    from launch.results.outputs import write_outputs
-
-    check_live(scenario)
-    pending = deque(sorted(arrivals, key=lambda arrival: arrival.time))
-    streams, began = _discover(scenario, pending)
-    manifest, notes = live_manifest(scenario, streams)
-    plan = make_plan(scenario, manifest)
-    folder, description = claim(plan), _describe(plan, tuple(notes))
-    description.write(folder.description)
-    rows = {trace.node: row for row, trace in enumerate(manifest.traces)}
-    with tempfile.TemporaryFile() as file:
-        # Scoring comes at the end, so this ring never wraps around.
-        ring = Ring(file.fileno(), manifest, rows, slots=manifest.generations)
-        traffic = _LiveRun(plan, ring, folder, description.run).play(pending, began)
-        return write_outputs(folder, description, traffic, ring, compare=False)
-
-
-def _describe(plan: Plan, notes: tuple[str, ...]) -> Description:
-    # As long as a real run's random name, so that both send the same number of bytes.
-    run = plan.scenario.run_id or hashlib.sha256(b"%d" % plan.scenario.seed).hexdigest()[:8]
-    return Description.of(plan, "simulate", run, list(plan.specs), notes)
-
-
-def _discover(scenario: Scenario, arrivals: Iterable[Arrival]) -> tuple[list[Stream], float]:
-    """The streams that a run finds if it listens from the first record on, and when it has them."""
-    pending = deque(arrivals)
-    now = pending[0].time if pending else 0.0
-    address = Address.parse(str(scenario.source.seedlink))
-    discovery = StreamDiscovery(address, scenario.source, None, now)
-    while not discovery.settled(now):
-        now += STEP
-        while pending and pending[0].time <= now:
-            discovery.on_record(pending.popleft().payload, now)
-        discovery.check_patience(now, now)
-    return discovery.streams(), now
-
-
-class _LiveRun:
-    """Drives a `LiveSource` and the network together. Its wall clock reads 0 at the start."""
-
-    def __init__(self, plan: Plan, ring: Ring, folder: RunFolder, run: str) -> None:
-        self._ring, self._network = ring, _Network(plan, ring.signal, folder, run)
-        self._source = LiveSource(plan, ring.rows, Pacer.of(plan).paused(0.0, 0.0), 0.0)
-        self._input: InputWriter | None = None
-        if plan.scenario.source.keep:
-            self._input = InputWriter(folder.kept, plan.scenario, ring.manifest, ring.rows)
-
-    def play(self, pending: deque[Arrival], began: float) -> Traffic:
-        """Records that came before `began` are the server's backlog, which it sends at once."""
-        source, network, now = self._source, self._network, 0.0
-        last_record = 0.0
-        with closing(network):
-            source.on_connected(now)
-            while not network.idle:
-                self._apply(source.tick(now, source.heartbeat(now)), now)
-                next_tick = now + source.interval
-                while pending and not source.blocked and pending[0].time - began < next_tick:
-                    utc, payload = pending.popleft()
-                    last_record = now = max(now, utc - began)
-                    self._apply(source.on_record(payload, now, utc), now)
-                now = next_tick
-                silent = not (pending or source.blocked) and now > last_record + 2 * STILL_SENDING
-                if silent and source.pace.reading(now) >= source.pace.limit:
-                    self._apply(source.finish(now)[0], now)
-                    network.run_until(source.pace.limit)
-                    break
-        if self._input:
-            self._input.close()
-        return network.traffic(True, source.states(now))
-
-    def _apply(self, update: Update, now: float) -> None:
-        signal_time = self._source.pace.reading(now)
-        self._network.run_until(signal_time)
-        self._ring.write(update.pieces)
-        if self._input:
-            self._input.add(update.pieces, now)
-        for sensor in update.ready:
-            self._network.wake(sensor, signal_time)
-
-
-class _Network:
     def __init__(
         self, plan: Plan, signal: Callable[[str], Signal], folder: RunFolder, run: str
     ) -> None:
@@ -175,10 +76,10 @@ class _Network:
         #: For each node, who gets its packets, and who gets its reports.
         self._next_hops: dict[str, list[str]] = {name: [] for name in plan.specs}
         self._senders: dict[str, list[str]] = {name: [] for name in plan.specs}
-        for sender, hearer in plan.layout.edges:
-            self._next_hops[sender].append(hearer)
-            if hearer in plan.specs[sender].next_hops:
-                self._senders[hearer].append(sender)
+        for sender, next_hop in plan.layout.edges:
+            self._next_hops[sender].append(next_hop)
+            if next_hop in plan.specs[sender].next_hops:
+                self._senders[next_hop].append(sender)
         self._armed = dict.fromkeys(plan.specs, math.inf)
         self._agenda = sorted(
             (life.since, _RESTART, name) for name, lives in plan.lives.items() for life in lives

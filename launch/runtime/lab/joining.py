@@ -274,14 +274,12 @@ class _Lab:
     def _needed(self) -> bool:
         """Under feedback, senders stay until every receiver has all that it can get."""
         plan = self._host.part.plan
-        if (feedback := plan.specs[self._names[0]].feedback) is None:
+        if not plan.scenario.network.feedback:
             return False
-        awaited = (
-            set(plan.layout.having(Role.RECEIVER)) - self._discovery.finished - set(self._names)
-        )
-        last = plan.manifest.duration + plan.manifest.latency + feedback.keep
+        receivers = set(plan.layout.having(Role.RECEIVER))
+        awaited = receivers - self._discovery.finished - set(self._names)
         sends = any(plan.specs[name].next_hops for name in self._names)
-        return sends and bool(awaited) and self._host.supervisor.clock.now() < last
+        return sends and bool(awaited) and self._host.supervisor.clock.now() < plan.horizon
 
     async def _pause(self, awaited: str, steps: int = 1) -> None:
         if self._discovery.conflict:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from launch.runtime.simulator import Arrival
+from launch.runtime.live_simulator import Arrival
 from nodes.miniseed import encode_miniseed
 
 

@@ -10,7 +10,7 @@ import pytest
 from launch.live.discovery import Stream
 from launch.live.manifest import live_manifest
 from launch.results.inputs import claim_run
-from launch.runtime.simulator import simulate_live
+from launch.runtime.live_simulator import simulate_live
 from launch.scenario.loading import load_scenario
 from nodes.schemes import scheme_of
 
