@@ -28,14 +28,19 @@ class SentRow:
     #: When it left this node; infinity while it is queued.
     departure: float = math.inf
 
+    @property
+    def fills(self) -> int:
+        """The set of the columns of which it will fill one."""
+        return self.column or self.lane
+
 
 @dataclass(slots=True)
 class Delivery:
     """What a sender knows of one generation's way to one next hop."""
 
     in_flight: list[SentRow] = field(default_factory=list)
-    #: When the first row left that has been taken for lost; infinity if none has.
-    first_loss: float = math.inf
+    #: By the columns that it could have filled, when the first row left that was taken for lost.
+    losses: dict[int, float] = field(default_factory=dict)
 
 
 class Priority(NamedTuple):

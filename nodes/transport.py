@@ -104,6 +104,8 @@ class IndependentLinks:
         self.frame_size = min((k.mtu - k.frame_header for k in links if k.mtu), default=None)
         self.queued = 0
         self._in_flight_bytes = 0
+        #: How long the last message of each kind took to cross the radio, and so reach the links.
+        self._radio_time = dict.fromkeys(Kind, 0.0)
         self._drained = False
 
     def send(
@@ -122,6 +124,7 @@ class IndependentLinks:
                 return False
             if radio.shared:
                 left, busy = sent, max(radio.free - start, 0.0)
+                self._radio_time[kind] = max(sent - start, 0.0)
         if left > now or self.queued:
             self.queued += 1
             self._timers.call_at(left, Phase.DEPARTURE, partial(self._leave_radio, kind, data))
@@ -160,7 +163,8 @@ class IndependentLinks:
         free = self._radio.free if self._radio and self._radio.shared else -math.inf
         for queue in self._data_queues if kind is Kind.DATA else self._report_queues:
             # A link whose rate stays 0 holds up no other.
-            free = queue.free if free < queue.free < math.inf else free
+            if queue.free < math.inf:
+                free = max(free, queue.free - self._radio_time[kind])
         return free
 
     def _follow(

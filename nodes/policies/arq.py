@@ -6,8 +6,8 @@ sender does, and repairs on top of that. So a reverse link that is cut costs not
 
 A loss that is reported late cannot be repaired in time. So shortly before a next hop's deadline, at
 the *last chance*, the node sends coded redundancy for whatever is still unacknowledged: the rest of
-its budget, and without backfill as much more as the loss that it has seen calls for. A next hop
-therefore gets at least what it would have had without feedback.
+its budget, and as much more as the loss that it has seen calls for, unless that is better left to
+backfill. A next hop therefore gets at least what it would have had without feedback.
 
 Each next hop has a `Scoreboard`. A generation of which some hop needs rows waits in one priority
 queue. Generations before their release time go first, and then first layers before later ones.
@@ -66,6 +66,9 @@ _MOST_REPAIRS = 64
 _LAST_SHARE = 0.25
 #: Redundancy is sized for at most this loss, beyond which it would crowd out newer generations.
 _MOST_LOSS = 0.75
+#: Below this loss a first layer is seldom missing at the last chance, so redundancy for it costs
+#: next to nothing. It is then sent even where backfill would repair the window later.
+_LIGHT_LOSS = 0.35
 
 
 class _Work(NamedTuple):
@@ -286,7 +289,8 @@ class Arq(OpenLoop):
         if generation.bytes_sent < self._budget(generation).bytes:
             unspent = self._open_loop_rows(generation) - generation.rows_sent[index]
             rows = min(unspent, _enough(needed.bit_count(), _MOST_LOSS) - in_flight)
-        if self._receivers.keep == self._receivers.timeout:
+        backfills = self._receivers.keep > self._receivers.timeout
+        if not backfills or (generation.buffer.lanes[index].layer == 0 and hop.loss < _LIGHT_LOSS):
             count = (needed & generation.routed).bit_count()
             count = count if limit is None else min(count, limit)
             rows = max(rows, _enough(count, hop.loss) - in_flight)

@@ -59,7 +59,7 @@ class DelayEstimate:
         self.margin = margin
         self._reverse: deque[float] = deque(maxlen=_HISTORY)
         #: The most and the least that the quickest row of each report can have taken.
-        self._forward: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
+        self._forward: deque[tuple[float, float]] = deque(maxlen=2 * _HISTORY)
 
     def update(self, reverse: float, forward: tuple[float, float] | None) -> None:
         self._reverse.append(reverse)
@@ -145,7 +145,8 @@ class Scoreboard:
             nacks = before.at(place).columns, self._nacks.at(place).columns
             delivery.in_flight, acknowledged = _sort_out(delivery.in_flight, *nacks)
             for row in acknowledged:
-                arrived, attempt = arrived + 1, min(row.departure, delivery.first_loss)
+                earlier = (left for fills, left in delivery.losses.items() if fills & row.fills)
+                arrived, attempt = arrived + 1, min([row.departure, *earlier])
                 if attempt <= time and (attempt == row.departure or time - attempt <= self._span):
                     newest = max(newest, attempt)
         sample = (time - newest, previous - newest) if newest > -math.inf else None
@@ -163,7 +164,7 @@ class Scoreboard:
     def held_back(self, generation: Generation) -> bool:
         """Whether a repair must wait, because the link seems to be down."""
         delivery = generation.deliveries.get(self.name)
-        repair = delivery is not None and delivery.first_loss < math.inf
+        repair = delivery is not None and bool(delivery.losses)
         return repair and self.stalled and self._credit <= 0
 
     def deficit(self, generation: Generation, columns: int, lane: int) -> Deficit:
@@ -181,12 +182,12 @@ class Scoreboard:
 
     def on_row(self, generation: Generation, row: SentRow) -> None:
         """Note a row that is about to be sent."""
-        if self.nack(generation.cluster, generation.number).columns & (row.column or row.lane):
+        if self.nack(generation.cluster, generation.number).columns & row.fills:
             if (delivery := generation.deliveries.get(self.name)) is None:
                 delivery = generation.deliveries[self.name] = Delivery()
             delivery.in_flight.append(row)
             self._unacknowledged[generation] = delivery
-            self._credit -= delivery.first_loss < math.inf
+            self._credit -= bool(delivery.losses)
 
     def forget(self, generation: Generation) -> None:
         self._unacknowledged.pop(generation, None)
@@ -200,8 +201,9 @@ class Scoreboard:
         """Give up the rows that left by a time. Return their generations, and their number."""
         lossy, count = [], 0
         for generation, delivery in list(self._unacknowledged.items()):
-            if lost := [row.departure for row in delivery.in_flight if row.departure <= sent_by]:
-                delivery.first_loss = min(delivery.first_loss, *lost)
+            if lost := [row for row in delivery.in_flight if row.departure <= sent_by]:
+                for row in lost:
+                    delivery.losses.setdefault(row.fills, row.departure)
                 delivery.in_flight = [row for row in delivery.in_flight if row.departure > sent_by]
                 lossy.append(generation)
                 count += len(lost)
@@ -218,7 +220,7 @@ def _sort_out(rows: list[SentRow], before: int, after: int) -> tuple[list[SentRo
     coded: Counter[int] = Counter()
     in_flight, acknowledged = [], []
     for row in rows:
-        if not after & (row.column or row.lane):
+        if not after & row.fills:
             acknowledged.append(row)
         elif not row.column and coded[row.lane] < (filled & row.lane).bit_count():
             coded[row.lane] += 1
