@@ -1,8 +1,7 @@
 """The process that runs a private broker for as long as its owner lives.
 
-Started as `keeper.py OWNER_PID PORT [MOSQUITTO]`, with the broker's configuration on standard
-input. It prints `ready` once the broker listens, or else why it does not. It runs as a script and
-imports nothing of ours, to stay small.
+It sends its owner the ids of the processes that it started once the broker listens. If the broker
+does not start, the keeper ends, and the last line that it printed says why.
 """
 
 import logging
@@ -18,28 +17,38 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import NoReturn
 
-#: Seconds between looks at the owner. Watching a pipe would miss its death if it had forked.
+from broker.processes import Parent
+
+#: Seconds between looks at the owner.
 _WATCH_INTERVAL = 0.1
 _OPEN_FILES = 16384
 #: As in a shell, the exit code is this plus the number of the signal that ended the broker.
 KILLED = 128
 
 
-def main(owner: int, port: int, mosquitto: str | None) -> int:
+def keep(owner: Parent, port: int, settings: str, mosquitto: Path | None) -> NoReturn:
+    """Run the program `mosquitto`, or else the embedded broker, with this configuration."""
+    code = _run_broker(owner, port, settings, mosquitto)
+    # rumqttd has no way to stop but the end of its process.
+    os._exit(code if code >= 0 else KILLED - code)
+
+
+def _run_broker(owner: Parent, port: int, settings: str, mosquitto: Path | None) -> int:
     """Return the broker's exit code if it ended by itself, and else 0."""
     stop, listening = threading.Event(), threading.Event()
     signals: list[int] = []
     signal.signal(signal.SIGTERM, lambda number, frame: signals.append(number))
 
     def wanted() -> bool:
-        return not signals and not stop.is_set() and os.getppid() == owner
+        return not signals and not stop.is_set() and owner.alive
 
     _allow_many_connections()
     with ExitStack() as cleanup:
         with tempfile.TemporaryDirectory(prefix="gfmesh-broker-") as folder:
             config = Path(folder, "broker.conf" if mosquitto else "broker.toml")
-            config.write_text(sys.stdin.read())
+            config.write_text(settings)
             if mosquitto:
                 child = cleanup.enter_context(
                     subprocess.Popen([mosquitto, "-c", config], stderr=subprocess.PIPE)
@@ -52,8 +61,8 @@ def main(owner: int, port: int, mosquitto: str | None) -> int:
                 if not mosquitto and _adopt_listener(port):
                     listening.set()
         if listening.is_set():
-            print(f"ready {child.pid}" if mosquitto else "ready", flush=True)
-            # Nobody reads on, and a full pipe would stall the broker.
+            owner.send([child.pid] if mosquitto else [])
+            # Nobody reads on, and the log would grow for as long as the broker runs.
             for stream in (sys.stdout, sys.stderr):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         while wanted():
@@ -115,9 +124,3 @@ def _adopt_listener(port: int) -> bool:
             finally:
                 found.detach()
     return False
-
-
-if __name__ == "__main__":
-    code = main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3] if sys.argv[3:] else None)
-    # rumqttd has no way to stop but the end of its process.
-    os._exit(code if code >= 0 else KILLED - code)

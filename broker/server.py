@@ -1,27 +1,21 @@
 """A broker of our own, on loopback, that lasts no longer than its owner."""
 
-import os
-import selectors
-import signal
 import socket
-import subprocess
 import sys
+import tempfile
 import threading
-import time
-from contextlib import suppress
-from pathlib import Path
-from typing import Literal, Self
+from typing import IO, Literal, Self
 
 from broker.embedded import History, embedded_config
 from broker.endpoint import Endpoint
 from broker.errors import BrokerError, SettingsError
-from broker.keeper import KILLED
+from broker.keeper import KILLED, keep
 from broker.mosquitto import explain_failure, find_mosquitto, private_config
+from broker.processes import GRACE, Child, Ended, describe_exit, spawn
 
 _LOOPBACK = "127.0.0.1"
-_KEEPER = Path(__file__).with_name("keeper.py")
-#: Seconds to wait for a start and for a stop, enough for a badly overloaded machine.
-_START_TIMEOUT, _STOP_TIMEOUT = 30.0, 5.0
+#: Seconds to wait for a start, enough for a badly overloaded machine.
+_START_TIMEOUT = 30.0
 
 
 class PrivateBroker:
@@ -47,7 +41,7 @@ class PrivateBroker:
         self.pids: tuple[int, ...] = ()
         self._nodes, self._history = nodes, history or History()
         self._mosquitto = find_mosquitto() if kind == "mosquitto" else None
-        self._keeper: subprocess.Popen[bytes] | None = None
+        self._keeper: Child | None = None
         self._entered = False
         self._lock = threading.RLock()
 
@@ -80,14 +74,12 @@ class PrivateBroker:
         if not self._lock.acquire(blocking=False):
             return
         try:
-            if self._keeper is None or (code := self._keeper.poll()) is None:
+            if self._keeper is None or (code := self._keeper.exit_code) is None:
                 return
         finally:
             self._lock.release()
-        if code < 0 or code > KILLED:
-            how = f"it was ended by {signal.Signals(-code if code < 0 else code - KILLED).name}"
-        else:
-            how = f"it ended with status {code}" if code else "it was told to stop"
+        code = KILLED - code if code > KILLED else code
+        how = describe_exit(code) if code else "it was told to stop"
         raise BrokerError(f"the {self.kind} broker failed: {how}")
 
     def start(self) -> None:
@@ -95,63 +87,43 @@ class PrivateBroker:
         with self._lock:
             if not self._entered:
                 raise BrokerError("a private broker starts only inside its `with` block")
-            if self._keeper is not None and self._keeper.poll() is None:
+            if self._keeper is not None and self._keeper.exit_code is None:
                 return
             self.stop()
             port = self.endpoint.port
-            command = [sys.executable, "-P", str(_KEEPER), str(os.getpid()), str(port)]
             if self._mosquitto is None:
                 config = embedded_config(_LOOPBACK, port, self._nodes, self._history)
             else:
                 config = private_config(_LOOPBACK, port)
-                command.append(str(self._mosquitto))
-            # A session of its own keeps the terminal's Ctrl-C away.
-            self._keeper = keeper = subprocess.Popen(
-                command,
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
-            try:
-                self.pids = (keeper.pid, *self._await_ready(keeper, config))
-            except BaseException:
-                self.stop()
-                raise
+            with tempfile.TemporaryFile() as log:
+                self._keeper = keeper = spawn(
+                    "the broker", keep, port, config, self._mosquitto, stdout=log, stderr=log
+                )
+                try:
+                    self.pids = (keeper.pid, *self._await_ready(keeper, log))
+                except BaseException:
+                    self.stop()
+                    raise
 
     def stop(self) -> None:
         """End the broker as a crash would, and return once it is gone."""
         with self._lock:
-            if (keeper := self._keeper) is None:
-                return
-            keeper.terminate()
-            with suppress(subprocess.TimeoutExpired):
-                keeper.wait(_STOP_TIMEOUT)
-            if keeper.returncode != 0:
-                # The keeper hangs or was killed, and may have left Mosquitto behind.
-                with suppress(ProcessLookupError, PermissionError):
-                    os.killpg(keeper.pid, signal.SIGKILL)
-                keeper.wait()
+            if self._keeper is not None:
+                self._keeper.close(GRACE)
             self._keeper, self.pids = None, ()
 
-    def _await_ready(self, keeper: subprocess.Popen[bytes], config: str) -> list[int]:
-        """Hand the keeper its configuration, and return the ids of the processes it started."""
-        assert keeper.stdin is not None and keeper.stdout is not None
-        with suppress(BrokenPipeError), keeper.stdin:
-            keeper.stdin.write(config.encode())
-        deadline = time.monotonic() + _START_TIMEOUT
-        reason = "it gave no reason"
-        with keeper.stdout as output, selectors.PollSelector() as selector:
-            selector.register(output, selectors.EVENT_READ)
-            while selector.select(max(deadline - time.monotonic(), 0)):
-                if not (line := output.readline().decode(errors="replace")):
-                    break
-                if line.startswith("ready"):
-                    return [int(pid) for pid in line.split()[1:]]
-                reason = line.strip() or reason
-            else:
-                reason = f"no answer in {_START_TIMEOUT:g} s"
+    def _await_ready(self, keeper: Child, log: IO[bytes]) -> list[int]:
+        """Return the ids of the processes that the keeper started."""
+        try:
+            if keeper.poll(_START_TIMEOUT):
+                return list(keeper.receive())
+            reason = f"no answer in {_START_TIMEOUT:g} s"
+        except Ended:
+            log.seek(0)
+            lines = log.read().decode(errors="replace").strip().splitlines()
+            reason = lines[-1].strip() if lines else "it gave no reason"
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
         raise BrokerError(
             f"the {self.kind} broker did not start at {self.endpoint}: {explain_failure(reason)}"
         )

@@ -2,17 +2,15 @@
 
 import asyncio
 import math
-import multiprocessing
-import signal
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 from dataclasses import replace
-from multiprocessing.connection import Connection
 
+from broker.processes import Parent, fork
 from launch.actions import Access, Request
 from launch.commands import runs
-from launch.errors import RunError, ScenarioError
+from launch.errors import ScenarioError
 from launch.interruption import deferred_interrupts
 from launch.live.player import Player
 from launch.scenario.loading import BUNDLED
@@ -57,7 +55,8 @@ def live_demo(request: Request, listen: str, started: float) -> None:
     address, scenario = _address(listen, "--listen"), request.load()
     data = scenario.as_data()
     kept = ("stations", "channel", "latency", "keep")
-    with _stations(scenario.source) as upstream:
+    with fork("the process that plays the recording", _play_stations, scenario.source) as stations:
+        upstream = stations.receive()
         source = {key: value for key, value in data["source"].items() if key in kept}
         data["source"] = {"channel": "*", **source, "seedlink": str(upstream)}
         data["speed"] = 1
@@ -114,34 +113,7 @@ async def _serve(
                 server.wake()
 
 
-@contextmanager
-def _stations(source: Source) -> Iterator[Address]:
-    """A process that serves a recording on a free port, and does not outlive this one."""
-    context = multiprocessing.get_context("fork")
-    ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_stand_in, args=(source, theirs), daemon=True)
-    process.start()
-    theirs.close()
-    try:
-        try:
-            answer = ours.recv()
-        except EOFError:
-            answer = RunError("the process that plays the recording died")
-        if isinstance(answer, Exception):
-            raise answer
-        yield answer
-    finally:
-        process.kill()
-        process.join()
-
-
-def _stand_in(source: Source, pipe: Connection) -> None:
-    # Ctrl-C reaches the whole process group, and the run must wind up first.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    try:
-        player, address = _player(source, once=False), Address(LOOPBACK, 0)
-        asyncio.run(_serve(player, address, 1.0, pipe.send, lambda: not parent.is_alive()))
-    except Exception as error:
-        pipe.send(error)
+def _play_stations(parent: Parent, source: Source) -> None:
+    """Serve a recording on a free port, and send the parent its address."""
+    player, address = _player(source, once=False), Address(LOOPBACK, 0)
+    asyncio.run(_serve(player, address, 1.0, parent.send, lambda: False))

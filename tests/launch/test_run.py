@@ -181,7 +181,7 @@ def test_a_node_that_dies_unplanned_fails_the_run_with_its_name(project, all_gon
 def test_our_own_broker_dying_fails_the_run(project, all_gone):
     process, children = start(project)
     project.wait_for(process, " exact", times=2)
-    next(child for child in children if "keeper.py" in " ".join(child.cmdline())).kill()
+    next(child for child in children if "broker.keeper" in " ".join(child.cmdline())).kill()
     assert "the embedded broker failed: it was ended by SIGKILL" in project.finish(process, 1)
     assert all_gone(children) and not project.results("out").summary["complete"]
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import suppress
 
+from broker.processes import Pool
 from launch.compiling import warm_up
 from launch.errors import RunError, ScenarioError
 from launch.scenario.schema import Scenario
@@ -12,7 +13,7 @@ from launch.studies.compare.contenders import contenders
 from launch.studies.compare.search import Cell, Outcome, Record, Search, Trial, climb
 from launch.studies.compare.verdict import Comparison
 from launch.studies.sweep.cluster import WORKER_LOST
-from launch.studies.sweep.workers import cores, local_pool
+from launch.studies.sweep.workers import cores
 
 __all__ = ["LOSSES", "SEEDS", "Comparison", "Equal", "run_comparison"]
 
@@ -59,7 +60,7 @@ def run_comparison(
         done = len(record.outcomes)
         progress(min(done / steps, 0.99), f"{done:,} simulations of about {max(steps, done):,}")
 
-    with local_pool(jobs or cores()) as (pool, _):
+    with Pool(jobs or cores()) as pool:
         try:
             _drive([*searches, (trials for trials in [usual])], arena, record, pool, tell)
         except BrokenExecutor:

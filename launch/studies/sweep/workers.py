@@ -1,26 +1,16 @@
 """Simulating a sweep's points on local processes or on a Dask cluster."""
 
-import multiprocessing
 import os
-import signal
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    wait,
-)
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from broker.processes import Pool
 from launch.compiling import check_compiler, warm_up
 from launch.errors import RunError
 from launch.failures import explain
@@ -87,7 +77,8 @@ def simulate_all(
             warm_up(plan.manifest, {data["receiver"]["decoder"] for data in grid.scenarios})
             scratch = tempfile.TemporaryDirectory(prefix=".scratch-", dir=folder / "points")
             task = partial(_measure_with, PYTHON, [], scratch=Path(stack.enter_context(scratch)))
-            executor, width = stack.enter_context(local_pool(min(jobs or cores(), len(points))))
+            size = min(jobs or cores(), len(points))
+            executor, width = stack.enter_context(Pool(size)), lambda: size
         waiting = list(reversed(points))
         running: dict[Future[Rows], Point] = {}
         while (waiting or running) and not interrupted():
@@ -99,29 +90,3 @@ def simulate_all(
                     yield running.pop(future), future.result()
             except (BrokenExecutor, CancelledError):
                 raise RunError(WORKER_LOST) from None
-
-
-@contextmanager
-def local_pool(count: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    lifeline, held = os.pipe()
-    context = multiprocessing.get_context("fork")
-    pool = ProcessPoolExecutor(count, context, _end_with_parent, (lifeline, held))
-    try:
-        yield pool, lambda: count
-    finally:
-        os.close(held)
-        pool.shutdown(cancel_futures=True)
-        os.close(lifeline)
-
-
-def _end_with_parent(lifeline: int, held: int) -> None:
-    """Exit as soon as the parent lets go of the pipe, which it does even if it is killed."""
-
-    def watch() -> None:
-        os.read(lifeline, 1)
-        os._exit(0)
-
-    os.close(held)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=watch, daemon=True).start()
