@@ -3,46 +3,21 @@
 Each action imports its own machinery, so that none pays for the start-up of another.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from launch.errors import ScenarioError, printable, suggestion
+from launch.runtime.observer import Observer, Outcome
 
 if TYPE_CHECKING:
     from broker.endpoint import Endpoint
     from launch.network.plan import Plan
     from launch.results.folder import RunFolder
-    from launch.runtime.outcome import Observer, Outcome
     from launch.scenario.schema import Scenario
     from launch.studies.sweep import Swept
-
-
-class Progress(Protocol):
-    """Where an action tells how it is getting on."""
-
-    def say(self, text: str) -> None: ...
-
-    def show(self, share: float, text: str) -> None: ...
-
-    def signal(self, now: float, horizon: float, decoded: Any = None, sent: Any = None) -> None: ...
-
-
-@dataclass(frozen=True)
-class Watch:
-    """The user's side of an action."""
-
-    progress: Progress
-    interrupted: Callable[[], bool]
-    #: What `time.monotonic` read when it was asked for.
-    started: float
-
-    def observer(self) -> "Observer":
-        from launch.runtime.outcome import Observer
-
-        return Observer(self.progress.say, self.progress.signal, self.interrupted, self.started)
 
 
 @dataclass(frozen=True)
@@ -75,12 +50,12 @@ class Request:
 
         return None if isinstance(self.scenario, dict) else find_scenario(self.scenario)
 
-    def claim(self, plan: "Plan", watch: Watch) -> "RunFolder":
+    def claim(self, plan: "Plan", observer: Observer) -> "RunFolder":
         """The run's folder. The plan's warnings are told now, while the run can be called off."""
         from launch.results.inputs import claim_run
 
         for warning in plan.warnings:
-            watch.progress.say(printable(f"warning: {warning}"))
+            observer.say(printable(f"warning: {warning}"))
         return claim_run(self.out, self.stem, self.overwrite, self.file, plan)
 
 
@@ -100,22 +75,23 @@ class Access:
         return Endpoint.parse(self.broker, ca_file=self.ca_file, verify=not self.insecure)
 
 
-def simulate(request: Request, watch: Watch, may_fork: bool = False) -> "Outcome":
+def simulate(request: Request, observer: Observer, may_fork: bool = False) -> Outcome:
     """If it `may_fork`, a long run is scored as it goes, by a second process."""
     from launch.network.plan import make_plan
-    from launch.runtime import scribe, simulator
-    from launch.runtime.outcome import Outcome
+    from launch.runtime import scorer, simulator
     from launch.sources import read_original
 
     scenario = request.load()
     original = read_original(scenario)
     plan = make_plan(scenario, original.manifest)
-    folder, interrupted = request.claim(plan, watch), watch.interrupted
-    progress = partial(watch.progress.signal, horizon=plan.horizon)
+    folder, interrupted = request.claim(plan, observer), observer.interrupted
+    progress = partial(observer.progress.signal, horizon=plan.horizon)
     compare, manifest = scenario.report.compare, plan.manifest
     windows = manifest.generations * manifest.cluster_count * manifest.sources(0, 0)
-    if may_fork and windows >= scribe.LEAST_WINDOWS:
-        with scribe.Scribe(folder, simulator.describe(plan, original), original) as writer:
+    if may_fork and windows >= scorer.LEAST_WINDOWS:
+        with scorer.BackgroundScorer(
+            folder, simulator.describe(plan, original), original
+        ) as writer:
             _, traffic = simulator.simulate(plan, original, folder, interrupted, progress)
             summary = writer.finish(traffic, compare, interrupted)
     else:
@@ -126,22 +102,27 @@ def simulate(request: Request, watch: Watch, may_fork: bool = False) -> "Outcome
     return Outcome(folder, summary, None if traffic.complete else InterruptedError())
 
 
-def run(request: Request, access: Access, watch: Watch) -> "Outcome":
-    from launch.runtime import local
+def run(request: Request, access: Access, observer: Observer) -> Outcome:
+    from launch.runtime import host
 
     scenario = request.load()
-    private: dict[str, local.Private] = {"embedded": "embedded", "mosquitto": "mosquitto"}
+    private: dict[str, host.Private] = {"embedded": "embedded", "mosquitto": "mosquitto"}
     if access.broker.isalpha() and access.broker not in private:
         hint = suggestion(access.broker, private)
         raise ScenarioError(f"--broker is embedded, mosquitto or mqtt[s]://HOST:PORT{hint}")
     broker = private.get(access.broker) or access.endpoint()
-    claim = partial(request.claim, watch=watch)
-    return local.run(scenario, broker, access.credentials, claim, watch.observer())
+    claim = partial(request.claim, observer=observer)
+    return host.run_local(scenario, broker, access.credentials, claim, observer)
 
 
 def node(
-    request: Request, names: list[str], access: Access, wait: float, resume: bool, watch: Watch
-) -> "Outcome":
+    request: Request,
+    names: list[str],
+    access: Access,
+    wait: float,
+    resume: bool,
+    observer: Observer,
+) -> Outcome:
     from launch.results.folder import RunFolder
     from launch.runtime import lab
 
@@ -151,21 +132,24 @@ def node(
             "--resume needs the --out of the run that it goes on with, kept as it is"
         )
     resumed = RunFolder(request.out) if resume and request.out else None
-    claim = partial(request.claim, watch=watch)
+    claim = partial(request.claim, observer=observer)
     options = lab.LabOptions(access.endpoint(), access.credentials, wait, claim, resumed)
-    return lab.run_nodes(scenario, names, options, watch.observer())
+    return lab.run_nodes(scenario, names, options, observer)
 
 
 def replay(
-    run_dir: Path, settings: Mapping[str, Any], out: Path | None, overwrite: bool, watch: Watch
-) -> "Outcome":
+    run_dir: Path,
+    settings: Mapping[str, Any],
+    out: Path | None,
+    overwrite: bool,
+    observer: Observer,
+) -> Outcome:
     from launch.compiling import check_compiler
-    from launch.runtime.outcome import Outcome
     from launch.runtime.replay import replay
 
     check_compiler()
-    folder, summary = replay(run_dir, settings, out, overwrite, watch.interrupted)
-    cut_short = not summary["complete"] and watch.interrupted()
+    folder, summary = replay(run_dir, settings, out, overwrite, observer.interrupted)
+    cut_short = not summary["complete"] and observer.interrupted()
     return Outcome(folder, summary, InterruptedError() if cut_short else None)
 
 
@@ -175,7 +159,7 @@ def sweep(
     seeds: int,
     jobs: int | None,
     scheduler: str | None,
-    watch: Watch,
+    observer: Observer,
 ) -> "Swept":
     from launch.compiling import check_compiler
     from launch.results.folder import claim_sweep
@@ -184,7 +168,7 @@ def sweep(
     from launch.studies.sweep.grid import Grid
 
     def progress(done: int, total: int) -> None:
-        watch.progress.show(done / total, f"{done:,} of {total:,} simulations")
+        observer.progress.show(done / total, f"{done:,} of {total:,} simulations")
 
     check_compiler()
     grid = Grid(request.scenario, request.settings, axes, seeds)
@@ -192,4 +176,4 @@ def sweep(
     folder = claim_sweep(
         request.out, f"{request.stem}-sweep", request.overwrite, PLOT_FILES, inputs
     )
-    return run_sweep(grid, folder, jobs, scheduler, progress, watch.interrupted)
+    return run_sweep(grid, folder, jobs, scheduler, progress, observer.interrupted)

@@ -10,7 +10,7 @@ from typing import Any, Self, TypedDict, Unpack
 from launch import actions
 from launch.api.arguments import Inputs, Overrides, PathLike, ScenarioLike, as_path
 from launch.api.results import Place, Result, SweepResult
-from launch.api.session import Ending, apart, here, meter, our_errors
+from launch.api.session import Ending, SpawnedAction, call_here, meter, our_errors
 from launch.errors import RunError, ScenarioError
 
 
@@ -57,7 +57,7 @@ def simulate(
     with our_errors():
         inputs, place = Inputs(scenario, overrides, **signals), Place(out)
         request = actions.Request(inputs.scenario, inputs.settings, place.path, overwrite)
-        ending = here(partial(Ending.of, partial(actions.simulate, request)), verbose)
+        ending = call_here(partial(Ending.of, partial(actions.simulate, request)), verbose)
         return ending.result(place, inputs.held, verbose)
 
 
@@ -108,7 +108,9 @@ class Playing:
             access = actions.Access(str(broker), as_path(credentials), as_path(ca_file), insecure)
             action = partial(Ending.of, partial(actions.run, request, access))
             progress = stack.enter_context(meter(verbose))
-            self._child = apart(action, [inputs.scenario, inputs.settings], inputs.held, progress)
+            self._action = SpawnedAction(
+                action, [inputs.scenario, inputs.settings], inputs.held, progress
+            )
             self._result = partial(Ending.result, place=place, held=inputs.held, verbose=verbose)
             self._meter = stack.pop_all()
 
@@ -117,28 +119,28 @@ class Playing:
 
     def __exit__(self, *details: object) -> None:
         with self._meter:
-            self._child.stop()
+            self._action.stop()
 
     @property
     def done(self) -> bool:
         """Whether the run has ended, well or badly."""
-        return self._child.done
+        return self._action.done
 
     def wait(self) -> Result:
         with our_errors():
             with self._meter:
-                ending = self._child.wait()
+                ending = self._action.wait()
             return self._result(ending)
 
     def stop(self) -> Result:
         """End the run now, and return what it has decoded. That is how a live run ends."""
         with our_errors():
             self.__exit__()
-            ending = self._child.wait()
+            ending = self._action.wait()
             return self._result(replace(ending, failure=None) if ending.interrupted else ending)
 
     def __await__(self) -> Generator[Any, None, Result]:
-        yield from self._child.ended().__await__()
+        yield from self._action.ended().__await__()
         return self.wait()
 
 
@@ -162,7 +164,7 @@ def replay(
         held = [*held, *Inputs(None, None, **signals).held]
         settings, place = Inputs(None, overrides).settings, Place(out)
         action = partial(actions.replay, folder.expanduser(), settings, place.path, overwrite)
-        return here(partial(Ending.of, action), verbose).result(place, held, verbose)
+        return call_here(partial(Ending.of, action), verbose).result(place, held, verbose)
 
 
 def sweep(
@@ -191,7 +193,7 @@ def sweep(
                 raise ScenarioError(f"{name} is a count of 1 or more, not {count!r}")
         request = actions.Request(inputs.scenario, inputs.settings, place.path, overwrite)
         action = partial(actions.sweep, request, axes, seeds, jobs, scheduler)
-        swept = apart(
+        swept = SpawnedAction(
             action, [inputs.scenario, inputs.settings, axes], inputs.held, progress
         ).wait()
         if swept.done < swept.points:

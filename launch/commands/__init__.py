@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from launch.actions import Request, Watch
+from launch.actions import Request
 from launch.compiling import announce_compiling
 from launch.console import Meter
 from launch.interruption import deferred_interrupts
+from launch.runtime.observer import Observer
 from launch.scenario.loading import parse_settings
 from launch.scenario.schema import Scenario
 
@@ -24,7 +25,7 @@ def scenario_of(name: str | None, options: list[str]) -> Scenario:
 
 
 @contextmanager
-def terminal(started: float | None = None) -> Iterator[Watch]:
+def terminal(started: float | None = None) -> Iterator[Observer]:
     """Progress goes to the terminal, and a first Ctrl-C winds the work up."""
     with Meter() as meter, announce_compiling(meter.say), deferred_interrupts() as interrupted:
-        yield Watch(meter, interrupted, started or time.monotonic())
+        yield Observer(meter, interrupted, started or time.monotonic())

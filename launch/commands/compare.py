@@ -21,7 +21,7 @@ def compare(
     scenario = request.load()
     inputs, stem = inputs_of(scenario.as_data(), request.file), f"{request.stem}-compare"
     with staged(request.out, stem, PAGE, request.overwrite, inputs) as (stage, folder):
-        with terminal() as watch:
+        with terminal() as observer:
             comparison = run_comparison(
                 scenario,
                 losses=losses,
@@ -29,8 +29,8 @@ def compare(
                 equal=Equal(equal),
                 tune=tune,
                 jobs=jobs,
-                progress=watch.progress.show,
-                interrupted=watch.interrupted,
+                progress=observer.progress.show,
+                interrupted=observer.interrupted,
             )
         write_page(stage, comparison, request.stem)
     for line in summary_text(comparison).splitlines():

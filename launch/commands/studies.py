@@ -16,8 +16,8 @@ from launch.studies.sweep.grid import parse_axes
 def sweep(
     request: actions.Request, vary: list[str], seeds: int, jobs: int | None, scheduler: str | None
 ) -> None:
-    with terminal() as watch:
-        swept = actions.sweep(request, parse_axes(vary), seeds, jobs, scheduler, watch)
+    with terminal() as observer:
+        swept = actions.sweep(request, parse_axes(vary), seeds, jobs, scheduler, observer)
     earlier = f" ({swept.found:,} from before)" if swept.found else ""
     if swept.rows:
         print(printable(swept.text))
@@ -31,8 +31,8 @@ def sweep(
 def tune(name: str | None, options: list[str], rank: int | None, loss: float | None) -> None:
     from launch.commands.tuning import advise
 
-    with terminal() as watch:
-        advice = advise(request_of(name, options), rank, loss, watch)
+    with terminal() as observer:
+        advice = advise(request_of(name, options), rank, loss, observer)
     Console().print(advice)
 
 

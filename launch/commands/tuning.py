@@ -5,7 +5,6 @@ import tempfile
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rich.console import Group
@@ -15,6 +14,7 @@ from gfcore.arrays import Floats
 from launch import actions
 from launch.errors import ScenarioError
 from launch.results.wording import share
+from launch.runtime.observer import NoDisplay, Observer
 from launch.sources import read_original
 from launch.sources.manifests import coding_range
 from launch.studies.tune.bits import render, tune
@@ -26,23 +26,13 @@ from nodes.wire.manifest import ArrayManifest
 _RUNS = 3
 
 
-class _Unseen:
-    """The progress of runs that are only a means to an end."""
-
-    def say(self, text: str) -> None: ...
-
-    def show(self, share: float, text: str) -> None: ...
-
-    def signal(self, now: float, horizon: float, decoded: Any = None, sent: Any = None) -> None: ...
-
-
 def advise(
-    request: actions.Request, rank: int | None, loss: float | None, watch: actions.Watch
+    request: actions.Request, rank: int | None, loss: float | None, observer: Observer
 ) -> Group:
     """Tune for one `rank`, for a `loss`, or else for the scenario's own network."""
     if rank is not None and loss is not None:
         raise ScenarioError("give --rank or --loss, not both")
-    scenario, say = request.load(), watch.progress.say
+    scenario, say = request.load(), observer.say
     original = read_original(scenario)
     manifest = original.manifest
     if not isinstance(manifest, ArrayManifest):
@@ -74,14 +64,14 @@ def advise(
         odds = binom.pmf(np.arange(count + 1), count, 1 - loss)
     else:
         say(f"Playing the network with {_RUNS} seeds.")
-        odds = _network_odds(request, scenario.seed, count, watch)
+        odds = _network_odds(request, scenario.seed, count, observer)
     mean_rank = max(1, round(float(odds @ np.arange(count + 1))))
     if rank is None:
         lowest = int((np.cumsum(odds) < 0.01).sum())
         say(f"Expect a mean rank of about {mean_rank}, and at least {lowest} in 99% of windows.")
 
     def announce(text: str) -> None:
-        if watch.interrupted():
+        if observer.interrupted():
             raise InterruptedError
         say(f"Trying {text}")
 
@@ -124,7 +114,7 @@ def _alternative(choice: ShareChoice, bits: int) -> str:
     )
 
 
-def _network_odds(request: actions.Request, seed: int, count: int, watch: actions.Watch) -> Floats:
+def _network_odds(request: actions.Request, seed: int, count: int, observer: Observer) -> Floats:
     """The probability of each rank out of `count` at the worst-served receiver: (count + 1,)."""
     ranks: dict[str, list[int]] = {}
     for run in range(_RUNS):
@@ -132,7 +122,7 @@ def _network_odds(request: actions.Request, seed: int, count: int, watch: action
         quick = {"seed": seed + run, "receiver.decoder": "exact", "report.compare": False}
         with tempfile.TemporaryDirectory() as folder:
             played = replace(request, settings={**request.settings, **quick}, out=Path(folder))
-            if stopped := actions.simulate(played, replace(watch, progress=_Unseen())).failure:
+            if stopped := actions.simulate(played, replace(observer, progress=NoDisplay())).failure:
                 raise stopped
             with Path(folder, "windows.csv").open(newline="", encoding="utf-8") as table:
                 for row in csv.DictReader(table):

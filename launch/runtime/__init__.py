@@ -1,1 +1,1 @@
-"""Runs on real processes, real clocks and a real broker."""
+"""What drives the nodes: processes on a real clock, the simulator, and the replay of a capture."""

@@ -1,39 +1,74 @@
-"""What `run` and `node` share: this host's processes, from the first fork to the last output."""
+"""One host's share of a run on real clocks, from the first fork to the last output.
+
+Theory of operation
+-------------------
+1. `open_host` forks the zygote before any recording is read, so no receiver can hold the original.
+   Sensors read their samples from the spool, which is made before the fork and filled after it.
+2. `Host.prepare` has the zygote load the kernels, while the launcher goes on to start a broker.
+3. `Host.run` has the supervisor fork the workers, starts their clock, and follows the run to its
+   end. Meanwhile a thread scores and writes the results as the receivers' journals grow.
+4. `Host.finish` ends every process that is left, and completes the outputs. After Ctrl-C or a
+   failure, they hold what was decoded by then.
+
+`run_local` is `gfmesh run`: one host with every node, and usually with a broker of its own. `lab`
+is `gfmesh node`, in which several hosts agree on the run first.
+"""
 
 import asyncio
+import math
 import resource
+import secrets
+import socket
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
-from broker.endpoint import Credentials, Endpoint
+from broker.embedded import History
+from broker.endpoint import Credentials, Endpoint, find_credentials
 from broker.errors import AccessError, too_many_files
-from launch.compiling import start_numba, warm_up
-from launch.errors import RunError
+from broker.processes import Zygote
+from broker.server import PrivateBroker
+from broker.topics import Topics
+from launch.compiling import announce_compiling, start_numba, warm_up
+from launch.errors import RunError, ScenarioError
 from launch.failures import describe
-from launch.network.plan import Plan
+from launch.network.plan import Plan, make_plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.outputs import Outputs
 from launch.results.traffic import Outage, Timing, Traffic
-from launch.runtime.outages import merged
-from launch.runtime.outcome import Observer, Outcome
-from launch.runtime.playing import Playing
-from launch.runtime.processes.messages import Order, Setting, Unheard
-from launch.runtime.processes.receiving import outlet_addresses
-from launch.runtime.processes.spool import Spool
-from launch.runtime.processes.supervisor import TICK, Supervisor, process_groups
-from launch.runtime.processes.worker import work
-from launch.runtime.processes.zygote import Zygote
-from nodes.specs import Role
+from launch.runtime.observer import Observer, Outcome
+from launch.runtime.playing import Live, Playing, Recorded, learn_streams
+from launch.runtime.spool import Spool
+from launch.runtime.supervisor import TICK, Supervisor, process_groups
+from launch.runtime.worker import DENIAL_PATIENCE, Command, SilentTopic, WorkerConfig, work
+from launch.scenario.schema import Scenario
+from launch.sources import read_original
+from nodes.clock import SignalClock
+from nodes.deadlines import Deadlines
+from nodes.schemes import scheme_of
+from nodes.seedlink.address import Address
+from nodes.specs import NodeSpec, Role
 
 #: Wall-clock seconds between looks at the journals and the counts: the least, and for each node.
 _WATCH_INTERVAL, _WATCH_PER_NODE = 0.5, 0.002
 #: The open files that a launcher asks for, and those that a process needs apart from its nodes'.
 _OPEN_FILES, _OTHER_FILES = 16384, 24
+#: Wall-clock seconds for the clock's pace to reach every worker.
+CLOCK_LEAD = 0.05
+#: A node that stalls for this many windows past every deadline still gets all that it was sent.
+#: The embedded broker grows until it holds as many.
+SPARE_GENERATIONS = 400
+#: Generous bytes for the reports on one cluster's generation.
+_REPORTS = 128
+#: The decoded windows, and how many generations of them a viewer may fall behind.
+_DECODED, _DECODED_GENERATIONS = "gfmesh/+/decoded/+", 32
+
+Private = Literal["embedded", "mosquitto"]
 
 
 @dataclass(frozen=True)
@@ -51,7 +86,7 @@ class Part:
 
 
 class Host:
-    """Call `prepare`, then `conduct`, and then `finish`."""
+    """Call `prepare`, then `run`, and then `finish`."""
 
     part: Part
     supervisor: Supervisor
@@ -68,7 +103,7 @@ class Host:
         self._failure: Exception | None = None
         self._outputs: Outputs | None = None
         self._traffic: Traffic | None = None
-        self._chores: list[asyncio.Task[None]] = []
+        self._tasks: list[asyncio.Task[None]] = []
         self._startup = 0.0
         self._cut_off = False
         self._late_kernels: set[str] = set()
@@ -82,19 +117,19 @@ class Host:
         specs = [plan.specs[name] for name in part.names]
         decoders = {spec.decode.decoder for spec in specs if spec.role is Role.RECEIVER}
         mixers = {spec.send.scheme for spec in specs}
-        self._zygote.prepare(warm_up, plan.manifest, decoders, mixers)
+        self._zygote.prepare(_load_kernels, warm_up, plan.manifest, decoders, mixers)
 
-    def add_chore(self, chore: Coroutine[Any, Any, None]) -> None:
-        """Run something until the nodes stop. If it fails, so does the run."""
+    def add_task(self, coroutine: Coroutine[Any, Any, None]) -> None:
+        """Run a task until the nodes stop. If it fails, so does the run."""
 
         def ended(task: asyncio.Task[None]) -> None:
             if not task.cancelled() and (error := task.exception()):
                 self.supervisor.fail(error)
 
-        self._chores.append(asyncio.create_task(chore))
-        self._chores[-1].add_done_callback(ended)
+        self._tasks.append(asyncio.create_task(coroutine))
+        self._tasks[-1].add_done_callback(ended)
 
-    async def conduct(
+    async def run(
         self,
         endpoint: Endpoint,
         credentials: Mapping[str, Credentials | None],
@@ -103,19 +138,20 @@ class Host:
     ) -> None:
         """Run to the end. `begin` starts the nodes and their clock."""
         part, supervisor = self.part, self.supervisor
-        run, manifest, signals = part.description.run, part.plan.manifest, part.playing.signals
+        plan, run, signals = part.plan, part.description.run, part.playing.signals
         try:
-            outlets = outlet_addresses(part.plan.specs[name] for name in part.description.receivers)
-            self._zygote.share(
-                Setting(run, manifest, endpoint, part.folder, signals, credentials, probe, outlets)
+            outlets = _outlet_addresses(plan.specs[name] for name in part.description.receivers)
+            config = WorkerConfig(
+                run, plan.manifest, endpoint, part.folder, signals, credentials, probe, outlets
             )
-            await supervisor.wait(self._zygote.prepared)
+            self._zygote.share(config)
+            await supervisor.wait(self._zygote.ready)
             await begin()
             self.began, self._startup = True, time.monotonic() - self._observer.started
-            for address in filter(None, (each.serving for each in supervisor.progress())):
+            for address in filter(None, (each.serving for each in supervisor.statuses())):
                 self._observer.say(f"Serving the decoded streams over SeedLink at {address}.")
-            self.add_chore(part.playing.run(supervisor))
-            self.add_chore(self._watch())
+            self.add_task(part.playing.run(supervisor))
+            self.add_task(self._update_outputs())
             await self._play()
         except Exception as error:
             if describe(error) is None:
@@ -123,9 +159,9 @@ class Host:
             self._failure = error
         finally:
             await supervisor.stop()
-            for chore in self._chores:
-                chore.cancel()
-            await asyncio.gather(*self._chores, return_exceptions=True)
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
         self._traffic = self._traffic_now()
 
     def finish(self) -> Outcome:
@@ -155,13 +191,13 @@ class Host:
         supervisor, observer, horizon = self.supervisor, self._observer, self.part.plan.horizon
         now = supervisor.clock.now()
         if self.part.description.receivers:
-            observer.progress(now, horizon, supervisor.decoded())
+            observer.progress.signal(now, horizon, supervisor.decoded())
         else:
-            observer.progress(now, horizon, sent=supervisor.sent())
-        if (cut_off := any(each.cut_off for each in supervisor.progress())) != self._cut_off:
+            observer.progress.signal(now, horizon, sent=supervisor.sent())
+        if (cut_off := any(each.cut_off for each in supervisor.statuses())) != self._cut_off:
             self._cut_off = cut_off
-            news = "warning: the broker was lost" if cut_off else "The broker is back"
-            observer.say(f"{news} at {now:.1f} s of signal.")
+            change = "warning: the broker was lost" if cut_off else "The broker is back"
+            observer.say(f"{change} at {now:.1f} s of signal.")
         for kernel, who in supervisor.late_kernels().items():
             if kernel not in self._late_kernels:
                 self._late_kernels.add(kernel)
@@ -169,13 +205,13 @@ class Host:
                     f"warning: {who} compiled or loaded {kernel} after the clock started, and may "
                     "have missed deadlines; the warm_up of its decoder or scheme should call it"
                 )
-        return supervisor.through() and not self.needed()
+        return supervisor.finished() and not self.needed()
 
-    async def _watch(self) -> None:
+    async def _update_outputs(self) -> None:
         while True:
             await asyncio.sleep(max(_WATCH_INTERVAL, _WATCH_PER_NODE * len(self.part.names)))
             if self.part.plan.manifest.live or not self.part.description.receivers:
-                self.supervisor.order(Order.REPORT)
+                self.supervisor.command(Command.STATS)
             if folder := self.part.folder:
                 outputs = await asyncio.to_thread(self._open, folder)
                 await asyncio.to_thread(outputs.update, self._traffic_now)
@@ -199,7 +235,7 @@ class Host:
         return Traffic.of(
             *(tallies, plan.layout.roles, list(plan.layout.edges), not failure, timing),
             uncounted=self.part.names if self.part.resumed else supervisor.uncounted(),
-            outages=merged([*supervisor.outages(), *self.outages()]),
+            outages=_merge_outages([*supervisor.outages(), *self.outages()]),
             failure=verdict[0] if verdict else None,
             stations=self.part.playing.stations(),
         )
@@ -207,7 +243,7 @@ class Host:
 
 @contextmanager
 def open_host(observer: Observer) -> Iterator[Host]:
-    """Enter this before reading any recording: see `Zygote`."""
+    """Enter this before reading any recording."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     for most in (_OPEN_FILES, 10240):  # macOS refuses more than the second.
         with suppress(ValueError, OSError):
@@ -216,9 +252,19 @@ def open_host(observer: Observer) -> Iterator[Host]:
     with ExitStack() as stack:
         spool = Spool()
         stack.callback(spool.close)
-        zygote = stack.enter_context(Zygote(partial(work, spool), observer.say))
-        zygote.prepare(start_numba)
+        zygote = Zygote("the process that starts nodes", partial(work, spool), observer.say)
+        stack.callback(zygote.close)
+        zygote.prepare(_load_kernels, start_numba)
         yield Host(zygote, spool, observer)
+
+
+def _load_kernels(say: Callable[[str], None], load: Callable[..., None], *arguments: Any) -> None:
+    """This runs in the zygote."""
+    try:
+        with announce_compiling(say):
+            load(*arguments)
+    except Exception as error:
+        raise RunError(f"cannot start nodes: {error}").caused_by(error) from None
 
 
 def _require_files(count: int) -> None:
@@ -228,10 +274,10 @@ def _require_files(count: int) -> None:
         raise RunError(too_many_files(needed=count + _OTHER_FILES))
 
 
-def denied(unheard: Unheard) -> AccessError:
+def denied(silent: SilentTopic) -> AccessError:
     return AccessError(
-        f'"{unheard.hearer}" hears nothing from "{unheard.speaker}", though both are connected: '
-        f"the broker denies it the topic {unheard.topic}; check its ACL"
+        f'"{silent.subscriber}" hears nothing from "{silent.publisher}", though both are '
+        f"connected: the broker denies it the topic {silent.topic}; check its ACL"
     )
 
 
@@ -240,3 +286,162 @@ async def pause(observer: Observer) -> None:
     if observer.interrupted():
         raise InterruptedError
     await asyncio.sleep(TICK)
+
+
+def _outlet_addresses(specs: Iterable[NodeSpec]) -> dict[str, Address]:
+    """Where receivers serve. Names are looked up before forking, after which macOS cannot."""
+    addresses = {}
+    for spec in (spec for spec in specs if spec.decode.seedlink is not None):
+        given = Address.parse(str(spec.decode.seedlink))
+        try:
+            found = socket.getaddrinfo(given.host, given.port, type=socket.SOCK_STREAM)
+        except socket.gaierror as error:
+            raise ScenarioError(
+                f'"{spec.name}": receiver.seedlink {given}: its host is not found '
+                f"({error.strerror}); give an address of this machine"
+            ) from None
+        # IPv4 if it has both, as some clients know no other.
+        addresses[spec.name] = Address(str(min(found)[4][0]), given.port)
+    return addresses
+
+
+def _merge_outages(outages: Iterable[Outage]) -> list[Outage]:
+    """Join the outages that overlap. One that several nodes saw is the broker's own.
+
+    >>> seen = [Outage(since=1, until=3, node="a"), Outage(since=2, until=4, node="b")]
+    >>> _merge_outages(seen)
+    [Outage(since=1.0, until=4.0, node=None)]
+    """
+    joined: list[Outage] = []
+    for outage in sorted(outages, key=lambda outage: outage.since):
+        if joined and outage.since <= _end(joined[-1]):
+            last = joined.pop()
+            node = last.node if last.node == outage.node else None
+            outage = Outage(since=last.since, until=max(last, outage, key=_end).until, node=node)
+        joined.append(outage)
+    return joined
+
+
+def _end(outage: Outage) -> float:
+    return math.inf if outage.until is None else outage.until
+
+
+def run_local(
+    scenario: Scenario,
+    broker: Endpoint | Private,
+    credentials_file: Path | None,
+    claim: Callable[[Plan], RunFolder],
+    observer: Observer,
+) -> Outcome:
+    """`claim` is called once the scenario is known to be good."""
+    with open_host(observer) as host, ExitStack() as stack:
+        if scenario.source.seedlink is None:
+            spooled = host.spool.fill(read_original(scenario))
+            manifest, notes = spooled.manifest, spooled.notes
+        else:
+            spooled, (manifest, notes) = None, learn_streams(scenario, observer)
+        plan = make_plan(scenario, manifest)
+        names, run_id = list(plan.specs), scenario.run_id or secrets.token_hex(4)
+        private, credentials = None, {}
+        if isinstance(broker, Endpoint):
+            refuse_broker_restarts(plan)
+            credentials = {name: find_credentials(name, credentials_file) for name in names}
+            broker = broker.resolved()
+        else:
+            private = PrivateBroker(broker, len(names), _history(plan, Topics(run_id)))
+        folder = claim(plan)
+        stack.callback(lambda: None if host.began else folder.release())
+        description = Description.of(plan, "run", run_id, names, notes)
+        description.write(folder.description)
+        playing: Playing = (
+            Recorded(plan, spooled)
+            if spooled
+            else Live(plan, names, host.spool, folder, observer.say)
+        )
+        host.prepare(Part(plan, names, playing, description, folder))
+        endpoint = stack.enter_context(private).endpoint if private else broker
+        assert isinstance(endpoint, Endpoint)
+        asyncio.run(_run_nodes(host, endpoint, credentials, private, observer))
+        if private:
+            private.stop()
+        return host.finish()
+
+
+def refuse_broker_restarts(plan: Plan) -> None:
+    if plan.broker_outages:
+        raise ScenarioError(
+            'timeline: "restart_broker" needs a broker of our own: '
+            "gfmesh run with --broker embedded or mosquitto"
+        )
+
+
+def _history(plan: Plan, topics: Topics) -> History:
+    """What each node sends while a receiver could still use it, with a wide margin."""
+    manifest, specs = plan.manifest, plan.specs.values()
+    receivers = [spec.decode for spec in specs if spec.role is Role.RECEIVER]
+    useful = Deadlines.of(manifest, *receivers).lifetime
+    generations = SPARE_GENERATIONS + 2 * useful / manifest.window_end(0)
+    packet = scheme_of(manifest, topics.run).packet_size(max(plan.specs, key=len))
+    usual, busy = 0, dict[str, int]()
+    for spec in specs:
+        packets = spec.repeats + sum(map(spec.send.packets, spec.reach.values()))
+        size = round(generations * max(packets * packet, spec.send.budget_bytes or 0))
+        if spec.role is Role.SENSOR and len(spec.reach) <= 1:
+            usual = max(usual, size)
+        else:
+            busy[topics.data(spec.name)] = size
+            busy[topics.feedback(spec.name)] = round(generations * len(spec.reach) * _REPORTS)
+    sources = sum(manifest.sources(cluster, 0) for cluster in range(manifest.cluster_count))
+    busy[_DECODED] = _DECODED_GENERATIONS * sources * (512 + 9 * manifest.window)
+    return History(usual, busy, unread=[_DECODED])
+
+
+async def _run_nodes(
+    host: Host,
+    endpoint: Endpoint,
+    credentials: Mapping[str, Credentials | None],
+    private: PrivateBroker | None,
+    observer: Observer,
+) -> None:
+    part, supervisor = host.part, host.supervisor
+
+    async def begin() -> None:
+        await supervisor.start()
+        # The embedded broker matches a topic's first message against every subscription, which
+        # for thousands of nodes would cost the first window its deadline.
+        supervisor.command(Command.PROBE)
+        fewest, deadline = math.inf, 0.0
+        while unheard := await supervisor.unheard():
+            if len(unheard) < fewest:
+                fewest, deadline = len(unheard), time.monotonic() + DENIAL_PATIENCE
+            elif time.monotonic() > deadline and not private:
+                raise denied(unheard[0])
+            elif time.monotonic() > deadline:
+                break
+        supervisor.set_pace(part.playing.first_pace(time.monotonic() + CLOCK_LEAD))
+        observer.say(
+            f"{len(part.names)} nodes are up on {endpoint} after "
+            f"{time.monotonic() - observer.started:.1f} s; playing {part.playing.announcement}"
+        )
+
+    if private:
+        host.add_task(_watch_broker(private, part.plan.broker_outages, supervisor.clock))
+    await host.run(endpoint, credentials, not private, begin)
+
+
+async def _watch_broker(
+    broker: PrivateBroker, outages: list[tuple[float, float]], clock: SignalClock
+) -> None:
+    """Stop and start the broker as the timeline says. If it ends otherwise, the run fails."""
+
+    async def watch(until: float) -> None:
+        while (delay := clock.until(until)) > 0:
+            broker.check()
+            await asyncio.sleep(min(delay, TICK))
+
+    for down, up in outages:
+        await watch(down)
+        await asyncio.to_thread(broker.stop)
+        await watch(up)
+        await asyncio.to_thread(broker.start)
+    await watch(math.inf)

@@ -15,10 +15,9 @@ from launch.live.ring import Ring
 from launch.live.source import Buffering, Heartbeat, LiveSource, Pacer, Update
 from launch.network.plan import Plan
 from launch.results.folder import RunFolder
-from launch.runtime.outcome import Observer
-from launch.runtime.processes.messages import Signals
-from launch.runtime.processes.spool import Spool, Spooled
-from launch.runtime.processes.supervisor import TICK, Supervisor
+from launch.runtime.observer import Observer
+from launch.runtime.spool import Signals, Spool, Spooled
+from launch.runtime.supervisor import TICK, Supervisor
 from launch.scenario.schema import Scenario
 from nodes.clock import Pace
 from nodes.seedlink.address import Address
@@ -153,7 +152,7 @@ class Live:
         def over() -> bool:
             exact = sum(count for status, count in supervisor.decoded().items() if status.bit_exact)
             timed_out = supervisor.clock.until(source.pace.limit) < -5 * TICK
-            idle = not any(progress.undecoded for progress in supervisor.progress())
+            idle = not any(status.undecoded for status in supervisor.statuses())
             return exact >= windows or (timed_out and idle)
 
         await supervisor.run(over)
@@ -165,7 +164,7 @@ class Live:
         most = BUSY_GENERATIONS * source.manifest.cluster_count
         while True:
             now = time.monotonic()
-            own = source.heartbeat(now, any(p.undecoded > most for p in supervisor.progress()))
+            own = source.heartbeat(now, any(p.undecoded > most for p in supervisor.statuses()))
             self._apply(supervisor, source.tick(now, own, self._exchange(own)))
             if self._input:
                 self._input.flush(now)

@@ -23,14 +23,13 @@ from launch.live.manifest import check_live, live_manifest
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
-from launch.runtime.host import Host, Part, denied, open_host, pause
+from launch.runtime.host import Host, Part, denied, open_host, pause, refuse_broker_restarts
 from launch.runtime.lab.discovery import INTERVAL, FailureDetector, HostDiscovery, StreamAgreement
-from launch.runtime.local import refuse_broker_restarts
-from launch.runtime.outcome import Observer, Outcome
+from launch.runtime.observer import Observer, Outcome
 from launch.runtime.playing import Live, Playing, Recorded
-from launch.runtime.processes.channel import DENIAL_PATIENCE
-from launch.runtime.processes.spool import Spooled
-from launch.runtime.processes.supervisor import TICK
+from launch.runtime.spool import Spooled
+from launch.runtime.supervisor import TICK
+from launch.runtime.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import find_original, read_original
 from nodes.errors import SignalError
@@ -134,7 +133,7 @@ class _Lab:
             try:
                 await self._listen()
                 self._host.prepare(await self._find_part())
-                await self._host.conduct(endpoint.resolved(), self._credentials, True, self._begin)
+                await self._host.run(endpoint.resolved(), self._credentials, True, self._begin)
             finally:
                 publishing.cancel()
 
@@ -231,7 +230,7 @@ class _Lab:
             supervisor.set_pace(part.playing.first_pace(*discovery.start()))
             self._observer.say(f"Playing {part.playing.announcement}.")
         self._host.needed = self._needed
-        self._host.add_chore(self._follow())
+        self._host.add_task(self._follow())
 
     async def _await_start(self) -> None:
         """Return once every node is ready, but for live sensors whose host is not there."""
@@ -241,7 +240,7 @@ class _Lab:
         silent_since = discovery.age
         while discovery.origin is None:
             probing = discovery.nodes(lambda host: host.probing)
-            unheard = [link for link in await supervisor.unheard() if link.speaker in probing]
+            unheard = [link for link in await supervisor.unheard() if link.publisher in probing]
             discovery.ready = not unheard
             if not unheard:
                 silent_since = discovery.age
@@ -267,7 +266,7 @@ class _Lab:
             if discovery.origin is not None and discovery.origin != origin:
                 origin = discovery.origin
                 supervisor.set_pace(part.playing.first_pace(origin))
-            discovery.done = supervisor.through()
+            discovery.done = supervisor.finished()
             detector.check()
             await asyncio.sleep(TICK)
 

@@ -6,7 +6,7 @@ import os
 import tempfile
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from gfcore.arrays import Floats
 from launch.sources import Original
 from nodes.media import Signal
 from nodes.wire.manifest import Manifest
+
+
+class Signals(Protocol):
+    """Where a worker's sensors read their samples, which scoring takes for the original."""
+
+    @property
+    def clipped(self) -> int | None: ...
+
+    def signal(self, sensor: str) -> Signal: ...
+
+    def windows(self, cluster: int, generation: int) -> Floats: ...
 
 
 class Spool:

@@ -1,1 +1,0 @@
-"""This host's nodes as processes: forking them, ordering them about, and ending them."""

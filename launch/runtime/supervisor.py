@@ -1,0 +1,289 @@
+"""The launcher's side of this host's workers: it starts them, restarts them and stops them.
+
+Theory of operation
+-------------------
+The supervisor lives on the launcher's event loop, and keeps a handle for every worker that it ever
+started. A handle holds the latest status and counters that came finished the pipe (`worker` has the
+protocol), so questions about the run are answered from memory.
+
+The supervisor never blocks on a worker. What a worker is to be told merges into one pending
+`Control`, which is sent when the pipe has room. A worker that the timeline kills ends itself, and
+the supervisor forks its successor shortly before the restart is due. Any other end of a worker
+fails the run, and the next `wait` raises that failure.
+"""
+
+import asyncio
+import math
+import select
+import time
+from collections import Counter
+from collections.abc import Callable, Collection
+
+from broker.errors import BrokerError
+from broker.processes import Ended, Zygote
+from gfcore.decoders.base import Status
+from launch.errors import PluginError, RunError, ScenarioError
+from launch.failures import explain
+from launch.network.plan import Plan
+from launch.results.traffic import Outage
+from launch.runtime.worker import Command, Control, Job, SilentTopic, WorkerStats, WorkerStatus
+from nodes.clock import Pace, SignalClock
+from nodes.specs import Life, Role
+from nodes.tally import Tally
+
+#: Up to this many nodes get a process each by default. Past it at least so many share one, and
+#: more where that would make over so many processes, each of which costs some 10 MB.
+UNPACKED_LIMIT, PACKED, PROCESSES = 64, 32, 16
+#: Wall-clock seconds between looks at the workers.
+TICK = 0.02
+#: A restart is begun this much early, so that the node is subscribed when its time comes.
+RESTART_LEAD = 0.3
+#: At the end, packets are awaited until this much silence, and for this long at most.
+QUIET, DRAIN_PATIENCE = 0.5, 10.0
+#: What workers get to give their last counts, and then to close their files and connections.
+STOP_PATIENCE, CLOSING_PATIENCE = 5.0, 60.0
+
+
+class _Handle:
+    """The launcher's end of one worker. `fail` is called if the worker ends unplanned."""
+
+    def __init__(self, job: Job, zygote: Zygote, fail: Callable[[Exception], None]) -> None:
+        self.nodes = tuple(spec.name for spec in job.specs)
+        self.name = f'node "{self.nodes[0]}"' + " or one beside it" * (len(self.nodes) > 1)
+        self.pending = Control()
+        self.status = WorkerStatus()
+        self.stats = WorkerStats()
+        #: How many times it has sent its counters.
+        self.stats_count = 0
+        self._fail = fail
+        try:
+            self._child = zygote.fork(self.name)
+        except OSError as error:
+            raise RunError(f"cannot start {self.name}: {error}") from error
+        self._child.send(job)
+        self._room = select.poll()
+        self._room.register(self._child.pipe, select.POLLOUT)
+        asyncio.get_running_loop().add_reader(self._child.pipe.fileno(), self._receive)
+
+    @property
+    def alive(self) -> bool:
+        return not self._child.pipe.closed
+
+    def flush(self) -> None:
+        """Send what is pending, unless that would block."""
+        if self.pending and self.alive and self._room.poll(0):
+            self._child.send(self.pending)
+            self.pending = Control()
+
+    def close(self) -> None:
+        """Close its pipe. If it does not end at that, it ends with the zygote."""
+        if self.alive:
+            asyncio.get_running_loop().remove_reader(self._child.pipe.fileno())
+            self._child.pipe.close()
+
+    def _receive(self) -> None:
+        try:
+            message = self._child.receive()
+        except Ended:
+            self.close()
+            if not self.stats.final:
+                self._fail(RunError(f"{self.name} failed: {self._cause_of_death()}"))
+        except (BrokerError, PluginError, ScenarioError) as error:
+            self._fail(error)
+        except Exception as error:
+            reason = explain(error) or RunError(repr(error)).caused_by(error)
+            failure = RunError(f"{self.name} failed: {reason}")
+            failure.node_traceback = reason.node_traceback
+            self._fail(failure)
+        else:
+            if isinstance(message, WorkerStatus):
+                self.status = message
+            else:
+                self.stats, self.stats_count = message, self.stats_count + 1
+
+    def _cause_of_death(self) -> str:
+        try:
+            return self._child.cause_of_death()
+        except Ended as zygote_ended:
+            return str(zygote_ended)
+
+
+class Supervisor:
+    """Every wait here raises the run's failure, or InterruptedError once `interrupted` is true."""
+
+    def __init__(
+        self, plan: Plan, names: Collection[str], zygote: Zygote, interrupted: Callable[[], bool]
+    ) -> None:
+        self.clock = SignalClock()
+        self.interrupted = interrupted
+        self._plan, self._names, self._zygote = plan, names, zygote
+        self._workers: list[_Handle] = []
+        #: The latest worker of each node.
+        self._latest: dict[str, _Handle] = {}
+        #: For each group of nodes that share a worker, the lives that have yet to begin.
+        self._future_lives: dict[tuple[str, ...], list[Life]] = {}
+        self._failure: BaseException | None = None
+
+    async def start(self, since: float = 0.0) -> None:
+        """Return once every node that lives at `since` has subscribed."""
+        for group in process_groups(self._plan, self._names):
+            lives = [life for life in self._plan.lives[group[0]] if life.until >= since]
+            self._future_lives[group] = [Life(max(life.since, since), life.until) for life in lives]
+            if lives and lives[0].since <= since:
+                self._fork(group)
+        await self.wait(lambda: all(status.subscribed for status in self.statuses()))
+
+    def set_pace(self, pace: Pace) -> None:
+        """Start or correct every node's clock."""
+        self.clock.pace = pace
+        for worker in self._workers:
+            worker.pending.pace = pace
+            worker.flush()
+
+    def wake(self, sensor: str) -> None:
+        """Tell a sensor that a live window is ready."""
+        if (worker := self._latest.get(sensor)) and worker.alive:
+            if not worker.pending:
+                asyncio.get_running_loop().call_soon(worker.flush)
+            worker.pending.ready.add(sensor)
+
+    def fail(self, error: BaseException) -> None:
+        self._failure = self._failure or error
+
+    def statuses(self) -> list[WorkerStatus]:
+        """The status of each worker that is alive."""
+        return [worker.status for worker in self._workers if worker.alive]
+
+    def decoded(self) -> Counter[Status]:
+        counts = (worker.status.decoded for worker in self._workers)
+        return sum(filter(None, counts), Counter[Status]())
+
+    def late_kernels(self) -> dict[str, str]:
+        """The kernels that the warm-up left out, each with a node that needed it."""
+        return {
+            name: worker.name for worker in self._workers if (name := worker.status.late_kernel)
+        }
+
+    def sent(self) -> tuple[int, int]:
+        """The packets and bytes that this host has sent, as last reported."""
+        tallies = [tally for worker in self._workers for tally in worker.stats.tallies.values()]
+        return sum(tally.sent for tally in tallies), sum(tally.sent_bytes for tally in tallies)
+
+    def finished(self) -> bool:
+        """Whether every node is finished, or dead for good."""
+        restarts = any(self._future_lives.values())
+        return not restarts and all(status.finished for status in self.statuses())
+
+    async def unheard(self) -> list[SilentTopic]:
+        await self._collect()
+        return [each for worker in self._workers for each in worker.stats.unheard]
+
+    async def run(self, over: Callable[[], bool]) -> None:
+        """Keep to the timeline until `over`."""
+
+        def step() -> bool:
+            for group, lives in self._future_lives.items():
+                due = lives and self.clock.until(lives[0].since) < RESTART_LEAD
+                if due and not (group[0] in self._latest and self._latest[group[0]].alive):
+                    self._fork(group)
+            return over()
+
+        await self.wait(step)
+
+    async def drain(self) -> None:
+        """Return once the broker has handed over what it will."""
+        arrivals, changed = -1, 0.0
+        # Bounded, since a stranger on the broker could keep packets coming for ever.
+        deadline = time.monotonic() + DRAIN_PATIENCE
+        while time.monotonic() < deadline:
+            await self._collect()
+            tallies = self.tallies()
+            sent = {name: sum(t.sent for t in lives) for name, lives in tallies.items()}
+            links = [
+                (s, end) for lives in tallies.values() for t in lives for s, end in t.links.items()
+            ]
+            if (arrived := sum(end.counts.arrived for _, end in links)) != arrivals:
+                arrivals, changed = arrived, time.monotonic()
+            caught_up = all(end.last + 1 == sent.get(sender) for sender, end in links)
+            if caught_up or time.monotonic() - changed > QUIET:
+                return
+            await asyncio.sleep(5 * TICK)
+
+    async def stop(self) -> None:
+        """Ask for every worker's last counts. The zygote ends those that do not answer."""
+        asked = time.monotonic()
+
+        def awaited(worker: _Handle) -> bool:
+            patience = CLOSING_PATIENCE if worker.stats.final else STOP_PATIENCE
+            return worker.alive and worker.status.subscribed and time.monotonic() < asked + patience
+
+        self.command(Command.STOP)
+        while any(map(awaited, self._workers)):
+            await asyncio.sleep(TICK / 4)
+            self._flush()
+        for worker in self._workers:
+            worker.close()
+
+    def command(self, command: Command) -> None:
+        for worker in self._workers:
+            worker.pending.commands.add(command)
+            worker.flush()
+
+    def tallies(self) -> dict[str, list[Tally]]:
+        """For each node, the counts of each of its lives, as last reported."""
+        tallies: dict[str, list[Tally]] = {}
+        for worker in self._workers:
+            for name, tally in worker.stats.tallies.items():
+                tallies.setdefault(name, []).append(tally)
+        return tallies
+
+    def uncounted(self) -> set[str]:
+        """The nodes of which a life has ended without its last counts."""
+        gone = (worker for worker in self._workers if not (worker.alive or worker.stats.final))
+        return {name for worker in gone for name in worker.nodes}
+
+    def outages(self) -> list[Outage]:
+        return [outage for worker in self._workers for outage in worker.stats.outages]
+
+    async def wait(self, condition: Callable[[], bool]) -> None:
+        while True:
+            if self._failure:
+                raise self._failure
+            if self.interrupted():
+                raise InterruptedError
+            if condition():
+                return
+            await asyncio.sleep(TICK)
+            self._flush()
+
+    def _flush(self) -> None:
+        for worker in self._workers:
+            worker.flush()
+
+    async def _collect(self) -> None:
+        before = [(worker, worker.stats_count) for worker in self._workers]
+        self.command(Command.STATS)
+        await self.wait(lambda: all(w.stats_count > count or not w.alive for w, count in before))
+
+    def _fork(self, group: tuple[str, ...]) -> None:
+        sequence = sum(tally.sent for tally in self.tallies().get(group[0], ()))
+        specs = tuple(self._plan.specs[name] for name in group)
+        job = Job(specs, self._future_lives[group].pop(0), sequence, self.clock.pace)
+        self._workers.append(worker := _Handle(job, self._zygote, self.fail))
+        self._latest |= dict.fromkeys(group, worker)
+
+
+def process_groups(plan: Plan, names: Collection[str]) -> list[tuple[str, ...]]:
+    """Which nodes share a process. Receivers never do, nor does a node that will be killed."""
+    packed = max(PACKED, math.ceil(len(names) / PROCESSES)) if len(names) > UNPACKED_LIMIT else 1
+    size = plan.scenario.runtime.nodes_per_process or packed
+    alone = dict.fromkeys(
+        name
+        for name in names
+        if plan.specs[name].role is Role.RECEIVER or plan.lives[name][0].until < math.inf
+    )
+    groups: list[tuple[str, ...]] = [(name,) for name in alone]
+    for role in (Role.RELAY, Role.SENSOR):
+        shared = [name for name in names if plan.specs[name].role is role and name not in alone]
+        groups += [tuple(shared[start : start + size]) for start in range(0, len(shared), size)]
+    return groups

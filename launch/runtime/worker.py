@@ -1,0 +1,434 @@
+"""A worker: the process that runs one node or several, and the protocol on its pipe.
+
+Theory of operation
+-------------------
+The zygote forks a worker with the `WorkerConfig` that all workers share. The worker builds its
+nodes, gives each a `Driver`, and connects them to the broker. Packets travel only through the
+broker. The pipe to the launcher carries these messages:
+
+    launcher -> worker   Job            once, first: its nodes, and how long they live
+                         Control        the clock's pace, live windows that are ready, commands
+    worker -> launcher   WorkerStatus   whenever it changes
+                         WorkerStats    in answer to `Command.STATS`, and when it stops
+                         an exception   if it fails, followed by its last `WorkerStats`
+
+Each message from a worker replaces the previous one of its type, so the launcher keeps only the
+latest. A worker ends on `Command.STOP`, when its pipe closes, or by its own SIGKILL at the time
+that the timeline says. `supervisor` is the launcher's side.
+"""
+
+import asyncio
+import faulthandler
+import gc
+import math
+import os
+import signal
+from collections import Counter, defaultdict, deque
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+from broker.client import Connection
+from broker.endpoint import Credentials, Endpoint
+from broker.errors import AccessError
+from broker.processes import Ended, Parent
+from broker.topics import Topics
+from gfcore.decoders.base import Status
+from gfcore.jit import KernelEvent, watch_kernels
+from launch.errors import PluginError, RunError, ScenarioError
+from launch.failures import describe
+from launch.plugins import blame
+from launch.results.folder import RunFolder
+from launch.results.traffic import Outage
+from launch.runtime.spool import Signals, Spool
+from nodes.clock import Pace, SignalClock
+from nodes.codec import PacketCodec
+from nodes.driver import Driver
+from nodes.node import Node
+from nodes.seedlink.address import Address
+from nodes.specs import Life, NodeSpec, Role
+from nodes.storage.recorder import Recorder, first_generation
+from nodes.tally import Tally
+from nodes.wire.manifest import ArrayManifest, Manifest
+
+#: Seconds between probes, and until a topic that stays silent counts as denied.
+PROBE_INTERVAL, DENIAL_PATIENCE = 0.2, 5.0
+#: The most probes a second, so that those of thousands of nodes do not swamp the broker.
+_PROBE_RATE = 250
+#: How many of its latest outages a connection remembers.
+_OUTAGES = 1024
+#: Seconds that a node waits for the broker at the start.
+FIRST_PATIENCE = 10.0
+
+
+@dataclass(frozen=True)
+class WorkerConfig:
+    """What all workers of one launcher share."""
+
+    run: str
+    manifest: Manifest
+    endpoint: Endpoint
+    folder: RunFolder | None
+    signals: Signals | None
+    credentials: Mapping[str, Credentials | None] = field(default_factory=dict)
+    #: A broker's ACL denies in silence, so on one that is not ours every topic is tried first.
+    probe: bool = False
+    #: Where receivers serve SeedLink.
+    outlets: Mapping[str, Address] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Job:
+    specs: tuple[NodeSpec, ...]
+    life: Life
+    #: The sequence number of the first packet, which is not 0 after a restart.
+    sequence: int
+    #: None until the clock has started.
+    pace: Pace | None
+
+
+class Command(Enum):
+    #: Publish an empty message on each topic of its nodes.
+    PROBE = auto()
+    STATS = auto()
+    STOP = auto()
+
+
+@dataclass
+class Control:
+    """All that a worker has yet to be told. Updates merge here while the worker is not reading."""
+
+    pace: Pace | None = None
+    #: Its sensors for which a live window is ready.
+    ready: set[str] = field(default_factory=set)
+    commands: set[Command] = field(default_factory=set)
+
+    def __bool__(self) -> bool:
+        return bool(self.pace or self.ready or self.commands)
+
+
+@dataclass(frozen=True)
+class WorkerStatus:
+    """The state of a worker's nodes."""
+
+    subscribed: bool = False
+    finished: bool = False
+    decoded: Counter[Status] = field(default_factory=Counter)
+    #: Generations that wait for the decoder.
+    undecoded: int = 0
+    #: Whether any of its nodes is without the broker.
+    cut_off: bool = False
+    #: Where its receiver serves SeedLink.
+    serving: str | None = None
+    #: The first kernel that it had to compile or load while the clock ran.
+    late_kernel: str | None = None
+
+
+class SilentTopic(NamedTuple):
+    """A neighbour's topic on which nothing has come yet, not even a probe."""
+
+    publisher: str
+    subscriber: str
+    topic: str
+
+
+@dataclass(frozen=True)
+class WorkerStats:
+    """A worker's counters. They are large, so they are not sent at every change."""
+
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    unheard: tuple[SilentTopic, ...] = ()
+    outages: tuple[Outage, ...] = ()
+    #: The worker is about to stop, or to be killed as the timeline says.
+    final: bool = False
+
+
+def work(spool: Spool, launcher: Parent, config: WorkerConfig) -> None:
+    """The life of a worker."""
+    job = launcher.receive()
+    # The command line collects seldom, to start faster; a node must stay small for days.
+    gc.set_threshold(700)
+    # A crash in compiled code raises nothing. This prints its traceback on standard error.
+    faulthandler.enable(2)
+    with suppress(OSError):
+        Path("/proc/self/comm").write_bytes(f"gf:{job.specs[0].name}".encode())
+    if all(spec.role is not Role.SENSOR for spec in job.specs):
+        spool.close()
+    asyncio.run(_Worker(job, config, launcher).serve())
+
+
+class _Worker:
+    def __init__(self, job: Job, config: WorkerConfig, launcher: Parent) -> None:
+        self._job, self._config, self._launcher = job, config, launcher
+        self._topics = Topics(config.run)
+        self._clock = SignalClock(job.pace)
+        self._drivers: dict[str, Driver] = {}
+        self._connections: list[_SharedConnection] = []
+        self._stop = asyncio.Event()
+        self._status = WorkerStatus()
+        self._status_due = False
+        self._serving: str | None = None
+        self._late_kernel: str | None = None
+
+    async def serve(self) -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(self._on_loop_error)
+        try:
+            codec = PacketCodec(self._config.run, self._config.manifest)
+            async with AsyncExitStack() as exits, asyncio.TaskGroup() as tasks:
+                exits.enter_context(watch_kernels(partial(self._on_kernel, loop)))
+                for spec in self._job.specs:
+                    self._drivers[spec.name] = await self._build(spec, codec, exits)
+                loop.add_reader(self._launcher.pipe.fileno(), self._on_control)
+                self._make_connections()
+                # A node that restarts may find the broker down too.
+                patience = FIRST_PATIENCE if self._job.life.since == 0 else math.inf
+                for connection in self._connections:
+                    tasks.create_task(connection.run(self._stop, patience))
+                if self._job.life.until < math.inf:
+                    tasks.create_task(self._die_on_time(), name="kill")
+        except Exception as error:
+            self._fail(error)
+        # Without waiting for a decode that was interrupted.
+        os._exit(0)
+
+    async def _build(self, spec: NodeSpec, codec: PacketCodec, exits: AsyncExitStack) -> Driver:
+        job, signals, folder = self._job, self._config.signals, self._config.folder
+        if spec.role is Role.RECEIVER and folder:
+            address = self._config.outlets.get(spec.name)
+            receiver = _open_receiver(spec, codec, job.life, folder, address)
+            node, recorder, self._serving = await exits.enter_async_context(receiver)
+            return Driver(node, self._topics, self._clock, recorder)
+        signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
+        return Driver(Node(spec, codec, signal, job.life, job.sequence), self._topics, self._clock)
+
+    def _make_connections(self) -> None:
+        logins: defaultdict[Credentials | None, list[Driver]] = defaultdict(list)
+        for name, driver in self._drivers.items():
+            logins[self._config.credentials.get(name)].append(driver)
+        self._connections = [
+            _SharedConnection(drivers, self._config, credentials, self._clock, self._on_change)
+            for credentials, drivers in logins.items()
+        ]
+
+    async def _die_on_time(self) -> None:
+        while (delay := self._clock.until(self._job.life.until)) > 0:
+            if self._stop.is_set():
+                return
+            await asyncio.sleep(min(delay, 0.05))
+        # The process sends the signal to itself, so that it comes on time and the counts are whole.
+        for driver in self._drivers.values():
+            driver.advance(self._job.life.until)
+        self._send_status()
+        self._send_stats(final=True)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def _on_control(self) -> None:
+        try:
+            control = self._launcher.receive()
+        except Ended:
+            os._exit(1)
+        if control.pace:
+            self._clock.pace = control.pace
+            for driver in self._drivers.values():
+                driver.on_clock()
+        for sensor in control.ready:
+            self._drivers[sensor].on_signal()
+        for connection in self._connections if Command.PROBE in control.commands else ():
+            connection.probe()
+        if Command.STATS in control.commands and not self._stop.is_set():
+            self._send_stats()
+        if Command.STOP in control.commands:
+            for driver in self._drivers.values():
+                if driver.finished:
+                    driver.drain()
+            self._send_stats(final=True)
+            self._stop.set()
+
+    def _on_kernel(self, loop: asyncio.AbstractEventLoop, kernel: KernelEvent) -> None:
+        if self._clock.pace and not self._late_kernel:
+            self._late_kernel = kernel.name
+            # This may be the decoder's thread.
+            loop.call_soon_threadsafe(self._on_change)
+
+    def _on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        # The loop would only log an exception in a callback, and leave a broken node running.
+        if "handle" in context and isinstance(error := context.get("exception"), Exception):
+            self._fail(error)
+            self._stop.set()
+        else:
+            loop.default_exception_handler(context)
+
+    def _on_change(self) -> None:
+        # Once a turn of the loop, however many of its nodes have moved on.
+        if not self._status_due:
+            self._status_due = True
+            asyncio.get_running_loop().call_soon(self._send_status)
+
+    def _send_status(self) -> None:
+        self._status_due = False
+        drivers = self._drivers.values()
+        status = WorkerStatus(
+            all(connection.subscribed for connection in self._connections),
+            all(driver.finished for driver in drivers),
+            sum((driver.decoded for driver in drivers if driver.decoded), Counter[Status]()),
+            sum(driver.undecoded for driver in drivers),
+            any(connection.cut_off is not None for connection in self._connections),
+            self._serving,
+            self._late_kernel,
+        )
+        if status != self._status:
+            self._status = status
+            self._launcher.send(status)
+
+    def _send_stats(self, final: bool = False) -> None:
+        drivers = self._drivers.items()
+        unheard = tuple(
+            SilentTopic(publisher, name, topic)
+            for name, driver in drivers
+            for topic, publisher in driver.unheard.items()
+        )
+        outages = tuple(
+            outage for connection in self._connections for outage in connection.outages()
+        )
+        tallies = {name: driver.node.tally for name, driver in drivers}
+        self._launcher.send(WorkerStats(tallies, unheard, outages, final))
+
+    def _fail(self, error: Exception) -> None:
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        if culprit := blame(error):
+            error = PluginError(culprit).caused_by(error)
+        elif describe(error) is None:
+            error = RunError(f"{type(error).__name__}: {error}").caused_by(error)
+        self._launcher.send_error(error)
+        self._send_stats(final=True)
+
+
+class _SharedConnection:
+    """One connection to the broker, shared by the nodes of a worker that have the same login.
+
+    `on_change` is called when it has subscribed or lost the broker, and as its nodes move on.
+    """
+
+    def __init__(
+        self,
+        drivers: Sequence[Driver],
+        config: WorkerConfig,
+        credentials: Credentials | None,
+        clock: SignalClock,
+        on_change: Callable[[], None],
+    ) -> None:
+        self.subscribed = False
+        #: Since when it is without the broker.
+        self.cut_off: float | None = None
+        self._drivers, self._config, self._credentials = drivers, config, credentials
+        self._clock, self._on_change = clock, on_change
+        self._name = drivers[0].node.spec.name
+        self._connection: Connection | None = None
+        self._past: deque[Outage] = deque(maxlen=_OUTAGES)
+        self._topics = {topic: d.node.spec.name for d in drivers for topic in d.topics}
+        self._subscribers: defaultdict[str, list[Driver]] = defaultdict(list)
+        for driver in drivers:
+            for topic in driver.subscriptions:
+                self._subscribers[topic].append(driver)
+
+    def outages(self) -> list[Outage]:
+        lasting = [] if self.cut_off is None else [Outage(since=self.cut_off, node=self._name)]
+        return [*self._past, *lasting]
+
+    async def run(self, stop: asyncio.Event, patience: float) -> None:
+        """Run the nodes until `stop` is set. `patience` is how long to wait for the broker."""
+        if self._config.probe:
+            await self._check_own_topics(patience)
+        self._connection = connection = Connection(
+            *(self._config.endpoint, self._name, list(self._subscribers), self._on_message),
+            *(self._credentials, patience, self._on_connection),
+        )
+        async with connection, asyncio.TaskGroup() as tasks:
+            running = [tasks.create_task(d.run(connection, self._on_change)) for d in self._drivers]
+            self.subscribed = True
+            self._on_change()
+            while self._config.probe and self._clock.pace is None and not stop.is_set():
+                self.probe()
+                await asyncio.sleep(PROBE_INTERVAL + len(self._topics) / _PROBE_RATE)
+            await stop.wait()
+            for task in running:
+                task.cancel()
+
+    def probe(self) -> None:
+        """Publish an empty message on each of its topics."""
+        for topic in self._topics:
+            if self._connection:
+                self._connection.publish(topic, b"")
+
+    def _on_message(self, topic: str, data: bytes) -> None:
+        for driver in self._subscribers.get(topic, ()):
+            driver.on_message(topic, data)
+
+    def _on_connection(self, connected: bool) -> None:
+        if connected and self.cut_off is not None:
+            self._past.append(Outage(since=self.cut_off, until=self._clock.now(), node=self._name))
+            for driver in self._drivers:
+                driver.node.tally.reconnects += 1
+        self.cut_off = None if connected else self._clock.now()
+        self._on_change()
+
+    async def _check_own_topics(self, patience: float) -> None:
+        endpoint, silent, echoed = self._config.endpoint, dict(self._topics), asyncio.Event()
+
+        def on_message(topic: str, data: bytes) -> None:
+            silent.pop(topic, None)
+            if not silent:
+                echoed.set()
+
+        async with Connection(
+            endpoint, self._name, list(silent), on_message, self._credentials, patience
+        ) as connection:
+            for _ in range(round(DENIAL_PATIENCE / PROBE_INTERVAL)):
+                for topic in silent:
+                    connection.publish(topic, b"")
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(echoed.wait(), PROBE_INTERVAL)
+                    return
+        for topic, name in silent.items():
+            raise AccessError(
+                f'the broker at {endpoint} denies "{name}" the topic {topic}; check its ACL'
+            )
+
+
+@asynccontextmanager
+async def _open_receiver(
+    spec: NodeSpec, codec: PacketCodec, life: Life, folder: RunFolder, address: Address | None
+) -> AsyncIterator[tuple[Node, Recorder, str | None]]:
+    """Yield a receiver's node, its recorder, and the address at which it serves SeedLink."""
+    manifest, decode = codec.manifest, spec.decode
+    files = folder.capture(spec.name), folder.journal(spec.name)
+    node = Node(
+        spec, codec, life=life, first=first_generation(*files, manifest, decode, life.since)
+    )
+    if address is None and not manifest.live:
+        yield node, Recorder(node, *files), None
+        return
+    # Its libraries are slow to import, and most runs have no use for them.
+    from nodes.seedlink.outlet import Outlet
+
+    outlet = Outlet(
+        cast(ArrayManifest, manifest),
+        decode,
+        address,
+        archive=folder.archive(spec.name) if manifest.live else None,
+        ring=folder.journal(spec.name).with_suffix(".ring"),
+        gain=decode.integer_gain,
+    )
+    async with AsyncExitStack() as exits:
+        try:
+            await exits.enter_async_context(outlet)
+        except OSError as error:
+            raise ScenarioError(f'"{spec.name}": {error.strerror or error}') from None
+        recorder = Recorder(node, *files, sink=outlet.publish)
+        yield node, recorder, str(outlet.address) if outlet.address else None
