@@ -24,7 +24,8 @@ from launch.network.plan import make_plan
 from launch.results.folder import RunFolder
 from launch.results.outputs import write_outputs
 from launch.runtime.simulator import simulate
-from launch.scenario.loading import BUNDLED, load_scenario
+from launch.scenario.bundled import BUNDLED
+from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.wire.manifest import MAX_SENSORS
 

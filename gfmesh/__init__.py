@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from launch.network.layout import Layout
     from launch.plugins import load_plugin, register, unregister
     from launch.scenario.bundled import scenarios
-    from launch.scenario.network import Network
+    from launch.scenario.schema import Network
     from launch.version import __version__ as __version__
     from nodes.buffer import Buffer
     from nodes.media import Restored
@@ -39,7 +39,7 @@ _HOMES = {
     "launch.network.layout": "Layout",
     "launch.plugins": "load_plugin register unregister",
     "launch.scenario.bundled": "scenarios",
-    "launch.scenario.network": "Network",
+    "launch.scenario.schema": "Network",
     "launch.version": "__version__",
     "nodes.buffer": "Buffer",
     "nodes.media": "Restored",

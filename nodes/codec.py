@@ -11,13 +11,11 @@ import msgpack
 
 from gfcore.packing import packed_size
 from nodes.schemes import scheme_of
-from nodes.wire.fields import Envelope, read_notes
-from nodes.wire.format1 import Format1
-from nodes.wire.format2 import MAX_RUNS, REPORT_LIMIT, Format2
+from nodes.wire.formats import MAX_RUNS, REPORT_LIMIT, Envelope, Format1, Format2, read_side_info
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import CodedPacket, Fate, PacketError, Report, Row
 
-#: Room for all but symbols and notes: two names of 200 four-byte characters, and the numbers.
+#: Room for all but symbols and side information: two names of 800 bytes, and the numbers.
 _HEADER_LIMIT = 2048
 #: Items in the longest array of a valid message: three for each row of eight full layers.
 _MAX_ITEMS = max(3 * 8 * 64, 2 * MAX_RUNS)
@@ -36,9 +34,9 @@ _PACKERS = _Packers()
 class PacketCodec:
     """Writes and reads the messages of one run. A run of format 2 reads both formats.
 
-    Nodes that share a codec often hear the same bytes in turn, so it remembers what it read last.
-    Where they also hear each other, it can `remember` so many packets that it wrote, and then need
-    not read those at all.
+    Nodes that share a codec often receive the same bytes, so it remembers what it read last.
+    If they also send to each other, it can `remember` that many packets that it wrote, and then
+    need not parse those at all.
     """
 
     def __init__(self, run: str, manifest: Manifest, remember: int = 0) -> None:
@@ -55,7 +53,7 @@ class PacketCodec:
         widest = max(range(self._clusters), key=lambda cluster: manifest.sources(cluster, 0))
         lanes = self.scheme.lanes(widest, 0)
         symbols = sum(packed_size(field, len(lane.members) + lane.width) for lane in lanes)
-        notes = manifest.sources(widest, 0) * (manifest.note_limit + 8)
+        notes = manifest.sources(widest, 0) * (manifest.side_info_limit + 8)
         #: No valid packet of this run is longer.
         self.size_limit = _HEADER_LIMIT + symbols + notes + 12 * (len(lanes) - 1)
         self._opened: tuple[bytes, Envelope] | None = None
@@ -87,7 +85,7 @@ class PacketCodec:
         return self._opened[1]
 
     def unwrap(self, envelope: Envelope) -> CodedPacket:
-        """Unpack the symbols and notes, or raise PacketError."""
+        """Unpack the symbols and side information, or raise PacketError."""
         if envelope.packet is not None:
             return envelope.packet
         if self._unwrapped is None or self._unwrapped[0] is not envelope:
@@ -128,7 +126,7 @@ class PacketCodec:
         sources = self.manifest.sources(cluster, generation)
         try:
             rows = self._formats[items[0]].rows(envelope, self.scheme.lanes(cluster, generation))
-            notes = read_notes(items[-2], sources, self.manifest.note_limit)
+            notes = read_side_info(items[-2], sources, self.manifest.side_info_limit)
         except ValueError as error:
             raise PacketError(Fate.MALFORMED, str(error)) from None
         return CodedPacket(cluster, generation, sender, sequence, rows, notes)

@@ -28,7 +28,7 @@ from nodes.specs import Life, NodeSpec, Role
 from nodes.tally import LinkTally, Tally
 from nodes.timers import Timers
 from nodes.transport import IndependentLinks, Kind
-from nodes.wire.fields import Envelope
+from nodes.wire.formats import Envelope
 from nodes.wire.messages import Fate, PacketError
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.

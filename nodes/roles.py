@@ -19,7 +19,7 @@ from nodes.policies.stragglers import LEAST_QUIET, WaitForAll
 from nodes.results import Result
 from nodes.schemes import Payload
 from nodes.timers import Phase, Timer, Timers
-from nodes.wire.fields import unit
+from nodes.wire.formats import unit
 from nodes.wire.messages import CodedPacket, Fate, Row
 
 

@@ -68,10 +68,10 @@ class DecodeSpec(BaseModel):
         default=2.0,
         ge=0,
         le=1e7,
-        description="How long after a window's end it decodes what it has.",
+        description="How long after a window's end a receiver decodes the packets that it has.",
     )
     max_rank: Annotated[int, Field(ge=0)] | None = Field(
-        default=None, description="Keep only the first K innovative packets."
+        default=None, description="Keep only this many innovative packets of each generation."
     )
     max_candidates: int = Field(
         default=MAX_CANDIDATES,
@@ -86,7 +86,8 @@ class DecodeSpec(BaseModel):
         default=0.0,
         ge=0,
         le=1e7,
-        description="How long after the timeout it goes on improving a window.",
+        description="How long after the timeout a receiver goes on improving a window with late "
+        "packets.",
     )
     seedlink: str | int | None = Field(
         default=None,
@@ -94,13 +95,13 @@ class DecodeSpec(BaseModel):
     )
     capture_limit: Annotated[float, Field(gt=0, le=1e9)] | None = Field(
         default=None,
-        description="Megabytes that its capture may take, past which the oldest part goes; by "
-        "default 1024 for live sources, and no limit for recordings.",
+        description="The megabytes that a receiver's capture may take before its oldest part is "
+        "deleted; by default 1024 for live sources, and no limit for recordings.",
     )
     integer_gain: Annotated[float, Field(gt=0, le=1e300)] | None = Field(
         default=None,
-        description="Write and serve samples times this, rounded to integers, for viewers that "
-        "cannot read floats.",
+        description="Multiply the output samples by this and round them to integers, for viewers "
+        "that cannot read floats.",
     )
 
     @property

@@ -15,7 +15,7 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 from broker.links import Link, Radio
-from broker.links.transmitter import Course, Drop, Transmitter
+from broker.links.transmitter import Drop, LinkSchedule, Transmitter
 from nodes.specs import LinkPlan, NodeSpec
 from nodes.tally import LinkTally, Tally
 from nodes.timers import Callback, Phase, Timer, Timers
@@ -203,5 +203,5 @@ class IndependentLinks:
 
 def _queues(plans: Iterable[LinkPlan]) -> list[Transmitter]:
     """A copy of the queue of each distinct link that ever has a rate."""
-    courses = (Course(plan.link, plan.changes) for plan in dict.fromkeys(plans))
-    return [Transmitter(course) for course in courses if any(s.rate for s in course.specs)]
+    schedules = (LinkSchedule(plan.link, plan.changes) for plan in dict.fromkeys(plans))
+    return [Transmitter(schedule) for schedule in schedules if any(s.rate for s in schedule.specs)]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from launch.readers.synthetic import Synthetic
 from launch.scenario import schema
-from launch.scenario.source import Source
+from launch.scenario.schema import Source
 
 PAGE = Path(__file__).parents[1] / "docs" / "scenario.md"
 

@@ -12,7 +12,7 @@ from benchmarks.feedback import steim2
 from benchmarks.feedback.playing import Played, play
 from benchmarks.feedback.surge import partition, surge
 from benchmarks.recovery_data import in_counts, load
-from launch.scenario.loading import BUNDLED
+from launch.scenario.bundled import BUNDLED
 
 LOSSES = (0.1, 0.3, 0.5, 0.7)
 BURST = 5.0

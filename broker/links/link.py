@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from broker.links.loss import Independent, LossModel, make_loss_model, same_losses
 from broker.links.spec import Changes, LinkSpec
-from broker.links.transmitter import Course, Drop, Transmitter
+from broker.links.transmitter import Drop, LinkSchedule, Transmitter
 
 _WORDS, _FIRST_WORD = struct.Struct("<7I"), struct.Struct("<I")
 _PER_WORD = 2.0**-32
@@ -54,10 +54,10 @@ class Link:
         self.counts = LinkCounts()
         self._ends = int(seed), str(sender), str(receiver)
         self._identity = ascii(self._ends).encode()
-        self._transmitter = Transmitter(Course(spec, changes))
-        # A loss model for each of the course's settings. Unchanged ones share their pattern.
+        self._transmitter = Transmitter(LinkSchedule(spec, changes))
+        # A loss model for each of the schedule's settings. Unchanged ones share their pattern.
         self._losses = [self._loss_model(spec)]
-        for before, after in pairwise(self._transmitter.course.specs):
+        for before, after in pairwise(self._transmitter.schedule.specs):
             same = same_losses(before, after)
             self._losses.append(self._losses[-1] if same else self._loss_model(after))
         self._latest_delay = spec.delay, spec.jitter
@@ -66,22 +66,9 @@ class Link:
         self._simple = not changes and _only_loses_and_delays(spec)
         self._lossless = type(self._losses[0]) is Independent and spec.loss == 0
 
-    def change(self, spec: LinkSpec) -> None:
-        """Use `spec` from the next packet on, in place of any changes still to come.
-
-        Unchanged loss settings keep their pattern. Packets that were carried already keep their
-        times, but after a change of rate they hold up no others.
-        """
-        kept = self._losses[self._index]
-        self._losses = [kept if same_losses(spec, self.spec) else self._loss_model(spec)]
-        self._transmitter.course = Course(spec)
-        if spec.rate != self.spec.rate:
-            self._transmitter, self._latest_delivery = Transmitter(Course(spec)), -math.inf
-        self.spec, self._index, self._simple = spec, 0, False
-
     def chance_intact(self, size: int) -> float:
         """The chance that a packet of `size` bytes has no bit error, at the link's best time."""
-        settings = zip(self._transmitter.course.specs, self._losses, strict=True)
+        settings = zip(self._transmitter.schedule.specs, self._losses, strict=True)
         return max(_chance_intact(spec, model, size) for spec, model in settings)
 
     def carry(self, data: bytes, now: float) -> list[tuple[float, bytes]]:
@@ -102,16 +89,16 @@ class Link:
         return [(now + self.spec.delay, data)]
 
     def _impair(self, data: bytes, now: float, digest: bytes) -> list[tuple[float, bytes]]:
-        counts, course = self.counts, self._transmitter.course
+        counts, schedule = self.counts, self._transmitter.schedule
         loss, jitter, reorder, duplicate, corrupt, place, noise = _WORDS.unpack_from(digest)
-        self._index = index = course.index(now) if course.times else 0
-        self.spec = spec = course.specs[index]
+        self._index = index = schedule.index(now) if schedule.times else 0
+        self.spec = spec = schedule.specs[index]
         sent: float | Drop = now
         if spec.cut or spec.rate is not None:
             sent = self._transmitter.send(len(data), now)
             if not isinstance(sent, Drop):
-                index = course.index(sent)
-                spec = course.specs[index]
+                index = schedule.index(sent)
+                spec = schedule.specs[index]
         # The loss pattern moves on even for a packet that is dropped earlier.
         model = self._losses[index]
         lost = model.loses(loss * _PER_WORD)

@@ -1,10 +1,10 @@
-"""A node's one radio. Links run at their hearing ends; this runs at the sender, before them all."""
+"""A node's one radio. It runs at the sender, before the links, which run at their far ends."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from broker.links.spec import Changes, LinkSpec
-from broker.links.transmitter import Course, Drop, Transmitter
+from broker.links.transmitter import Drop, LinkSchedule, Transmitter
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,14 @@ class RadioSpec:
     @classmethod
     def of(cls, links: Iterable[tuple[LinkSpec, Changes]]) -> "RadioSpec | None":
         """The radio that sends on these links, or None if none of them ever has a rate."""
-        courses = [Course(spec, changes) for spec, changes in links]
-        specs = [spec for course in courses for spec in course.specs]
+        schedules = [LinkSchedule(spec, changes) for spec, changes in links]
+        specs = [spec for schedule in schedules for spec in schedule.specs]
         shared = any(spec.radio_rate for spec in specs)
         if not shared and not any(spec.rate for spec in specs):
             return None
-        times = sorted({time for course in courses for time in course.times})
-        first = _strictest([course.specs[0] for course in courses], shared)
-        later = [(t, _strictest([course.at(t) for course in courses], shared)) for t in times]
+        times = sorted({time for schedule in schedules for time in schedule.times})
+        first = _strictest([schedule.specs[0] for schedule in schedules], shared)
+        later = [(t, _strictest([schedule.at(t) for schedule in schedules], shared)) for t in times]
         return cls(first, tuple(later), shared)
 
 
@@ -65,7 +65,7 @@ class Radio:
     def __init__(self, spec: RadioSpec) -> None:
         self.counts = RadioCounts()
         self.shared = spec.shared
-        self._transmitter = Transmitter(Course(spec.link, spec.changes))
+        self._transmitter = Transmitter(LinkSchedule(spec.link, spec.changes))
 
     @property
     def free(self) -> float:

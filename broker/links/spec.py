@@ -35,12 +35,12 @@ class LinkSpec:
     """
 
     loss: float = _share(
-        "The mean share of packets lost; of frames, under an mtu. A trace takes its place."
+        "The mean share of packets that are lost, or of frames if mtu is set. A trace replaces it."
     )
     burst: float | None = _key(
         None,
-        "The mean length of a run of losses (Gilbert-Elliott), given a loss; by default "
-        "independent loss.",
+        "The mean length of a burst of losses (Gilbert-Elliott), if loss is set; by default "
+        "losses are independent.",
         1,
     )
     #: A scenario names a file, and a spec holds what is in it (True = lost).
@@ -52,35 +52,52 @@ class LinkSpec:
     )
     delay: float = _seconds(0.0, "The delay of each packet.")
     jitter: float = _seconds(0.0, "Delays are uniform in delay ± jitter; order is kept.")
-    rate: float | None = _key(None, "Bits a second; by default no limit.", 0)
-    queue: int = _key(100, "Packets that may wait under a rate limit.", 0, 1_000_000)
+    rate: float | None = _key(
+        None, "The link's rate in bits a second; by default there is no limit.", 0
+    )
+    queue: int = _key(
+        100, "How many packets may wait in the queue of a link that has a rate.", 0, 1_000_000
+    )
     duplicate: float = _share("The share of packets delivered twice.")
-    reorder: float = _share("The share of packets held back, so that later ones overtake.")
-    reorder_delay: float = _seconds(0.1, "How long reorder holds them back.")
+    reorder: float = _share(
+        "The share of packets that are held back, so that later ones overtake them."
+    )
+    reorder_delay: float = _seconds(0.1, "How long reorder holds a packet back.")
     corrupt: float = _share("The share of packets with one bit flipped.")
     cut: bool = _key(False, "Whether the link passes nothing.")
     mtu: int | None = _key(
-        None, "Bytes in a frame. A longer packet is cut up, and lost with any of its frames.", 1
+        None,
+        "The bytes in a frame. A longer packet is fragmented, and is lost if any of its frames is.",
+        1,
     )
     frame_header: int = _key(
         0,
-        "Bytes of each frame that are not the packet's, under an mtu, a rate or bit errors.",
+        "The bytes of each frame's header. They count under an mtu, a rate or bit errors.",
         0,
         65_535,
     )
     preamble: int = _key(
-        0, "Bytes before each frame, which only take air time under a rate.", 0, 65_535
+        0, "The bytes sent before each frame. They only take air time, under a rate.", 0, 65_535
     )
-    bit_error_rate: float = _share("The share of bits that are wrong. One loses its frame.")
+    bit_error_rate: float = _share(
+        "The share of bits that are wrong. A frame with a wrong bit is lost."
+    )
     duty_cycle: float = _key(
-        1.0, "The share of the time that the sender may be on air, under either rate.", 1e-6, 1
+        1.0,
+        "The share of the time that the sender may be on air, under rate or radio_rate.",
+        1e-6,
+        1,
     )
     radio_rate: float | None = _key(
-        None, "Bits a second of the sender's one radio, which all its links share.", 1e-3
+        None,
+        "The rate of the sender's one radio, in bits a second. All of its links share it.",
+        1e-3,
     )
     loss_model: str | None = _key(None, 'A loss model by name: "802.15.4", or a plug-in\'s.')
     loss_options: Mapping[str, Any] = field(
-        default_factory=dict, hash=False, metadata={"key": Key("That model's options, as a table.")}
+        default_factory=dict,
+        hash=False,
+        metadata={"key": Key("The loss model's options, as a table.")},
     )
     distance: float | None = _key(
         None, "The link's length for a loss_model; by default from the nodes' positions.", 0, 1e10

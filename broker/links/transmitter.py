@@ -20,7 +20,7 @@ class Drop(Enum):
     OVERFLOWED = auto()
 
 
-class Course:
+class LinkSchedule:
     """A link's settings through time: `specs[i + 1]` holds from `times[i]`."""
 
     __slots__ = ("specs", "times")
@@ -75,16 +75,16 @@ def busy_time(spec: LinkSpec, changes: Changes, size: int, now: float) -> float:
     >>> busy_time(LinkSpec(rate=8), [(7.5, LinkSpec())], 100, 7.0)
     0.5
     """
-    return Course(spec, changes).occupy(size, now)[1] - now
+    return LinkSchedule(spec, changes).occupy(size, now)[1] - now
 
 
 class Transmitter:
     """Sends one packet at a time, in order."""
 
-    __slots__ = ("_leaving", "air_time", "course", "free")
+    __slots__ = ("_leaving", "air_time", "free", "schedule")
 
-    def __init__(self, course: Course) -> None:
-        self.course = course
+    def __init__(self, schedule: LinkSchedule) -> None:
+        self.schedule = schedule
         #: When it is through with all that it has been given, silence included.
         self.free = -math.inf
         #: Seconds spent on the packets that left.
@@ -94,9 +94,9 @@ class Transmitter:
 
     def send(self, size: int, now: float) -> float | Drop:
         """Queue a packet. Return when its last bit leaves, or why it never does."""
-        course, leaving = self.course, self._leaving
-        first = course.index(now)
-        spec = course.specs[first]
+        schedule, leaving = self.schedule, self._leaving
+        first = schedule.index(now)
+        spec = schedule.specs[first]
         if spec.cut:
             return Drop.CUT
         if spec.rate is None:
@@ -105,9 +105,9 @@ class Transmitter:
         if spec.rate == 0 or len(leaving) > spec.queue:
             return Drop.OVERFLOWED
         start = max(now, self.free)
-        end, free = course.occupy(size, start)
-        for index in range(first, course.index(end)):
-            time, spec = course.times[index], course.specs[index + 1]
+        end, free = schedule.occupy(size, start)
+        for index in range(first, schedule.index(end)):
+            time, spec = schedule.times[index], schedule.specs[index + 1]
             if spec.cut or len(leaving) - bisect_right(leaving, time) > spec.queue:
                 insort(leaving, time)
                 self.free = max(self.free, time)

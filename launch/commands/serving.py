@@ -13,8 +13,8 @@ from launch.commands import runs
 from launch.errors import ScenarioError
 from launch.interruption import deferred_interrupts
 from launch.live.player import Player
-from launch.scenario.loading import BUNDLED
-from launch.scenario.source import Source
+from launch.scenario.bundled import BUNDLED
+from launch.scenario.schema import Source
 from launch.sources import DEMO_CREDIT
 from nodes.seedlink.address import LOOPBACK, Address
 from nodes.seedlink.ring import Ring, ring_file

@@ -18,8 +18,7 @@ from launch.results.folder import claim_scenario_file
 from launch.results.inputs import inputs_of
 from launch.runtime.lab import DEFAULT_RUN
 from launch.scenario.loading import assign, parse_settings, scenario_from
-from launch.scenario.schema import Scenario
-from launch.scenario.source import ORIGINS
+from launch.scenario.schema import ORIGINS, Scenario
 from launch.scenario.template import render
 from launch.sources import read_original
 from nodes.specs import Role

@@ -15,9 +15,8 @@ from launch.live.records import same_rate
 from launch.readers.recording import Channel, Codes, Segment, Sensor, show_time
 from launch.readers.sensors import check_components, output_ids, short_names
 from launch.readers.settings import as_tuple, to_ns
-from launch.scenario.schema import Scenario
-from launch.scenario.source import Source
-from launch.scenario.usage import watching
+from launch.scenario.schema import Scenario, Source
+from launch.scenario.tables import watching
 from launch.sources.manifests import causal_manifest, unused_source_keys
 from nodes.wire.manifest import ArrayManifest
 

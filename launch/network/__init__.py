@@ -1,1 +1,1 @@
-"""From a scenario to a plan: who hears whom, over what links, and by when."""
+"""From a scenario to a plan: which nodes are linked, over what links, and when each sends."""

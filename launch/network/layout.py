@@ -1,4 +1,4 @@
-"""What a topology returns: named nodes with roles and places, and who hears whom."""
+"""What a topology builds: named nodes with roles and positions, and the links between them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from gfcore.arrays import Floats
 from gfcore.clustering import principal_axes
 from launch.errors import ScenarioError, suggestion
-from launch.scenario.schema import LinkEntry, Names
+from launch.scenario.schema import LinkEntry
+from launch.scenario.tables import Names
 from nodes.specs import Role
 
 MAX_LINKS = 200_000
@@ -20,11 +21,11 @@ Edge = tuple[str, str]
 
 @dataclass
 class Layout:
-    """Starts with the sensors and the listed nodes; a topology adds the rest."""
+    """It starts with the sensors and the listed nodes, and a topology adds the rest."""
 
     roles: dict[str, Role] = field(default_factory=dict)
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
-    #: (sender, hearer), as an ordered set.
+    #: (sender, next hop), as an ordered set.
     edges: dict[Edge, None] = field(default_factory=dict)
     #: Other names of nodes: a sensor's trace id.
     aliases: dict[str, str] = field(default_factory=dict)
@@ -48,15 +49,17 @@ class Layout:
         return names
 
     def connect(self, edges: Iterable[Edge]) -> None:
-        for sender, hearer in edges:
+        for sender, next_hop in edges:
             if self.roles[sender] is Role.RECEIVER:
                 raise ScenarioError(
-                    f'network.links: the receiver "{sender}" cannot send, but for its reports '
-                    "under network.feedback"
+                    f'network.links: the receiver "{sender}" cannot send data; it sends only '
+                    "reports, under network.feedback"
                 )
-            if hearer not in self.roles or hearer == sender:
-                raise ScenarioError(f'network.topology: "{sender}" cannot be linked to "{hearer}"')
-            self.edges[sender, hearer] = None
+            if next_hop not in self.roles or next_hop == sender:
+                raise ScenarioError(
+                    f'network.topology: "{sender}" cannot be linked to "{next_hop}"'
+                )
+            self.edges[sender, next_hop] = None
             if len(self.edges) > MAX_LINKS:
                 raise ScenarioError(
                     f"the network has over {MAX_LINKS:,} links; shorten network.radio_range, "
@@ -81,15 +84,15 @@ class Layout:
         return list(chosen)
 
     def pairs(self, entry: LinkEntry, key: str) -> list[Edge]:
-        """The pairs of nodes that a link entry speaks of, linked or not."""
+        """The pairs of nodes that a link entry names, whether or not they are linked."""
         senders = self.select(entry.senders, f"{key}.from")
-        hearers = self.select(entry.receivers, f"{key}.to")
-        if len(senders) * len(hearers) > MAX_LINKS and self.edges:
-            first, second = set(senders), set(hearers)
+        next_hops = self.select(entry.receivers, f"{key}.to")
+        if len(senders) * len(next_hops) > MAX_LINKS and self.edges:
+            first, second = set(senders), set(next_hops)
             known = [*self.edges, *(edge[::-1] for edge in self.edges)]
             pairs = [(a, b) for a, b in known if a in first and b in second]
         else:
-            pairs = [(a, b) for a in senders for b in hearers if a != b]
+            pairs = [(a, b) for a in senders for b in next_hops if a != b]
         return pairs + [(b, a) for a, b in pairs] if entry.both_ways else pairs
 
     def points(self, names: Iterable[str]) -> Floats:

@@ -1,43 +1,59 @@
-"""The settings of each link: the network's, with the entries that name it laid over them."""
+"""The settings of every link, through the whole run.
+
+Theory of operation. A link starts with the link keys of `[network]`. Each `[[network.links]]` entry
+that names the link then overrides the keys that it writes. Under feedback every link has a reverse
+link, which takes the same settings unless an entry names it. `Links` holds the result.
+
+`resolve_timeline` then applies the timeline's events, in order of time, to a copy. That gives each
+link a *link schedule*: its first settings, and each later change with its time. A partition cuts
+the links that cross it until it is healed. The same pass gives each node's incarnations, and the
+broker's outages.
+
+`Fabric` is the finished network, which the schedule and the plan read.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
 from broker.errors import SettingsError
-from broker.links import LOSS_MODELS, LinkSpec, read_loss_trace
+from broker.links import LOSS_MODELS, LinkSpec, RadioSpec, read_loss_trace
 from broker.links.loss import make_loss_model
-from broker.links.spec import KEYS
+from broker.links.spec import KEYS, Changes
 from launch.errors import ScenarioError, suggestion
+from launch.network.graph import Routes, Wiring
 from launch.network.layout import Edge, Layout
-from launch.scenario.schema import LinkEntry, LinkKeys, Network, NodeEntry
-from nodes.specs import Role
+from launch.scenario.schema import Event, LinkEntry, LinkKeys, Network, NodeEntry
+from nodes.specs import Life, LinkPlan, Role
 
 _PLAIN = LinkSpec()
+
+_EVENT_KEYS = {"link": set(LinkEntry.model_fields), "restart_broker": {"down"}}
 
 
 @dataclass
 class Links:
-    """The links of a layout and, under feedback, their ways back."""
+    """The settings of a layout's links and, under feedback, of their reverse links."""
 
     layout: Layout
     specs: dict[Edge, LinkSpec]
-    #: The ways back that no entry lists. Each takes on whatever is written for its link.
+    #: The reverse links that no entry names. Each takes the settings of its forward link.
     mirrors: set[Edge]
-    #: Each table that was laid over links, with its place and those links. Copies share the list.
+    #: Each table that was applied, with its place and its links. Copies share the list.
     writes: list[tuple[str, LinkKeys, list[Edge]]] = field(default_factory=list)
-    #: What was doubtful in the traces that were read. Copies share this too.
+    #: Notes on the loss traces that were read. Copies share this too.
     notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, layout: Layout, network: Network, nodes: Mapping[str, NodeEntry]) -> Self:
-        ways_back = [(b, a) for a, b in layout.edges] if network.feedback else []
-        links = cls(layout, dict.fromkeys([*layout.edges, *ways_back], _PLAIN), set())
+        reverse_links = [(b, a) for a, b in layout.edges] if network.feedback else []
+        links = cls(layout, dict.fromkeys([*layout.edges, *reverse_links], _PLAIN), set())
         keys = [f"network.links.{index}" for index in range(len(network.links))]
         named = [links._named(entry, key) for entry, key in zip(network.links, keys, strict=True)]
-        links.mirrors = set(ways_back).difference(layout.edges, *named)
+        links.mirrors = set(reverse_links).difference(layout.edges, *named)
         # A stored scenario has every key, so here a default counts as not written.
         everywhere = LinkKeys(**network.model_dump(include=set(KEYS), exclude_defaults=True))
         links._write(list(links.specs), everywhere, "network")
@@ -53,7 +69,7 @@ class Links:
         return replace(self, specs=dict(self.specs))
 
     def apply(self, entry: LinkEntry, key: str) -> None:
-        """Lay the keys that an entry writes over the links that it names."""
+        """Override the settings of the links that an entry names with the keys that it writes."""
         self._write(self._named(entry, key), entry, key)
         self._check_loss_models(key)
 
@@ -76,7 +92,7 @@ class Links:
         if not edges:
             senders = self.layout.select(entry.senders, key)
             if all(self.layout.roles[name] is Role.RECEIVER for name in senders):
-                cure = "a receiver sends only under network.feedback, to the nodes that it hears"
+                cure = "a receiver sends only reports, to its own senders, under network.feedback"
             else:
                 cure = 'only [[network.links]] under topology = "explicit" makes new ones'
             raise ScenarioError(
@@ -129,3 +145,128 @@ def _laid_over(spec: LinkSpec, written: dict[str, Any]) -> LinkSpec:
     settings: dict[str, Any] = implied | written
     settings["loss_options"] = {**options, **written.get("loss_options", {})}
     return replace(spec, **settings)
+
+
+@dataclass
+class Timeline:
+    """What the timeline does to each link, to each node and to the broker."""
+
+    changes: dict[Edge, Changes] = field(default_factory=dict)
+    lives: dict[str, list[Life]] = field(default_factory=dict)
+    #: When the broker stops, and when it is back.
+    broker_outages: list[tuple[float, float]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timeline:
+    """Check every event, and keep those that fall before the run's last deadline."""
+    layout = links.layout
+    timeline = Timeline(lives={name: [Life()] for name in layout.roles})
+    settings, current = links.copy(), dict(links.specs)
+    partitions: list[set[str]] = []
+    for index, event in sorted(enumerate(events), key=lambda pair: pair[1].at):
+        key = f"timeline.{index}"
+        _check_keys(event, key)
+        nodes = layout.select(event.nodes, f"{key}.nodes")
+        if event.action in ("kill", "restart"):
+            for name in nodes:
+                _kill_or_restart(timeline.lives[name], event, f'{key}: "{name}"')
+        elif event.action == "restart_broker":
+            if timeline.broker_outages and event.at < timeline.broker_outages[-1][1]:
+                raise ScenarioError(f"{key}: the broker is still down at {event.at:g} s")
+            timeline.broker_outages.append((event.at, event.at + event.down))
+        else:
+            if event.action == "link":
+                settings.apply(event, key)
+            elif event.action == "partition":
+                partitions.append(set(nodes))
+            else:
+                partitions = _healed(partitions, set(nodes), key)
+            severed = cache(partial(replace, cut=True))
+            for edge, spec in settings.specs.items():
+                if any((edge[0] in side) != (edge[1] in side) for side in partitions):
+                    spec = severed(spec)
+                if spec is not current[edge] and spec != current[edge]:
+                    current[edge] = spec
+                    timeline.changes[edge] = (*timeline.changes.get(edge, ()), (event.at, spec))
+        if event.at > horizon:
+            timeline.notes.append(f"{key} does not happen: the run ends at {horizon:g} s")
+    timeline.broker_outages = [down for down in timeline.broker_outages if down[0] <= horizon]
+    for name, lives in timeline.lives.items():
+        begun = (life for life in lives if life.since <= horizon)
+        timeline.lives[name] = [Life(one.since) if one.until > horizon else one for one in begun]
+    return timeline
+
+
+def _check_keys(event: Event, key: str) -> None:
+    for name in sorted(
+        event.model_fields_set - {"at", "action"} - _EVENT_KEYS.get(event.action, {"nodes"})
+    ):
+        written = Event.model_fields[name].alias or name
+        raise ScenarioError(f'{key}: action = "{event.action}" takes no key "{written}"')
+    if event.action in ("kill", "restart", "partition") and not event.nodes:
+        raise ScenarioError(f'{key}: action = "{event.action}" needs nodes')
+
+
+def _kill_or_restart(lives: list[Life], event: Event, who: str) -> None:
+    running = lives[-1].until == Life().until
+    if event.action == "kill" and not running:
+        raise ScenarioError(f"{who} is already down at {event.at:g} s")
+    if running:
+        lives[-1] = replace(lives[-1], until=event.at)
+    if event.action == "restart":
+        lives.append(Life(event.at))
+
+
+def _healed(partitions: list[set[str]], nodes: set[str], key: str) -> list[set[str]]:
+    remaining = [side for side in partitions if nodes and side != nodes]
+    if len(remaining) == len(partitions):
+        raise ScenarioError(f"{key}: there is no such partition to heal")
+    return remaining
+
+
+@dataclass(frozen=True)
+class Fabric:
+    """The network as built: its nodes, its links through the whole run, and its radios."""
+
+    layout: Layout
+    wiring: Wiring
+    #: Each link's first settings, and its later ones. Reverse links are included.
+    specs: Mapping[Edge, LinkSpec]
+    changes: Mapping[Edge, Changes]
+
+    def link_schedule(self, edge: Edge) -> tuple[LinkSpec, Changes]:
+        return self.specs[edge], self.changes.get(edge, ())
+
+    def settings(self, edge: Edge) -> list[LinkSpec]:
+        """All the settings that a link has at any time."""
+        return [self.specs[edge], *(spec for _, spec in self.changes.get(edge, ()))]
+
+    def works(self, edge: Edge) -> bool:
+        """Whether a link can deliver anything at any time."""
+        return not all(map(_dead, self.settings(edge)))
+
+    def link_plan(self, edge: Edge) -> LinkPlan:
+        return LinkPlan(*self.link_schedule(edge))
+
+    @cached_property
+    def radios(self) -> dict[str, RadioSpec]:
+        """The radio of each node that sends at a rate. A receiver's serves its reverse links."""
+        radios = {}
+        for name, next_hops in self.wiring.next_hops.items():
+            edges = ((name, other) for other in next_hops or self.wiring.senders[name])
+            schedules = (self.link_schedule(edge) for edge in edges if edge in self.specs)
+            distinct = {(id(spec), id(changes)): (spec, changes) for spec, changes in schedules}
+            if radio := RadioSpec.of(distinct.values()):
+                radios[name] = radio
+        return radios
+
+    @cached_property
+    def routes(self) -> Routes:
+        """The shortest paths over the links that work."""
+        return Routes(self.layout, list(filter(self.works, self.layout.edges)))
+
+
+def _dead(link: LinkSpec) -> bool:
+    total_loss = link.loss == 1 and link.trace is None and link.loss_model is None
+    return link.cut or link.rate == 0 or total_loss

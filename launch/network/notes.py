@@ -1,4 +1,9 @@
-"""What a user should know of a plan before trusting its results."""
+"""What a user should know of a plan before trusting its results.
+
+Each function looks for one kind of trouble, and yields a sentence for each finding: paths that are
+missing or too slow, radio links out of range, loss traces that run in step, rates too low for the
+timeout, and packets that need several frames.
+"""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -6,10 +11,10 @@ from collections.abc import Callable, Iterator, Mapping
 
 from broker.links import Link, LinkSpec
 from launch.errors import listing
-from launch.network.fabric import Fabric
+from launch.network.graph import hops_from
 from launch.network.layout import Edge
+from launch.network.links import Fabric
 from launch.network.schedule import Schedule
-from launch.network.wiring import hops_from
 from nodes.specs import NodeSpec, Role
 from nodes.wire.manifest import Manifest
 
@@ -22,11 +27,11 @@ def path_notes(fabric: Fabric, specs: Mapping[str, NodeSpec]) -> Iterator[str]:
     if fabric.wiring.stranded:
         yield f"no path leads to a receiver from {', '.join(fabric.wiring.stranded)}"
     late = (
-        f'"{sender}" may send {heard.wait:g} s after a window\'s end and its link takes '
-        f'{heard.forward.link.delay:g} s, which is past the timeout of "{name}"'
+        f'"{sender}" may send {neighbour.wait:g} s after a generation is due and its link '
+        f'takes {neighbour.forward.link.delay:g} s, which is past the timeout of "{name}"'
         for name in fabric.layout.having(Role.RECEIVER)
-        for sender, heard in specs[name].senders.items()
-        if heard.wait + heard.forward.link.delay >= specs[name].wait
+        for sender, neighbour in specs[name].senders.items()
+        if neighbour.wait + neighbour.forward.link.delay >= specs[name].wait
     )
     if first := next(late, None):
         yield first
@@ -45,18 +50,18 @@ def range_warnings(fabric: Fabric, seed: int, size: int) -> Iterator[str]:
     weak = {edge: chance for edge, chance in chances.items() if chance < LEAST_USABLE}
     if not weak:
         return
-    heard = {
-        name: [u for u in senders if fabric.works((u, name))]
-        for name, senders in fabric.wiring.heard.items()
+    senders = {
+        name: [u for u in its if fabric.works((u, name))]
+        for name, its in fabric.wiring.senders.items()
     }
-    usable = {name: [u for u in its if (u, name) not in weak] for name, its in heard.items()}
+    usable = {name: [u for u in its if (u, name) not in weak] for name, its in senders.items()}
     for receiver in layout.having(Role.RECEIVER):
-        linked, served = hops_from([receiver], heard), hops_from([receiver], usable)
+        linked, served = hops_from([receiver], senders), hops_from([receiver], usable)
         sensors = [s for s in layout.having(Role.SENSOR) if s in linked and s not in served]
         if not sensors:
             continue
-        stuck = hops_from(sensors, fabric.wiring.hearers)
-        gaps = [(a, b) for b in served for a in heard[b] if a in stuck and a not in served]
+        stuck = hops_from(sensors, fabric.wiring.next_hops)
+        gaps = [(a, b) for b in served for a in senders[b] if a in stuck and a not in served]
         best = max(gaps, key=lambda gap: (weak[gap], -(fabric.specs[gap].distance or 0)))
         if (distance := fabric.specs[best].distance) is None:
             length, cure = "", "lower bit_error_rate, or shorten coding.window"
@@ -100,7 +105,7 @@ def rate_notes(schedule: Schedule, timeout: float, window: float) -> Iterator[st
             f"at the links' rates a generation needs up to {timing.soonest:.3g} s to arrive, and "
             f"receiver.timeout is {timeout:g} s"
         )
-    busy = {edge: pace.each * timing.packets[edge[0]] for edge, pace in timing.paces.items()}
+    busy = {edge: air.each * timing.packets[edge[0]] for edge, air in timing.air_times.items()}
     if busy and busy[slowest := max(busy, key=busy.__getitem__)] > window:
         yield (
             f'the link from "{slowest[0]}" to "{slowest[1]}" needs up to {busy[slowest]:.3g} s for '
@@ -131,5 +136,7 @@ def _window_that_fits(
 
     window = bisect_right(range(1, manifest.window), 1, key=lambda w: link.frames(size_at(w)))
     if window:
-        return f"coding.window = {window} would fit in one"
-    return f"no window would fit in one, as coding.window = 1 still makes {size_at(1):,} bytes"
+        return f"coding.window = {window} would fit in one frame"
+    return (
+        f"no window would fit in one frame, as coding.window = 1 still makes {size_at(1):,} bytes"
+    )

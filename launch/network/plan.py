@@ -1,4 +1,10 @@
-"""The plan of a run: a spec for every node, from the scenario and the manifest alone."""
+"""The plan of a run: a spec for every node, from the scenario and the manifest alone.
+
+`make_plan` builds the layout (`topologies`), orders its nodes (`graph`), settles each link through
+the run (`links`), and gives each node its transmission slots (`schedule`). It then collects what
+the user should be told (`notes` and `unused`). It never reads a sample, so every host of a run
+makes the same plan.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,27 +12,22 @@ from dataclasses import dataclass
 from broker.links.spec import KEYS
 from gfcore.decoders import decoder_kind
 from launch.errors import ScenarioError, suggestion
-from launch.network.fabric import Fabric
+from launch.network.graph import wire
 from launch.network.layout import Edge, Layout
-from launch.network.links import Links
+from launch.network.links import Fabric, Links, resolve_timeline
 from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
-from launch.network.roster import lay_out, node_entries, place_the_rest
-from launch.network.schedule import Schedule, make_schedule
-from launch.network.schedule.budgets import send_specs
-from launch.network.schedule.sources import Sources
-from launch.network.schedule.timing import Limits
-from launch.network.timeline import sort_out
+from launch.network.schedule import Limits, Schedule, SourceSets, make_schedule, send_specs
+from launch.network.topologies import lay_out, node_entries, place_the_rest
 from launch.network.unused import unused_link_keys, unused_node_keys
-from launch.network.wiring import wire
 from launch.scenario.schema import NodeEntry, Scenario
-from launch.scenario.usage import unread_notes, watching
+from launch.scenario.tables import unread_notes, watching
 from nodes.deadlines import Deadlines
 from nodes.media import Medium, medium_of
 from nodes.schemes import SCHEMES, make_scheme, scheme_of
 from nodes.specs import DecodeSpec, FeedbackSpec, Life, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import Manifest
 
-#: Packets a second, sent or heard, that two cores carry with room to spare: in a burst, and
+#: Packets a second, sent or received, that two cores carry with room to spare: in a burst, and
 #: throughout. They set the default speed; more would end runs sooner and risk late packets.
 BURST_RATE, STEADY_RATE = 4000, 2000
 FASTEST_DEFAULT = 10.0
@@ -70,7 +71,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     decodes = _decode_specs(scenario, manifest, layout, entries)
     deadlines = Deadlines.of(manifest, *decodes.values())
     timeout, horizon = deadlines.timeout, deadlines.end
-    timeline = sort_out(scenario.timeline, links, horizon)
+    timeline = resolve_timeline(scenario.timeline, links, horizon)
     fabric = Fabric(layout, wiring, links.specs, timeline.changes)
 
     longest = max((sender for sender, _ in layout.edges), key=lambda name: len(name.encode()))
@@ -102,15 +103,15 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             name,
             role,
             scenario.seed,
-            senders={u: neighbour(u, u, name) for u in wiring.heard[name]},
+            senders={u: neighbour(u, u, name) for u in wiring.senders[name]},
             wait=waits[name],
             reach=schedule.last[name].reach,
             send=schedule.sends[name],
             decode=decodes.get(name, _NO_DECODING),
             repeats=repeats[name],
-            slots=schedule.turns(name),
+            slots=schedule.slots(name),
             feedback=feedback,
-            next_hops={v: neighbour(v, name, v) for v in wiring.hearers[name] if feedback},
+            next_hops={v: neighbour(v, name, v) for v in wiring.next_hops[name] if feedback},
             radio=fabric.radios.get(name),
         )
         for name, role in layout.roles.items()
@@ -119,7 +120,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     notes += unused_node_keys(scenario, manifest, fabric, entries, specs, sends)
     notes += [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
     notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]
-    # Under feedback, senders pace themselves and send what is wanted, not their budgets.
+    # Under feedback, senders pace themselves and send what is requested, not their budgets.
     if not network.feedback:
         notes += rate_notes(schedule, timeout, manifest.window / manifest.rate)
     easy = _easy_speed(manifest, specs, schedule)
@@ -173,16 +174,16 @@ def _decode_specs(
     return decodes
 
 
-def _sources(manifest: Manifest, medium: Medium) -> Sources:
+def _sources(manifest: Manifest, medium: Medium) -> SourceSets:
     origins = {
         sensor: {cluster: len(its) for cluster, its in medium.sources_of(sensor).items()}
         for sensor in medium.positions
     }
-    return Sources(origins, plain=not medium.mixed_at_source, layered=bool(manifest.layers))
+    return SourceSets(origins, plain=not medium.mixed_at_source, layered=bool(manifest.layers))
 
 
 def _nearer(fabric: Fabric) -> dict[Edge, bool]:
-    """Whether each link is a step towards a receiver. Outside cycles, all that lead to one are."""
+    """Whether each link is a step towards a receiver. Outside a cycle, any link on a path is."""
     cyclic, stranded = list(fabric.wiring.cyclic), set(fabric.wiring.stranded)
     nearer = {edge: edge[1] not in stranded for edge in fabric.layout.edges}
     return nearer | dict(zip(cyclic, fabric.routes.nearer(cyclic) if cyclic else (), strict=True))

@@ -1,7 +1,7 @@
 """Notes on keys that a plan hands on, but that no node or link will use.
 
-Such keys are all read before the run, so `launch.scenario.usage` cannot tell. One has an effect if
-some node or link still has its value after all entries are laid over, and meets its condition here.
+Such keys are all read before the run, so `launch.scenario.tables` cannot tell. One has an effect if
+some node or link still has its value after all entries are applied, and meets its condition here.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,11 +13,10 @@ from broker.links import LinkSpec
 from broker.links.spec import KEYS
 from gfcore.decoders import decoder_kind, decoder_names
 from gfcore.rlnc import Mixing
-from launch.network.fabric import Fabric
 from launch.network.layout import Edge
-from launch.network.links import Links
+from launch.network.links import Fabric, Links
 from launch.scenario.schema import NodeEntry, Scenario
-from launch.scenario.usage import changed, no_effect
+from launch.scenario.tables import changed, no_effect
 from nodes.schemes import BUILT_IN, SCHEMES
 from nodes.specs import NodeSpec, Role, SendSpec
 from nodes.wire.manifest import Manifest
@@ -32,14 +31,14 @@ class _Node:
     manifest: Manifest
 
     @property
-    def mixes(self) -> bool:
+    def recodes(self) -> bool:
         sends = self.spec.role is not Role.RECEIVER
         return sends and bool(self.spec.senders or self.manifest.kind == "video")
 
     @property
     def draws(self) -> bool:
-        """Whether its scheme makes any packet. Under feedback, it makes repairs."""
-        return self.mixes or bool(self.spec.next_hops)
+        """Whether its scheme makes any packet. Under feedback, a sensor's makes repairs."""
+        return self.recodes or bool(self.spec.next_hops)
 
     @property
     def may_be_sparse(self) -> bool:
@@ -61,9 +60,9 @@ def _is_timed(link: LinkSpec) -> bool:
 #: A key that is in neither table has an effect wherever it holds.
 _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
     "repeats": lambda node: node.manifest.kind == "waveforms",
-    "budget": lambda node: node.mixes,
-    "budget_bytes": lambda node: node.mixes,
-    "redundancy": lambda node: node.mixes and node.send.budget is None,
+    "budget": lambda node: node.recodes,
+    "budget_bytes": lambda node: node.recodes,
+    "redundancy": lambda node: node.recodes and node.send.budget is None,
     "hold": lambda node: node.spec.senders,
     "scheme": lambda node: node.draws,
     "scheme_options": lambda node: (

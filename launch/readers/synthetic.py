@@ -1,7 +1,7 @@
 """Sensor arrays that need no file: delayed copies of one signal, or a correlated field.
 
-Both are Gaussian noise shaped by a Ricker wavelet, in whole counts. A longer recording begins with
-the samples of a shorter one.
+Both are Gaussian noise shaped by a Ricker wavelet, in integer counts. A longer recording begins
+with the samples of a shorter one.
 """
 
 import math
@@ -36,11 +36,18 @@ class Synthetic(BaseModel):
         description='"field": correlation falls with distance. "copies": the paper\'s model, one '
         "signal that each sensor sees shifted and scaled.",
     )
-    sensors: int = Field(default=30, ge=1, le=MAX_SENSORS, description="How many, named from S1.")
+    sensors: int = Field(
+        default=30,
+        ge=1,
+        le=MAX_SENSORS,
+        description="The number of sensors, which are named from S1.",
+    )
     layout: Literal["line", "grid"] = Field(
         default="line", description='"line", from west to east, or a square "grid".'
     )
-    spacing: float = Field(default=100.0, gt=0, le=1e6, description="Between neighbours.")
+    spacing: float = Field(
+        default=100.0, gt=0, le=1e6, description="The distance between neighbouring sensors."
+    )
     positions: list[Annotated[list[_Metres], Field(min_length=2, max_length=2)]] | None = Field(
         default=None,
         min_length=1,
@@ -57,15 +64,15 @@ class Synthetic(BaseModel):
         default=2500.0,
         gt=0,
         le=1e12,
-        description='"copies": the wave\'s speed in m/s. It delays a sensor by its way from the '
-        "wave's origin.",
+        description='"copies": the wave\'s speed in m/s. It delays each sensor by its distance '
+        "from the wave's origin.",
     )
     distance: float = Field(
         default=1000.0,
         gt=0,
         le=1e12,
-        description='"copies": how far west of the first sensor that origin lies. Amplitude falls '
-        "with the root of the way.",
+        description='"copies": how far west of the first sensor the wave starts. Amplitude falls '
+        "with the square root of the distance.",
     )
     frequency: Annotated[float, Field(gt=0)] | None = Field(
         default=None, description="The spectrum's peak, in Hz; by default a twentieth of the rate."

@@ -25,8 +25,7 @@ from launch.results.folder import RunFolder
 from launch.results.media import output_of
 from launch.results.report import MAX_CHARTED, write_report
 from launch.results.scoring.scored import Original, Scored
-from launch.results.summary import summarise
-from launch.results.summary.comparison import Comparison, compare_decoders
+from launch.results.summary import Comparison, compare_decoders, summarise
 from launch.results.traffic import Traffic
 from launch.results.windows import WindowTable, rows
 from nodes.media.guard import FAILED, REFUSED

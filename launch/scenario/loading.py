@@ -12,20 +12,8 @@ from pydantic import BaseModel, ValidationError
 from launch.errors import ScenarioError, suggestion
 from launch.readers.access import read_text
 from launch.scenario.bundled import BUNDLED, bundled_files
-from launch.scenario.schema import Scenario
-from launch.scenario.source import ORIGINS
+from launch.scenario.schema import ORIGINS, Scenario
 from launch.scenario.supplied import PREFIX
-
-__all__ = [
-    "BUNDLED",
-    "assign",
-    "find_scenario",
-    "load_scenario",
-    "parse_settings",
-    "parse_value",
-    "scenario_from",
-    "validated",
-]
 
 MAX_SCENARIO_BYTES = 16 << 20
 _PATH_KEYS = ("source.waveforms", "source.video", "source.stations", "network.trace")
@@ -45,7 +33,7 @@ def load_scenario(
     else:
         path = find_scenario(scenario)
         data, folder, place = _read_toml(path), path.absolute().parent, scenario or "demo"
-    _make_way(data, settings or {}, folder == BUNDLED.absolute())
+    _drop_replaced_source(data, settings or {}, folder == BUNDLED.absolute())
     for dotted, value in (settings or {}).items():
         assign(data, dotted, _from_here(value) if dotted in _PATH_KEYS else value)
     return scenario_from(data, folder, place)
@@ -72,7 +60,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise ScenarioError(f"{path}: not valid TOML: {error}{hint}") from None
 
 
-def _make_way(data: dict[str, Any], settings: Mapping[str, Any], bundled: bool) -> None:
+def _drop_replaced_source(data: dict[str, Any], settings: Mapping[str, Any], bundled: bool) -> None:
     """Drop a scenario's source where the settings give one of another sort.
 
     Between files nothing is dropped: the keys that say how to read them may well be meant.
@@ -91,8 +79,8 @@ def _make_way(data: dict[str, Any], settings: Mapping[str, Any], bundled: bool) 
         if not in_memory and (earlier == {origin} or {origin, *earlier} <= {"waveforms", "video"}):
             continue
         # A synthetic source's other keys mean nothing to files, nor theirs to it.
-        whole = earlier and (bundled or "synthetic" in {origin, *earlier})
-        for name in list(source) if whole else earlier:
+        drop_all = earlier and (bundled or "synthetic" in {origin, *earlier})
+        for name in list(source) if drop_all else earlier:
             del source[name]
 
 

@@ -155,7 +155,7 @@ def _stations(value: Any, waveforms: Any) -> tuple[str, bytes]:
 
 
 def _video(value: Any) -> tuple[str, bytes]:
-    wanted = "a path, or a (frames, height, width) array of whole numbers from 0 to 255"
+    wanted = "a path, or a (frames, height, width) array of integers from 0 to 255"
     frames = _numbers(value, "video", wanted)
     if frames.ndim != 3 or not frames.size or not np.isin(frames, np.arange(256)).all():
         raise ScenarioError(f"video must be {wanted}; this one has the shape {frames.shape}")

@@ -19,7 +19,7 @@ Signal: TypeAlias = Callable[[range], Floats]
 
 
 class Window(NamedTuple):
-    """One source's generation, in symbols."""
+    """One source's window, in symbols."""
 
     cluster: int
     source: int
@@ -42,7 +42,7 @@ class Restored:
     errors: Floats | None = None
 
 
-#: Turns one sensor's samples of a generation into its windows. It may remember earlier ones.
+#: Turns one sensor's samples for a generation into its windows. It may remember earlier ones.
 Encoder: TypeAlias = Callable[[Floats, int], list[Window]]
 #: Decodes the clusters that go together, from their equations and the generation's number.
 Restorer: TypeAlias = Callable[[Mapping[int, Equations], int], list[Restored]]
@@ -51,7 +51,7 @@ Restorer: TypeAlias = Callable[[Mapping[int, Equations], int], list[Restored]]
 class Medium(ABC):
     #: How its samples are stored.
     dtype: ClassVar[type[np.generic]]
-    #: Whether one sensor holds a whole cluster, and so mixes it before anything is sent.
+    #: Whether one sensor holds a whole cluster, and so codes it before anything is sent.
     mixed_at_source: ClassVar[bool]
 
     @property

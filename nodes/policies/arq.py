@@ -46,7 +46,7 @@ from nodes.policies.scoreboard import Deficit, Scoreboard
 from nodes.specs import Role, Slot
 from nodes.timers import Phase, Timer
 from nodes.transport import Departure, Kind
-from nodes.wire.format2 import ROW_OVERHEAD
+from nodes.wire.formats import ROW_OVERHEAD
 from nodes.wire.messages import EVERYTHING, CodedPacket, Fate, PacketError, Report, Row, Want
 
 #: Rounds of report and repair that must fit before a next hop's deadline, for it to be relied on.

@@ -18,7 +18,7 @@ from nodes.context import Context
 from nodes.specs import FeedbackSpec
 from nodes.timers import Phase, Timer
 from nodes.transport import Departure, Kind
-from nodes.wire.format2 import MAX_RUNS
+from nodes.wire.formats import MAX_RUNS
 from nodes.wire.messages import Report, Want
 
 #: Reports that fit into one timeout. More repair sooner, and cost more bytes.

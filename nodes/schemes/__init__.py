@@ -1,4 +1,8 @@
-"""Schemes by name. Each is one file: what sensors send, relays mix, and receivers make of it."""
+"""Schemes by name. A scheme says what sensors send, how relays recode, and how receivers decode.
+
+`base` has the hooks. A new scheme is one new file with a subclass of `Scheme`, and one entry in
+`SCHEMES`.
+"""
 
 import inspect
 from collections.abc import Mapping
@@ -6,13 +10,8 @@ from typing import Any
 
 from nodes.errors import SignalError
 from nodes.schemes.base import Draw, Payload, Scheme
-from nodes.schemes.compressed import Compressed
-from nodes.schemes.dense import Dense
-from nodes.schemes.forward import Forward
 from nodes.schemes.layered import Layered
-from nodes.schemes.sparse import Sparse
-from nodes.schemes.systematic import Systematic
-from nodes.schemes.uncoded import Uncoded
+from nodes.schemes.standard import Compressed, Dense, Forward, Sparse, Systematic, Uncoded
 from nodes.wire.manifest import Manifest
 
 __all__ = ["BUILT_IN", "SCHEMES", "Draw", "Payload", "Scheme", "make_scheme", "scheme_of"]
@@ -31,7 +30,7 @@ BUILT_IN = frozenset(SCHEMES)
 
 
 def scheme_of(manifest: Manifest, run: str) -> Scheme:
-    """The scheme that makes and reads a run's payloads. Nodes may mix them by another."""
+    """The scheme that makes and reads a run's payloads. A node may recode them by another."""
     name = manifest.scheme or ("compressed" if manifest.compressed else None)
     if name is not None and name not in SCHEMES:
         raise SignalError(

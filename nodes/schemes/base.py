@@ -1,4 +1,10 @@
-"""What a scheme decides. The base class is RLNC of plain windows; a scheme overrides its part."""
+"""What a scheme decides. The base class is dense RLNC of plain windows.
+
+A scheme has hooks at three places. At a sensor, `encoder` turns a window into a `Payload`, with one
+row for each layer of the lanes that `lay_out` defines. At any sender, `budget` says how many coded
+packets to send, and `mix` makes them, by default from the coefficients of `weights`. At a receiver,
+`decoder` turns the buffered equations into windows. A subclass overrides only what differs.
+"""
 
 import copy
 import inspect
@@ -30,12 +36,13 @@ class Payload(NamedTuple):
     source: int
     #: For each layer, the body of its row: as wide as its lane.
     bodies: tuple[Symbols, ...]
+    #: The window's side information.
     note: bytes = b""
 
 
 @dataclass(frozen=True)
 class Draw:
-    """One occasion on which a node mixes what it holds."""
+    """One occasion on which a node makes coded packets from the rows that it holds."""
 
     sender: str
     cluster: int
@@ -43,7 +50,7 @@ class Draw:
     #: How many packets it may send, and how many of this generation it has sent before.
     packets: int
     sent: int
-    #: Seeded by node, cluster, generation and turn, so that a mix does not depend on timing.
+    #: Seeded by node, cluster, generation and slot, so that coefficients do not depend on timing.
     rng: np.random.Generator
     send: SendSpec
 
@@ -53,20 +60,20 @@ Decode: TypeAlias = Callable[[Mapping[int, Buffer], int], list[Restored]]
 
 
 class Scheme:
-    """It holds nothing that changes: what sensors and decoders learn is in what it builds.
+    """A scheme is immutable: what sensors and decoders learn is in the objects that it builds.
 
     Its options are the parameters that its `__init__` has after `manifest` and `run`.
     """
 
     #: How `weights` draws by default.
     mixing: ClassVar[Mixing] = Mixing.DENSE
-    #: The fates of the packets that a relay passes on as soon as they come.
+    #: A relay at once passes on each packet whose receive status is one of these.
     forwards: ClassVar[frozenset[Fate]] = frozenset()
-    #: Under feedback, whether a wanted row is sent as it is where one row serves all hearers, and
-    #: whether it is mixed where none does.
+    #: Under feedback, whether a repair is sent uncoded where one row serves all next hops, and
+    #: whether it is a coded packet where no row does.
     repairs_plainly: ClassVar[bool] = False
     repairs_by_mixing: ClassVar[bool] = True
-    #: Whether windows can be recovered from too few of its mixes, so that it is worth trying.
+    #: Whether windows can be recovered below full rank, so that decoding early is worth trying.
     rateless: ClassVar[bool] = False
     #: Whether it codes samples itself, into the layers that the manifest lists.
     layered: ClassVar[bool] = False
@@ -76,7 +83,7 @@ class Scheme:
         self.manifest = manifest
         self.field = manifest.field
         self.medium = medium_of(manifest)
-        #: `manifest.due`, which every hearer asks of every packet.
+        #: `manifest.due`, cached because every node asks it for every packet.
         self.due = lru_cache(maxsize=64)(manifest.due)
         self._run = run.encode()
         self._lanes: dict[tuple[int, bool], tuple[Lane, ...]] = {}
@@ -95,7 +102,7 @@ class Scheme:
 
     @classmethod
     def own_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
-        """A copy of those among a run's options that it takes, in order of name."""
+        """A copy of those of a run's options that this scheme takes, in order of name."""
         parameters = cls.parameters() if options else []
         return {
             name: copy.deepcopy(options[name])
@@ -105,7 +112,7 @@ class Scheme:
 
     @classmethod
     def has_own_payload(cls) -> bool:
-        """Whether its packets can be made and read only with it, so that the manifest names it."""
+        """Whether only this scheme can make and read its packets. The manifest then names it."""
         hooks = ("lay_out", "width", "encoder", "transform", "decoder", "equations")
         return any(getattr(cls, hook) is not getattr(Scheme, hook) for hook in hooks)
 
@@ -129,11 +136,11 @@ class Scheme:
         return (Lane(0, tuple(range(self.manifest.sources(cluster, generation))), width, digest),)
 
     def width(self, symbols: int) -> int:
-        """How many symbols `transform` makes of so many."""
+        """How many symbols `transform` returns for a window of `symbols` symbols."""
         return symbols
 
     def transform(self, symbols: Symbols | Ints) -> Symbols | Ints:
-        """What is hashed and mixed in place of a window's symbols."""
+        """What is hashed and coded in place of a window's symbols."""
         return symbols
 
     def encoder(self, sensor: str) -> Callable[[Floats, int], list[Payload]]:
@@ -154,14 +161,14 @@ class Scheme:
     # What a relay sends.
 
     def budget(self, send: SendSpec, rank: int) -> int:
-        """The packets of a generation, for a node that `rank` equations can reach."""
+        """How many packets of a generation a node sends, if its rank can reach `rank`."""
         if send.budget is None and send.budget_bytes is not None:
             # No packet is shorter than this, so the bytes run out first.
             return send.budget_bytes // 24
         return send.packets(rank)
 
     def packet_size(self, sender: str) -> int:
-        """About the bytes of a full mix of the largest cluster, if no source has a note."""
+        """About the bytes of a coded packet of the largest cluster, without side information."""
         manifest = self.manifest
         widest = max(range(manifest.cluster_count), key=lambda c: manifest.sources(c, 0))
         lanes = self.lanes(widest, 0)
@@ -169,32 +176,32 @@ class Scheme:
         return rows + len(sender.encode()) + 22 + (len(self._run) + 2) * (manifest.format == 1)
 
     def weights(self, rank: int, draw: Draw) -> Symbols:
-        """(packets, rank): how much of each reduced row goes into each packet."""
+        """(packets, rank): the coefficient of each reduced row in each coded packet."""
         pick = draw_independent if draw.send.redraw else draw_coefficients
-        # Only a dense mix is sure to add to what went in an earlier turn.
+        # Only a dense packet is sure to add to what was sent in an earlier slot.
         mixing = Mixing.DENSE if draw.sent else self.mixing
         return pick(self.field, draw.rng, draw.packets, rank, mixing, draw.send.density)
 
     def mix(self, buffer: Buffer, draw: Draw) -> list[tuple[Row, ...]]:
-        """The rows of each packet: one of every lane of which the buffer holds any."""
+        """The rows of each coded packet: one for every lane in which the buffer has a row."""
         lanes = []
         for lane, basis in enumerate(buffer.bases):
             if basis.rank:
                 weights = self.weights(basis.rank, draw)
-                # Drawn weights are elements. Another scheme's may not be, and kernels trust them.
+                # Kernels trust weights to be field elements, and a subclass's may not be.
                 if type(self).weights is not Scheme.weights:
                     weights = self.field.symbols(weights)
                 lanes.append(list(map(partial(Row, lane), *basis.combine(weights))))
         return list(zip(*lanes, strict=True))
 
-    # What a receiver makes of it.
+    # How a receiver decodes.
 
     def equations(self, buffer: Buffer, cluster: int, generation: int) -> Equations:
         """The equations on the windows' own symbols: the inverse of `transform`."""
         return Equations.from_basis(buffer.basis, self.digest(cluster, generation, buffer.notes))
 
     def decoder(self, spec: DecodeSpec) -> Decode:
-        """It learns from one generation for the next, and can be copied with `deepcopy`."""
+        """A decoder, which learns from one generation for the next and survives `deepcopy`."""
         return partial(self._decode, self.medium.restorer(spec))
 
     def _decode(

@@ -1,4 +1,17 @@
-"""Layers: sensors send embedded strings, and the first bytes of each decode from fewest packets."""
+"""The layered scheme: priority encoding of embedded strings, so that quality falls gently.
+
+Theory of operation. A sensor codes each window as an embedded string: any prefix of the string
+decodes, and a longer prefix decodes better. The manifest cuts the strings into layers of bytes, and
+gives each layer the number of packets K from which it must decode.
+
+A layer's sources are dealt into lanes (sub-generations) of at most K sources, and every coded
+packet carries one row of every lane. So K independent packets solve the layer. The first layers
+have the smallest K, which costs the most rows and survives the most loss.
+
+The receiver needs only elimination. For each source it joins the layers that are solved, from the
+first on, and decodes that prefix. The last layer begins with a digest of the whole string, and a
+window is exact only if the digest matches.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import accumulate
@@ -28,7 +41,7 @@ _MOST_STRETCH = 2
 
 
 class Layered(Scheme):
-    """Each layer is a byte range of every string, mixed in lanes that are as small as its K."""
+    """Each layer is a byte range of every sensor's string, coded in lanes of at most K sources."""
 
     layered = True
     repairs_plainly = True
@@ -54,7 +67,7 @@ class Layered(Scheme):
 
         def encode(samples: Floats, generation: int) -> list[Payload]:
             if self._code.counts:
-                # A live stream can bring anything; what is no count is rounded to the nearest.
+                # A live stream can bring anything; samples are rounded to 32-bit integers.
                 samples = np.where(np.isinf(samples), np.nan, samples)
                 samples = np.clip(np.rint(samples), -(2**31), 2**31 - 1)
             string, widths = self._code.encode(samples), self._widths(cluster, generation)
@@ -73,7 +86,7 @@ class Layered(Scheme):
         return send.packets(rank)
 
     def packet_size(self, sender: str) -> int:
-        """Counts are taken as two bytes each."""
+        """About the bytes of a coded packet, at two bytes for each lossless count."""
         rest = max(2 * self.manifest.window - sum(self._sizes), 0) if self._code.counts else 0
         return self._least_size + rest * self._lane_counts[-1] + len(sender.encode()) - 5
 
@@ -103,7 +116,7 @@ class Layered(Scheme):
 
     @property
     def _lane_counts(self) -> list[int]:
-        """For each layer, in the largest cluster."""
+        """The number of lanes of each layer, in the largest cluster."""
         manifest = self.manifest
         sources = max(manifest.sources(cluster, 0) for cluster in range(manifest.cluster_count))
         return [lane_count(sources, layer.packets) for layer in manifest.layers]
@@ -119,22 +132,22 @@ class Layered(Scheme):
         return min(max(size // self._least_size, 1), MAX_BUDGET // _MOST_STRETCH)
 
     def _rows(self, lane: int, basis: Basis, draw: Draw) -> list[Row]:
-        """A row for each packet: the reduced rows as they are if that is safe, and then mixes."""
+        """One row for each packet: the reduced rows uncoded where that is safe, then coded ones."""
         rank, field = basis.rank, self.field
         plain = draw.packets if rank == 1 else rank * (draw.send.alone and not draw.sent)
         weights = np.eye(rank, dtype=field.dtype)[np.arange(min(plain, draw.packets)) % rank]
-        # The first mixes are drawn again until they are independent.
+        # The first coded rows are drawn again until they are linearly independent.
         span = Basis(field, rank, 0) if draw.send.redraw and not plain else None
         # A seed can stand for the coefficients only if the weights are the coefficients.
         solved = np.count_nonzero(basis.solved) == rank
-        seeds, mixes = [], []
+        seeds, coded = [], []
         for seed in range(draw.sent, draw.sent + draw.packets - len(weights)):
-            mix = self._drawn(lane, basis, draw, seed)
-            while span and span.rank < rank and not span.add(mix, mix[:0]):
-                mix = self._drawn(lane, basis, draw, seed := seed + MAX_BUDGET)
-            mixes.append(mix)
+            row = self._drawn(lane, basis, draw, seed)
+            while span and span.rank < rank and not span.add(row, row[:0]):
+                row = self._drawn(lane, basis, draw, seed := seed + MAX_BUDGET)
+            coded.append(row)
             seeds.append(seed if solved else None)
-        rows = zip(*basis.combine(np.vstack([weights, *mixes])), strict=True)
+        rows = zip(*basis.combine(np.vstack([weights, *coded])), strict=True)
         return [
             Row(lane, *row, seed)
             for row, seed in zip(rows, [None] * len(weights) + seeds, strict=True)
@@ -152,11 +165,13 @@ class Layered(Scheme):
         Counts swell in an earthquake, and must not then crowd out the packets that were designed.
         """
         total = draw.send.budget_bytes or 0
-        turn = draw.packets / self.budget(draw.send, 0)
+        slot_share = draw.packets / self.budget(draw.send, 0)
         most = min(self._packets_in(total), draw.send.budget or MAX_BUDGET)
-        designed = round(turn * min(most, self.manifest.packets or most))
+        designed = round(slot_share * min(most, self.manifest.packets or most))
         header = PACKET_OVERHEAD + len(draw.sender.encode()) - 5
-        spare = turn * total - sum(header + _size(rows[:bounded]) for rows in packets[:designed])
+        spare = slot_share * total - sum(
+            header + _size(rows[:bounded]) for rows in packets[:designed]
+        )
         for number, rows in enumerate(packets):
             spare -= _size(rows[bounded:])
             yield rows if spare >= 0 or number >= designed else rows[:bounded]
@@ -167,14 +182,14 @@ class Layered(Scheme):
         samples = np.full((sources, self.manifest.length(cluster, generation)), np.nan)
         status, layers, errors = [Status.LOST] * sources, [0] * sources, np.full(sources, np.nan)
         for source, rows in enumerate(_solved_layers(buffer, sources)):
-            whole = len(rows) == self._code.layers
-            if whole:
+            complete = len(rows) == self._code.layers
+            if complete:
                 digest, rows[-1] = rows[-1][:DIGEST_BYTES], rows[-1][DIGEST_BYTES:]
                 if digest != self._digest(cluster, generation, source, b"".join(rows)):
                     continue
             window = self._code.decode(b"".join(rows), samples.shape[1], len(rows))
             if rows and window is not None:
-                status[source] = Status.EXACT if whole else Status.ESTIMATED
+                status[source] = Status.EXACT if complete else Status.ESTIMATED
                 samples[source], layers[source] = window.samples, len(rows)
                 errors[source] = window.error * window.error
         bounds = np.where(errors == 0, 0.0, np.nan)
@@ -184,7 +199,7 @@ class Layered(Scheme):
 
 
 def _solved_layers(buffer: Buffer, sources: int) -> list[list[bytes]]:
-    """For each source, its rows of the first layers, up to one that elimination has not solved."""
+    """For each source, the rows of its layers up to the first that is not solved."""
     found: list[list[bytes]] = [[] for _ in range(sources)]
     for lane, basis in zip(buffer.lanes, buffer.bases, strict=True):
         if basis.rank and (solved := basis.solved).any():

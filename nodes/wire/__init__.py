@@ -1,1 +1,1 @@
-"""What crosses the network: messages, the manifest and notes. None of it is trusted."""
+"""What crosses the network: messages, their formats and the manifest. None of it is trusted."""

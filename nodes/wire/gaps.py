@@ -1,8 +1,9 @@
-"""Missing samples: filled smoothly at the sensor, noted in its packets, cut out by the receiver.
+"""Missing samples: the sensor fills them, its packets list them, and the receiver cuts them out.
 
-A note is empty when nothing is missing. Otherwise it is the shorter of two forms: a zero byte and
-then (start, stop) pairs of little-endian 32-bit indices; or a one byte and then a bit a sample,
-least significant first, set where it is missing.
+The list travels as the window's side information, which is empty when nothing is missing. Otherwise
+it is the shorter of two forms. One is a zero byte and then (start, stop) pairs of little-endian
+32-bit indices. The other is a one byte and then a bit for each sample, least significant first, set
+where the sample is missing.
 """
 
 import numpy as np
@@ -12,8 +13,8 @@ from gfcore.arrays import Floats, Mask
 _RANGES, _BITMAP = b"\0", b"\1"
 
 
-def note_limit(length: int) -> int:
-    """The longest note of a window of `length` samples."""
+def size_limit(length: int) -> int:
+    """The most bytes of side information for a window of `length` samples."""
     return 1 + (length + 7) // 8
 
 
@@ -28,21 +29,21 @@ def fill(window: Floats, fallback: float) -> Floats:
 
 
 class Bridge:
-    """Fills one sensor's windows in turn. A window with no sample holds the last one before it."""
+    """Fills one sensor's windows in order. An empty window repeats the last sample before it."""
 
     def __init__(self, first: float) -> None:
         self._last = first
 
     def __call__(self, window: Floats) -> tuple[Floats, bytes]:
-        """The window without gaps, and its note."""
+        """The window without gaps, and its side information."""
         missing = np.isnan(window)
-        note = write_note(missing) if np.count_nonzero(missing) else b""
-        filled = fill(window, self._last) if note else window
+        side_info = encode_mask(missing) if np.count_nonzero(missing) else b""
+        filled = fill(window, self._last) if side_info else window
         self._last = float(filled[-1])
-        return filled, note
+        return filled, side_info
 
 
-def write_note(missing: Mask) -> bytes:
+def encode_mask(missing: Mask) -> bytes:
     if not missing.any():
         return b""
     edges = np.flatnonzero(np.diff(missing, prepend=False, append=False))
@@ -50,13 +51,13 @@ def write_note(missing: Mask) -> bytes:
     return min(ranges, _BITMAP + np.packbits(missing, bitorder="little").tobytes(), key=len)
 
 
-def read_note(note: bytes, length: int) -> Mask:
-    """Return the (length,) mask of missing samples. If the note makes no sense, all are."""
-    form, body = note[:1], note[1:]
-    if form == _BITMAP and len(note) == note_limit(length):
+def decode_mask(side_info: bytes, length: int) -> Mask:
+    """Return the (length,) mask of missing samples. Invalid side information marks them all."""
+    form, body = side_info[:1], side_info[1:]
+    if form == _BITMAP and len(side_info) == size_limit(length):
         bits = np.unpackbits(np.frombuffer(body, np.uint8), count=length, bitorder="little")
         return bits.astype(bool)
-    if not note or (form == _RANGES and len(body) % 8 == 0):
+    if not side_info or (form == _RANGES and len(body) % 8 == 0):
         missing = np.zeros(length, bool)
         for start, stop in np.frombuffer(body, "<u4").reshape(-1, 2):
             missing[start:stop] = True

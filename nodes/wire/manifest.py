@@ -115,7 +115,7 @@ class _Manifest(Record):
     bits: int = pydantic.Field(ge=1, le=32)
     discard_bits: int = pydantic.Field(0, ge=0)
     polynomial: int | None = None
-    #: Samples or frames in a generation, in all, and in a second.
+    #: Samples or frames in a window, in the whole recording, and in a second.
     window: int = pydantic.Field(ge=1, le=MAX_WINDOW)
     samples: Length | None
     rate: float = pydantic.Field(ge=1e-6, le=1e9)
@@ -135,7 +135,7 @@ class _Manifest(Record):
     @model_validator(mode="before")
     @classmethod
     def _least_format(cls, data: Any) -> Any:
-        """Unless it is given, the format is the oldest that can say all this."""
+        """Unless it is given, the format is the oldest that can express these keys."""
         if not isinstance(data, dict) or "format" in data:
             return data
         fields = cls.model_fields
@@ -181,7 +181,7 @@ class _Manifest(Record):
         return hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:16]
 
     def span(self, generation: int) -> range:
-        """The samples or frames of a generation; the last may be short."""
+        """The samples or frames that a generation's windows cover. The last may be short."""
         stop = (generation + 1) * self.window
         return range(generation * self.window, min(stop, self.samples or stop))
 
@@ -213,7 +213,7 @@ class _Manifest(Record):
 
     @abstractmethod
     def sources(self, cluster: int, generation: int) -> int:
-        """N: how many sources are mixed together."""
+        """N: how many sources are coded together."""
 
     @abstractmethod
     def length(self, cluster: int, generation: int) -> int:
@@ -225,8 +225,8 @@ class _Manifest(Record):
 
     @property
     @abstractmethod
-    def note_limit(self) -> int:
-        """The most bytes in one source's note."""
+    def side_info_limit(self) -> int:
+        """The most bytes of side information for one source."""
 
 
 class ArrayManifest(_Manifest):
@@ -237,7 +237,7 @@ class ArrayManifest(_Manifest):
     #: For each cluster, its sources as indices into `traces`.
     clusters: tuple[tuple[int, ...], ...]
     #: "fixed": each trace's own quantiser. "adaptive": each window carries its gains. "offset":
-    #: counts, less an offset that each window's note gives.
+    #: counts, less an offset that each window's side information gives.
     scaling: Literal["fixed", "adaptive", "offset"] = "fixed"
     rank_share: Annotated[float, pydantic.Field(gt=0, le=1)] | None = None
 
@@ -252,7 +252,9 @@ class ArrayManifest(_Manifest):
         if any(trace.end > (self.samples or math.inf) or not trace.step for trace in self.traces):
             raise ValueError("a trace ends after the recording, or has a step of zero")
         if (self.scaling == "adaptive") != (self.rank_share is not None):
-            raise ValueError("rank_share goes with the adaptive scaling")
+            raise ValueError(
+                "rank_share must be set under the adaptive scaling, and under no other"
+            )
         if self.samples is None or self.live:
             return self
         if self.samples * len(self.traces) > MAX_SAMPLES:
@@ -261,8 +263,8 @@ class ArrayManifest(_Manifest):
         return self
 
     @cached_property
-    def seats(self) -> dict[str, tuple[int, int]]:
-        """Each sensor's cluster, and its index there."""
+    def source_indices(self) -> dict[str, tuple[int, int]]:
+        """Each sensor's cluster, and its source index in that cluster."""
         return {
             self.traces[member].node: (cluster, source)
             for cluster, members in enumerate(self.clusters)
@@ -290,8 +292,8 @@ class ArrayManifest(_Manifest):
         return range(cluster, cluster + 1)
 
     @property
-    def note_limit(self) -> int:
-        return gaps.note_limit(self.window) + 4 * (self.scaling == "offset")
+    def side_info_limit(self) -> int:
+        return gaps.size_limit(self.window) + 4 * (self.scaling == "offset")
 
 
 class ClipManifest(_Manifest):
@@ -341,7 +343,7 @@ class ClipManifest(_Manifest):
         return range(self.grid.count)
 
     @property
-    def note_limit(self) -> int:
+    def side_info_limit(self) -> int:
         return note_limit(self.grid)
 
 

@@ -1,4 +1,9 @@
-"""The messages that nodes exchange, as values, and what can become of one."""
+"""The messages that nodes exchange, as values, and the receive status of a packet.
+
+A coded packet carries rows. Each row is one linear equation over the sources of one lane of a
+generation. Under feedback, a next hop answers with reports, each a negative acknowledgement (NACK)
+of the equations that it still needs.
+"""
 
 import hashlib
 import struct
@@ -17,11 +22,11 @@ from gfcore.fields import Field
 
 
 class Fate(StrEnum):
-    """What became of a packet that reached a node. Each packet has exactly one fate."""
+    """The receive status of a packet that reached a node. Each packet has exactly one."""
 
     #: It raised the rank.
     INNOVATIVE = "innovative"
-    #: It told nothing new, or came after full rank or `max_rank`.
+    #: It was linearly dependent, or came after full rank or `max_rank`.
     REDUNDANT = "redundant"
     #: The same packet had come before.
     DUPLICATE = "duplicate"
@@ -29,7 +34,7 @@ class Fate(StrEnum):
     LATE = "late"
     #: Its generation cannot have been recorded yet, or does not exist.
     FUTURE = "future"
-    #: It belongs to another run, or to a sender that this node does not hear.
+    #: It belongs to another run, or comes from a node with no link to this one.
     FOREIGN = "foreign"
     #: Its checksum is wrong.
     CORRUPT = "corrupt"
@@ -40,7 +45,7 @@ class Fate(StrEnum):
 
 
 class PacketError(ValueError):
-    """The sender's fault, or the link's: this message cannot be used."""
+    """A message cannot be used, through the fault of its sender or of the link."""
 
     def __init__(self, fate: Fate, detail: str) -> None:
         super().__init__(f"{fate.value} packet: {detail}")
@@ -48,7 +53,7 @@ class PacketError(ValueError):
 
 
 class Lane(NamedTuple):
-    """An ordinary RLNC generation over some of a cluster's sources.
+    """A sub-generation: an ordinary RLNC generation over some of a cluster's sources.
 
     Each source is in one lane of each layer. Most schemes have one layer, of one lane.
     """
@@ -75,14 +80,14 @@ class Row(NamedTuple):
 
 
 class CodedPacket(NamedTuple):
-    """Equations of one cluster's generation."""
+    """Equations of one generation of one cluster."""
 
     cluster: int
     generation: int
     sender: str
     sequence: int
     rows: tuple[Row, ...]
-    #: Side information of the sources in the mix: gaps, or motion.
+    #: Side information, by source index, of the sources that the rows code: gaps, or motion.
     notes: Mapping[int, bytes]
 
 
@@ -95,39 +100,40 @@ def drawn(
     return np.asarray(1 + words % (field.order - 1), field.dtype)
 
 
-#: A set of columns is a number with a bit for each, lane after lane. This one has them all.
+#: A set of columns is an integer with a bit for each, lane after lane. This is the full set.
 EVERYTHING = -1
 
 
 class Want(NamedTuple):
-    """What a hearer wants of one cluster's generation."""
+    """A NACK: what a next hop still needs of one cluster's generation."""
 
-    #: The columns that lead none of its reduced rows, less those that it has no use for.
+    #: The non-pivot columns of its matrix, one for each missing equation, less any not needed.
     columns: int = 0
-    #: The most equations that it asks of each sender for now; None for one for each column.
+    #: The most equations that it asks of each sender for now. None means one for each column.
     limit: int | None = None
 
 
 @dataclass(frozen=True)
 class Report:
-    """All that a hearer wants. Each report replaces the ones before it.
+    """All that a next hop still needs. Each report replaces the ones before it.
 
-    Generation g of cluster c has the place (g − `base`)·clusters + c.
+    Its NACKs are run-length coded over places. Generation g of cluster c has the place (g −
+    `base`)·clusters + c.
     """
 
     sender: str
     sequence: int
-    #: The signal time at which it was true.
+    #: The signal time at which the report was made.
     time: float
-    #: No receiver downstream wants a generation before this one.
+    #: No receiver downstream needs a generation before this one.
     base: int
-    #: From place 0 on: how many places in a row, and what is wanted of each.
+    #: From place 0 on: how many consecutive places, and the NACK that they share.
     runs: tuple[tuple[int, Want], ...]
-    #: The limit on what is wanted of the places after those, of which it has nothing yet.
+    #: The NACK's limit for the places after the last run, of which it has received nothing yet.
     opening: int | None = None
 
     def want(self, place: int) -> Want | None:
-        """None for a place after its runs."""
+        """The NACK for a place, or None if the place lies after the last run."""
         if place < 0:
             return Want()
         run = bisect_right(self._ends, place)

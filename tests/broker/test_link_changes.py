@@ -48,13 +48,6 @@ def test_a_spike_of_delay_holds_up_nothing_after_it():
     assert arrivals(link, [1], now=1) + arrivals(link, [1], now=3) == [101, 4]
 
 
-def test_a_change_without_notice_frees_later_packets():
-    link = Link(SLOW, 1, "a", "b")
-    assert arrivals(link, [100]) == [100]
-    link.change(LinkSpec())
-    assert arrivals(link, [100], now=1) == [1]
-
-
 def test_a_loss_pattern_outlasts_changes_of_other_settings():
     spec = LinkSpec(trace=(True, False, False))
     link = Link(

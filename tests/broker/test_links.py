@@ -148,14 +148,11 @@ def test_patterns_follow_seed_and_direction_in_any_process():
 
 def test_a_cut_leaves_the_pattern_after_it_unchanged():
     expected = losses(make(loss=0.4, burst=5), 300)
-    link = make(loss=0.4, burst=5)
-    assert losses(link, 100) == expected[:100]
-    link.change(replace(link.spec, cut=True))
-    assert all(losses(link, 100)) and link.counts.cut == 100
-    link.change(replace(link.spec, cut=False))
-    assert losses(link, 100) == expected[200:]
-    link.change(LinkSpec())
-    assert not any(losses(link, 100))
+    spec = LinkSpec(loss=0.4, burst=5)
+    changes = [(100, replace(spec, cut=True)), (200, spec), (300, LinkSpec())]
+    link = Link(spec, 1, "a", "b", changes)
+    assert losses(link, 400) == expected[:100] + [True] * 100 + expected[200:] + [False] * 100
+    assert link.counts.cut == 100
 
 
 def test_every_packet_is_accounted_for():

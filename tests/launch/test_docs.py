@@ -12,7 +12,8 @@ import obspy
 import pytest
 
 from launch.network.plan import make_plan
-from launch.scenario.loading import BUNDLED, scenario_from
+from launch.scenario.bundled import BUNDLED
+from launch.scenario.loading import scenario_from
 from launch.sources import read_original
 
 ROOT = Path(__file__).parents[2]

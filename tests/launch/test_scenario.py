@@ -8,7 +8,8 @@ import pytest
 
 from launch.failures import describe
 from launch.readers.access import blamed_on
-from launch.scenario.loading import BUNDLED, load_scenario
+from launch.scenario.bundled import BUNDLED
+from launch.scenario.loading import load_scenario
 from launch.scenario.schema import Scenario
 from nodes.errors import SignalError
 

@@ -73,9 +73,9 @@ def test_a_kill_in_mid_decode_is_made_up_for_once(network, tmp_path):
 @given(st.lists(st.booleans(), min_size=1, max_size=40), st.integers(1, 30))
 def test_a_gap_note_round_trips_within_its_limit(pattern, stretch):
     missing = np.repeat(pattern, stretch)
-    note = gaps.write_note(missing)
-    assert len(note) <= gaps.note_limit(len(missing))
-    assert (gaps.read_note(note, len(missing)) == missing).all()
+    note = gaps.encode_mask(missing)
+    assert len(note) <= gaps.size_limit(len(missing))
+    assert (gaps.decode_mask(note, len(missing)) == missing).all()
 
 
 def test_gaps_are_filled_without_a_jump():

@@ -12,7 +12,7 @@ from nodes.codec import PacketCodec
 from nodes.node import Node
 from nodes.policies.reporting import Runs
 from nodes.specs import FeedbackSpec, Neighbour, NodeSpec, Role
-from nodes.wire.format2 import MAX_RUNS
+from nodes.wire.formats import MAX_RUNS
 from nodes.wire.manifest import MANIFEST
 from nodes.wire.messages import EVERYTHING, CodedPacket, PacketError, Report, Row, Want, drawn
 

@@ -19,7 +19,7 @@ MAX_LINKS, MAX_NAMES = 3000, 120
 WIDTHS = {"narrow": 300, "wide": 660}
 #: The least loss for each shade of a link.
 SHADES = (0.0, 0.005, 0.1, 0.3, 0.6)
-#: Where along a link its arrow stands. Past the middle, so that a way back has its own.
+#: Where along a link its arrow stands. Past the middle, so that a reverse link has its own.
 ARROW = 0.62
 # In pixels: a line of a name, a narrow letter, and the room beside the map.
 _LINE, _LETTER, _MARGIN = 15, 8, 24
@@ -36,7 +36,7 @@ def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any
     percent = 50 + 100 * centred / [metres, metres * height]
     at = dict(zip(places, percent.round(2).tolist(), strict=True))
     losses = {(link["sender"], link["receiver"], link["feedback"]): loss_of(link) for link in links}
-    edges = [(sender, hearer, False) for sender, hearer in description.links]
+    edges = [(sender, next_hop, False) for sender, next_hop in description.links]
     edges += [edge for edge in losses if edge[2] and edge[0] in places and edge[1] in places]
     edges.sort(key=lambda edge: places[edge[1]].role is Role.SENSOR)
     # Receivers and relays are named first.
@@ -53,19 +53,20 @@ def draw(description: Description, links: list[dict[str, Any]]) -> dict[str, Any
         ],
         "links": [
             {
-                "ends": (at[sender], at[hearer]),
+                "ends": (at[sender], at[next_hop]),
                 "arrow": [
                     round(a + ARROW * (b - a), 2)
-                    for a, b in zip(at[sender], at[hearer], strict=True)
+                    for a, b in zip(at[sender], at[next_hop], strict=True)
                 ],
-                "name": f"{sender} → {hearer}" + ", reports" * back,
-                "back": back,
-                "trunk": not back and (places[sender].role is not Role.SENSOR or len(edges) < 10),
+                "name": f"{sender} → {next_hop}" + ", reports" * reverse,
+                "back": reverse,
+                "trunk": not reverse
+                and (places[sender].role is not Role.SENSOR or len(edges) < 10),
                 "loss": loss,
                 "shade": sum((loss or 0) >= least for least in SHADES) - 1,
             }
-            for sender, hearer, back in reversed(edges[:MAX_LINKS])
-            for loss in [losses.get((sender, hearer, back))]
+            for sender, next_hop, reverse in reversed(edges[:MAX_LINKS])
+            for loss in [losses.get((sender, next_hop, reverse))]
         ],
         "ruler": ticks(0, metres)[1],
     }

@@ -18,7 +18,7 @@ _LINK_COUNTS = {
     "lost": "Lost",
     "cut": "Cut",
     "overflowed": "Overflowed",
-    "offline": "Hearer down",
+    "offline": "Next hop down",
     "broker_lost": "Lost by broker",
     "corrupted": "Corrupted",
     "delivered": "Delivered",
@@ -29,7 +29,7 @@ _NODE_COUNTS = {
     "sent_bytes": "Bytes",
     "air_time": "Air time, s",
     "reports": "Reports",
-    "radio_overflowed": "Overflowed its radio",
+    "radio_overflowed": "Radio queue overflow",
     "dropped": "Rows dropped for memory",
     "expired": "Rows expired",
     "innovative": "Innovative",
@@ -172,15 +172,15 @@ def links(description: Description, links: list[dict[str, Any]]) -> dict[str, Ta
 
 
 def nodes(description: Description, nodes: dict[str, dict[str, Any]]) -> dict[str, Table]:
-    """What nodes sent, and what became of the packets that reached them: by role, and singly."""
+    """What nodes sent, and the receive status of what reached them: by role, and singly."""
     each, groups = {}, defaultdict(list)
     for name in filter(description.nodes.__contains__, nodes):
-        fates = nodes[name]["packets"]
+        statuses = nodes[name]["packets"]
         usable = {
-            key: fates and fates.get(key, 0)
+            key: statuses and statuses.get(key, 0)
             for key in ("innovative", "redundant", "late", "duplicate")
         }
-        unusable = fates and sum(fates.values()) - sum(usable.values())
+        unusable = statuses and sum(statuses.values()) - sum(usable.values())
         derived = {"unusable": unusable, "air_time": nodes[name]["air_time"] or 0}
         each[name] = nodes[name] | usable | derived
         groups[description.nodes[name].role].append(each[name])

@@ -17,7 +17,7 @@ from gfcore.elimination import Basis, eliminate
 from gfcore.rlnc import draw_independent, encode
 from gfcore.sources.quantiser import Quantiser
 from gfcore.video import PatchGrid, make_video_decoder, motion_notes
-from launch.sources import GREY
+from launch.results.media import GREY
 from launch.studies.paper.findings import Check
 from launch.studies.paper.noise import all_of, any_of, exceeds, standard_error
 

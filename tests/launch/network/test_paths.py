@@ -7,8 +7,8 @@ import random
 import networkx as nx
 import pytest
 
+from launch.network.graph import wire
 from launch.network.layout import Layout
-from launch.network.wiring import wire
 from nodes.schemes import SCHEMES
 from nodes.specs import Role
 

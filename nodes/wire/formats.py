@@ -1,18 +1,32 @@
-"""Format 2: tagged messages. A packet holds rows of several lanes, and a report answers it.
+"""The packet formats: messages to lists of msgpack items, and back.
 
-[2, 0, run, cluster, generation, sender, sequence, rows, notes, checksum]
-[2, 1, run, sender, sequence, milliseconds, base, runs, opening, checksum]
+`nodes.codec` turns those lists into bytes, and adds the checksum. Format 1 carries one row of a
+generation that has one lane:
+
+    [1, run, cluster, generation, sender, sequence, coefficients, payload, digest, side information,
+     checksum]
+
+Format 2 tags its messages. A coded packet carries rows of several lanes, and a report is the
+feedback that a next hop sends on the reverse link:
+
+    [2, 0, run, cluster, generation, sender, sequence, rows, side information, checksum]
+    [2, 1, run, sender, sequence, milliseconds, base, runs, opening, checksum]
+
+Coefficients are packed symbols, or the index of a source that is sent uncoded. In format 2 they may
+also be a seed, from which the reader draws them again.
+
+A packet is read in two steps. `open` checks its types and its run, and returns an `Envelope`. Only
+if the node has a use for the packet does `rows` unpack the symbols, which costs more.
 """
 
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gfcore.arrays import Symbols
 from gfcore.fields import Field
-from gfcore.packing import pack, packed_size, unpack
-from nodes.wire.fields import Envelope, check_shape, read_coefficients, unit_index
+from gfcore.packing import pack, packed_size, packer, unpack
 from nodes.wire.messages import (
     EVERYTHING,
     CodedPacket,
@@ -24,6 +38,10 @@ from nodes.wire.messages import (
     Want,
     drawn,
 )
+
+_FORMAT_1_SHAPES: list[list[type]] = [
+    [int, str, int, int, str, int, k, bytes, bytes, list, bytes] for k in (int, bytes)
+]
 
 CODED, REPORT = 0, 1
 #: The most runs in a report.
@@ -39,6 +57,95 @@ _CODED_SHAPE: list[type] = [int, int, int, int, int, str, int, list, list, bytes
 _REPORT_SHAPES = [[int, int, int, str, int, int, int, list, k, bytes] for k in (int, type(None))]
 
 
+class Envelope(NamedTuple):
+    """A packet of this run whose symbols are not unpacked yet."""
+
+    cluster: int
+    generation: int
+    sender: str
+    sequence: int
+    #: All its items. The last two are the side information and the checksum.
+    items: list[Any]
+    #: The packet, if it was written here. Then the checksum is the only item.
+    packet: CodedPacket | None = None
+
+
+def check_shape(items: list[Any], *shapes: list[type]) -> None:
+    """Raise PacketError unless the items have the types of one of the shapes."""
+    if list(map(type, items)) not in shapes:
+        raise PacketError(Fate.MALFORMED, "fields are missing or of the wrong type")
+
+
+def unit_index(coefficients: Symbols) -> int | None:
+    """The source that these coefficients send uncoded, or None if they are no unit vector."""
+    if len(coefficients) > 1 and coefficients.item(0) and coefficients.item(1):
+        return None
+    (used,) = coefficients.nonzero()
+    return used.item() if len(used) == 1 and coefficients[used[0]] == 1 else None
+
+
+def unit(field: Field, column: int, columns: int) -> Symbols:
+    coefficients: Symbols = np.zeros(columns, field.dtype)
+    coefficients[column] = 1
+    return coefficients
+
+
+def read_coefficients(field: Field, value: object, columns: int) -> Symbols:
+    if type(value) is bytes:
+        return unpack(field, value, columns)
+    if type(value) is not int or not 0 <= value < columns:
+        raise ValueError("coefficients must be packed symbols or the index of one source")
+    return unit(field, value, columns)
+
+
+def read_side_info(pairs: list[Any], sources: int, limit: int) -> dict[int, bytes]:
+    for pair in pairs:
+        if type(pair) is not list or list(map(type, pair)) != [int, bytes]:
+            raise ValueError("side information must be a source index and bytes")
+        if not 0 <= pair[0] < sources or len(pair[1]) > limit:
+            raise ValueError("side information is too long, or its source does not exist")
+    return dict(pairs)
+
+
+class Format1:
+    def __init__(self, run: str, field: Field, trimmed: bool) -> None:
+        """If `trimmed`, zero bytes at the end of a payload are left out."""
+        self._run, self._field, self._trimmed = run, field, trimmed
+
+    def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> tuple[Any, ...]:
+        """The items before the side information."""
+        field, (row,) = self._field, packet.rows
+        (lane,), coefficients = lanes, row.coefficients
+        parts = lane.width - lane.digest, lane.digest
+        head: bytes | int | None = unit_index(coefficients)
+        if head is None:
+            symbols = np.concatenate((coefficients, row.body))
+            head, payload, digest = packer(field, len(coefficients), *parts).pack(symbols)
+        else:
+            payload, digest = packer(field, *parts).pack(row.body)
+        if self._trimmed:
+            payload = payload.rstrip(b"\0")
+        return 1, self._run, *packet[:4], head, payload, digest
+
+    def open(self, items: list[Any]) -> Envelope:
+        check_shape(items, *_FORMAT_1_SHAPES)
+        if items[1] != self._run:
+            raise PacketError(Fate.FOREIGN, "it belongs to another run")
+        return Envelope(items[2], items[3], items[4], items[5], items)
+
+    def rows(self, envelope: Envelope, lanes: tuple[Lane, ...]) -> tuple[Row, ...]:
+        """Unpack the symbols, or raise ValueError."""
+        if len(lanes) > 1:
+            raise ValueError("format 1 has no layers")
+        field, (lane,) = self._field, lanes
+        coefficients, payload, digest = envelope.items[6:9]
+        length = lane.width - lane.digest
+        if self._trimmed:
+            payload = payload.ljust(packed_size(field, length), b"\0")
+        body = packer(field, length, lane.digest).unpack(payload, digest)
+        return (Row(0, read_coefficients(field, coefficients, len(lane.members)), body),)
+
+
 class Format2:
     def __init__(self, run: str, field: Field) -> None:
         # Topics keep runs apart, and the digest covers the whole name.
@@ -46,7 +153,7 @@ class Format2:
         self._field = field
 
     def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> tuple[Any, ...]:
-        """The items before the notes."""
+        """The items before the side information."""
         rows: list[object] = []
         for row in packet.rows:
             rows += row.lane, self._coefficients(row), self.body(row.body, lanes[row.lane])
@@ -54,7 +161,7 @@ class Format2:
         return *head, packet.sender, packet.sequence, rows
 
     def body(self, symbols: Symbols, lane: Lane) -> bytes:
-        """The digest and then the payload, less the zeros that pad a short one."""
+        """The digest and then the payload, without the zeros that pad a short payload."""
         split = lane.width - lane.digest
         digest = pack(self._field, symbols[split:]) if lane.digest else b""
         return (digest + pack(self._field, symbols[:split])).rstrip(b"\0")
@@ -63,7 +170,7 @@ class Format2:
         self._check(items, CODED, _CODED_SHAPE)
         rows = items[7]
         if not rows or len(rows) % 3:
-            raise PacketError(Fate.MALFORMED, "a row is a lane, coefficients and a body")
+            raise PacketError(Fate.MALFORMED, "a row must have a lane, coefficients and a body")
         return Envelope(items[3], items[4], items[5], items[6], items)
 
     def rows(self, envelope: Envelope, lanes: tuple[Lane, ...]) -> tuple[Row, ...]:
@@ -71,7 +178,7 @@ class Format2:
         flat = envelope.items[7]
         # Short bodies are padded, so without this a small packet could take much memory.
         if len(flat) > 3 * sum(len(lane.members) for lane in lanes):
-            raise ValueError("more rows than full rank has")
+            raise ValueError("it has more rows than its generation has unknowns")
         return tuple(
             self._row(envelope, lanes, *flat[start : start + 3]) for start in range(0, len(flat), 3)
         )
@@ -83,7 +190,7 @@ class Format2:
             wanted = None if columns == EVERYTHING else columns.to_bytes(size, "little")
             runs += count, wanted if limit is None else [wanted, limit]
         head = 2, REPORT, self._run, report.sender, report.sequence
-        # Rounded down, so that it never claims to know of a packet that came later.
+        # Rounded down, so that a report never claims to know of a packet that came later.
         return *head, int(report.time * 1000), report.base, runs, report.opening
 
     def read_report(self, items: list[Any]) -> Report:
@@ -117,7 +224,7 @@ class Format2:
         self, envelope: Envelope, lanes: tuple[Lane, ...], number: Any, given: Any, data: Any
     ) -> Row:
         if type(number) is not int or not 0 <= number < len(lanes) or type(data) is not bytes:
-            raise ValueError("a row is of no lane, or its body is not bytes")
+            raise ValueError("a row's lane does not exist, or its body is not bytes")
         field, lane, seed = self._field, lanes[number], None
         if type(given) is list or (type(given) is int and given < 0):
             seed, used = _seed_and_columns(given)
@@ -139,12 +246,12 @@ def _seed_and_columns(given: int | list[Any]) -> tuple[int, int]:
     match [-1 - given, EVERYTHING] if isinstance(given, int) else given:
         case [int(seed), int(used)] if 0 <= seed < 1 << 31 and used >= EVERYTHING:
             return seed, used
-    raise ValueError("a seed is a number of 31 bits, alone or with its set of columns")
+    raise ValueError("a seed must be an integer of 31 bits, alone or with its set of columns")
 
 
 def _count(value: object) -> int:
     if type(value) is not int or value < 0:
-        raise PacketError(Fate.MALFORMED, "a count is a whole number from 0")
+        raise PacketError(Fate.MALFORMED, "a count must be an integer of 0 or more")
     return value
 
 
@@ -155,5 +262,5 @@ def _want(value: object) -> Want:
     if value is None:
         return Want(EVERYTHING, limit)
     if type(value) is not bytes or len(value) > _MAX_COLUMN_BYTES:
-        raise PacketError(Fate.MALFORMED, "the wanted columns are nil, or a bit each")
+        raise PacketError(Fate.MALFORMED, "the requested columns must be nil or a bitmap")
     return Want(int.from_bytes(value, "little"), limit)

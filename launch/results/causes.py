@@ -1,8 +1,8 @@
 """Why a receiver's windows were lost or estimated, by cause and place.
 
-A window's fate is known at the receiver, and a packet's where it went missing. No one packet is
-to blame for a mix, so the two are counted side by side: windows first, then the packets on every
-path to this receiver.
+The receiver knows why each window fell short, and each link and node knows which packets it lost.
+Under network coding no single packet is to blame for a window, so the two are counted side by side:
+first the windows, and then the packets on every path to this receiver.
 """
 
 from collections import defaultdict
@@ -23,9 +23,9 @@ MAX_PLACES, MAX_SINGLE = 4, 3
 
 _OF_WINDOWS = {
     Cause.RECEIVER_DOWN: "receiver down",
-    Cause.NO_PACKETS: "no packet of their generation came in time",
-    Cause.UNHEARD: "in none of the packets that came",
-    Cause.LAYERS: "too few packets for every layer",
+    Cause.NO_PACKETS: "no packet of their generation arrived in time",
+    Cause.UNHEARD: "not coded in any packet that arrived",
+    Cause.LAYERS: "too few packets to decode all layers",
     Cause.ENTROPY: 'entropy above what the rank carries, as the decoder "{}" sees the signal',
     Cause.RANK: 'below full rank, where the decoder "{}" gave nothing',
     Cause.DIGEST: "the digest did not match, or the sensor sent no samples",
@@ -58,7 +58,7 @@ def causes(
     links = [link for link in traffic.links if link.receiver in upstream and not link.feedback]
     nodes = {name: node for name, node in traffic.nodes.items() if name in upstream}
     edges = set(description.links)
-    mutual = {hearer for sender, hearer in edges if (hearer, sender) in edges}
+    mutual = {next_hop for sender, next_hop in edges if (next_hop, sender) in edges}
     missing = [*_on_links(description, links), *_at_nodes(nodes, mutual)]
     found += sorted(missing, key=lambda cause: -cause["packets"])
     found += [*_given_up(nodes), *_absent(description, traffic, upstream)]
@@ -87,17 +87,17 @@ def _of_windows(cause: Cause, short: Shortfall, decoder: str, places: list[str])
 def _upstream(description: Description, receiver: str) -> set[str]:
     """The receiver, and every node with a path to it."""
     senders = defaultdict(list)
-    for sender, hearer in description.links:
-        senders[hearer].append(sender)
-    reached, frontier = {receiver}, [receiver]
-    while frontier:
-        frontier = list({s for node in frontier for s in senders[node]} - reached)
-        reached.update(frontier)
+    for sender, next_hop in description.links:
+        senders[next_hop].append(sender)
+    reached, newest = {receiver}, [receiver]
+    while newest:
+        newest = list({s for node in newest for s in senders[node]} - reached)
+        reached.update(newest)
     return reached
 
 
 def _on_links(description: Description, links: list[LinkTraffic]) -> Iterator[dict[str, Any]]:
-    """Links are taken hop by hop, from the receiver outwards; and one by one where few lost any."""
+    """Losses by hop, from the receiver outwards. Links are named singly where few lost any."""
     roles, order = {name: place.role for name, place in description.nodes.items()}, list(Role)
     hops = defaultdict(list)
     for link in links:
@@ -110,8 +110,8 @@ def _on_links(description: Description, links: list[LinkTraffic]) -> Iterator[di
             group = [link for link in group if getattr(link, key)]
             groups = {f"{link.sender} → {link.receiver}": [link] for link in group}
             if len(group) > MAX_SINGLE:
-                hearers = {link.receiver for link in group}
-                to = f"{hop[1]}s" if len(hearers) > 1 else hearers.pop()
+                next_hops = {link.receiver for link in group}
+                to = f"{hop[1]}s" if len(next_hops) > 1 else next_hops.pop()
                 groups = {f"{len(group):,} links from {hop[0]}s to {to}": group}
             for place, members in groups.items():
                 sent = sum(link.sent or 0 for link in members)
@@ -141,18 +141,19 @@ def _late(nodes: dict[str, NodeTraffic]) -> dict[str, tuple[int, int]]:
 
 
 def _overheard_late(nodes: dict[str, NodeTraffic], mutual: set[str]) -> Iterator[dict[str, Any]]:
-    """Kept apart, since a sound mesh has these too."""
+    """Late packets between nodes that overhear each other. A sound mesh has these too."""
     if late := _late({name: node for name, node in nodes.items() if name in mutual}):
         packets = sum(count for count, _ in late.values())
         text = (
-            f"late: {counted(packets, 'packet')} at {counted(len(late), 'node')} that hear each "
-            "other, where a neighbour's mix often comes after a node's own has left, at no cost"
+            f"late: {counted(packets, 'packet')} at {counted(len(late), 'node')} that overhear "
+            "each other; a neighbour's coded packet often arrives after a node has sent its own, "
+            "which does no harm"
         )
         yield _cause("late", list(late), text, packets=packets)
 
 
 def _given_up(nodes: dict[str, NodeTraffic]) -> Iterator[dict[str, Any]]:
-    """What senders had kept for repair, and never got across."""
+    """The rows that senders kept for repair and never delivered."""
     for key, why in {"dropped": "past relay.keep_bytes", "expired": "as time ran out"}.items():
         counts = {name: getattr(node, key) for name, node in nodes.items()}
         if places := [name for name, count in counts.items() if count]:
@@ -183,19 +184,19 @@ def _absent(
         if name in upstream and (node.down or node.sent is None)
     }
     if down:
-        spells = [f"{name} {when}" for name, when in down.items()]
-        yield _cause("node down", list(down), f"node down: {listed(spells, quoted=False)}")
+        periods = [f"{name} {when}" for name, when in down.items()]
+        yield _cause("node down", list(down), f"node down: {listed(periods, quoted=False)}")
     outages = [outage for outage in traffic.outages if outage.node in (None, *upstream)]
     if outages:
-        spells = list(dict.fromkeys(stretch(outage.since, outage.until, 0) for outage in outages))
+        periods = list(dict.fromkeys(stretch(outage.since, outage.until, 0) for outage in outages))
         places = list(dict.fromkeys(outage.node or "broker" for outage in outages))
-        yield _cause("broker down", places, f"broker down: {listed(spells, quoted=False)}")
+        yield _cause("broker down", places, f"broker down: {listed(periods, quoted=False)}")
 
 
 def _too_few(
     links: list[LinkTraffic], receiver: str, account: Account, explained: bool
 ) -> Iterator[dict[str, Any]]:
-    """Causes that need no packet to go missing."""
+    """The causes that apply even if no packet went missing."""
     last = [link for link in links if link.receiver == receiver]
     sent = sum(link.sent or 0 for link in last)
     senders, windows = [link.sender for link in last], account.score.windows
@@ -203,5 +204,8 @@ def _too_few(
         text = f"{counted(sent, 'packet')} for {counted(windows, 'window')}"
         yield _cause("budget", senders, f"budget: {listed(senders, quoted=False)} sent {text}")
     elif last and not explained and Cause.UNHEARD not in account.score.shortfalls:
-        text = "no packet that was counted here went missing: mixes were dependent, or the rank "
-        yield _cause("upstream", senders, f"{text}was short at {listed(senders, quoted=False)}")
+        text = (
+            "no packet that was counted here went missing: coded packets were linearly dependent, "
+            f"or the rank was short at {listed(senders, quoted=False)}"
+        )
+        yield _cause("upstream", senders, text)
