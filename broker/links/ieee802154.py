@@ -12,7 +12,7 @@ LINK_KEYS = {"radio_rate": 250_000.0, "mtu": 127, "frame_header": 11, "preamble"
 
 
 @dataclass(frozen=True)
-class Channel:
+class Propagation:
     """Log-distance path loss with log-normal shadowing. At a distance d of 1 m or more,
 
     SNR = power − reference_loss − 10·exponent·log10(d) − X − noise,  X ~ N(0, shadowing²).

@@ -71,7 +71,7 @@ class Ieee802154:
     def __init__(self, spec: LinkSpec, **options: float) -> None:
         if spec.distance is None:
             raise ValueError("it needs the key distance")
-        snr = ieee802154.Channel.of(options).snr(spec.distance, spec.path_seed)
+        snr = ieee802154.Propagation.of(options).snr(spec.distance, spec.path_seed)
         self.bit_error_rate = ieee802154.bit_error_rate(snr)
         self._other = _selected_by_keys(spec)
 

@@ -8,7 +8,7 @@ import pytest
 
 from broker.errors import SettingsError
 from broker.links import Link, LinkSpec, Radio, RadioSpec
-from broker.links.ieee802154 import Channel, bit_error_rate
+from broker.links.ieee802154 import Propagation, bit_error_rate
 
 PACKETS = 3000
 #: ns-3 3.37: the share of 127-byte frames lost at each SNR in dB.
@@ -82,12 +82,12 @@ def test_802154_loses_the_frames_that_ns3_does(snr):
 
 def test_802154_at_its_extremes():
     assert bit_error_rate(-200) == pytest.approx(0.5) and bit_error_rate(2000) == 0
-    assert Channel().snr(0, 1 << 63) == Channel().snr(1, 1 << 63) == pytest.approx(59.8)
+    assert Propagation().snr(0, 1 << 63) == Propagation().snr(1, 1 << 63) == pytest.approx(59.8)
 
 
 def test_shadowing_is_normal_and_belongs_to_the_pair_of_nodes():
     draws = np.random.default_rng(1).integers(1 << 64, size=PACKETS, dtype=np.uint64).tolist()
-    snrs = [Channel(shadowing=6).snr(10, draw) for draw in draws]
+    snrs = [Propagation(shadowing=6).snr(10, draw) for draw in draws]
     assert (np.mean(snrs), np.std(snrs)) == pytest.approx((29.8, 6), abs=0.45)
 
     def dead(*ends):
