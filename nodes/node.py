@@ -217,8 +217,7 @@ class Node:
         """Whether a late packet would have been on time, had it been handed over on schedule."""
         sender = self.spec.senders[envelope.sender]
         # Repairs come at any time, and a sender's own radio may have held a packet back.
-        unscheduled = self.spec.feedback or sender.forward.link.radio_rate is not None
-        if unscheduled or envelope.sequence <= link.last:
+        if self.spec.feedback or sender.shared_radio or envelope.sequence <= link.last:
             return False
         # A sensor's first packet of a generation is its own window. Any other may have had a slot.
         first = envelope.generation > link.generation and envelope.sequence == link.last + 1

@@ -129,6 +129,8 @@ class Neighbour:
     wait: float = 0.0
     #: Under feedback, whether the link is a step towards a receiver. Others carry only detours.
     nearer: bool = True
+    #: Whether all that it sends queues for one radio, and so may leave long after its slot.
+    shared_radio: bool = False
 
 
 @dataclass(frozen=True)

@@ -93,10 +93,11 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
 
     def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:
         forward = fabric.link_plan((sender, next_hop))
+        shared = name in fabric.radios and fabric.radios[name].shared
         if not feedback:
-            return Neighbour(forward, wait=waits[name])
+            return Neighbour(forward, wait=waits[name], shared_radio=shared)
         reverse = fabric.link_plan((next_hop, sender))
-        return Neighbour(forward, reverse, waits[name], nearer[sender, next_hop])
+        return Neighbour(forward, reverse, waits[name], nearer[sender, next_hop], shared)
 
     specs = {
         name: NodeSpec(
