@@ -247,7 +247,8 @@ class Fabric:
         return not all(map(_dead, self.settings(edge)))
 
     def link_plan(self, edge: Edge) -> LinkPlan:
-        return LinkPlan(*self.link_schedule(edge))
+        first, changes = self.link_schedule(edge)
+        return LinkPlan(first, tuple(changes))
 
     @cached_property
     def radios(self) -> dict[str, RadioSpec]:

@@ -3,8 +3,8 @@
 The reader covers revision 2, most sample formats, extended headers, and traces of fixed length
 whose own headers give another. Offsets are the standard's byte numbers less one.
 
-Shot records need two more steps: their recording delays are applied, and a file that holds several
-shots is split into them.
+Shot records need two more steps: their recording delays are applied, and in a file with several
+shots each receiver's traces become one sensor.
 """
 
 import io

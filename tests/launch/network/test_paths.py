@@ -111,8 +111,8 @@ def test_relays_that_hear_each_other_serve_both_receivers_with_one_mix_a_source(
     ("settings", "packets"),
     [({"relay.redundancy": 0.5}, [3, 3]), ({"relay.budget": 5}, [3, 2])],
 )
-def test_turns_share_the_budget(plan, settings, packets):
-    assert [turn.packets[0] for turn in plan(TWO_WAY | settings).specs["A"].turns] == packets
+def test_slots_share_the_budget(plan, settings, packets):
+    assert [slot.packets[0] for slot in plan(TWO_WAY | settings).specs["A"].slots] == packets
 
 
 def test_a_hundred_sensors_in_two_clusters_reach_sinks_at_opposite_corners(simulate):

@@ -103,12 +103,12 @@ def test_802154_brings_its_frames_and_takes_distances_from_positions(plan, simul
             {"name": "receiver", "role": "receiver", "x": 0, "y": 10},
         ],
     }
-    link = plan(settings).specs["relay"].senders["S1"].link
+    link = plan(settings).specs["relay"].senders["S1"].forward.link
     assert (link.distance, link.mtu, link.radio_rate) == (50, 127, 250_000)
     assert simulate(settings)["status"]["exact"] == 1
     louder = [{"from": "S2", "loss_options": {"power": 30}, "mtu": 100}]
     assert simulate(settings | {"network.links": louder})["status"]["exact"] == 2
-    link = plan(settings | {"network.links": louder}).specs["relay"].senders["S2"].link
+    link = plan(settings | {"network.links": louder}).specs["relay"].senders["S2"].forward.link
     assert (link.loss_options, link.mtu) == ({"shadowing": 0, "power": 30}, 100)
 
 

@@ -11,19 +11,19 @@ FEEDBACK = {"network.feedback": True, "network.delay": 0.01}
 UPLINK = {"from": "relay", "loss": 0.3, "delay": 0.2}
 
 
-def ways_back(plan):
+def reverse_links(plan):
     return {
-        (hearer, name): its.back
+        (next_hop, name): its.reverse
         for name, spec in plan.specs.items()
-        for hearer, its in spec.next_hops.items()
+        for next_hop, its in spec.next_hops.items()
     }
 
 
-def test_a_way_back_has_its_links_keys_and_changes(plan):
+def test_a_reverse_link_has_its_links_keys_and_changes(plan):
     events = [{"at": 1, "from": "relay", "loss": 0.6}]
     events.append({"at": 2, "action": "partition", "nodes": "receiver"})
     planned = plan(FEEDBACK | {"network.links": [UPLINK], "timeline": events})
-    back, forward = ways_back(planned), planned.specs["receiver"].senders["relay"]
+    back, forward = reverse_links(planned), planned.specs["receiver"].senders["relay"].forward
     assert back["receiver", "relay"].link == forward.link
     assert back["receiver", "relay"].changes == forward.changes
     assert [(at, link.loss, link.cut) for at, link in forward.changes] == [
@@ -35,7 +35,7 @@ def test_a_way_back_has_its_links_keys_and_changes(plan):
 
 
 @pytest.mark.parametrize("topology", ["star", "explicit"])
-def test_a_listed_way_back_is_a_link_of_its_own(plan, topology):
+def test_a_listed_reverse_link_is_a_link_of_its_own(plan, topology):
     links = [{"from": "receiver", "to": "relay", "loss": 0.1}, {"from": "@sensors", "to": "relay"}]
     settings = FEEDBACK | {
         "network.topology": topology,
@@ -47,10 +47,10 @@ def test_a_listed_way_back_is_a_link_of_its_own(plan, topology):
         ],
     }
     planned = plan(settings)
-    back = ways_back(planned)["receiver", "relay"]
+    back = reverse_links(planned)["receiver", "relay"]
     assert (back.link.loss, back.link.delay) == (0.1, 0.01)
     assert [(at, link.loss, link.cut) for at, link in back.changes] == [(2, 0.1, True)]
-    assert len(planned.specs["receiver"].senders["relay"].changes) == 1
+    assert len(planned.specs["receiver"].senders["relay"].forward.changes) == 1
     with pytest.raises(ScenarioError, match=r"under network\.feedback"):
         plan(settings | {"network.feedback": False})
 
@@ -64,8 +64,11 @@ def test_the_horizon_allows_for_backfill(plan):
 def test_in_a_cycle_only_steps_towards_a_receiver_are_nearer(plan):
     receiver = {"name": "receiver", "role": "receiver", "x": 400, "y": 0}
     mesh = {"network.topology": "mesh", "network.relays": [], "network.nodes": [receiver]}
-    hearers = plan(FEEDBACK | mesh).specs["S2"].hearers
-    assert {name: hearer.nearer for name, hearer in hearers.items()} == {"S1": False, "S3": True}
+    next_hops = plan(FEEDBACK | mesh).specs["S2"].next_hops
+    assert {name: next_hop.nearer for name, next_hop in next_hops.items()} == {
+        "S1": False,
+        "S3": True,
+    }
 
 
 def test_a_mesh_needs_no_relays_and_a_node_may_have_its_own_range(plan, simulate):
