@@ -43,11 +43,10 @@ def random_settings(rng):
         "receiver.timeout": 3,
         "relay.hold": 0.1,
         "network.topology": "mesh",
-        "network.radio_range": 300,
         "network.relays": rng.choice([[], [1], [2, 1]]),
         "network.receivers": rng.randint(1, 2),
         "network.links": [
-            {rng.choice(["from", "to"]): "@sensors"} | rng.choice(HINDRANCES),
+            {"from": rng.choice(["S1", "@sensors"])} | rng.choice(HINDRANCES),
             {"to": "@receivers"} | rng.choice(HINDRANCES),
         ],
         "timeline": [{"at": 0.2, "from": "@sensors"} | rng.choice(HINDRANCES)],
