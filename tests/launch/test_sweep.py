@@ -149,3 +149,15 @@ def test_axes_take_numbers_words_and_lists():
 
 def test_the_interval_is_students():
     assert interval([1, 2, 3, 4, 5]) == pytest.approx((3, 2.776 * (2.5 / 5) ** 0.5), rel=1e-3)
+
+
+def test_a_sweep_of_another_version_is_kept_and_not_resumed(project, monkeypatch):
+    options = ["--seeds", 1, "--jobs", 1, *project.sets(["source.end=1", "receiver.decoder=exact"])]
+    command = ["sweep", project.scenario, "--out", "sweep", *options]
+    with monkeypatch.context() as patch:
+        patch.setattr("launch.studies.sweep.grid.__version__", "1.1.0")
+        assert project.call(*command)[0] == 0
+    before = {path: path.read_bytes() for path in Path("sweep").rglob("*.*")}
+    status, said = project.call(*command)
+    assert status == 2 and "holds a sweep of gfmesh 1.1.0" in said
+    assert {path: path.read_bytes() for path in before} == before

@@ -1,6 +1,7 @@
 """Sweeps: a grid of simulations that can be interrupted and resumed."""
 
 import fcntl
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from launch.studies.sweep.grid import Grid
 from launch.studies.sweep.plots import PLOTS, draw
 from launch.studies.sweep.text import results_text
 from launch.studies.sweep.workers import simulate_all
+from launch.version import __version__
 from nodes.storage.records import RecordReader, RecordWriter
 
 PLOT_FILES = [f"{metric}.png" for metric in PLOTS]
@@ -70,10 +72,7 @@ def run_sweep(
                 case [str(key), list(rows)]:
                     done[key] = rows
         if not done.keys() <= {point.key for point in grid.points}:
-            raise ScenarioError(
-                f"{folder} holds a different sweep; a resumed one may only add values or seeds. "
-                "Choose another --out, or add --overwrite"
-            )
+            raise ScenarioError(f"{_mismatch(folder)}. Choose another --out, or add --overwrite")
         found, writer = len(done), RecordWriter(path)
         write_json(folder / "sweep.json", grid.as_data())
         missing = [point for point in grid.points if point.key not in done]
@@ -89,6 +88,16 @@ def run_sweep(
                 write_csv(folder / "sweep.csv", list(table[0]), (list(r.values()) for r in table))
             plots = draw(folder, list(grid.axes), table)
     return Swept(folder, len(grid.points), found, len(done), table, plots, list(grid.axes))
+
+
+def _mismatch(folder: Path) -> str:
+    """Why the sweep in a folder cannot be resumed."""
+    if (version := json.loads((folder / "sweep.json").read_bytes())["version"]) != __version__:
+        return (
+            f"{folder} holds a sweep of gfmesh {version}, whose figures may differ from those of "
+            f"{__version__}, so only {version} can resume it"
+        )
+    return f"{folder} holds a different sweep; a resumed one may only add values or seeds"
 
 
 def _table(grid: Grid, done: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:
