@@ -176,4 +176,6 @@ def sweep(
     folder = claim_sweep(
         request.out, f"{request.stem}-sweep", request.overwrite, PLOT_FILES, inputs
     )
+    for warning in grid.warnings:
+        observer.say(printable(f"warning: {warning}"))
     return run_sweep(grid, folder, jobs, scheduler, progress, observer.interrupted)

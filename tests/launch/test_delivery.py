@@ -84,7 +84,7 @@ def test_a_sensor_that_starts_late_misses_nothing(project):
 def test_a_sweep_prints_its_results(fifth):
     vary = {"network.loss": [0, 1]}
     swept = gfmesh.sweep({}, KEYS, vary=vary, seeds=2, jobs=1, waveforms=fifth)
-    lead, _, *points = str(swept).splitlines()
+    lead, _, *points = str(swept).partition("\nnote: ")[0].splitlines()
     assert lead == "0.0% to 20.0% of the samples delivered, by simulation" and lead in repr(swept)
     assert [point.split() for point in points] == [
         ["0", "2", "20.0%", "100.0%", "no", "error"],

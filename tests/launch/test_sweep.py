@@ -8,6 +8,8 @@ import psutil
 import pytest
 
 from launch.errors import RunError
+from launch.scenario.loading import load_scenario
+from launch.studies.compare.arena import Arena, Equal
 from launch.studies.sweep.cluster import PYTHON, cluster
 from launch.studies.sweep.grid import parse_axes
 from launch.studies.sweep.plots import interval
@@ -161,3 +163,14 @@ def test_a_sweep_of_another_version_is_kept_and_not_resumed(project, monkeypatch
     status, said = project.call(*command)
     assert status == 2 and "holds a sweep of gfmesh 1.1.0" in said
     assert {path: path.read_bytes() for path in before} == before
+
+
+def test_studies_tell_of_an_idle_key_and_of_a_sensor_out_of_range(project):
+    axes = ["--vary", "coding.rank_share=0.4,0.5", "--vary", "network.bit_error_rate=0,0.1"]
+    options = ["--seeds", 1, "--jobs", 1, *project.sets(["source.end=1", "receiver.decoder=exact"])]
+    status, said = project.call("sweep", project.scenario, "--out", "sweep", *axes, *options)
+    assert status == 0 and "note: coding.rank_share does nothing" in said
+    # Once before the simulations, and once with their results.
+    assert said.count("warning: at 2 of 4 points, no usable radio path") == 2
+    far = load_scenario(str(project.scenario), {"network.bit_error_rate": 0.1})
+    assert "no usable radio path" in Arena.of(far, Equal.BYTES).notes[0]

@@ -65,7 +65,8 @@ class Arena:
             for sender, neighbour in spec.senders.items()
             if sender in varied
         }
-        return cls(data, allowances, links, tuple(plan.layout.having(Role.RECEIVER)), notes)
+        receivers = tuple(plan.layout.having(Role.RECEIVER))
+        return cls(data, allowances, links, receivers, notes + plan.warnings)
 
     @property
     def own_loss(self) -> float:

@@ -32,11 +32,14 @@ class Swept:
     plots: list[str]
     #: The keys that were varied.
     axes: list[str]
+    #: What the points' plans warned of, and what they noted.
+    plan_warnings: list[str]
+    notes: list[str]
 
     @property
     def text(self) -> str:
-        """Its results and warnings, for the terminal."""
-        lines = results_text(self.axes, self.rows)
+        """Its results, notes and warnings, for the terminal."""
+        lines = [*results_text(self.axes, self.rows), *(f"note: {note}" for note in self.notes)]
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
     @property
@@ -47,7 +50,7 @@ class Swept:
         warnings = [f"in {len(failures):,} rows of sweep.csv, {failures[0]}"] if failures else []
         if refusals:
             warnings.append(f"in {refusals:,} rows of sweep.csv, the decoder refused generations")
-        return warnings
+        return self.plan_warnings + warnings
 
 
 def run_sweep(
@@ -87,7 +90,8 @@ def run_sweep(
             if table:
                 write_csv(folder / "sweep.csv", list(table[0]), (list(r.values()) for r in table))
             plots = draw(folder, list(grid.axes), table)
-    return Swept(folder, len(grid.points), found, len(done), table, plots, list(grid.axes))
+    counts = len(grid.points), found, len(done)
+    return Swept(folder, *counts, table, plots, list(grid.axes), grid.warnings, grid.notes)
 
 
 def _mismatch(folder: Path) -> str:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -18,6 +19,8 @@ from launch.sources import Original, read_original
 from launch.version import __version__
 
 MAX_POINTS = 100_000
+#: The most notes, and the most warnings, that are told. Each point may have its own.
+MAX_REMARKS = 8
 
 
 @dataclass(frozen=True)
@@ -59,10 +62,13 @@ class Grid:
         self._cached: tuple[object, Original] | None = None
         #: As plain data, without their seeds' variants.
         self.scenarios: list[dict[str, Any]] = []
+        notes, warnings = Counter[str](), Counter[str]()
         for values in product(*axes.values()):
             chosen = dict(zip(axes, values, strict=True))
             scenario = load_scenario(name, {**settings, **chosen})
             plan, original = self.prepared(scenario)
+            notes.update(original.notes + plan.notes)
+            warnings.update(plan.warnings)
             labels = {
                 k: v if isinstance(v, int | float | str) else as_toml(v) for k, v in chosen.items()
             }
@@ -81,6 +87,18 @@ class Grid:
                 key = hashlib.sha256(json.dumps([*facts, seed]).encode()).hexdigest()[:24]
                 seeded = scenario.model_copy(update={"seed": seed})
                 self.points.append(Point(key, labels | {"seed": seed}, seeded))
+        self.notes, self.warnings = self._remarks(notes), self._remarks(warnings)
+
+    def _remarks(self, counts: Counter[str]) -> list[str]:
+        """The commonest remarks. One that holds for only some scenarios says for how many."""
+        total = len(self.scenarios)
+        remarks = [
+            text if count >= total else f"at {count:,} of {total:,} points, {text}"
+            for text, count in counts.most_common(MAX_REMARKS)
+        ]
+        if len(counts) > MAX_REMARKS:
+            remarks.append(f"{len(counts) - MAX_REMARKS:,} more; simulate a point to see its own")
+        return remarks
 
     def prepared(self, scenario: Scenario) -> tuple[Plan, Original]:
         """A scenario's plan and signal. The seeds of one point read it once."""
