@@ -14,6 +14,7 @@ from launch.errors import printable
 from launch.results import wording
 from launch.results.traffic import Traffic
 from nodes.media.guard import FAILED, REFUSED
+from nodes.results import EMPTY
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -60,7 +61,7 @@ class Meter:
         self,
         now: float,
         horizon: float,
-        decoded: Counter[Status] | None = None,
+        decoded: Counter[str] | None = None,
         sent: tuple[int, int] | None = None,
     ) -> None:
         """Show the signal time, and what was decoded or else the packets and bytes sent."""
@@ -73,6 +74,7 @@ class Meter:
         text = f"{min(now, horizon):.{digits}f}{end} s"
         if decoded is not None:
             text += ": " + ", ".join(f"{decoded[status]:,} {status}" for status in Status)
+            text += f", {decoded[EMPTY]:,} {EMPTY}" if decoded[EMPTY] else ""
         elif sent is not None:
             text += f": {sent[0]:,} packets, {sent[1]:,} bytes sent"
         self.show(share, text)

@@ -22,7 +22,7 @@ from nodes.clock import SignalClock
 from nodes.events import Event, Feedback, ReadyGeneration
 from nodes.media import Restored, medium_of
 from nodes.node import Node
-from nodes.results import Result, Version
+from nodes.results import EMPTY, Result, Version
 from nodes.storage.recorder import Recorder
 from nodes.wire.manifest import Manifest
 
@@ -36,7 +36,7 @@ class Driver:
         spec = node.spec
         self.node = node
         #: What this life has added to the count of windows, each by its latest version.
-        self.decoded: Counter[Status] = Counter()
+        self.decoded: Counter[str] = Counter()
         #: The generations that wait for the decoder, or are in it.
         self.undecoded = 0
         self._data, self._feedback = topics.data(spec.name), topics.feedback(spec.name)
@@ -144,8 +144,8 @@ class Driver:
             for message in messages:
                 connection.publish(self._output, message)
             for version in versions:
-                self.decoded.subtract(version.replaces)
-                self.decoded.update(version.status)
+                self.decoded.subtract(_counted_as(version.replaces, version))
+                self.decoded.update(_counted_as(version.status, version))
             self._handle(self.node.on_decoded(ready, results, self._clock.now()))
             self.undecoded -= 1
             on_progress()
@@ -166,6 +166,12 @@ class Driver:
     def _queue(self, ready: ReadyGeneration) -> None:
         self.undecoded += 1
         self._ready.put_nowait(ready)
+
+
+def _counted_as(statuses: Sequence[Status], version: Version) -> list[str]:
+    """Each window's status, or `EMPTY` for a bit-exact one that holds no sample."""
+    blank = [np.isnan(window).all() for window in version.samples]
+    return [EMPTY if one.bit_exact and blank[row] else one for row, one in enumerate(statuses)]
 
 
 def topic_messages(version: Version, manifest: Manifest, gain: float | None) -> Iterator[bytes]:

@@ -31,6 +31,8 @@ from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
 
+#: In counts of progress, this takes the place of the status of a window known to have no sample.
+EMPTY = "empty"
 _STATUSES = {status.value: status for status in Status}
 #: The fields of a result that have an entry for each window.
 _BY_WINDOW = ("status", "samples", "bounds", "layers", "errors")

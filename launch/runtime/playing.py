@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
+from gfcore.decoders.base import Status
 from launch.live.assembly import StationState
 from launch.live.input import InputWriter
 from launch.live.manifest import check_live, live_manifest
@@ -20,6 +21,7 @@ from launch.runtime.spool import Signals, Spool, Spooled
 from launch.runtime.supervisor import TICK, Supervisor
 from launch.scenario.schema import Scenario
 from nodes.clock import Pace
+from nodes.results import EMPTY
 from nodes.seedlink.address import Address
 from nodes.specs import Role
 from nodes.wire.manifest import ArrayManifest, Manifest
@@ -150,7 +152,8 @@ class Live:
         windows = generations * len(source.streams) * len(self._plan.layout.having(Role.RECEIVER))
 
         def over() -> bool:
-            exact = sum(count for status, count in supervisor.decoded().items() if status.bit_exact)
+            decoded = supervisor.decoded()
+            exact = decoded[Status.EXACT] + decoded[Status.VERIFIED] + decoded[EMPTY]
             timed_out = supervisor.clock.until(source.pace.limit) < -5 * TICK
             idle = not any(status.undecoded for status in supervisor.statuses())
             return exact >= windows or (timed_out and idle)

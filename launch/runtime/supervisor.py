@@ -21,7 +21,6 @@ from collections.abc import Callable, Collection
 
 from broker.errors import BrokerError
 from broker.processes import Ended, Zygote
-from gfcore.decoders.base import Status
 from launch.errors import PluginError, RunError, ScenarioError
 from launch.failures import explain
 from launch.network.plan import Plan
@@ -154,9 +153,9 @@ class Supervisor:
         """The status of each worker that is alive."""
         return [worker.status for worker in self._workers if worker.alive]
 
-    def decoded(self) -> Counter[Status]:
+    def decoded(self) -> Counter[str]:
         counts = (worker.status.decoded for worker in self._workers)
-        return sum(filter(None, counts), Counter[Status]())
+        return sum(filter(None, counts), Counter[str]())
 
     def late_kernels(self) -> dict[str, str]:
         """The kernels that the warm-up left out, each with a node that needed it."""

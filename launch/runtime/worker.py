@@ -37,7 +37,6 @@ from broker.endpoint import Credentials, Endpoint
 from broker.errors import AccessError
 from broker.processes import Ended, Parent
 from broker.topics import Topics
-from gfcore.decoders.base import Status
 from gfcore.jit import KernelEvent, watch_kernels
 from launch.errors import PluginError, RunError, ScenarioError
 from launch.failures import describe
@@ -117,7 +116,7 @@ class WorkerStatus:
 
     subscribed: bool = False
     finished: bool = False
-    decoded: Counter[Status] = field(default_factory=Counter)
+    decoded: Counter[str] = field(default_factory=Counter)
     #: Generations that wait for the decoder.
     undecoded: int = 0
     #: Whether any of its nodes is without the broker.
@@ -275,7 +274,7 @@ class _Worker:
         status = WorkerStatus(
             all(connection.subscribed for connection in self._connections),
             all(driver.finished for driver in drivers),
-            sum((driver.decoded for driver in drivers if driver.decoded), Counter[Status]()),
+            sum((driver.decoded for driver in drivers if driver.decoded), Counter[str]()),
             sum(driver.undecoded for driver in drivers),
             any(connection.cut_off is not None for connection in self._connections),
             self._serving,

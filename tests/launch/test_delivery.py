@@ -2,13 +2,14 @@
 
 import json
 import re
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gfmesh
-from launch.console import summary_text
+from launch.console import Meter, summary_text
 from launch.live.assembly import StationState
 from launch.results.account import Account
 from launch.results.description import Description, read_stored
@@ -49,6 +50,11 @@ def test_every_summary_leads_with_the_samples_delivered(fifth):
     page = result.report.read_text()
     assert f'</h1>\n<p class="lead"><b>{lead}' in page and "of 8 windows with samples" in page
     assert set(re.findall(r'<rect class="exact" x="[\d.]+%" width="([\d.]+)%"', page)) == {"10.0"}
+
+
+def test_the_progress_line_tells_empty_windows_apart(capsys):
+    Meter().signal(5, 10, Counter(exact=8, empty=32))
+    assert "8 exact, 0 verified, 0 estimated, 0 lost, 32 empty" in capsys.readouterr().err
 
 
 def test_a_whole_delivery_needs_no_such_line(fifth):

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import obspy
+import pytest
 
 from broker.topics import Topics
 from gfcore.decoders.base import Status
@@ -16,12 +17,13 @@ from nodes.results import Result
 from nodes.storage.recorder import Recorder
 
 
+@pytest.mark.parametrize(("third", "counted"), [(Status.LOST, "lost"), (Status.EXACT, "empty")])
 async def test_a_later_version_replaces_the_counts_and_publishes_only_what_changed(
-    network, tmp_path
+    network, tmp_path, third, counted
 ):
     def result(second, value, final):
         samples = np.array([[1.0], [value], [np.nan]]).repeat(20, axis=1)
-        return Result(0, 0, 2, 1.0, (Status.EXACT, second, Status.LOST), samples, final=final)
+        return Result(0, 0, 2, 1.0, (Status.EXACT, second, third), samples, final=final)
 
     results = {
         Stage.INTERIM: result(Status.ESTIMATED, 2.5, False),
@@ -41,4 +43,4 @@ async def test_a_later_version_replaces_the_counts_and_publishes_only_what_chang
     recorder.close()
     traces = [obspy.read(io.BytesIO(message))[0] for message in published]
     assert [(t.stats.station, t.data[0]) for t in traces] == [("a", 1), ("b", 2.5), ("b", 2)]
-    assert +driver.decoded == {Status.EXACT: 2, Status.LOST: 1}
+    assert +driver.decoded == {Status.EXACT: 2, counted: 1}
