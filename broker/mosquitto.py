@@ -78,12 +78,12 @@ def write_lab_config(
     heard = (sender for senders in hears.values() for sender in senders)
     nodes = list(dict.fromkeys([*hears, *heard, *receivers]))
     passwords = {user: secrets.token_hex(16) for user in [*map(user_name, nodes), VIEWER]}
-    hearers: dict[str, list[str]] = {node: [] for node in nodes}
+    next_hops: dict[str, list[str]] = {node: [] for node in nodes}
     for node, senders in hears.items():
         for sender in senders:
-            hearers[sender].append(node)
+            next_hops[sender].append(node)
     rules = [
-        _node_rules(topics, node, hears.get(node, ()), hearers[node], node in receivers)
+        _node_rules(topics, node, hears.get(node, ()), next_hops[node], node in receivers)
         for node in nodes
     ]
     config = (
@@ -146,10 +146,10 @@ def _config_path(path: Path) -> str:
 
 
 def _node_rules(
-    topics: Topics, node: str, senders: Sequence[str], hearers: Sequence[str], receives: bool
+    topics: Topics, node: str, senders: Sequence[str], next_hops: Sequence[str], receives: bool
 ) -> str:
     own = (topics.data(node), topics.feedback(node), topics.presence(node), topics.manifest(node))
-    neighbours = (*map(topics.data, senders), *map(topics.feedback, hearers))
+    neighbours = (*map(topics.data, senders), *map(topics.feedback, next_hops))
     others = (*neighbours, topics.all_presence, topics.all_manifests)
     lines = [f"user {user_name(node)}"]
     lines += [f"topic readwrite {topic}" for topic in own]

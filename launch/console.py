@@ -137,8 +137,8 @@ def summary_text(summary: dict[str, Any]) -> str:
     ]
     for name, receiver in summary["receivers"].items():
         if receiver["windows"]:
-            fates = summary["nodes"].get(name, {}).get("packets") or {}
-            lines += _receiver_lines(name, receiver, fates.get("late", 0))
+            statuses = summary["nodes"].get(name, {}).get("packets") or {}
+            lines += _receiver_lines(name, receiver, statuses.get("late", 0))
     lines += [f"note: {note}" for note in summary["notes"]]
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
     return "\n".join(lines)

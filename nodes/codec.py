@@ -13,7 +13,7 @@ from gfcore.packing import packed_size
 from nodes.schemes import scheme_of
 from nodes.wire.formats import MAX_RUNS, REPORT_LIMIT, Envelope, Format1, Format2, read_side_info
 from nodes.wire.manifest import Manifest
-from nodes.wire.messages import CodedPacket, Fate, PacketError, Report, Row
+from nodes.wire.messages import CodedPacket, PacketError, ReceiveStatus, Report, Row
 
 #: Room for all but symbols and side information: two names of 800 bytes, and the numbers.
 _HEADER_LIMIT = 2048
@@ -104,21 +104,23 @@ class PacketCodec:
         if self._reported is None or self._reported[0] != data:
             items = _unsealed(data, REPORT_LIMIT)
             if items[0] != 2:
-                raise PacketError(Fate.UNKNOWN_FORMAT, f"format {items[0]}, not 2")
+                raise PacketError(ReceiveStatus.UNKNOWN_FORMAT, f"format {items[0]}, not 2")
             self._reported = data, self._second.read_report(items)
         return self._reported[1]
 
     def _open(self, data: bytes) -> Envelope:
         items = _unsealed(data, self.size_limit)
         if items[0] not in self._formats:
-            raise PacketError(Fate.UNKNOWN_FORMAT, f"format {items[0]}, not {self.manifest.format}")
+            raise PacketError(
+                ReceiveStatus.UNKNOWN_FORMAT, f"format {items[0]}, not {self.manifest.format}"
+            )
         envelope = self._formats[items[0]].open(items)
         if min(envelope.cluster, envelope.generation, envelope.sequence) < 0:
-            raise PacketError(Fate.MALFORMED, "a negative number")
+            raise PacketError(ReceiveStatus.MALFORMED, "a negative number")
         if envelope.cluster >= self._clusters:
-            raise PacketError(Fate.MALFORMED, f"there is no cluster {envelope.cluster}")
+            raise PacketError(ReceiveStatus.MALFORMED, f"there is no cluster {envelope.cluster}")
         if envelope.generation >= self._generations:
-            raise PacketError(Fate.FUTURE, f"there is no generation {envelope.generation}")
+            raise PacketError(ReceiveStatus.FUTURE, f"there is no generation {envelope.generation}")
         return envelope
 
     def _unwrap(self, envelope: Envelope) -> CodedPacket:
@@ -128,7 +130,7 @@ class PacketCodec:
             rows = self._formats[items[0]].rows(envelope, self.scheme.lanes(cluster, generation))
             notes = read_side_info(items[-2], sources, self.manifest.side_info_limit)
         except ValueError as error:
-            raise PacketError(Fate.MALFORMED, str(error)) from None
+            raise PacketError(ReceiveStatus.MALFORMED, str(error)) from None
         return CodedPacket(cluster, generation, sender, sequence, rows, notes)
 
 
@@ -139,13 +141,13 @@ def _sealed(*items: object) -> bytes:
 
 def _unsealed(data: bytes, limit: int) -> list[Any]:
     if len(data) > limit:
-        raise PacketError(Fate.OVERSIZED, f"more than {limit} bytes")
+        raise PacketError(ReceiveStatus.OVERSIZED, f"more than {limit} bytes")
     if len(data) <= 4 or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
-        raise PacketError(Fate.CORRUPT, "the checksum does not match")
+        raise PacketError(ReceiveStatus.CORRUPT, "the checksum does not match")
     try:
         items = msgpack.unpackb(data, max_array_len=_MAX_ITEMS, max_map_len=64)
     except (ValueError, TypeError, OverflowError) as error:
-        raise PacketError(Fate.MALFORMED, f"not msgpack ({error})") from None
+        raise PacketError(ReceiveStatus.MALFORMED, f"not msgpack ({error})") from None
     if type(items) is not list or not items or type(items[0]) is not int:
-        raise PacketError(Fate.MALFORMED, "not an array that starts with its format")
+        raise PacketError(ReceiveStatus.MALFORMED, "not an array that starts with its format")
     return items

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from nodes.codec import PacketCodec
+from nodes.counters import Counters
 from nodes.specs import NodeSpec
-from nodes.tally import Tally
 from nodes.timers import Timers
 from nodes.transport import Departure, Kind, Transport
 from nodes.wire.messages import CodedPacket, Report, Row
@@ -18,7 +18,7 @@ class Context:
     codec: PacketCodec
     timers: Timers
     transport: Transport
-    tally: Tally
+    counters: Counters
     #: The numbers of its next packet and report. One that a full queue drops takes no number.
     sequence: int = 0
     report_sequence: int = 0

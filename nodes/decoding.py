@@ -2,7 +2,7 @@
 
 Each group of clusters that is decoded together has a decoder of its own, which learns from one
 generation for the next. Groups share nothing, so a result depends only on the earlier releases of
-its own group. This state ends with the receiver's life. What lasts is in `nodes.results.Merge`.
+its own group. A restart of the receiver ends this state. What lasts is in `nodes.results.Merge`.
 """
 
 from collections import defaultdict

@@ -35,7 +35,7 @@ class Driver:
     ) -> None:
         spec = node.spec
         self.node = node
-        #: What this life has added to the count of windows, each by its latest version.
+        #: What this incarnation has added to the count of windows, each by its latest version.
         self.decoded: Counter[str] = Counter()
         #: The generations that wait for the decoder, or are in it.
         self.undecoded = 0
@@ -93,7 +93,7 @@ class Driver:
         self._handle(self.node.on_time(now))
 
     def drain(self) -> None:
-        """At the end, give what is still crossing a link its fate."""
+        """At the end, take in what is still crossing a link."""
         self._handle(self.node.drain())
 
     async def run(self, connection: Connection, on_progress: Callable[[], None]) -> None:
@@ -106,15 +106,15 @@ class Driver:
                 tasks.create_task(self._decode(self._recorder, connection, on_progress))
 
     async def _keep_time(self, on_progress: Callable[[], None]) -> None:
-        tally = self.node.tally
+        counters = self.node.counters
         while True:
             self._wake.clear()
             self._armed = deadline = self.node.next_deadline()
             delay = math.inf if deadline is None else self._clock.until(deadline)
             if deadline is not None and delay <= 0:
                 now = max(deadline, self._clock.now())
-                if deadline >= self.node.life.since:
-                    tally.lag = max(tally.lag, now - deadline)
+                if deadline >= self.node.incarnation.since:
+                    counters.lag = max(counters.lag, now - deadline)
                 self.advance(now)
                 await asyncio.sleep(0)
                 continue

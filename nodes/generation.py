@@ -14,7 +14,7 @@ from nodes.buffer import Buffer
 from nodes.deadlines import Deadlines
 from nodes.schemes import Scheme
 from nodes.timers import Timer
-from nodes.wire.messages import CodedPacket, Fate
+from nodes.wire.messages import CodedPacket, ReceiveStatus
 
 
 @dataclass(slots=True)
@@ -121,14 +121,14 @@ class Generations:
         self._open: dict[int, dict[int, Generation]] = {}
         self._closed: dict[int, set[int]] = {}
 
-    def admit(self, packet: CodedPacket, now: float) -> Generation | Fate:
+    def admit(self, packet: CodedPacket, now: float) -> Generation | ReceiveStatus:
         """The generation that a packet belongs to, or why the packet is not taken."""
         due = self._scheme.due(packet.generation)
         if now >= due + self._keep:
-            return Fate.LATE
+            return ReceiveStatus.LATE
         if now < due - self._lead:
-            return Fate.FUTURE
-        return self.open(packet.cluster, packet.generation) or Fate.REDUNDANT
+            return ReceiveStatus.FUTURE
+        return self.open(packet.cluster, packet.generation) or ReceiveStatus.REDUNDANT
 
     def get(self, cluster: int, number: int) -> Generation | None:
         """A generation, if it is open."""

@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 
 from nodes.codec import PacketCodec
 from nodes.context import Context
+from nodes.counters import Counters, LinkCounters
 from nodes.deadlines import Deadlines
 from nodes.events import Event, Feedback, Heard, ReadyGeneration, Settled
 from nodes.generation import Generations
@@ -24,12 +25,11 @@ from nodes.policies.requests import NoRequests, Requests
 from nodes.policies.stragglers import GoAhead, WaitForAll
 from nodes.results import Result
 from nodes.roles import Camera, Receiver, Relay, Sensor
-from nodes.specs import Life, NodeSpec, Role
-from nodes.tally import LinkTally, Tally
+from nodes.specs import Incarnation, NodeSpec, Role
 from nodes.timers import Timers
 from nodes.transport import IndependentLinks, Kind
 from nodes.wire.formats import Envelope
-from nodes.wire.messages import Fate, PacketError
+from nodes.wire.messages import PacketError, ReceiveStatus
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.
 DUPLICATE_MEMORY = 256
@@ -47,17 +47,17 @@ class Node:
         spec: NodeSpec,
         codec: PacketCodec,
         signal: Signal | None = None,
-        life: Life | None = None,
+        incarnation: Incarnation | None = None,
         sequence: int = 0,
         first: int = 0,
     ) -> None:
         self.spec, self.codec = spec, codec
-        self.life = life = life or Life()
-        self.tally = Tally(life)
+        self.incarnation = incarnation = incarnation or Incarnation()
+        self.counters = Counters(incarnation)
         self._events: list[Event] = []
-        self._timers = Timers(life.until)
-        self._transport = IndependentLinks(spec, self._timers, self.tally, self)
-        context = Context(spec, codec, self._timers, self._transport, self.tally, sequence)
+        self._timers = Timers(incarnation.until)
+        self._transport = IndependentLinks(spec, self._timers, self.counters, self)
+        context = Context(spec, codec, self._timers, self._transport, self.counters, sequence)
         self._role = _build_role(context, signal, first, self._on_release)
         self._captures = isinstance(self._role, Receiver)
         self._recent: deque[tuple[str, int, bytes]] = deque(maxlen=DUPLICATE_MEMORY)
@@ -95,11 +95,11 @@ class Node:
             # Not this link's traffic, so it must not move the link's loss pattern on.
             self._on_packet(data, now)
             return self._take_events()
-        link = self.tally.links[sender]
+        link = self.counters.links[sender]
         arrival = self._transport.receive(Kind.DATA, sender, data, now)
         deadline = self.codec.scheme.due(envelope.generation) + self.spec.wait
         if arrival is not None and arrival >= deadline:
-            self.tally.overdue += self._overdue(envelope, link, arrival - now)
+            self.counters.overdue += self._overdue(envelope, link, arrival - now)
         link.note(envelope.sequence, envelope.generation)
         return self._take_events()
 
@@ -107,9 +107,9 @@ class Node:
         """Take bytes that the broker handed over from a next hop's feedback topic."""
         if self._catch_up(now):
             try:
-                self.tally.ways_back[next_hop].note(self.codec.decode_report(data).sequence)
+                self.counters.reverse_links[next_hop].note(self.codec.decode_report(data).sequence)
             except PacketError:
-                self.tally.refused_reports += 1
+                self.counters.refused_reports += 1
             else:
                 self._transport.receive(Kind.REPORT, next_hop, data, now)
         return self._take_events()
@@ -124,7 +124,7 @@ class Node:
         self, ready: ReadyGeneration, results: Sequence[Result], now: float
     ) -> list[Event]:
         """Take what came of a release. A replay has this from the capture, and does not call it."""
-        running = self.life.since <= now < self.life.until
+        running = self.incarnation.since <= now < self.incarnation.until
         if running and isinstance(self._role, Receiver):
             settled = self._role.on_decoded(ready, results, now)
             return self.on_heard(settled) if settled else []
@@ -148,14 +148,14 @@ class Node:
     # What the transport calls.
 
     def publish(self, kind: Kind, data: bytes) -> None:
-        tally = self.tally
+        counters = self.counters
         if kind is Kind.DATA:
-            tally.sent += 1
-            tally.sent_bytes += len(data)
+            counters.sent += 1
+            counters.sent_bytes += len(data)
             self._events.append(data)
         else:
-            tally.reports += 1
-            tally.report_bytes += len(data)
+            counters.reports += 1
+            counters.report_bytes += len(data)
             self._events.append(Feedback(data))
 
     def on_arrival(self, kind: Kind, sender: str, data: bytes, now: float) -> None:
@@ -165,18 +165,18 @@ class Node:
         try:
             report = self.codec.decode_report(data)
             if report.sender != sender:
-                raise PacketError(Fate.FOREIGN, "it is on the topic of another node")
+                raise PacketError(ReceiveStatus.FOREIGN, "it is on the topic of another node")
             if isinstance(self._role, Relay):
                 self._role.policy.on_report(report, now)
         except PacketError:
-            self.tally.refused_reports += 1
+            self.counters.refused_reports += 1
 
     def _catch_up(self, now: float) -> bool:
         """Run the timers that are due, and say whether the node is running."""
-        if now < self.life.since:
+        if now < self.incarnation.since:
             return False
         self._timers.run(now)
-        return now < self.life.until
+        return now < self.incarnation.until
 
     def _take_events(self) -> list[Event]:
         events, self._events = self._events, []
@@ -191,13 +191,17 @@ class Node:
         try:
             envelope = self.codec.envelope(data)
             if envelope.sender not in self.spec.senders:
-                raise PacketError(Fate.FOREIGN, "its sender is no neighbour")
+                raise PacketError(ReceiveStatus.FOREIGN, "its sender is no neighbour")
             packet = self.codec.unwrap(envelope)
         except PacketError as error:
-            self.tally.fates[error.fate] += 1
+            self.counters.statuses[error.status] += 1
             return
-        fate = Fate.DUPLICATE if self._seen_before(envelope) else self._role.on_packet(packet, now)
-        self.tally.fates[fate] += 1
+        status = (
+            ReceiveStatus.DUPLICATE
+            if self._seen_before(envelope)
+            else self._role.on_packet(packet, now)
+        )
+        self.counters.statuses[status] += 1
 
     def _seen_before(self, envelope: Envelope) -> bool:
         sender, sequence = envelope.sender, envelope.sequence
@@ -209,11 +213,11 @@ class Node:
         elif key in self._recent:
             return True
         elif sequence < latest:
-            self.tally.reordered += 1
+            self.counters.reordered += 1
         self._recent.append(key)
         return False
 
-    def _overdue(self, envelope: Envelope, link: LinkTally, crossing: float) -> bool:
+    def _overdue(self, envelope: Envelope, link: LinkCounters, crossing: float) -> bool:
         """Whether a late packet would have been on time, had it been handed over on schedule."""
         sender = self.spec.senders[envelope.sender]
         # Repairs come at any time, and a sender's own radio may have held a packet back.
@@ -251,7 +255,7 @@ def _build_role(
         keep = max(spec.wait, spec.feedback.keep) if spec.feedback else spec.wait
         deadlines = Deadlines(manifest, spec.wait, keep)
         # After a restart it begins with the oldest generation that may still be of use.
-        first = max(0, deadlines.count_dropped(context.tally.life.since) - 1)
+        first = max(0, deadlines.count_dropped(context.counters.incarnation.since) - 1)
     generations = Generations(scheme, deadlines, first)
     stragglers = GoAhead(deadlines) if manifest.live else WaitForAll()
     if spec.role is Role.RECEIVER:

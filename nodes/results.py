@@ -108,7 +108,7 @@ class Merge:
         return versions
 
     def remember(self, versions: Iterable[Version]) -> None:
-        """Go on from these versions, which may be those of an earlier life."""
+        """Go on from these versions, which may be those of an earlier incarnation."""
         latest, deadlines = self._latest, self._deadlines
         for version in versions:
             while deadlines and latest and is_past(deadlines, next(iter(latest))[0], version.ready):

@@ -20,7 +20,7 @@ from nodes.results import Result
 from nodes.schemes import Payload
 from nodes.timers import Phase, Timer, Timers
 from nodes.wire.formats import unit
-from nodes.wire.messages import CodedPacket, Fate, Row
+from nodes.wire.messages import CodedPacket, ReceiveStatus, Row
 
 
 class Relay:
@@ -47,21 +47,21 @@ class Relay:
         """Whether every slot is over. Next hops may still ask for repairs."""
         return not self._next or self._next[-1] >= self._count
 
-    def on_packet(self, packet: CodedPacket, now: float) -> Fate:
+    def on_packet(self, packet: CodedPacket, now: float) -> ReceiveStatus:
         if packet.cluster not in self._spec.reach:
-            return Fate.REDUNDANT
+            return ReceiveStatus.REDUNDANT
         generation = self._generations.admit(packet, now)
-        if isinstance(generation, Fate):
-            if generation is Fate.REDUNDANT:
+        if isinstance(generation, ReceiveStatus):
+            if generation is ReceiveStatus.REDUNDANT:
                 self.policy.on_closed_packet(packet, now)
             return generation
         buffer, past_slot = generation.buffer, self._past_slot(generation.number)
         rows = buffer.rows
-        fate = Fate.INNOVATIVE if buffer.add(packet) else Fate.REDUNDANT
-        self.policy.on_packet(packet, generation, fate, past_slot, now)
-        if self._eager and fate is Fate.INNOVATIVE and not past_slot:
+        status = ReceiveStatus.INNOVATIVE if buffer.add(packet) else ReceiveStatus.REDUNDANT
+        self.policy.on_packet(packet, generation, status, past_slot, now)
+        if self._eager and status is ReceiveStatus.INNOVATIVE and not past_slot:
             self._on_growth(generation, buffer.rows - rows, now)
-        return fate
+        return status
 
     def _past_slot(self, number: int) -> bool:
         """Whether a generation has had its first slot."""
@@ -127,7 +127,7 @@ class Sensor(Relay):
     ) -> None:
         super().__init__(context, generations, policy, stragglers)
         self._scheme, self._manifest = context.codec.scheme, context.codec.manifest
-        self._signal, self._since = signal, context.tally.life.since
+        self._signal, self._since = signal, context.counters.incarnation.since
         self._encode = self._scheme.encoder(self._spec.name)
         self._ready: Callable[[range], bool] | None = getattr(signal, "ready", None)
         #: The number of its next window, and of those that were not there when they were due.
@@ -246,18 +246,18 @@ class Receiver:
     def finished(self) -> bool:
         return self._generations.oldest >= self._manifest.generations
 
-    def on_packet(self, packet: CodedPacket, now: float) -> Fate:
+    def on_packet(self, packet: CodedPacket, now: float) -> ReceiveStatus:
         generation = self._generations.admit(packet, now)
-        if isinstance(generation, Fate):
-            fate = generation
+        if isinstance(generation, ReceiveStatus):
+            status = generation
         elif generation.buffer.packets != self._max_rank and generation.buffer.add(packet):
-            fate = Fate.INNOVATIVE
+            status = ReceiveStatus.INNOVATIVE
             self._on_growth(generation, now)
         else:
-            fate = Fate.REDUNDANT
-        if fate is Fate.INNOVATIVE or fate is Fate.REDUNDANT:
+            status = ReceiveStatus.REDUNDANT
+        if status is ReceiveStatus.INNOVATIVE or status is ReceiveStatus.REDUNDANT:
             self._requests.on_packet(packet.cluster, packet.generation, now)
-        return fate
+        return status
 
     def on_decoded(
         self, ready: ReadyGeneration, results: Sequence[Result], now: float

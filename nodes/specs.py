@@ -160,7 +160,7 @@ class Slot:
 
 
 @dataclass(frozen=True)
-class Life:
+class Incarnation:
     """A stretch from a node's start or restart to its kill. It does nothing outside it."""
 
     since: float = 0.0

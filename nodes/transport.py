@@ -16,8 +16,8 @@ from typing import NamedTuple, Protocol
 
 from broker.links import Link, Radio
 from broker.links.transmitter import Drop, LinkSchedule, Transmitter
+from nodes.counters import Counters, LinkCounters
 from nodes.specs import LinkPlan, NodeSpec
-from nodes.tally import LinkTally, Tally
 from nodes.timers import Callback, Phase, Timer, Timers
 
 #: The most bytes that a node's links hold in flight. A flood beyond it overflows.
@@ -83,7 +83,7 @@ class IndependentLinks:
     The sender of a link with a rate follows that link's queue too, to learn of departures.
     """
 
-    def __init__(self, spec: NodeSpec, timers: Timers, tally: Tally, node: Endpoint) -> None:
+    def __init__(self, spec: NodeSpec, timers: Timers, counters: Counters, node: Endpoint) -> None:
         self._timers, self._node = timers, node
 
         def link(label: str, plan: LinkPlan) -> Link:
@@ -93,9 +93,11 @@ class IndependentLinks:
         # A data link may join the same two nodes, and the two must not share their losses.
         self._reverse = {n: link(f"{n}/back", hop.reverse) for n, hop in spec.next_hops.items()}
         self._radio = Radio(spec.radio) if spec.radio else None
-        tally.links = {name: LinkTally(link.counts) for name, link in self._links.items()}
-        tally.ways_back = {name: LinkTally(link.counts) for name, link in self._reverse.items()}
-        tally.radio = self._radio.counts if self._radio else None
+        counters.links = {name: LinkCounters(link.counts) for name, link in self._links.items()}
+        counters.reverse_links = {
+            name: LinkCounters(link.counts) for name, link in self._reverse.items()
+        }
+        counters.radio = self._radio.counts if self._radio else None
         # Links that lead away from every receiver do not hold a sender back.
         hops = [hop for hop in spec.next_hops.values() if hop.nearer] or spec.next_hops.values()
         self._data_queues = _queues(hop.forward for hop in hops)

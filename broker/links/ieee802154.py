@@ -25,7 +25,7 @@ class Propagation:
     reference_loss: float = 40.2
     #: dB. X is drawn once for a pair of nodes, as obstacles stay where they are.
     shadowing: float = 4.0
-    #: dBm at the hearer, its own noise included.
+    #: dBm at the next hop, its own noise included.
     noise: float = -100.0
 
     @classmethod

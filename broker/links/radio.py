@@ -33,7 +33,7 @@ class RadioSpec:
 
 
 def _strictest(links: list[LinkSpec], shared: bool) -> LinkSpec:
-    """One broadcast must suit every hearer."""
+    """One broadcast must suit every next hop."""
     rates = (link.radio_rate if shared else link.rate for link in links)
     framing = min(links, key=lambda link: (link.mtu is None, link.mtu, -link.air_bits(0)))
     return LinkSpec(
@@ -55,7 +55,7 @@ class RadioCounts:
 
 
 class Radio:
-    """Takes everything that a node sends, and says when its hearers may have it.
+    """Takes everything that a node sends, and says when its next hops may have it.
 
     >>> radio = Radio(RadioSpec(LinkSpec(rate=800, queue=1)))
     >>> [radio.send(100, 0.0) for _ in range(3)], radio.counts

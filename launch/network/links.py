@@ -27,7 +27,7 @@ from launch.errors import ScenarioError, suggestion
 from launch.network.graph import Routes, Wiring
 from launch.network.layout import Edge, Layout
 from launch.scenario.schema import Event, LinkEntry, LinkKeys, Network, NodeEntry
-from nodes.specs import Life, LinkPlan, Role
+from nodes.specs import Incarnation, LinkPlan, Role
 
 _PLAIN = LinkSpec()
 
@@ -152,7 +152,7 @@ class Timeline:
     """What the timeline does to each link, to each node and to the broker."""
 
     changes: dict[Edge, Changes] = field(default_factory=dict)
-    lives: dict[str, list[Life]] = field(default_factory=dict)
+    incarnations: dict[str, list[Incarnation]] = field(default_factory=dict)
     #: When the broker stops, and when it is back.
     broker_outages: list[tuple[float, float]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -161,7 +161,7 @@ class Timeline:
 def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timeline:
     """Check every event, and keep those that fall before the run's last deadline."""
     layout = links.layout
-    timeline = Timeline(lives={name: [Life()] for name in layout.roles})
+    timeline = Timeline(incarnations={name: [Incarnation()] for name in layout.roles})
     settings, current = links.copy(), dict(links.specs)
     partitions: list[set[str]] = []
     for index, event in sorted(enumerate(events), key=lambda pair: pair[1].at):
@@ -170,7 +170,7 @@ def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timel
         nodes = layout.select(event.nodes, f"{key}.nodes")
         if event.action in ("kill", "restart"):
             for name in nodes:
-                _kill_or_restart(timeline.lives[name], event, f'{key}: "{name}"')
+                _kill_or_restart(timeline.incarnations[name], event, f'{key}: "{name}"')
         elif event.action == "restart_broker":
             if timeline.broker_outages and event.at < timeline.broker_outages[-1][1]:
                 raise ScenarioError(f"{key}: the broker is still down at {event.at:g} s")
@@ -192,9 +192,11 @@ def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timel
         if event.at > horizon:
             timeline.notes.append(f"{key} does not happen: the run ends at {horizon:g} s")
     timeline.broker_outages = [down for down in timeline.broker_outages if down[0] <= horizon]
-    for name, lives in timeline.lives.items():
-        begun = (life for life in lives if life.since <= horizon)
-        timeline.lives[name] = [Life(one.since) if one.until > horizon else one for one in begun]
+    for name, incarnations in timeline.incarnations.items():
+        begun = (incarnation for incarnation in incarnations if incarnation.since <= horizon)
+        timeline.incarnations[name] = [
+            Incarnation(one.since) if one.until > horizon else one for one in begun
+        ]
     return timeline
 
 
@@ -208,14 +210,14 @@ def _check_keys(event: Event, key: str) -> None:
         raise ScenarioError(f'{key}: action = "{event.action}" needs nodes')
 
 
-def _kill_or_restart(lives: list[Life], event: Event, who: str) -> None:
-    running = lives[-1].until == Life().until
+def _kill_or_restart(incarnations: list[Incarnation], event: Event, who: str) -> None:
+    running = incarnations[-1].until == Incarnation().until
     if event.action == "kill" and not running:
         raise ScenarioError(f"{who} is already down at {event.at:g} s")
     if running:
-        lives[-1] = replace(lives[-1], until=event.at)
+        incarnations[-1] = replace(incarnations[-1], until=event.at)
     if event.action == "restart":
-        lives.append(Life(event.at))
+        incarnations.append(Incarnation(event.at))
 
 
 def _healed(partitions: list[set[str]], nodes: set[str], key: str) -> list[set[str]]:

@@ -24,7 +24,7 @@ from launch.scenario.tables import unread_notes, watching
 from nodes.deadlines import Deadlines
 from nodes.media import Medium, medium_of
 from nodes.schemes import SCHEMES, make_scheme, scheme_of
-from nodes.specs import DecodeSpec, FeedbackSpec, Life, Neighbour, NodeSpec, Role
+from nodes.specs import DecodeSpec, FeedbackSpec, Incarnation, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import Manifest
 
 #: Packets a second, sent or received, that two cores carry with room to spare: in a burst, and
@@ -42,7 +42,7 @@ class Plan:
     manifest: Manifest
     layout: Layout
     specs: Mapping[str, NodeSpec]
-    lives: Mapping[str, list[Life]]
+    incarnations: Mapping[str, list[Incarnation]]
     broker_outages: list[tuple[float, float]]
     #: The signal time of the last receiver's last deadline; infinite if the source has no end.
     horizon: float
@@ -126,9 +126,11 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         notes += rate_notes(schedule, timeout, manifest.window / manifest.rate)
     easy = _easy_speed(manifest, specs, schedule)
     speed = scenario.speed or (1.0 if manifest.live else easy)
-    lives, outages = timeline.lives, timeline.broker_outages
+    incarnations, outages = timeline.incarnations, timeline.broker_outages
     remarks = tuple(notes), tuple(range_warnings(fabric, scenario.seed, limits.packet_size))
-    return Plan(scenario, manifest, layout, specs, lives, outages, horizon, speed, easy, *remarks)
+    return Plan(
+        scenario, manifest, layout, specs, incarnations, outages, horizon, speed, easy, *remarks
+    )
 
 
 def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None:

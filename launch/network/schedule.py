@@ -44,7 +44,7 @@ from launch.network.links import Fabric
 from launch.scenario.schema import NodeEntry, RelayKeys, Scenario
 from nodes.schemes import SCHEMES
 from nodes.specs import MAX_BUDGET, Role, SendSpec, Slot
-from nodes.wire.messages import Fate
+from nodes.wire.messages import ReceiveStatus
 
 #: The vertex from which the flow starts.
 _SUPPLY = 0
@@ -199,7 +199,7 @@ def _with_sensor_budgets(
 
 def _forwards_all(send: SendSpec) -> bool:
     """Whether a node sends as many packets as it receives, whatever its rank."""
-    return Fate.REDUNDANT in SCHEMES[send.scheme].forwards
+    return ReceiveStatus.REDUNDANT in SCHEMES[send.scheme].forwards
 
 
 def _codes_uniformly(send: SendSpec) -> bool:

@@ -16,7 +16,7 @@ from launch.results.scoring.scored import Cause
 from launch.results.traffic import LinkTraffic, NodeTraffic, Traffic
 from launch.results.wording import counted, listed, stretch
 from nodes.specs import Role
-from nodes.wire.messages import Fate
+from nodes.wire.messages import ReceiveStatus
 
 #: The places that are named for one cause, and the links of one hop that are named singly.
 MAX_PLACES, MAX_SINGLE = 4, 3
@@ -134,9 +134,9 @@ def _at_nodes(nodes: dict[str, NodeTraffic], mutual: set[str]) -> Iterator[dict[
 
 def _late(nodes: dict[str, NodeTraffic]) -> dict[str, tuple[int, int]]:
     return {
-        name: (node.packets[Fate.LATE], sum(node.packets.values()))
+        name: (node.packets[ReceiveStatus.LATE], sum(node.packets.values()))
         for name, node in nodes.items()
-        if node.packets and node.packets.get(Fate.LATE)
+        if node.packets and node.packets.get(ReceiveStatus.LATE)
     }
 
 

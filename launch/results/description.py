@@ -44,7 +44,7 @@ class Description(Record):
     resolved: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
     manifest: Manifest
     nodes: dict[Name, Place]
-    #: (sender, hearer)
+    #: (sender, next hop)
     links: tuple[tuple[str, str], ...]
     #: The receivers whose captures are here.
     receivers: dict[Name, DecodeSpec]
@@ -128,7 +128,7 @@ class Description(Record):
     def receiver_node(self, name: str, first: int = 0, **changes: Any) -> Node:
         """A receiver that is ready to hear its capture, from generation `first` on."""
         decode = self.receivers[name].model_copy(update=changes)
-        senders = {sender: Neighbour() for sender, hearer in self.links if hearer == name}
+        senders = {sender: Neighbour() for sender, next_hop in self.links if next_hop == name}
         keep = Deadlines.of(self.manifest, decode).keep
         spec = NodeSpec(
             name,

@@ -93,7 +93,7 @@ class _Follower:
     def consumed(self) -> tuple[int, int] | None:
         """A new position in the journal before which every generation is written and dropped.
 
-        Until the receiver has dropped a generation, its next life may need the versions to merge.
+        Until it has dropped a generation, a restarted receiver may need the versions to merge.
         """
         position, is_past = None, self.account.settling.is_past
         while self._starts and (last := self._starts[0][1]) < self.writer.written and is_past(last):

@@ -12,10 +12,10 @@ from typing import Any, Literal, Self
 from broker.links import LinkCounts
 from launch.live.assembly import StationState
 from launch.network.layout import Edge
+from nodes.counters import Counters
 from nodes.specs import Role
-from nodes.tally import Tally
 from nodes.wire.manifest import Record
-from nodes.wire.messages import Fate
+from nodes.wire.messages import ReceiveStatus
 
 
 class LinkTraffic(Record):
@@ -23,15 +23,15 @@ class LinkTraffic(Record):
 
     sender: str
     receiver: str
-    #: Whether it is a way back, which carries the sender's reports.
+    #: Whether it is a reverse link, which carries the sender's reports.
     feedback: bool = False
     #: Without the sender's own count, its packets are counted from their sequence numbers, and
     #: its bytes are unknown.
     sent: int | None = None
     sent_bytes: int | None = None
-    #: Never handed over by the broker, though the hearer was up. This is not emulated loss.
+    #: Never handed over by the broker, though the next hop was up. This is not emulated loss.
     broker_lost: int | None = None
-    #: Sent while the hearer was down.
+    #: Sent while the next hop was down.
     offline: int | None = None
     arrived: int | None = None
     arrived_bytes: int | None = None
@@ -59,7 +59,7 @@ class NodeTraffic(Record):
     air_time: float | None = None
     radio_overflowed: int | None = 0
     #: What became of each packet that reached it.
-    packets: dict[Fate, int] | None = None
+    packets: dict[ReceiveStatus, int] | None = None
     reordered: int | None = None
     overdue: int | None = None
     restarts: int = 0
@@ -112,7 +112,7 @@ class Traffic(Record):
     @classmethod
     def of(
         cls,
-        tallies: Mapping[str, Sequence[Tally]],
+        all_counters: Mapping[str, Sequence[Counters]],
         roles: Mapping[str, Role],
         edges: Sequence[Edge],
         complete: bool = True,
@@ -123,26 +123,26 @@ class Traffic(Record):
         failure: str | None = None,
         stations: Mapping[str, StationState] | None = None,
     ) -> Self:
-        """Add up the lives of the nodes that ran here. `uncounted` ones left no last tally."""
+        """Add up the counters of the nodes that ran here. `uncounted` ones left no last ones."""
         nodes = {
-            name: _UNKNOWN if name in uncounted else _node_traffic(tallies[name], role)
+            name: _UNKNOWN if name in uncounted else _node_traffic(all_counters[name], role)
             for name, role in roles.items()
-            if tallies.get(name) or name in uncounted
+            if all_counters.get(name) or name in uncounted
         }
         # When a run is cut short its nodes stop one by one, and the last packets find nobody.
         stopped = not complete and all(outage.until is not None for outage in outages)
-        ways = [(sender, hearer, False) for sender, hearer in edges if hearer in nodes]
+        ways = [(sender, next_hop, False) for sender, next_hop in edges if next_hop in nodes]
         ways += [
-            (hearer, sender, True)
-            for sender, hearer in edges
-            if any(hearer in tally.ways_back for tally in tallies.get(sender, ()))
+            (next_hop, sender, True)
+            for sender, next_hop in edges
+            if any(next_hop in counters.reverse_links for counters in all_counters.get(sender, ()))
         ]
         links = []
-        for sender, hearer, back in ways:
-            link = _sent(sender, hearer, back, nodes.get(sender, _UNKNOWN))
+        for sender, next_hop, back in ways:
+            link = _sent(sender, next_hop, back, nodes.get(sender, _UNKNOWN))
             # Nobody waits for the last reports.
-            known = hearer not in uncounted
-            links.append(_heard(link, tallies[hearer], stopped or back) if known else link)
+            known = next_hop not in uncounted
+            links.append(_heard(link, all_counters[next_hop], stopped or back) if known else link)
         return cls(
             complete=complete,
             failure=failure,
@@ -165,28 +165,30 @@ class Traffic(Record):
         return None if None in counts else sum(counts)
 
 
-def _node_traffic(lives: Sequence[Tally], role: Role) -> NodeTraffic:
-    # A receiver's new life hears the whole capture again.
-    listening = lives[-1:] if role is Role.RECEIVER else lives
-    fates = sum((life.fates for life in listening), Counter[Fate]())
-    radios = [life.radio for life in lives if life.radio]
-    ends = [0.0, *(tally.life.until for tally in lives)]
-    starts = [*(tally.life.since for tally in lives), None]
+def _node_traffic(incarnations: Sequence[Counters], role: Role) -> NodeTraffic:
+    # A receiver's new incarnation hears the whole capture again.
+    listening = incarnations[-1:] if role is Role.RECEIVER else incarnations
+    statuses = sum((incarnation.statuses for incarnation in listening), Counter[ReceiveStatus]())
+    radios = [incarnation.radio for incarnation in incarnations if incarnation.radio]
+    ends = [0.0, *(counters.incarnation.until for counters in incarnations)]
+    starts = [*(counters.incarnation.since for counters in incarnations), None]
     return NodeTraffic(
-        sent=sum(life.sent for life in lives),
-        sent_bytes=sum(life.sent_bytes + life.report_bytes for life in lives),
-        reports=sum(life.reports for life in lives),
-        report_bytes=sum(life.report_bytes for life in lives),
-        refused_reports=sum(life.refused_reports for life in lives),
-        dropped=sum(life.dropped for life in lives),
-        expired=sum(life.expired for life in lives),
+        sent=sum(incarnation.sent for incarnation in incarnations),
+        sent_bytes=sum(
+            incarnation.sent_bytes + incarnation.report_bytes for incarnation in incarnations
+        ),
+        reports=sum(incarnation.reports for incarnation in incarnations),
+        report_bytes=sum(incarnation.report_bytes for incarnation in incarnations),
+        refused_reports=sum(incarnation.refused_reports for incarnation in incarnations),
+        dropped=sum(incarnation.dropped for incarnation in incarnations),
+        expired=sum(incarnation.expired for incarnation in incarnations),
         air_time=round(sum(radio.air_time for radio in radios), 9) if radios else None,
         radio_overflowed=sum(radio.overflowed for radio in radios),
-        packets={fate: fates[fate] for fate in Fate},
-        reordered=sum(life.reordered for life in listening),
-        overdue=sum(life.overdue for life in lives),
-        restarts=len(lives) - 1,
-        reconnects=sum(life.reconnects for life in lives),
+        packets={status: statuses[status] for status in ReceiveStatus},
+        reordered=sum(incarnation.reordered for incarnation in listening),
+        overdue=sum(incarnation.overdue for incarnation in incarnations),
+        restarts=len(incarnations) - 1,
+        reconnects=sum(incarnation.reconnects for incarnation in incarnations),
         down=tuple(gap for gap in zip(ends, starts, strict=True) if gap[0] < _or_never(gap[1])),
     )
 
@@ -195,28 +197,30 @@ def _or_never(time: float | None) -> float:
     return math.inf if time is None else time
 
 
-def _sent(sender: str, hearer: str, back: bool, source: NodeTraffic) -> LinkTraffic:
+def _sent(sender: str, next_hop: str, back: bool, source: NodeTraffic) -> LinkTraffic:
     """A link with the counts of its sender's end."""
     packets, size = (
         (source.reports, source.report_bytes) if back else (source.sent, source.sent_bytes)
     )
     if size is not None and not back:
         size -= source.report_bytes or 0
-    return LinkTraffic(sender=sender, receiver=hearer, feedback=back, sent=packets, sent_bytes=size)
+    return LinkTraffic(
+        sender=sender, receiver=next_hop, feedback=back, sent=packets, sent_bytes=size
+    )
 
 
-def _heard(link: LinkTraffic, lives: Sequence[Tally], stopped: bool) -> LinkTraffic:
-    """A link with the counts of its hearer's end."""
+def _heard(link: LinkTraffic, incarnations: Sequence[Counters], stopped: bool) -> LinkTraffic:
+    """A link with the counts of its next hop's end."""
     counts = asdict(LinkCounts())
     offline, expected, was_down = 0, 0, False
-    for tally in lives:
-        end = (tally.ways_back if link.feedback else tally.links)[link.sender]
+    for counters in incarnations:
+        end = (counters.reverse_links if link.feedback else counters.links)[link.sender]
         counts = {key: count + getattr(end.counts, key) for key, count in counts.items()}
-        was_down |= tally.life.since > 0
+        was_down |= counters.incarnation.since > 0
         if end.first is not None:
             offline += max(0, end.first - expected) if was_down else 0
             expected, was_down = max(expected, end.last + 1), False
-        was_down |= tally.life.until < math.inf
+        was_down |= counters.incarnation.until < math.inf
     sent = max(expected, counts["arrived"]) if link.sent is None else link.sent
     missed = max(0, sent - counts["arrived"])
     offline = min(missed, offline + (max(0, sent - expected) if was_down or stopped else 0))

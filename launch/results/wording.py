@@ -109,6 +109,6 @@ def traffic(summary: dict[str, Any]) -> str:
             + (f", {summary['air_time']:.4g} s on air" if summary["air_time"] else "")
         )
     nodes = (summary["nodes"].get(name, {}) for name in summary["receivers"])
-    fates = [node["packets"] for node in nodes if node.get("packets")]
-    received = f", {sum(sum(f.values()) for f in fates):,} received" if fates else ""
+    statuses = [node["packets"] for node in nodes if node.get("packets")]
+    received = f", {sum(sum(f.values()) for f in statuses):,} received" if statuses else ""
     return f"packets sent unknown{received}"

@@ -223,17 +223,23 @@ class Host:
 
     def _traffic_now(self) -> Traffic:
         plan, supervisor = self.part.plan, self.supervisor
-        tallies = supervisor.tallies()
+        all_counters = supervisor.all_counters()
         timing = Timing(
             speed=plan.speed,
             startup=round(self._startup, 3),
             elapsed=round(time.monotonic() - self._observer.started, 3),
-            lag=round(max((t.lag for lives in tallies.values() for t in lives), default=0.0), 6),
+            lag=round(
+                max(
+                    (t.lag for incarnations in all_counters.values() for t in incarnations),
+                    default=0.0,
+                ),
+                6,
+            ),
         )
         failure = self._failure
         verdict = failure and not isinstance(failure, InterruptedError) and describe(failure)
         return Traffic.of(
-            *(tallies, plan.layout.roles, list(plan.layout.edges), not failure, timing),
+            *(all_counters, plan.layout.roles, list(plan.layout.edges), not failure, timing),
             uncounted=self.part.names if self.part.resumed else supervisor.uncounted(),
             outages=_merge_outages([*supervisor.outages(), *self.outages()]),
             failure=verdict[0] if verdict else None,

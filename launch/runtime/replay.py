@@ -25,7 +25,7 @@ from nodes.storage.capture import first_whole_generation, last_time
 from nodes.storage.recorder import keeps_step, play, read_journal
 from nodes.storage.records import RecordReader, RecordWriter, segments
 from nodes.wire.manifest import ArrayManifest
-from nodes.wire.messages import Fate
+from nodes.wire.messages import ReceiveStatus
 
 
 def replay(
@@ -69,7 +69,9 @@ def replay(
         until = ends.get(name, math.inf)
         notes += _decode(node, folder, until, in_step and not firsts[name], interrupted)
     accounts = {
-        name: account.model_copy(update={"packets": {f: nodes[name].tally.fates[f] for f in Fate}})
+        name: account.model_copy(
+            update={"packets": {f: nodes[name].counters.statuses[f] for f in ReceiveStatus}}
+        )
         for name, account in traffic.nodes.items()
         if name in nodes
     }

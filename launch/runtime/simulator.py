@@ -19,12 +19,12 @@ from launch.results.folder import RunFolder
 from launch.results.traffic import Outage, Traffic
 from launch.sources import Original
 from nodes.codec import PacketCodec
+from nodes.counters import Counters
 from nodes.events import Event, Feedback, ReadyGeneration
 from nodes.media import Signal
 from nodes.node import Node
-from nodes.specs import Life, Role
+from nodes.specs import Incarnation, Role
 from nodes.storage.recorder import Recorder
-from nodes.tally import Tally
 
 # At equal times a restart comes before any timer.
 _RESTART, _TIMER = 0, 1
@@ -68,7 +68,7 @@ class Network:
     def __init__(
         self, plan: Plan, signal: Callable[[str], Signal], folder: RunFolder, run: str
     ) -> None:
-        self._tallies: dict[str, list[Tally]] = {name: [] for name in plan.specs}
+        self._tallies: dict[str, list[Counters]] = {name: [] for name in plan.specs}
         self._plan, self._signal, self._folder = plan, signal, folder
         self._codec = PacketCodec(run, plan.manifest, _REMEMBERED)
         self._nodes: dict[str, Node] = {}
@@ -82,7 +82,9 @@ class Network:
                 self._senders[next_hop].append(sender)
         self._armed = dict.fromkeys(plan.specs, math.inf)
         self._agenda = sorted(
-            (life.since, _RESTART, name) for name, lives in plan.lives.items() for life in lives
+            (incarnation.since, _RESTART, name)
+            for name, incarnations in plan.incarnations.items()
+            for incarnation in incarnations
         )
         self._unborn = len(self._agenda)
         self._unpublished: deque[tuple[str, bytes | Feedback]] = deque()
@@ -96,7 +98,7 @@ class Network:
         now, kind, name = heapq.heappop(self._agenda)
         if kind == _RESTART:
             self._unborn -= 1
-            self._start(name, self._plan.lives[name][len(self._tallies[name])])
+            self._start(name, self._plan.incarnations[name][len(self._tallies[name])])
         else:
             self._handle(name, self._nodes[name].on_time(now), now)
         self._publish(now)
@@ -146,22 +148,22 @@ class Network:
 
     def _all_finished(self, now: float) -> bool:
         nodes = (self._nodes[name] for name in chain(self._recorders, self._nodes))
-        return not self._unborn and all(n.finished or n.life.until <= now for n in nodes)
+        return not self._unborn and all(n.finished or n.incarnation.until <= now for n in nodes)
 
-    def _start(self, name: str, life: Life) -> None:
+    def _start(self, name: str, incarnation: Incarnation) -> None:
         spec = self._plan.specs[name]
         signal = self._signal(name) if spec.role is Role.SENSOR else None
-        sent = sum(tally.sent for tally in self._tallies[name])
-        self._nodes[name] = node = Node(spec, self._codec, signal, life, sent)
-        self._tallies[name].append(node.tally)
+        sent = sum(counters.sent for counters in self._tallies[name])
+        self._nodes[name] = node = Node(spec, self._codec, signal, incarnation, sent)
+        self._tallies[name].append(node.counters)
         if spec.role is Role.RECEIVER:
             if name in self._recorders:
                 self._recorders[name].close()
             files = self._folder.capture(name), self._folder.journal(name)
             recorder = Recorder(node, *files, buffered=True)
             self._recorders[name] = recorder
-            self._decode(name, recorder.resume(), life.since)
-        self._handle(name, [], life.since)
+            self._decode(name, recorder.resume(), incarnation.since)
+        self._handle(name, [], incarnation.since)
 
     def _handle(self, name: str, events: list[Event], now: float) -> None:
         if events:

@@ -3,7 +3,7 @@
 Theory of operation
 -------------------
 The supervisor lives on the launcher's event loop, and keeps a handle for every worker that it ever
-started. A handle holds the latest status and counters that came finished the pipe (`worker` has the
+started. A handle holds the latest status and counters that came through the pipe (`worker` has the
 protocol), so questions about the run are answered from memory.
 
 The supervisor never blocks on a worker. What a worker is to be told merges into one pending
@@ -27,8 +27,8 @@ from launch.network.plan import Plan
 from launch.results.traffic import Outage
 from launch.runtime.worker import Command, Control, Job, SilentTopic, WorkerStats, WorkerStatus
 from nodes.clock import Pace, SignalClock
-from nodes.specs import Life, Role
-from nodes.tally import Tally
+from nodes.counters import Counters
+from nodes.specs import Incarnation, Role
 
 #: Up to this many nodes get a process each by default. Past it at least so many share one, and
 #: more where that would make over so many processes, each of which costs some 10 MB.
@@ -119,16 +119,23 @@ class Supervisor:
         self._workers: list[_Handle] = []
         #: The latest worker of each node.
         self._latest: dict[str, _Handle] = {}
-        #: For each group of nodes that share a worker, the lives that have yet to begin.
-        self._future_lives: dict[tuple[str, ...], list[Life]] = {}
+        #: For each group of nodes that share a worker, the incarnations that have yet to begin.
+        self._future_lives: dict[tuple[str, ...], list[Incarnation]] = {}
         self._failure: BaseException | None = None
 
     async def start(self, since: float = 0.0) -> None:
         """Return once every node that lives at `since` has subscribed."""
         for group in process_groups(self._plan, self._names):
-            lives = [life for life in self._plan.lives[group[0]] if life.until >= since]
-            self._future_lives[group] = [Life(max(life.since, since), life.until) for life in lives]
-            if lives and lives[0].since <= since:
+            incarnations = [
+                incarnation
+                for incarnation in self._plan.incarnations[group[0]]
+                if incarnation.until >= since
+            ]
+            self._future_lives[group] = [
+                Incarnation(max(incarnation.since, since), incarnation.until)
+                for incarnation in incarnations
+            ]
+            if incarnations and incarnations[0].since <= since:
                 self._fork(group)
         await self.wait(lambda: all(status.subscribed for status in self.statuses()))
 
@@ -165,8 +172,12 @@ class Supervisor:
 
     def sent(self) -> tuple[int, int]:
         """The packets and bytes that this host has sent, as last reported."""
-        tallies = [tally for worker in self._workers for tally in worker.stats.tallies.values()]
-        return sum(tally.sent for tally in tallies), sum(tally.sent_bytes for tally in tallies)
+        all_counters = [
+            counters for worker in self._workers for counters in worker.stats.all_counters.values()
+        ]
+        return sum(counters.sent for counters in all_counters), sum(
+            counters.sent_bytes for counters in all_counters
+        )
 
     def finished(self) -> bool:
         """Whether every node is finished, or dead for good."""
@@ -181,8 +192,8 @@ class Supervisor:
         """Keep to the timeline until `over`."""
 
         def step() -> bool:
-            for group, lives in self._future_lives.items():
-                due = lives and self.clock.until(lives[0].since) < RESTART_LEAD
+            for group, incarnations in self._future_lives.items():
+                due = incarnations and self.clock.until(incarnations[0].since) < RESTART_LEAD
                 if due and not (group[0] in self._latest and self._latest[group[0]].alive):
                     self._fork(group)
             return over()
@@ -196,10 +207,16 @@ class Supervisor:
         deadline = time.monotonic() + DRAIN_PATIENCE
         while time.monotonic() < deadline:
             await self._collect()
-            tallies = self.tallies()
-            sent = {name: sum(t.sent for t in lives) for name, lives in tallies.items()}
+            all_counters = self.all_counters()
+            sent = {
+                name: sum(t.sent for t in incarnations)
+                for name, incarnations in all_counters.items()
+            }
             links = [
-                (s, end) for lives in tallies.values() for t in lives for s, end in t.links.items()
+                (s, end)
+                for incarnations in all_counters.values()
+                for t in incarnations
+                for s, end in t.links.items()
             ]
             if (arrived := sum(end.counts.arrived for _, end in links)) != arrivals:
                 arrivals, changed = arrived, time.monotonic()
@@ -228,16 +245,16 @@ class Supervisor:
             worker.pending.commands.add(command)
             worker.flush()
 
-    def tallies(self) -> dict[str, list[Tally]]:
-        """For each node, the counts of each of its lives, as last reported."""
-        tallies: dict[str, list[Tally]] = {}
+    def all_counters(self) -> dict[str, list[Counters]]:
+        """For each node, the counts of each of its incarnations, as last reported."""
+        all_counters: dict[str, list[Counters]] = {}
         for worker in self._workers:
-            for name, tally in worker.stats.tallies.items():
-                tallies.setdefault(name, []).append(tally)
-        return tallies
+            for name, counters in worker.stats.all_counters.items():
+                all_counters.setdefault(name, []).append(counters)
+        return all_counters
 
     def uncounted(self) -> set[str]:
-        """The nodes of which a life has ended without its last counts."""
+        """The nodes of which an incarnation has ended without its last counts."""
         gone = (worker for worker in self._workers if not (worker.alive or worker.stats.final))
         return {name for worker in gone for name in worker.nodes}
 
@@ -265,7 +282,7 @@ class Supervisor:
         await self.wait(lambda: all(w.stats_count > count or not w.alive for w, count in before))
 
     def _fork(self, group: tuple[str, ...]) -> None:
-        sequence = sum(tally.sent for tally in self.tallies().get(group[0], ()))
+        sequence = sum(counters.sent for counters in self.all_counters().get(group[0], ()))
         specs = tuple(self._plan.specs[name] for name in group)
         job = Job(specs, self._future_lives[group].pop(0), sequence, self.clock.pace)
         self._workers.append(worker := _Handle(job, self._zygote, self.fail))
@@ -279,7 +296,7 @@ def process_groups(plan: Plan, names: Collection[str]) -> list[tuple[str, ...]]:
     alone = dict.fromkeys(
         name
         for name in names
-        if plan.specs[name].role is Role.RECEIVER or plan.lives[name][0].until < math.inf
+        if plan.specs[name].role is Role.RECEIVER or plan.incarnations[name][0].until < math.inf
     )
     groups: list[tuple[str, ...]] = [(name,) for name in alone]
     for role in (Role.RELAY, Role.SENSOR):

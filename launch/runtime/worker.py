@@ -46,12 +46,12 @@ from launch.results.traffic import Outage
 from launch.runtime.spool import Signals, Spool
 from nodes.clock import Pace, SignalClock
 from nodes.codec import PacketCodec
+from nodes.counters import Counters
 from nodes.driver import Driver
 from nodes.node import Node
 from nodes.seedlink.address import Address
-from nodes.specs import Life, NodeSpec, Role
+from nodes.specs import Incarnation, NodeSpec, Role
 from nodes.storage.recorder import Recorder, first_generation
-from nodes.tally import Tally
 from nodes.wire.manifest import ArrayManifest, Manifest
 
 #: Seconds between probes, and until a topic that stays silent counts as denied.
@@ -83,7 +83,7 @@ class WorkerConfig:
 @dataclass(frozen=True)
 class Job:
     specs: tuple[NodeSpec, ...]
-    life: Life
+    incarnation: Incarnation
     #: The sequence number of the first packet, which is not 0 after a restart.
     sequence: int
     #: None until the clock has started.
@@ -139,7 +139,7 @@ class SilentTopic(NamedTuple):
 class WorkerStats:
     """A worker's counters. They are large, so they are not sent at every change."""
 
-    tallies: dict[str, Tally] = field(default_factory=dict)
+    all_counters: dict[str, Counters] = field(default_factory=dict)
     unheard: tuple[SilentTopic, ...] = ()
     outages: tuple[Outage, ...] = ()
     #: The worker is about to stop, or to be killed as the timeline says.
@@ -185,10 +185,10 @@ class _Worker:
                 loop.add_reader(self._launcher.pipe.fileno(), self._on_control)
                 self._make_connections()
                 # A node that restarts may find the broker down too.
-                patience = FIRST_PATIENCE if self._job.life.since == 0 else math.inf
+                patience = FIRST_PATIENCE if self._job.incarnation.since == 0 else math.inf
                 for connection in self._connections:
                     tasks.create_task(connection.run(self._stop, patience))
-                if self._job.life.until < math.inf:
+                if self._job.incarnation.until < math.inf:
                     tasks.create_task(self._die_on_time(), name="kill")
         except Exception as error:
             self._fail(error)
@@ -199,11 +199,13 @@ class _Worker:
         job, signals, folder = self._job, self._config.signals, self._config.folder
         if spec.role is Role.RECEIVER and folder:
             address = self._config.outlets.get(spec.name)
-            receiver = _open_receiver(spec, codec, job.life, folder, address)
+            receiver = _open_receiver(spec, codec, job.incarnation, folder, address)
             node, recorder, self._serving = await exits.enter_async_context(receiver)
             return Driver(node, self._topics, self._clock, recorder)
         signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
-        return Driver(Node(spec, codec, signal, job.life, job.sequence), self._topics, self._clock)
+        return Driver(
+            Node(spec, codec, signal, job.incarnation, job.sequence), self._topics, self._clock
+        )
 
     def _make_connections(self) -> None:
         logins: defaultdict[Credentials | None, list[Driver]] = defaultdict(list)
@@ -215,13 +217,13 @@ class _Worker:
         ]
 
     async def _die_on_time(self) -> None:
-        while (delay := self._clock.until(self._job.life.until)) > 0:
+        while (delay := self._clock.until(self._job.incarnation.until)) > 0:
             if self._stop.is_set():
                 return
             await asyncio.sleep(min(delay, 0.05))
         # The process sends the signal to itself, so that it comes on time and the counts are whole.
         for driver in self._drivers.values():
-            driver.advance(self._job.life.until)
+            driver.advance(self._job.incarnation.until)
         self._send_status()
         self._send_stats(final=True)
         os.kill(os.getpid(), signal.SIGKILL)
@@ -294,8 +296,8 @@ class _Worker:
         outages = tuple(
             outage for connection in self._connections for outage in connection.outages()
         )
-        tallies = {name: driver.node.tally for name, driver in drivers}
-        self._launcher.send(WorkerStats(tallies, unheard, outages, final))
+        all_counters = {name: driver.node.counters for name, driver in drivers}
+        self._launcher.send(WorkerStats(all_counters, unheard, outages, final))
 
     def _fail(self, error: Exception) -> None:
         while isinstance(error, ExceptionGroup):
@@ -373,7 +375,7 @@ class _SharedConnection:
         if connected and self.cut_off is not None:
             self._past.append(Outage(since=self.cut_off, until=self._clock.now(), node=self._name))
             for driver in self._drivers:
-                driver.node.tally.reconnects += 1
+                driver.node.counters.reconnects += 1
         self.cut_off = None if connected else self._clock.now()
         self._on_change()
 
@@ -402,13 +404,20 @@ class _SharedConnection:
 
 @asynccontextmanager
 async def _open_receiver(
-    spec: NodeSpec, codec: PacketCodec, life: Life, folder: RunFolder, address: Address | None
+    spec: NodeSpec,
+    codec: PacketCodec,
+    incarnation: Incarnation,
+    folder: RunFolder,
+    address: Address | None,
 ) -> AsyncIterator[tuple[Node, Recorder, str | None]]:
     """Yield a receiver's node, its recorder, and the address at which it serves SeedLink."""
     manifest, decode = codec.manifest, spec.decode
     files = folder.capture(spec.name), folder.journal(spec.name)
     node = Node(
-        spec, codec, life=life, first=first_generation(*files, manifest, decode, life.since)
+        spec,
+        codec,
+        incarnation=incarnation,
+        first=first_generation(*files, manifest, decode, incarnation.since),
     )
     if address is None and not manifest.live:
         yield node, Recorder(node, *files), None

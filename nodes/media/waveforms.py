@@ -96,10 +96,11 @@ class Fixed(Scaling):
     def encoder(self, source: int) -> SourceEncoder:
         mean, quantiser = self._traces[source].mean, self._quantisers[source]
         bridge = gaps.Bridge(mean)
+        # A window that a restarted sensor encodes again must come out the same.
+        may_repeat = self._manifest.live or self._manifest.feedback
 
         def encode(samples: Floats) -> tuple[Ints, bytes]:
-            # A live window may be encoded again after a restart, and must then come out the same.
-            filled, note = (gaps.Bridge(mean) if self._manifest.live else bridge)(samples)
+            filled, note = (gaps.Bridge(mean) if may_repeat else bridge)(samples)
             return quantiser.quantise(filled)[0], note
 
         return encode

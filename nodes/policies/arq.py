@@ -47,7 +47,15 @@ from nodes.specs import Role, Slot
 from nodes.timers import Phase, Timer
 from nodes.transport import Departure, Kind
 from nodes.wire.formats import ROW_OVERHEAD
-from nodes.wire.messages import EVERYTHING, CodedPacket, Fate, PacketError, Report, Row, Want
+from nodes.wire.messages import (
+    EVERYTHING,
+    CodedPacket,
+    Nack,
+    PacketError,
+    ReceiveStatus,
+    Report,
+    Row,
+)
 
 #: Rounds of report and repair that must fit before a next hop's deadline, for it to be relied on.
 _ROUNDS = 2
@@ -145,15 +153,20 @@ class Arq(OpenLoop):
         self._serve(now)
 
     def on_packet(
-        self, packet: CodedPacket, generation: Generation, fate: Fate, past_slot: bool, now: float
+        self,
+        packet: CodedPacket,
+        generation: Generation,
+        status: ReceiveStatus,
+        past_slot: bool,
+        now: float,
     ) -> None:
         buffer, number = generation.buffer, generation.number
         forwards = self._scheme.forwards
-        timely = fate in forwards and now < self._manifest.due(number) + self._spec.wait
+        timely = status in forwards and now < self._manifest.due(number) + self._spec.wait
         if timely and not self._relies_on_reports(number, now):
             self._forward(packet, generation, now)
         upstream = self._spec.senders[packet.sender].nearer
-        if fate is not Fate.INNOVATIVE and not upstream:
+        if status is not ReceiveStatus.INNOVATIVE and not upstream:
             return
         self._reporter.on_packet(generation.cluster, number, now)
         if upstream:
@@ -177,7 +190,11 @@ class Arq(OpenLoop):
 
     def on_slot(self, generation: Generation, slot: int, now: float, share: float = 1.0) -> None:
         generation.on_demand |= self._relies_on_reports(generation.number, now)
-        if self._codes and not generation.on_demand and now >= self._context.tally.life.since:
+        if (
+            self._codes
+            and not generation.on_demand
+            and now >= self._context.counters.incarnation.since
+        ):
             super().on_slot(generation, slot, now, share)
         self._offer(generation, now)
         self._serve_soon(now)
@@ -191,7 +208,7 @@ class Arq(OpenLoop):
 
     def on_report(self, report: Report, now: float) -> None:
         if report.time > now + self._feedback.timeout + 1:
-            raise PacketError(Fate.FUTURE, "it is of a time to come")
+            raise PacketError(ReceiveStatus.FUTURE, "it is of a time to come")
         hop, generations = self._hops[report.sender], self._generations
         if not hop.is_new(report, now):
             return
@@ -221,13 +238,13 @@ class Arq(OpenLoop):
 
     # What its reporter asks it.
 
-    def nack(self, cluster: int, number: int, now: float) -> Want:
+    def nack(self, cluster: int, number: int, now: float) -> Nack:
         """The columns that a next hop still needs and this node cannot supply yet."""
         if cluster not in self._spec.reach or self._generations.closed(cluster, number):
-            return Want()
+            return Nack()
         needed = reduce(or_, (hop.nack(cluster, number).columns for hop in self._hops.values()), 0)
         generation = self._generations.get(cluster, number)
-        return Want(needed & generation.buffer.lacking if generation else needed)
+        return Nack(needed & generation.buffer.lacking if generation else needed)
 
     def before_report(self, now: float) -> tuple[int, None]:
         for hop in self._hops.values():
@@ -299,7 +316,7 @@ class Arq(OpenLoop):
     def _open_loop_rows(self, generation: Generation) -> int:
         """The rows of each lane that the node would send without feedback."""
         packets = self._budget(generation).packets
-        if Fate.REDUNDANT in self._scheme.forwards:
+        if ReceiveStatus.REDUNDANT in self._scheme.forwards:
             packets = min(packets, generation.buffer.packets)
         return packets * self._codes + self._spec.repeats * (self._spec.role is Role.SENSOR)
 
@@ -507,7 +524,7 @@ class Arq(OpenLoop):
             generation = self._generations.get(cluster, number)
             assert generation is not None
             self._keep(generation, False)
-            self._context.tally.dropped += generation.buffer.drop_layer()
+            self._context.counters.dropped += generation.buffer.drop_layer()
             self._keep(generation)
             self._mark(cluster, number)
 
@@ -523,7 +540,7 @@ class Arq(OpenLoop):
         for generation in self._generations.numbered(number):
             nacks = (hop.nack(generation.cluster, number).columns for hop in reporting)
             needed = reduce(or_, nacks, 0) & generation.buffer.leading
-            self._context.tally.expired += needed.bit_count()
+            self._context.counters.expired += needed.bit_count()
         self._close(number)
         self._set_drop_timer()
 

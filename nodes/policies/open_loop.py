@@ -21,7 +21,7 @@ from nodes.context import Context
 from nodes.generation import Generation, Generations
 from nodes.schemes import SCHEMES, Draw, make_scheme
 from nodes.specs import MAX_BUDGET, Slot
-from nodes.wire.messages import CodedPacket, Fate, Report, Row
+from nodes.wire.messages import CodedPacket, ReceiveStatus, Report, Row
 
 #: How often a later slot's packets are drawn again at most. In GF(2), 29% of draws or more will do.
 _REDRAWS = 48
@@ -60,7 +60,7 @@ class OpenLoop:
     @property
     def eager(self) -> bool:
         """Whether its slot may come early, once nothing more can reach the node."""
-        passes_on_all = Fate.REDUNDANT in self._scheme.forwards
+        passes_on_all = ReceiveStatus.REDUNDANT in self._scheme.forwards
         return self._spec.send.eager and len(self.slots) == 1 and not passes_on_all
 
     def reach(self, cluster: int, number: int) -> int:
@@ -87,10 +87,15 @@ class OpenLoop:
             generation.buffer.add(packet)
 
     def on_packet(
-        self, packet: CodedPacket, generation: Generation, fate: Fate, past_slot: bool, now: float
+        self,
+        packet: CodedPacket,
+        generation: Generation,
+        status: ReceiveStatus,
+        past_slot: bool,
+        now: float,
     ) -> None:
         """Take note of a packet that the generation's buffer has been given."""
-        if fate in self._scheme.forwards:
+        if status in self._scheme.forwards:
             self._forward(packet, generation, now)
 
     def on_closed_packet(self, packet: CodedPacket, now: float) -> None:

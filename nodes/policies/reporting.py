@@ -19,7 +19,7 @@ from nodes.specs import FeedbackSpec
 from nodes.timers import Phase, Timer
 from nodes.transport import Departure, Kind
 from nodes.wire.formats import MAX_RUNS
-from nodes.wire.messages import Report, Want
+from nodes.wire.messages import Nack, Report
 
 #: Reports that fit into one timeout. More repair sooner, and cost more bytes.
 _INTERVALS = 16
@@ -43,7 +43,7 @@ def report_interval(feedback: FeedbackSpec) -> float:
 class Needs(Protocol):
     """What a reporter speaks for."""
 
-    def nack(self, cluster: int, number: int, now: float) -> Want: ...
+    def nack(self, cluster: int, number: int, now: float) -> Nack: ...
 
     def before_report(self, now: float) -> tuple[int, int | None]:
         """Mark what time has changed, and return the report's `base` and `opening`."""
@@ -57,8 +57,8 @@ class Runs:
 
     >>> runs = Runs(0)
     >>> for _ in range(5):
-    ...     runs.append(Want(1))
-    >>> runs.set(2, Want())
+    ...     runs.append(Nack(1))
+    >>> runs.set(2, Nack())
     >>> [(count, nack.columns) for count, nack in runs.stated(1)]
     [(1, 1), (1, 0), (2, 1)]
     """
@@ -66,15 +66,15 @@ class Runs:
     def __init__(self, start: int) -> None:
         self.start = self.end = start
         self._starts: list[int] = []
-        self._nacks: list[Want] = []
+        self._nacks: list[Nack] = []
 
-    def append(self, nack: Want) -> None:
+    def append(self, nack: Nack) -> None:
         if not self._nacks or self._nacks[-1] != nack:
             self._starts.append(self.end)
             self._nacks.append(nack)
         self.end += 1
 
-    def set(self, place: int, nack: Want) -> None:
+    def set(self, place: int, nack: Nack) -> None:
         starts, nacks = self._starts, self._nacks
         run = bisect_right(starts, place) - 1
         if (old := nacks[run]) == nack:
@@ -92,7 +92,7 @@ class Runs:
         over = len(self._starts) if place == self.end else bisect_right(self._starts, place) - 1
         del self._starts[: max(over, 0)], self._nacks[: max(over, 0)]
 
-    def stated(self, first: int) -> tuple[tuple[int, Want], ...]:
+    def stated(self, first: int) -> tuple[tuple[int, Nack], ...]:
         """The lengths and NACKs of the runs from a place on, as many as a report holds.
 
         If there are too many, those in the middle are asked for once the others have come.
@@ -104,7 +104,7 @@ class Runs:
         if len(starts) - run > MAX_RUNS:
             middle, newest = run + MAX_RUNS // 4, -(MAX_RUNS // 2)
             starts = starts[run : middle + 1] + starts[newest:]
-            nacks, run = [*nacks[run:middle], Want(), *nacks[newest:]], 0
+            nacks, run = [*nacks[run:middle], Nack(), *nacks[newest:]], 0
         counts = (stop - start for start, stop in pairwise([first, *starts[run + 1 :], self.end]))
         return tuple(zip(counts, nacks[run:], strict=True))
 
@@ -112,7 +112,7 @@ class Runs:
 class Reporter:
     def __init__(self, context: Context, needs: Needs, first: int) -> None:
         """It speaks of the generations from the number `first` on."""
-        spec, since = context.spec, context.tally.life.since
+        spec, since = context.spec, context.counters.incarnation.since
         assert spec.feedback is not None
         self._context, self._needs, self._manifest = context, needs, context.codec.manifest
         self._clusters, self._since = self._manifest.cluster_count, since

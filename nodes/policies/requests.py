@@ -16,7 +16,7 @@ from nodes.events import Settled
 from nodes.generation import Generation, Generations
 from nodes.policies.reporting import Reporter
 from nodes.schemes import SCHEMES, Scheme
-from nodes.wire.messages import EVERYTHING, Want
+from nodes.wire.messages import EVERYTHING, Nack
 
 #: After a trial that succeeds at once, the next generation starts lower, by up to this many ranks.
 _LONGEST_STEP = 4
@@ -127,22 +127,22 @@ class Requests(NoRequests):
     def holds_back(self, first_lacking: float, now: float) -> bool:
         return False
 
-    def nack(self, cluster: int, number: int, now: float) -> Want:
+    def nack(self, cluster: int, number: int, now: float) -> Nack:
         if self._generations.closed(cluster, number):
-            return Want()
+            return Nack()
         generation, search = self._generations.get(cluster, number), self._searches.get(cluster)
         buffer, limit = generation.buffer if generation else None, None
         if self._max_rank is not None:
             limit = self._max_rank - (buffer.packets if buffer else 0)
             if limit <= 0:
-                return Want()
+                return Nack()
         # A source that is in no equation cannot be verified, so then only full rank will do.
         if search and (buffer is None or all(buffer.heard)):
             elapsed = (now - self._deadlines.due(number)) / (self._deadlines.timeout or 1e-9)
             target = search.target(generation.failed_rank if generation else 0, elapsed)
             more = self._share(max(target - (buffer.rank if buffer else 0), 0))
             limit = more if limit is None else min(more, limit)
-        return Want(buffer.lacking if buffer else EVERYTHING, limit)
+        return Nack(buffer.lacking if buffer else EVERYTHING, limit)
 
     def _mark(self, clusters: range, number: int) -> None:
         first = number * self._clusters

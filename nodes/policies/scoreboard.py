@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 from nodes.generation import Delivery, Generation, SentRow
 from nodes.specs import Neighbour
-from nodes.wire.messages import EVERYTHING, Report, Want
+from nodes.wire.messages import EVERYTHING, Nack, Report
 
 #: Reports in a row that show losses and no arrival. The link then counts as down, and each report
 #: earns one packet of repair until something arrives.
@@ -84,11 +84,11 @@ class _Nacks:
     def __init__(self, report: Report | None, clusters: int, nearer: bool) -> None:
         base, runs = (report.base * clusters, report.runs) if report else (0, ())
         # A nearer hop wants all that it has not spoken of. Any other must ask.
-        unstated = Want(EVERYTHING, report.opening if report else None) if nearer else Want()
+        unstated = Nack(EVERYTHING, report.opening if report else None) if nearer else Nack()
         self.edges = list(accumulate((count for count, _ in runs), initial=base))
-        self.values = [Want(), *(nack for _, nack in runs), unstated]
+        self.values = [Nack(), *(nack for _, nack in runs), unstated]
 
-    def at(self, place: int) -> Want:
+    def at(self, place: int) -> Nack:
         return self.values[bisect_right(self.edges, place)]
 
     def differences(self, other: "_Nacks") -> Iterator[range]:
@@ -128,7 +128,7 @@ class Scoreboard:
         """The share of its recent rows that were lost."""
         return self._lost / (self._lost + self._arrived) if self._lost else 0.0
 
-    def nack(self, cluster: int, number: int) -> Want:
+    def nack(self, cluster: int, number: int) -> Nack:
         return self._nacks.at(number * self._clusters + cluster)
 
     def is_new(self, report: Report, now: float) -> bool:

@@ -26,7 +26,7 @@ from nodes.media import Restored, medium_of
 from nodes.media.base import Restorer
 from nodes.specs import DecodeSpec, SendSpec
 from nodes.wire.manifest import Manifest
-from nodes.wire.messages import Fate, Lane, Row
+from nodes.wire.messages import Lane, ReceiveStatus, Row
 
 
 class Payload(NamedTuple):
@@ -68,7 +68,7 @@ class Scheme:
     #: How `weights` draws by default.
     mixing: ClassVar[Mixing] = Mixing.DENSE
     #: A relay at once passes on each packet whose receive status is one of these.
-    forwards: ClassVar[frozenset[Fate]] = frozenset()
+    forwards: ClassVar[frozenset[ReceiveStatus]] = frozenset()
     #: Under feedback, whether a repair is sent uncoded where one row serves all next hops, and
     #: whether it is a coded packet where no row does.
     repairs_plainly: ClassVar[bool] = False

@@ -16,7 +16,7 @@ from gfcore.sources.compression import compress, compressed_length, expand
 from nodes.buffer import Buffer
 from nodes.schemes.base import Draw, Scheme
 from nodes.specs import MAX_BUDGET, SendSpec
-from nodes.wire.messages import Fate, Row
+from nodes.wire.messages import ReceiveStatus, Row
 
 
 class Dense(Scheme):
@@ -45,7 +45,7 @@ class Uncoded(Scheme):
     Under feedback this is selective repeat.
     """
 
-    forwards = frozenset({Fate.INNOVATIVE})
+    forwards = frozenset({ReceiveStatus.INNOVATIVE})
     repairs_plainly = True
     repairs_by_mixing = False
 
@@ -60,7 +60,7 @@ class Forward(Scheme):
     It serves to compare recoding with end-to-end coding.
     """
 
-    forwards = frozenset({Fate.INNOVATIVE, Fate.REDUNDANT})
+    forwards = frozenset({ReceiveStatus.INNOVATIVE, ReceiveStatus.REDUNDANT})
     repairs_plainly = True
     repairs_by_mixing = False
     # A camera receives nothing, so it would send nothing.

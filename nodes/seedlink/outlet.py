@@ -32,7 +32,7 @@ from nodes.wire.manifest import ArrayManifest
 class Outlet:
     """Serves on `address` and archives in `archive`, if they are given, while it is entered.
 
-    With a file for its `ring`, a later life of the receiver goes on from the same sequence numbers.
+    With a file for its `ring`, a restarted receiver goes on from the same sequence numbers.
     With a `gain`, samples are multiplied by it and go out as integers.
     """
 
@@ -118,7 +118,7 @@ class Outlet:
         manifest = self._manifest
         for version in versions:
             self._released[version.generation].add(version.cluster)
-            # Generations whose timeout had passed are out, even if an earlier life released them.
+            # Generations whose timeout had passed are out, even those released before a restart.
             passed = self._deadlines.count_released(version.ready) - 1
             self._unsettled = max(self._unsettled, passed)
         while len(self._released.get(self._unsettled, ())) == manifest.cluster_count:

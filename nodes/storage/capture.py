@@ -1,4 +1,4 @@
-"""The capture: what one receiver got and when, and where its lives began and ended.
+"""The capture: what one receiver got and when, and where its incarnations began and ended.
 
 Theory of operation. A receiver is a state machine, so its capture fixes which generations it
 releases and in which order. `hear_again` plays a capture to a new node and gets the same releases.

@@ -4,8 +4,8 @@ Theory of operation. Both of a receiver's files are write-ahead logs. A packet g
 before the generation that it completes is decoded. A decode goes into the journal, as one record,
 before any sink gets its versions.
 
-Restart. A new life hears the capture again, which brings its node to where the last life ended and
-repeats that life's releases. It passes over the releases that the journal has, and decodes the
+Restart. A restarted receiver hears the capture again, which brings its node to where it stopped and
+repeats its earlier releases. It passes over the releases that the journal has, and decodes the
 rest. Its merge goes on from the journal's versions, and the sink gets the last record once more, as
 the kill may have come between the two. Only the decoders begin anew, and a `Restart` in the capture
 says where.
@@ -42,14 +42,14 @@ from nodes.storage.capture import (
 )
 from nodes.storage.records import RecordReader, RecordWriter, segment_path, segments
 from nodes.wire.manifest import Manifest
-from nodes.wire.messages import Fate
+from nodes.wire.messages import ReceiveStatus
 
 #: Takes the versions of each decode. After a kill it may get the last ones twice, but misses none.
 Sink: TypeAlias = Callable[[list[Version]], None]
 
 
 class Recorder:
-    """Keeps one life of a receiver's files. Call `resume` first.
+    """Keeps one incarnation of a receiver's files. Call `resume` first.
 
     A `buffered` capture is written out only with each decode, which suits a simulation.
     """
@@ -67,7 +67,7 @@ class Recorder:
         self.decoding = Decoding(spec, node.codec)
         self._node, self._sink, self._buffered = node, sink, buffered
         self._merge = Merge(deadlines)
-        self._past = _Past.of(capture, journal, deadlines, node.life.since)
+        self._past = _Past.of(capture, journal, deadlines, node.incarnation.since)
         if self._past.first and not self._past.parts:
             # It joins a run under way, so its capture is one that lacks its start.
             segment_path(capture, 1).touch()
@@ -76,7 +76,7 @@ class Recorder:
         self._innovative = 0
 
     def resume(self) -> list[ReadyGeneration]:
-        """Go on from where the last life ended, and return what that life left undecoded."""
+        """Go on from where the last incarnation ended, and return what it left undecoded."""
         if not self._past.parts:
             return []
         versions: list[Version] = []
@@ -85,13 +85,16 @@ class Recorder:
         self._sink(versions)
         released = hear_again(self._node, RecordReader(*self._past.parts))
         undecoded = [ready for ready in released if not self._past.done.covers(ready)]
-        self._innovative = self._node.tally.fates[Fate.INNOVATIVE]
-        self._capture.write(Restart(self._node.life.since, self._journal.count))
+        self._innovative = self._node.counters.statuses[ReceiveStatus.INNOVATIVE]
+        self._capture.write(Restart(self._node.incarnation.since, self._journal.count))
         return undecoded
 
     def record(self, events: Sequence[Event]) -> list[ReadyGeneration]:
         """Capture what the node heard, and return the generations to decode."""
-        before, self._innovative = self._innovative, self._node.tally.fates[Fate.INNOVATIVE]
+        before, self._innovative = (
+            self._innovative,
+            self._node.counters.statuses[ReceiveStatus.INNOVATIVE],
+        )
         undecoded = []
         for event in events:
             if isinstance(event, Heard) and self._innovative == before:
@@ -134,7 +137,7 @@ class Recorder:
 def first_generation(
     capture: Path, journal: Path, manifest: Manifest, spec: DecodeSpec, since: float = 0.0
 ) -> int:
-    """The first generation for a node whose life starts at `since`. Earlier ones are long over."""
+    """The first generation for a node that starts at `since`. Earlier ones are long over."""
     return _Past.of(capture, journal, Deadlines.of(manifest, spec), since).first
 
 
@@ -188,7 +191,7 @@ class _DoneByTime:
 
 @dataclass(frozen=True)
 class _Past:
-    """The segments that a new life hears again, from which generation, and what is decoded."""
+    """The segments that a restart hears again, from which generation, and what is decoded."""
 
     parts: list[Path]
     first: int

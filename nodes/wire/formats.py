@@ -30,12 +30,12 @@ from gfcore.packing import pack, packed_size, packer, unpack
 from nodes.wire.messages import (
     EVERYTHING,
     CodedPacket,
-    Fate,
     Lane,
+    Nack,
     PacketError,
+    ReceiveStatus,
     Report,
     Row,
-    Want,
     drawn,
 )
 
@@ -73,7 +73,7 @@ class Envelope(NamedTuple):
 def check_shape(items: list[Any], *shapes: list[type]) -> None:
     """Raise PacketError unless the items have the types of one of the shapes."""
     if list(map(type, items)) not in shapes:
-        raise PacketError(Fate.MALFORMED, "fields are missing or of the wrong type")
+        raise PacketError(ReceiveStatus.MALFORMED, "fields are missing or of the wrong type")
 
 
 def unit_index(coefficients: Symbols) -> int | None:
@@ -130,7 +130,7 @@ class Format1:
     def open(self, items: list[Any]) -> Envelope:
         check_shape(items, *_FORMAT_1_SHAPES)
         if items[1] != self._run:
-            raise PacketError(Fate.FOREIGN, "it belongs to another run")
+            raise PacketError(ReceiveStatus.FOREIGN, "it belongs to another run")
         return Envelope(items[2], items[3], items[4], items[5], items)
 
     def rows(self, envelope: Envelope, lanes: tuple[Lane, ...]) -> tuple[Row, ...]:
@@ -170,7 +170,9 @@ class Format2:
         self._check(items, CODED, _CODED_SHAPE)
         rows = items[7]
         if not rows or len(rows) % 3:
-            raise PacketError(Fate.MALFORMED, "a row must have a lane, coefficients and a body")
+            raise PacketError(
+                ReceiveStatus.MALFORMED, "a row must have a lane, coefficients and a body"
+            )
         return Envelope(items[3], items[4], items[5], items[6], items)
 
     def rows(self, envelope: Envelope, lanes: tuple[Lane, ...]) -> tuple[Row, ...]:
@@ -197,9 +199,9 @@ class Format2:
         self._check(items, REPORT, *_REPORT_SHAPES)
         sender, sequence, milliseconds, base, flat, opening = items[3:9]
         if min(sequence, milliseconds, base) < 0 or len(flat) % 2 or len(flat) > 2 * MAX_RUNS:
-            raise PacketError(Fate.MALFORMED, "a negative number, or an odd list of runs")
+            raise PacketError(ReceiveStatus.MALFORMED, "a negative number, or an odd list of runs")
         runs = tuple(
-            (_count(flat[start]), _want(flat[start + 1])) for start in range(0, len(flat), 2)
+            (_count(flat[start]), _nack(flat[start + 1])) for start in range(0, len(flat), 2)
         )
         opening = None if opening is None else _count(opening)
         return Report(sender, sequence, milliseconds / 1000, base, runs, opening)
@@ -207,9 +209,9 @@ class Format2:
     def _check(self, items: list[Any], tag: int, *shapes: list[type]) -> None:
         check_shape(items, *shapes)
         if items[1] != tag:
-            raise PacketError(Fate.MALFORMED, "a message of another kind")
+            raise PacketError(ReceiveStatus.MALFORMED, "a message of another kind")
         if items[2] != self._run:
-            raise PacketError(Fate.FOREIGN, "it belongs to another run")
+            raise PacketError(ReceiveStatus.FOREIGN, "it belongs to another run")
 
     def _coefficients(self, row: Row) -> int | bytes | tuple[int, int]:
         if row.seed is not None:
@@ -251,16 +253,16 @@ def _seed_and_columns(given: int | list[Any]) -> tuple[int, int]:
 
 def _count(value: object) -> int:
     if type(value) is not int or value < 0:
-        raise PacketError(Fate.MALFORMED, "a count must be an integer of 0 or more")
+        raise PacketError(ReceiveStatus.MALFORMED, "a count must be an integer of 0 or more")
     return value
 
 
-def _want(value: object) -> Want:
+def _nack(value: object) -> Nack:
     limit = None
     if type(value) is list and len(value) == 2:
         value, limit = value[0], _count(value[1])
     if value is None:
-        return Want(EVERYTHING, limit)
+        return Nack(EVERYTHING, limit)
     if type(value) is not bytes or len(value) > _MAX_COLUMN_BYTES:
-        raise PacketError(Fate.MALFORMED, "the requested columns must be nil or a bitmap")
-    return Want(int.from_bytes(value, "little"), limit)
+        raise PacketError(ReceiveStatus.MALFORMED, "the requested columns must be nil or a bitmap")
+    return Nack(int.from_bytes(value, "little"), limit)

@@ -7,12 +7,9 @@ of the equations that it still needs.
 
 import hashlib
 import struct
-from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +18,7 @@ from gfcore.arrays import Symbols
 from gfcore.fields import Field
 
 
-class Fate(StrEnum):
+class ReceiveStatus(StrEnum):
     """The receive status of a packet that reached a node. Each packet has exactly one."""
 
     #: It raised the rank.
@@ -47,9 +44,9 @@ class Fate(StrEnum):
 class PacketError(ValueError):
     """A message cannot be used, through the fault of its sender or of the link."""
 
-    def __init__(self, fate: Fate, detail: str) -> None:
-        super().__init__(f"{fate.value} packet: {detail}")
-        self.fate = fate
+    def __init__(self, status: ReceiveStatus, detail: str) -> None:
+        super().__init__(f"{status.value} packet: {detail}")
+        self.status = status
 
 
 class Lane(NamedTuple):
@@ -104,7 +101,7 @@ def drawn(
 EVERYTHING = -1
 
 
-class Want(NamedTuple):
+class Nack(NamedTuple):
     """A NACK: what a next hop still needs of one cluster's generation."""
 
     #: The non-pivot columns of its matrix, one for each missing equation, less any not needed.
@@ -128,17 +125,6 @@ class Report:
     #: No receiver downstream needs a generation before this one.
     base: int
     #: From place 0 on: how many consecutive places, and the NACK that they share.
-    runs: tuple[tuple[int, Want], ...]
+    runs: tuple[tuple[int, Nack], ...]
     #: The NACK's limit for the places after the last run, of which it has received nothing yet.
     opening: int | None = None
-
-    def want(self, place: int) -> Want | None:
-        """The NACK for a place, or None if the place lies after the last run."""
-        if place < 0:
-            return Want()
-        run = bisect_right(self._ends, place)
-        return self.runs[run][1] if run < len(self.runs) else None
-
-    @cached_property
-    def _ends(self) -> list[int]:
-        return list(accumulate(count for count, _ in self.runs))

@@ -70,9 +70,9 @@ async def test_the_acl_follows_the_topology(lab):
             await connection.flush()
     shared = {(kind(node), node) for kind in kinds[1:3] for node in HEARS}
     for node, senders in HEARS.items():
-        hearers = [hearer for hearer in HEARS if node in HEARS[hearer]]
+        next_hops = [next_hop for next_hop in HEARS if node in HEARS[next_hop]]
         data = {(TOPICS.data(each), each) for each in [node, *senders]}
-        reports = {(TOPICS.feedback(each), each) for each in [node, *hearers]}
+        reports = {(TOPICS.feedback(each), each) for each in [node, *next_hops]}
         assert heard[node] == shared | data | reports
     assert heard[VIEWER] == {(TOPICS.decoded(RECEIVER), RECEIVER)}
 

@@ -17,8 +17,8 @@ from launch.results.windows import read_windows
 from launch.runtime.simulator import simulate
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
-from nodes.specs import Life, Role
-from nodes.tally import LinkTally, Tally
+from nodes.counters import Counters, LinkCounters
+from nodes.specs import Incarnation, Role
 
 EXACT = "receiver.decoder=exact"
 
@@ -154,23 +154,27 @@ def test_a_long_recording_is_written_in_blocks_that_join_up(project, monkeypatch
     assert keys == sorted(keys) and len(keys) == 2 * 66
 
 
-def tally(sender=None, arrived=0, sent=0):
+def counters(sender=None, arrived=0, sent=0):
     counts = LinkCounts(arrived=arrived, delivered=arrived)
-    links = {sender: LinkTally(counts, 0, arrived - 1)} if sender else {}
-    return [Tally(Life(), sent=sent, sent_bytes=100 * sent, links=links)]
+    links = {sender: LinkCounters(counts, 0, arrived - 1)} if sender else {}
+    return [Counters(Incarnation(), sent=sent, sent_bytes=100 * sent, links=links)]
 
 
 def test_the_counts_of_a_node_that_was_killed_are_unknown_and_blame_no_broker():
     roles = {"s": Role.SENSOR, "relay": Role.RELAY, "out": Role.RECEIVER}
-    tallies = {"s": tally(sent=9), "relay": tally("s", 2, 2), "out": tally("relay", 7)}
+    all_counters = {
+        "s": counters(sent=9),
+        "relay": counters("s", 2, 2),
+        "out": counters("relay", 7),
+    }
     edges = [("s", "relay"), ("relay", "out")]
-    traffic = Traffic.of(tallies, roles, edges, False, uncounted=["relay"])
+    traffic = Traffic.of(all_counters, roles, edges, False, uncounted=["relay"])
     into, out = traffic.links
     assert (into.sent, into.delivered, into.broker_lost) == (9, None, None)
     assert (out.sent, out.sent_bytes, out.delivered, out.broker_lost) == (7, None, 7, 0)
     assert traffic.total("sent", ["s", "relay"]) is None
     # The same counts, had the broker died.
-    traffic = Traffic.of(tallies, roles, edges, False, outages=[Outage(since=2)])
+    traffic = Traffic.of(all_counters, roles, edges, False, outages=[Outage(since=2)])
     assert traffic.links[0].broker_lost == 7
 
 

@@ -153,3 +153,17 @@ def test_surge_is_on_time_and_lossless_in_the_end():
     assert max(row["delay"] for row in result.windows) + 0.5 <= 3.5
     assert 15 <= min(row["timeout_snr_db"] for row in result.windows) < 40
     assert {row["snr_db"] for row in result.windows} == {np.inf}
+
+
+def test_a_sensor_that_restarts_in_a_long_gap_encodes_its_empty_windows_as_before():
+    samples = np.random.default_rng(0).integers(-500, 500, (4, 2000)).astype(float)
+    samples[0, 150:1900] = np.nan
+    keys = {"source.rate": 100, "coding.window": 100, "coding.range": "counts"}
+    keys |= {"network.feedback": True, "receiver.backfill": 4, "receiver.decoder": "exact"}
+    sensor = next(iter(gfmesh.simulate({}, keys, waveforms=samples).summary["nodes"]))
+    # The receiver holds half of each generation when the sensor and the relay start again.
+    keys["network.links"] = [{"from": "relay", "to": "receiver", "rate": 5000}]
+    keys["timeline"] = [{"at": 14.6, "action": "restart", "nodes": [sensor, "relay"]}]
+    keys["timeline"] += [{"at": 15, "from": "relay", "to": "receiver", "rate": 1e6}]
+    full = [w for w in gfmesh.simulate({}, keys, waveforms=samples).windows if w["rank"] == 4]
+    assert len(full) >= 72 and {window["status"] for window in full} == {"exact"}

@@ -13,7 +13,7 @@ from nodes.events import ReadyGeneration
 from nodes.node import Node
 from nodes.specs import Neighbour, NodeSpec, Role
 from nodes.wire.manifest import MANIFEST
-from nodes.wire.messages import EVERYTHING, Report, Want
+from nodes.wire.messages import EVERYTHING, Nack, Report
 
 STORED = Path(__file__).parents[1] / "format2"
 
@@ -36,6 +36,6 @@ def test_a_stored_live_manifest_packet_and_report_read():
     (ready,) = (event for event in events if isinstance(event, ReadyGeneration))
     (result,) = Decoding(spec.decode, codec).decode(ready)
     np.testing.assert_array_equal(result.samples[0] - 2e9, [0, 1, 2, np.nan, 4, 5, 6, 7])
-    runs = ((2, Want()), (1, Want(1, 1)), (40, Want(EVERYTHING)))
+    runs = ((2, Nack()), (1, Nack(1, 1)), (40, Nack(EVERYTHING)))
     report = codec.decode_report(bytes.fromhex(stored["report"]))
     assert report == Report("receiver", 7, 12.25, 3, runs, 2)

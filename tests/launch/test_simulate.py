@@ -36,7 +36,9 @@ def test_every_impairment_at_once_is_counted_and_harmless(project):
     results = project.simulate(*settings, "relay.redundancy=1", "sensor.repeats=2")
     project.assert_honest(results)
     receiver, link = results.summary["nodes"]["receiver"], results.links["relay", "receiver"]
-    assert all(receiver["packets"][fate] for fate in ("duplicate", "corrupt", "late", "innovative"))
+    assert all(
+        receiver["packets"][status] for status in ("duplicate", "corrupt", "late", "innovative")
+    )
     assert receiver["reordered"] > 0
     assert sum(receiver["packets"].values()) == link["delivered"]
 
@@ -149,8 +151,8 @@ def test_sensors_relay_for_those_out_of_a_relays_range(project):
         ]""")
     results = project.simulate()
     project.assert_lossless(results)
-    assert [s for s, hearer in results.links if hearer == "gate"] == ["S5"]
-    assert [s for s, hearer in results.links if hearer == "receiver"] == ["hill"]
+    assert [s for s, next_hop in results.links if next_hop == "gate"] == ["S5"]
+    assert [s for s, next_hop in results.links if next_hop == "receiver"] == ["hill"]
 
 
 @pytest.mark.parametrize("scheme", ["dense", "uncoded"])

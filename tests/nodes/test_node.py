@@ -13,7 +13,7 @@ from nodes.driver import topic_messages
 from nodes.events import ReadyGeneration
 from nodes.results import Merge, Result
 from nodes.specs import DecodeSpec
-from nodes.wire.messages import Fate
+from nodes.wire.messages import ReceiveStatus
 
 
 def hear(net, packets, now):
@@ -29,7 +29,7 @@ def test_a_relay_that_lacks_a_source_waits_for_its_deadline(network):
     mixes = [net.codec.decode(data) for data in net.relay.on_time(1.5)]
     assert [mix.rows[0].coefficients[2] for mix in mixes] == [0, 0, 0]
     assert net.relay.on_message("c", net.sensors[2].on_time(1.0)[0], 1.5) == []
-    assert net.relay.tally.fates[Fate.LATE] == 1
+    assert net.relay.counters.statuses[ReceiveStatus.LATE] == 1
 
 
 def test_each_kind_of_stray_packet_is_counted_and_changes_nothing(network):
@@ -45,8 +45,14 @@ def test_each_kind_of_stray_packet_is_counted_and_changes_nothing(network):
     assert (ready.generation, ready.time) == (0, 1.2)
     assert hear(net, [net.codec.encode(packet._replace(sequence=8))], 1.3) == []
     assert hear(net, [net.codec.encode(packet._replace(sequence=9))], 2.5) == []
-    once = (Fate.DUPLICATE, Fate.FUTURE, Fate.FOREIGN, Fate.REDUNDANT, Fate.LATE)
-    assert net.receiver.tally.fates == {Fate.INNOVATIVE: 3} | dict.fromkeys(once, 1)
+    once = (
+        ReceiveStatus.DUPLICATE,
+        ReceiveStatus.FUTURE,
+        ReceiveStatus.FOREIGN,
+        ReceiveStatus.REDUNDANT,
+        ReceiveStatus.LATE,
+    )
+    assert net.receiver.counters.statuses == {ReceiveStatus.INNOVATIVE: 3} | dict.fromkeys(once, 1)
     (result,) = Decoding(DecodeSpec(decoder="exact"), net.codec).decode(ready)
     assert result.samples.tolist() == [
         net.signal(source)(range(20)).tolist() for source in range(3)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nodes.wire.messages import Fate, PacketError
+from nodes.wire.messages import PacketError, ReceiveStatus
 
 ANYTHING = st.recursive(
     st.none()
@@ -26,10 +26,10 @@ def sample(network):
     return net.codec, net.relayed(1.0)[0]
 
 
-def fate(codec, data):
+def status(codec, data):
     with pytest.raises(PacketError) as caught:
         codec.decode(data)
-    return caught.value.fate
+    return caught.value.status
 
 
 def test_a_stored_packet_of_format_1_reads_and_is_still_what_is_written(network):
@@ -45,41 +45,41 @@ def test_a_stored_packet_of_format_1_reads_and_is_still_what_is_written(network)
 def test_every_truncation_and_flipped_bit_is_caught(sample):
     codec, data = sample
     assert codec.encode(codec.decode(data)) == data
-    assert {fate(codec, data[:length]) for length in range(len(data))} == {Fate.CORRUPT}
+    assert {status(codec, data[:length]) for length in range(len(data))} == {ReceiveStatus.CORRUPT}
     for bit in range(8 * len(data)):
         flipped = (int.from_bytes(data) ^ 1 << bit).to_bytes(len(data))
-        assert fate(codec, flipped) is Fate.CORRUPT
+        assert status(codec, flipped) is ReceiveStatus.CORRUPT
 
 
 @pytest.mark.parametrize(
     "index, value, expected",
     [
-        (0, 2, Fate.UNKNOWN_FORMAT),
-        (0, True, Fate.MALFORMED),
-        (1, "other", Fate.FOREIGN),
-        (2, 1, Fate.MALFORMED),
-        (3, -1, Fate.MALFORMED),
-        (3, 2**63, Fate.FUTURE),
-        (3, 1.0, Fate.MALFORMED),
-        (6, 3, Fate.MALFORMED),
-        (6, b"\xff\xff\xff\x7f", Fate.MALFORMED),
-        (7, b"short", Fate.MALFORMED),
-        (7, bytes(5000), Fate.OVERSIZED),
-        (9, [[3, b""]], Fate.MALFORMED),
-        (9, [[0, bytes(50)]], Fate.MALFORMED),
-        (9, [0], Fate.MALFORMED),
+        (0, 2, ReceiveStatus.UNKNOWN_FORMAT),
+        (0, True, ReceiveStatus.MALFORMED),
+        (1, "other", ReceiveStatus.FOREIGN),
+        (2, 1, ReceiveStatus.MALFORMED),
+        (3, -1, ReceiveStatus.MALFORMED),
+        (3, 2**63, ReceiveStatus.FUTURE),
+        (3, 1.0, ReceiveStatus.MALFORMED),
+        (6, 3, ReceiveStatus.MALFORMED),
+        (6, b"\xff\xff\xff\x7f", ReceiveStatus.MALFORMED),
+        (7, b"short", ReceiveStatus.MALFORMED),
+        (7, bytes(5000), ReceiveStatus.OVERSIZED),
+        (9, [[3, b""]], ReceiveStatus.MALFORMED),
+        (9, [[0, bytes(50)]], ReceiveStatus.MALFORMED),
+        (9, [0], ReceiveStatus.MALFORMED),
     ],
 )
 def test_a_well_sealed_packet_with_a_bad_field_is_refused(sample, sealed, index, value, expected):
     codec, data = sample
     fields = msgpack.unpackb(data)
     fields[index] = value
-    assert fate(codec, sealed(fields)) is expected
+    assert status(codec, sealed(fields)) is expected
 
 
 @pytest.mark.parametrize("bomb", [b"\x91" * 2000, b"\xdd\xff\xff\xff\xff", b"\xc6\xff\xff\xff\xff"])
 def test_deep_nesting_and_huge_claims_are_refused(sample, sealed, bomb):
-    assert fate(sample[0], sealed(bomb + bytes(8))) is Fate.MALFORMED
+    assert status(sample[0], sealed(bomb + bytes(8))) is ReceiveStatus.MALFORMED
 
 
 def check(codec, data):

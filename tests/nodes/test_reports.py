@@ -14,7 +14,7 @@ from nodes.policies.reporting import Runs
 from nodes.specs import FeedbackSpec, Neighbour, NodeSpec, Role
 from nodes.wire.formats import MAX_RUNS
 from nodes.wire.manifest import MANIFEST
-from nodes.wire.messages import EVERYTHING, CodedPacket, PacketError, Report, Row, Want, drawn
+from nodes.wire.messages import EVERYTHING, CodedPacket, Nack, PacketError, Report, Row, drawn
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=150)
 ANYTHING = st.recursive(
@@ -49,7 +49,7 @@ def relay_with_a_window(network, codec):
     # These are packets of format 1, as a user's own sensors send.
     for sensor in network().sensors:
         relay.on_message(sensor.spec.name, sensor.on_time(1.0)[0], 1.0)
-    assert relay.tally.sent == 3
+    assert relay.counters.sent == 3
     return relay
 
 
@@ -60,12 +60,10 @@ def test_a_manifest_is_of_format_2_only_if_it_uses_something_new(network, codec)
 
 
 def test_a_report_comes_back_as_it_was_written(codec):
-    runs = ((2, Want()), (1, Want(0b101, 1)), (4000, Want(EVERYTHING)))
+    runs = ((2, Nack()), (1, Nack(0b101, 1)), (4000, Nack(EVERYTHING)))
     report = Report("r", 7, 12.25, 3, runs, 2)
     read = codec.decode_report(codec.encode_report(report))
     assert read == report
-    wants = [read.want(place) for place in (-1, 1, 2, 4002, 4003)]
-    assert wants == [Want(), Want(), Want(5, 1), Want(EVERYTHING), None]
 
 
 @pytest.mark.parametrize("used", [[1, 1, 1], [1, 0, 1]])
@@ -96,44 +94,44 @@ def test_any_value_in_a_packet_is_refused_or_valid(codec, sealed, index, part, v
 @given(st.integers(0, 8), ANYTHING)
 def test_any_value_in_a_report_earns_at_most_the_window_again(network, codec, sealed, index, value):
     relay = relay_with_a_window(network, codec)
-    items = msgpack.unpackb(codec.encode_report(Report("r", 0, 1.2, 0, ((1, Want(7)),))))
+    items = msgpack.unpackb(codec.encode_report(Report("r", 0, 1.2, 0, ((1, Nack(7)),))))
     items[index] = value
     relay.on_report("r", sealed(items), 1.2)
-    assert relay.tally.sent <= 6
+    assert relay.counters.sent <= 6
 
 
 def test_repeated_and_stale_reports_earn_nothing(network, codec):
     relay = relay_with_a_window(network, codec)
     lacking = [
-        codec.encode_report(Report("r", n, 1.1 + n / 10, 0, ((1, Want(4)),))) for n in (0, 1)
+        codec.encode_report(Report("r", n, 1.1 + n / 10, 0, ((1, Nack(4)),))) for n in (0, 1)
     ]
-    for now, data in zip((1.2, 2, 3, 4), [lacking[i] for i in (1, 1, 0, 1)], strict=True):
-        relay.on_report("r", data, now)
-    assert relay.tally.sent == 3 + 1
+    for now, number in ((1.2, 1), (1.5, 1), (1.8, 0), (2.1, 1)):
+        relay.on_report("r", lacking[number], now)
+    assert relay.counters.sent == 3 + 1
 
 
-def test_a_hearer_that_is_never_content_gets_a_bounded_number_of_packets(network, codec):
+def test_a_next_hop_that_is_never_content_gets_a_bounded_number_of_packets(network, codec):
     relay = relay_with_a_window(network, codec)
     for number in range(1000):
-        now, wanted = 1.1 + number / 25, Want([7, 3, 5, 6][number % 4])
+        now, wanted = 1.1 + number / 25, Nack([7, 3, 5, 6][number % 4])
         relay.on_report("r", codec.encode_report(Report("r", number, now, 0, ((1, wanted),))), now)
-    assert 100 < relay.tally.sent <= 64 * 3
+    assert 100 < relay.counters.sent <= 64 * 3
 
 
 def test_a_forged_acknowledgement_does_not_cost_a_window_before_its_timeout(network, codec):
     relay = relay_with_a_window(network, codec)
     relay.on_report("r", codec.encode_report(Report("r", 9, 1.1, 999, ())), 1.1)
-    relay.on_report("r", codec.encode_report(Report("r", 0, 1.2, 0, ((1, Want(6)),))), 1.2)
-    assert relay.tally.sent == 3 + 2
+    relay.on_report("r", codec.encode_report(Report("r", 0, 1.2, 0, ((1, Nack(6)),))), 1.2)
+    assert relay.counters.sent == 3 + 2
 
 
 def test_a_row_is_given_as_long_as_reports_take(network, codec):
     relay = relay_with_a_window(network, codec)
 
     def report(number, time, wanted):
-        data = codec.encode_report(Report("r", number, time, 0, ((1, Want(wanted)),)))
+        data = codec.encode_report(Report("r", number, time, 0, ((1, Nack(wanted)),)))
         relay.on_report("r", data, time + 0.2)
-        return relay.tally.sent
+        return relay.counters.sent
 
     # The link has no delay, but a slow machine holds reports up for 0.2 s, and so perhaps rows too.
     assert [report(0, 1.1, 7), report(1, 1.15, 6), report(2, 1.2, 4)] == [3, 3, 3]
@@ -143,11 +141,11 @@ def test_a_row_is_given_as_long_as_reports_take(network, codec):
 @SEEDED
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 2)), max_size=60), st.integers(0, 45))
 def test_runs_state_what_a_plain_list_would(changes, first):
-    runs, plain = Runs(0), [Want()] * 41
+    runs, plain = Runs(0), [Nack()] * 41
     for nack in plain:
         runs.append(nack)
     for place, columns in changes:
-        plain[place] = Want(columns)
+        plain[place] = Nack(columns)
         runs.set(place, plain[place])
     runs.forget_before(first // 2)
     assert runs.stated(first) == tuple((len([*same]), n) for n, same in groupby(plain[first:]))
@@ -156,7 +154,7 @@ def test_runs_state_what_a_plain_list_would(changes, first):
 def test_too_many_runs_leave_the_middle_for_later():
     runs = Runs(0)
     for place in range(1000):
-        runs.append(Want(1 + place % 2))
+        runs.append(Nack(1 + place % 2))
     stated = runs.stated(10)
     assert len(stated) <= MAX_RUNS and sum(count for count, _ in stated) == 990
     assert [nack.columns for _, nack in stated[:2] + stated[64:65] + stated[-2:]] == [1, 2, 0, 1, 2]

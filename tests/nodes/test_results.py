@@ -10,7 +10,7 @@ from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
 from nodes.node import Node
 from nodes.results import Merge, Result, as_journal_record, from_journal_records
-from nodes.specs import DecodeSpec, Life
+from nodes.specs import DecodeSpec, Incarnation
 from nodes.storage.recorder import Recorder, read_journal
 
 GRADES = {Status.LOST: 0, Status.ESTIMATED: 1, Status.VERIFIED: 2, Status.EXACT: 2}
@@ -93,7 +93,7 @@ def test_a_restarted_receiver_gives_its_sink_nothing_worse_and_misses_nothing(ne
         recorder.commit([Result(0, 0, 1, ready.time, status, samples, final=False)])
     recorder.close()
 
-    node = Node(spec, net.codec, life=Life(3.0))
+    node = Node(spec, net.codec, incarnation=Incarnation(3.0))
     recorder = Recorder(node, *files, sunk.extend)
     for ready in recorder.resume() + recorder.record(node.on_time(4.5)):
         recorder.decode(ready)

@@ -46,7 +46,7 @@ def play(network, delay, generations=8):
                 for source in np.flatnonzero([status.bit_exact for status in result.status]):
                     place = source, result.generation
                     out[place] = min(out[place], now - result.generation - 1)
-    return out, relay.tally.sent
+    return out, relay.counters.sent
 
 
 @pytest.mark.parametrize("slow", [6.0, 500.0])

@@ -59,6 +59,9 @@ _MAX_HOSTS, _MAX_OUTAGES = 8192, 1024
 #: What hosts need not agree on. The manifest's fingerprint speaks for the source.
 _LOCAL_TABLES = {"source", "runtime", "report", "run_id"}
 _LOCAL_KEYS = {"seedlink", "capture_limit", "integer_gain"}
+#: The keys that version 1.1.0 lacks. They count only where they are set, so that a host can be
+#: upgraded while the others run.
+_NEWER_KEYS = {"scheme_options", "trace_offset"}
 #: A station that `source.station` names with no wildcard.
 _EXACT_STATION = re.compile(r"([\w-]+)\.([\w-]+)(\..*)?")
 
@@ -401,6 +404,10 @@ def _fingerprints_of(scenario: Scenario) -> dict[str, str]:
     for table in (data["receiver"], *data["network"]["nodes"]):
         for key in _LOCAL_KEYS:
             table.pop(key, None)
+    for table in (data, *(value for value in data.values() if isinstance(value, dict))):
+        for key in _NEWER_KEYS:
+            if not table.get(key):
+                table.pop(key, None)
     return {
         name: hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
         for name, value in data.items()

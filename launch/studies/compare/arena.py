@@ -126,9 +126,9 @@ class Arena:
         ] + [{"name": name, "decoder": DECODER, "options": {}} for name in self.receivers]
         links = [
             # Bursts must be long enough to hold the loss.
-            {"from": sender, "to": hearer, "loss": loss}
+            {"from": sender, "to": next_hop, "loss": loss}
             | {"burst": link.burst and max(link.burst, loss / (1 - loss))}
-            for (sender, hearer), link in self.links.items()
+            for (sender, next_hop), link in self.links.items()
         ]
         coding = {"discard_bits": 0, "polynomial": None, **BLANK, **setting}
         changes = {f"coding.{key}": value for key, value in coding.items()} | {

@@ -75,7 +75,7 @@ def counted(plan, sender, next_hop, lateness):
         now = source.due
         for packet in source.on_time(now):
             sink.on_message(sender, packet, now + lateness)
-    return sink.tally.overdue, source.tally.sent
+    return sink.counters.overdue, source.counters.sent
 
 
 @pytest.mark.parametrize(

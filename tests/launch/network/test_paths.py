@@ -155,7 +155,7 @@ def random_mesh(rng):
     }
 
 
-# In 67 a sensor has one hearer, and in 101 rows are forwarded upstream ahead of a relay's own.
+# In 67 a sensor has one next hop, and in 101 rows are forwarded upstream ahead of a relay's own.
 @pytest.mark.parametrize("seed", sorted({*range(GRAPHS // 6), 7, 14, 15, 67, 101}))
 @pytest.mark.parametrize("scheme", list(SCHEMES))
 def test_without_loss_no_scheme_loses_a_window_under_the_default_budgets(simulate, scheme, seed):

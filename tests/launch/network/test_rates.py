@@ -118,4 +118,4 @@ def test_a_source_with_no_end_is_planned_in_real_time_with_all_its_events(plan):
     data = recorded.manifest.model_dump(exclude={"format"}) | {"samples": None, "latency": 3.0}
     live = make_plan(recorded.scenario, ArrayManifest.model_validate(data))
     assert (live.horizon, live.speed, live.notes) == (float("inf"), 1, ())
-    assert live.lives["relay"][0].until == 1e6
+    assert live.incarnations["relay"][0].until == 1e6

@@ -1,4 +1,4 @@
-"""What links, ways back and nodes get of a scenario's keys, plug-ins included."""
+"""What links, reverse links and nodes get of a scenario's keys, plug-ins included."""
 
 import itertools
 

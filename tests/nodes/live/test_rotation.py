@@ -4,7 +4,7 @@ import pytest
 
 from nodes.events import Settled
 from nodes.node import Node
-from nodes.specs import DecodeSpec, Life
+from nodes.specs import DecodeSpec, Incarnation
 from nodes.storage.capture import as_record, first_whole_generation, read_capture
 from nodes.storage.recorder import Recorder, first_generation, read_journal
 from nodes.storage.records import RecordReader, frame, segments
@@ -22,7 +22,7 @@ class Host:
     def start(self, since=0.0):
         first = first_generation(*self.files, self.net.codec.manifest, DECODE)
         spec = replace(self.net.receiver.spec, decode=DECODE)
-        self.node = Node(spec, self.net.codec, life=Life(since), first=first)
+        self.node = Node(spec, self.net.codec, incarnation=Incarnation(since), first=first)
         self.recorder = Recorder(self.node, *self.files, self.published.extend)
         for ready in self.recorder.resume():
             self.recorder.decode(ready)

@@ -1,15 +1,15 @@
-"""What a node counts during one life, from its start to its end or its kill."""
+"""What a node counts during one incarnation, from its start to its end or its kill."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 
 from broker.links import LinkCounts, RadioCounts
-from nodes.specs import Life
-from nodes.wire.messages import Fate
+from nodes.specs import Incarnation
+from nodes.wire.messages import ReceiveStatus
 
 
 @dataclass
-class LinkTally:
+class LinkCounters:
     """The receiving end of one link."""
 
     counts: LinkCounts
@@ -29,17 +29,17 @@ class LinkTally:
 
 
 @dataclass
-class Tally:
-    life: Life
+class Counters:
+    incarnation: Incarnation
     #: Packets of data; reports are counted apart.
     sent: int = 0
     sent_bytes: int = 0
-    fates: Counter[Fate] = field(default_factory=Counter)
-    #: Packets that came after a later one of the same sender. They have a fate too.
+    statuses: Counter[ReceiveStatus] = field(default_factory=Counter)
+    #: Packets that came after a later one of the same sender. They have a receive status too.
     reordered: int = 0
     #: Packets that missed their deadline only because this machine or the broker was slow.
     overdue: int = 0
-    links: dict[str, LinkTally] = field(default_factory=dict)
+    links: dict[str, LinkCounters] = field(default_factory=dict)
     #: The longest that a timer fired after its time, in signal seconds.
     lag: float = 0.0
     reconnects: int = 0
@@ -48,9 +48,9 @@ class Tally:
     reports: int = 0
     report_bytes: int = 0
     refused_reports: int = 0
-    #: The receiving end of each hearer's way back.
-    ways_back: dict[str, LinkTally] = field(default_factory=dict)
+    #: The receiving end of each next hop's reverse link.
+    reverse_links: dict[str, LinkCounters] = field(default_factory=dict)
     #: Rows, each one layer of a window, that it gave up: to stay within `keep_bytes`, and because
-    #: a hearer still wanted them when their time ran out.
+    #: a next hop still wanted them when their time ran out.
     dropped: int = 0
     expired: int = 0
