@@ -7,6 +7,9 @@ fewer than K packets arrive and D(b) the error left by b bytes, the expected err
     Σ over layers of (F(K) − F(K of the layer before)) · D(bytes before it)  +  (1 − F) · D(all).
 
 D is one generic curve, so a design depends on no recording.
+
+The odds of an outage count threefold. Over a range of losses, a design maximises the mean SNR in
+decibels.
 """
 
 import math

@@ -3,6 +3,11 @@
 Each open pixel is revised from those around it, turn after turn, while the prior cools. A patch
 whose digest matches is settled, and is firm ground for the next. The others may have frozen
 around a mistake, so they start again from that ground, and their attempts are averaged.
+
+A pixel's frames are expected to be near its eight neighbours, to change as those do, and to match
+along the motion vectors (`prior`). A solution set of up to 1,024 members is weighed whole
+(`listing`), and a larger one is searched (`searching`). Three attempts are averaged. A frame that
+is in no equation is interpolated in time, along motion that nearby blocks share (`concealment`).
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,9 @@
 
 Every pixel's solutions are particular + null · t, so a row x_n[b] = x_(n−1)[b′] is linear in the
 free symbols t of two pixels of the patch. The system in t is banded, and is solved as such.
+
+The best-matched block goes first. Dependent rows and matches outside the patch are skipped, and
+zero motion fills the rest.
 """
 
 from collections.abc import Sequence

@@ -8,6 +8,13 @@ expected number of solutions that lie nearer than the true symbols e is at most
 Each sensor sends its symbols in an order of its own, so over a window each factor is replaced by
 its mean. A sensor's *load* is log₂ of that mean. If every load stays a margin below (K/N)·log₂ q,
 rivals are rare whatever the signals are, and no sensor needs to know of another.
+
+The margin is 16.5 / N bits, or 0.021·N if that is more. Full rank needs no margin, and uses the
+whole field. At 10 bits and a share of 2/3:
+
+    sensors     4     5     6     9    16    30    64
+    rank        3     3     4     6    10    20    42
+    load      3.4   2.7   3.9   4.8   5.2   6.0   5.2
 """
 
 import math

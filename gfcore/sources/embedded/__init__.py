@@ -1,8 +1,21 @@
-"""The embedded code: a window as bytes of which every prefix is an approximation.
+"""The embedded code: a window as a string of bytes, of which every prefix is an approximation.
 
-A string is a `header` and the bit `planes` of a `transform`, through one range `coder`. For counts
-the last plane is lossless, or else they follow in turn, by `forecast` or in `rice` codes. The last
-byte of each layer states the error there.
+- The `coder` is a binary range coder. A reader stops at the first bit that the missing bytes could
+  change. Zeros at the end of a string are left off.
+- The `header` holds the gaps, a common divisor of counts, the level in eighths of an octave, and
+  the mean.
+- The `transform` takes local cosines in 1, 3, 5, 9 or 15 blocks, as suits the window, of at most
+  512 samples each. Lifting makes it reversible on counts.
+- The bit `planes` follow, the most useful bits first, with probabilities from the neighbours in
+  time and frequency. For counts the last plane is lossless.
+- Where planes would be longer than the encoder's estimate of a FLAC frame, they end early or are
+  left out. The counts then follow one by one, under an adaptive `forecast` or as differences in
+  `rice` codes.
+- The last byte of each bounded layer states the error there, which the encoder measures by
+  decoding. docs/packets.md gives its values.
+
+Decoding uses only arithmetic that IEEE 754 fixes to the last bit. Any bytes decode, in time and
+memory that the window's length bounds; `tests/fuzz_embedded.py` is the fuzz target.
 """
 
 import numpy as np
