@@ -11,9 +11,17 @@ import msgpack
 
 from gfcore.packing import packed_size
 from nodes.schemes import scheme_of
-from nodes.wire.formats import MAX_RUNS, REPORT_LIMIT, Envelope, Format1, Format2, read_side_info
-from nodes.wire.manifest import Manifest
-from nodes.wire.messages import CodedPacket, PacketError, ReceiveStatus, Report, Row
+from nodes.wire.formats import (
+    MAX_RUNS,
+    REPORT_LIMIT,
+    Envelope,
+    Format1,
+    Format2,
+    Format3,
+    read_side_info,
+)
+from nodes.wire.manifest import ArrayManifest, Manifest
+from nodes.wire.messages import CodedPacket, PacketError, PiecePacket, ReceiveStatus, Report, Row
 
 #: Room for all but symbols and side information: two names of 800 bytes, and the numbers.
 _HEADER_LIMIT = 2048
@@ -32,7 +40,7 @@ _PACKERS = _Packers()
 
 
 class PacketCodec:
-    """Writes and reads the messages of one run. A run of format 2 reads both formats.
+    """Writes and reads the messages of one run. A run reads the formats up to its own.
 
     Nodes that share a codec often receive the same bytes, so it remembers what it read last.
     If they also send to each other, it can `remember` that many packets that it wrote, and then
@@ -48,7 +56,7 @@ class PacketCodec:
         self._formats: dict[int, Format1 | Format2] = {1: Format1(run, field, manifest.compressed)}
         if manifest.format > 1:
             self._formats[2] = self._second
-        self._written = self._formats[manifest.format]
+        self._written = self._formats[min(manifest.format, 2)]
         self._clusters, self._generations = manifest.cluster_count, manifest.generations
         widest = max(range(self._clusters), key=lambda cluster: manifest.sources(cluster, 0))
         lanes = self.scheme.lanes(widest, 0)
@@ -56,8 +64,17 @@ class PacketCodec:
         notes = manifest.sources(widest, 0) * (manifest.side_info_limit + 8)
         #: No valid packet of this run is longer.
         self.size_limit = _HEADER_LIMIT + symbols + notes + 12 * (len(lanes) - 1)
+        #: For each layer, the bytes of a coded piece, if sensors send pieces.
+        self.piece_sizes: tuple[int, ...] = ()
+        self._third: Format3 | None = None
+        if (protection := manifest.protection) and isinstance(manifest, ArrayManifest):
+            widths = {lane.layer: lane.width for lane in lanes}
+            sizes = (-(-widths[layer] // count) for layer, count in enumerate(protection.pieces))
+            self.piece_sizes = (*sizes, *filter(None, [protection.rest]))
+            self._third = Format3(run, manifest, sum(self.piece_sizes))
+            self.size_limit += protection.spread * sum(self.piece_sizes)
         self._opened: tuple[bytes, Envelope] | None = None
-        self._unwrapped: tuple[Envelope, CodedPacket] | None = None
+        self._unwrapped: tuple[Envelope, CodedPacket | PiecePacket] | None = None
         self._reported: tuple[bytes, Report] | None = None
         self._remember = remember
         self._known: dict[bytes, Envelope] = {}
@@ -72,7 +89,11 @@ class PacketCodec:
             self._known[data] = Envelope(*packet[:4], [data[-4:]], packet)
         return data
 
-    def decode(self, data: bytes) -> CodedPacket:
+    def encode_pieces(self, packet: PiecePacket) -> bytes:
+        assert self._third is not None
+        return _sealed(*self._third.write(packet))
+
+    def decode(self, data: bytes) -> CodedPacket | PiecePacket:
         """Read a packet, or raise PacketError."""
         return self.unwrap(self.envelope(data))
 
@@ -84,7 +105,7 @@ class PacketCodec:
             self._opened = data, self._open(data)
         return self._opened[1]
 
-    def unwrap(self, envelope: Envelope) -> CodedPacket:
+    def unwrap(self, envelope: Envelope) -> CodedPacket | PiecePacket:
         """Unpack the symbols and side information, or raise PacketError."""
         if envelope.packet is not None:
             return envelope.packet
@@ -110,11 +131,12 @@ class PacketCodec:
 
     def _open(self, data: bytes) -> Envelope:
         items = _unsealed(data, self.size_limit)
-        if items[0] not in self._formats:
+        reader = self._third if items[0] == 3 else self._formats.get(items[0])
+        if reader is None:
             raise PacketError(
                 ReceiveStatus.UNKNOWN_FORMAT, f"format {items[0]}, not {self.manifest.format}"
             )
-        envelope = self._formats[items[0]].open(items)
+        envelope = reader.open(items)
         if min(envelope.cluster, envelope.generation, envelope.sequence) < 0:
             raise PacketError(ReceiveStatus.MALFORMED, "a negative number")
         if envelope.cluster >= self._clusters:
@@ -123,8 +145,10 @@ class PacketCodec:
             raise PacketError(ReceiveStatus.FUTURE, f"there is no generation {envelope.generation}")
         return envelope
 
-    def _unwrap(self, envelope: Envelope) -> CodedPacket:
+    def _unwrap(self, envelope: Envelope) -> CodedPacket | PiecePacket:
         cluster, generation, sender, sequence, items, _ = envelope
+        if self._third and items[0] == 3:
+            return self._third.read(envelope)
         sources = self.manifest.sources(cluster, generation)
         try:
             rows = self._formats[items[0]].rows(envelope, self.scheme.lanes(cluster, generation))

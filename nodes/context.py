@@ -9,7 +9,7 @@ from nodes.counters import Counters
 from nodes.specs import NodeSpec
 from nodes.timers import Timers
 from nodes.transport import Departure, Kind, Transport
-from nodes.wire.messages import CodedPacket, Report, Row
+from nodes.wire.messages import CodedPacket, PiecePacket, Report, Row
 
 
 @dataclass
@@ -45,6 +45,20 @@ class Context:
         data = self.codec.encode(packet)
         if len(data) > room:
             return 0
+        self.sequence += self.transport.send(Kind.DATA, data, now, on_departure)
+        return len(data)
+
+    def send_pieces(
+        self,
+        round: int,
+        position: int,
+        blocks: Mapping[int, bytes],
+        now: float,
+        on_departure: Callable[[Departure], None] | None,
+    ) -> int:
+        """Send a packet of coded pieces, and return its size."""
+        packet = PiecePacket(self.spec.name, self.sequence, round, position, blocks)
+        data = self.codec.encode_pieces(packet)
         self.sequence += self.transport.send(Kind.DATA, data, now, on_departure)
         return len(data)
 

@@ -14,7 +14,7 @@ from nodes.buffer import Buffer
 from nodes.deadlines import Deadlines
 from nodes.schemes import Scheme
 from nodes.timers import Timer
-from nodes.wire.messages import CodedPacket, ReceiveStatus
+from nodes.wire.messages import ReceiveStatus
 
 
 @dataclass(slots=True)
@@ -71,6 +71,8 @@ class Generation:
     buffer: Buffer
     #: Runs when nothing new has come for a while.
     quiet_timer: Timer | None = None
+    #: By source and by their index, the coded pieces that have come from its sensor.
+    pieces: dict[int, dict[int, bytes]] = field(default_factory=dict)
 
     # At a sender.
 
@@ -121,14 +123,14 @@ class Generations:
         self._open: dict[int, dict[int, Generation]] = {}
         self._closed: dict[int, set[int]] = {}
 
-    def admit(self, packet: CodedPacket, now: float) -> Generation | ReceiveStatus:
+    def admit(self, cluster: int, number: int, now: float) -> Generation | ReceiveStatus:
         """The generation that a packet belongs to, or why the packet is not taken."""
-        due = self._scheme.due(packet.generation)
+        due = self._scheme.due(number)
         if now >= due + self._keep:
             return ReceiveStatus.LATE
         if now < due - self._lead:
             return ReceiveStatus.FUTURE
-        return self.open(packet.cluster, packet.generation) or ReceiveStatus.REDUNDANT
+        return self.open(cluster, number) or ReceiveStatus.REDUNDANT
 
     def get(self, cluster: int, number: int) -> Generation | None:
         """A generation, if it is open."""

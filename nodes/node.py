@@ -19,6 +19,7 @@ from nodes.deadlines import Deadlines
 from nodes.events import Event, Feedback, Heard, ReadyGeneration, Settled
 from nodes.generation import Generations
 from nodes.media import Signal
+from nodes.pieces import Interleaver, Reassembler, Repeater
 from nodes.policies.arq import Arq
 from nodes.policies.open_loop import OpenLoop
 from nodes.policies.requests import NoRequests, Requests
@@ -29,7 +30,7 @@ from nodes.specs import Incarnation, NodeSpec, Role
 from nodes.timers import Timers
 from nodes.transport import IndependentLinks, Kind
 from nodes.wire.formats import Envelope
-from nodes.wire.messages import PacketError, ReceiveStatus
+from nodes.wire.messages import PacketError, PiecePacket, ReceiveStatus
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.
 DUPLICATE_MEMORY = 256
@@ -58,7 +59,9 @@ class Node:
         self._timers = Timers(incarnation.until)
         self._transport = IndependentLinks(spec, self._timers, self.counters, self)
         context = Context(spec, codec, self._timers, self._transport, self.counters, sequence)
-        self._role = _build_role(context, signal, first, self._on_release)
+        generations = _open_generations(context, first)
+        self._role = _build_role(context, generations, signal, self._on_release)
+        self._reassembler = Reassembler(context, generations, self._role.on_packet)
         self._captures = isinstance(self._role, Receiver)
         self._recent: deque[tuple[str, int, bytes]] = deque(maxlen=DUPLICATE_MEMORY)
         self._latest: dict[str, int] = {}
@@ -196,11 +199,12 @@ class Node:
         except PacketError as error:
             self.counters.statuses[error.status] += 1
             return
-        status = (
-            ReceiveStatus.DUPLICATE
-            if self._seen_before(envelope)
-            else self._role.on_packet(packet, now)
-        )
+        if self._seen_before(envelope):
+            status = ReceiveStatus.DUPLICATE
+        elif isinstance(packet, PiecePacket):
+            status = self._reassembler.on_packet(packet, now)
+        else:
+            status = self._role.on_packet(packet, now)
         self.counters.statuses[status] += 1
 
     def _seen_before(self, envelope: Envelope) -> bool:
@@ -232,36 +236,44 @@ class Node:
         scheme = self.codec.scheme
         own = scheme.medium.sources_of(envelope.sender).get(envelope.cluster, set())
         try:
-            rows = self.codec.unwrap(envelope).rows
+            packet = self.codec.unwrap(envelope)
         except PacketError:
             return False
+        if isinstance(packet, PiecePacket):
+            return True
+        rows = packet.rows
         lanes = scheme.lanes(envelope.cluster, envelope.generation)
         return all(
             lanes[r.lane].members[c] in own for r in rows for c in r.coefficients.nonzero()[0]
         )
 
 
+def _open_generations(context: Context, first: int) -> Generations:
+    spec, scheme, manifest = context.spec, context.codec.scheme, context.codec.manifest
+    if spec.role is Role.RECEIVER:
+        return Generations(scheme, Deadlines.of(manifest, spec.decode), first)
+    keep = max(spec.wait, spec.feedback.keep) if spec.feedback else spec.wait
+    deadlines = Deadlines(manifest, spec.wait, keep)
+    # After a restart it begins with the oldest generation that may still be of use.
+    return Generations(
+        scheme, deadlines, max(0, deadlines.count_dropped(context.counters.incarnation.since) - 1)
+    )
+
+
 def _build_role(
     context: Context,
+    generations: Generations,
     signal: Signal | None,
-    first: int,
     on_release: Callable[[ReadyGeneration], None],
 ) -> Relay | Receiver:
     """Choose a node's role and policies. Nothing else in a node asks what kind of run it is in."""
     spec, scheme, manifest = context.spec, context.codec.scheme, context.codec.manifest
-    if spec.role is Role.RECEIVER:
-        deadlines = Deadlines.of(manifest, spec.decode)
-    else:
-        keep = max(spec.wait, spec.feedback.keep) if spec.feedback else spec.wait
-        deadlines = Deadlines(manifest, spec.wait, keep)
-        # After a restart it begins with the oldest generation that may still be of use.
-        first = max(0, deadlines.count_dropped(context.counters.incarnation.since) - 1)
-    generations = Generations(scheme, deadlines, first)
-    stragglers = GoAhead(deadlines) if manifest.live else WaitForAll()
+    stragglers = GoAhead(generations.deadlines) if manifest.live else WaitForAll()
     if spec.role is Role.RECEIVER:
         requests = Requests(context, generations) if spec.feedback else NoRequests()
         return Receiver(context, generations, requests, stragglers, on_release)
-    policy = (Arq if spec.feedback else OpenLoop)(context, generations)
+    own = Interleaver(context, manifest.protection) if manifest.protection else Repeater(context)
+    policy = (Arq if spec.feedback else OpenLoop)(context, generations, own)
     if spec.role is Role.RELAY:
         return Relay(context, generations, policy, stragglers)
     if signal is None:

@@ -50,7 +50,7 @@ class Relay:
     def on_packet(self, packet: CodedPacket, now: float) -> ReceiveStatus:
         if packet.cluster not in self._spec.reach:
             return ReceiveStatus.REDUNDANT
-        generation = self._generations.admit(packet, now)
+        generation = self._generations.admit(packet.cluster, packet.generation, now)
         if isinstance(generation, ReceiveStatus):
             if generation is ReceiveStatus.REDUNDANT:
                 self.policy.on_closed_packet(packet, now)
@@ -117,6 +117,8 @@ class Relay:
 class Sensor(Relay):
     """A relay with a signal of its own. It sends each window uncoded, when it is ready or due."""
 
+    _sends_uncoded = True
+
     def __init__(
         self,
         context: Context,
@@ -138,11 +140,7 @@ class Sensor(Relay):
 
     @property
     def finished(self) -> bool:
-        return self._window >= self._count and super().finished
-
-    @property
-    def _repeats(self) -> int:
-        return self._spec.repeats
+        return self._window >= self._count and not self.policy.own.pending and super().finished
 
     def on_signal(self, now: float) -> None:
         """Send the windows that the signal has ready, ahead of their time or after it."""
@@ -174,7 +172,7 @@ class Sensor(Relay):
         self._window += 1
         self._set_window_timer()
         if due >= self._since and self._has(number):
-            self._take(number, self._repeats, now)
+            self._take(number, self._sends_uncoded, now)
         else:
             self._take_missed(number, now)
 
@@ -182,14 +180,14 @@ class Sensor(Relay):
         """A window that was late, or due before a restart, waits until it is asked for."""
         if self.policy.takes_late(number, now):
             if self._has(number):
-                self._take(number, 0, now)
+                self._take(number, False, now)
             else:
                 self._missed.append(number)
 
-    def _take(self, number: int, repeats: int, now: float) -> None:
+    def _take(self, number: int, due: bool, now: float) -> None:
         samples, past_slot = self._signal(self._manifest.span(number)), self._past_slot(number)
         for payload in self._encode(samples, number):
-            self.policy.on_own(self._packet(payload, number), repeats, past_slot, now)
+            self.policy.on_own(self._packet(payload, number), due, past_slot, now)
 
     def _packet(self, payload: Payload, number: int) -> CodedPacket:
         cluster, source, bodies, note = payload
@@ -209,9 +207,7 @@ class Camera(Sensor):
     It sends only coded packets.
     """
 
-    @property
-    def _repeats(self) -> int:
-        return 0
+    _sends_uncoded = False
 
 
 class Receiver:
@@ -247,7 +243,7 @@ class Receiver:
         return self._generations.oldest >= self._manifest.generations
 
     def on_packet(self, packet: CodedPacket, now: float) -> ReceiveStatus:
-        generation = self._generations.admit(packet, now)
+        generation = self._generations.admit(packet.cluster, packet.generation, now)
         if isinstance(generation, ReceiveStatus):
             status = generation
         elif generation.buffer.packets != self._max_rank and generation.buffer.add(packet):

@@ -21,6 +21,7 @@ class Phase(IntEnum):
     """
 
     WINDOW = auto()
+    ROUND = auto()
     SLOT = auto()
     DROP = auto()
     RELEASE = auto()

@@ -66,6 +66,11 @@ class Link:
         self._simple = not changes and _only_loses_and_delays(spec)
         self._lossless = type(self._losses[0]) is Independent and spec.loss == 0
 
+    @property
+    def loss_model(self) -> LossModel:
+        """The model of its first settings."""
+        return self._losses[0]
+
     def chance_intact(self, size: int) -> float:
         """The chance that a packet of `size` bytes has no bit error, at the link's best time."""
         settings = zip(self._transmitter.schedule.specs, self._losses, strict=True)

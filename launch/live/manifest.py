@@ -17,7 +17,7 @@ from launch.readers.sensors import check_components, output_ids, short_names
 from launch.readers.settings import as_tuple, to_ns
 from launch.scenario.schema import Scenario, Source
 from launch.scenario.tables import watching
-from launch.sources.manifests import causal_manifest, unused_source_keys
+from launch.sources.manifests import causal_manifest, unused_source_keys, with_choices
 from nodes.wire.manifest import ArrayManifest
 
 #: The default latency is the longer of these: seconds, and twice the fullest record of 512 bytes.
@@ -70,7 +70,8 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
     longest = max(LATENCY_SAMPLES, *(2 * stream.length for stream in heard.values()))
     latency = source.latency or max(LATENCY, longest / rate)
     positions = locate(sensors, source, notes)
-    manifest = causal_manifest(scenario, channels, positions, rate, samples, latency)
+    chosen = with_choices(scenario, channels, positions, rate, samples)
+    manifest = causal_manifest(chosen, channels, positions, rate, samples, latency)
     return manifest, notes + unused_source_keys(scenario, ("station", "channel", "keep"))
 
 

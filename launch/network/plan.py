@@ -1,27 +1,27 @@
 """The plan of a run: a spec for every node, from the scenario and the manifest alone.
 
-`make_plan` builds the layout (`topologies`), orders its nodes (`graph`), settles each link through
-the run (`links`), and gives each node its transmission slots (`schedule`). It then collects what
-the user should be told (`notes` and `unused`). It never reads a sample, so every host of a run
+`make_plan` chooses what the scenario leaves open (`auto`), lays out the nodes and settles each link
+through the run (`site`), and gives each node its transmission slots (`schedule`). It then collects
+what the user should be told (`notes` and `unused`). It never reads a sample, so every host of a run
 makes the same plan.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from broker.links.spec import KEYS
 from gfcore.decoders import decoder_kind
 from launch.errors import ScenarioError, suggestion
-from launch.network.graph import wire
+from launch.network.auto import resolve
 from launch.network.layout import Edge, Layout
-from launch.network.links import Fabric, Links, resolve_timeline
+from launch.network.links import Fabric
 from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
 from launch.network.schedule import Limits, Schedule, SourceSets, make_schedule, send_specs
-from launch.network.topologies import lay_out, node_entries, place_the_rest
+from launch.network.site import Site
 from launch.network.unused import unused_link_keys, unused_node_keys
-from launch.scenario.schema import NodeEntry, Scenario
+from launch.scenario.schema import Scenario
 from launch.scenario.tables import unread_notes, watching
-from nodes.deadlines import Deadlines
 from nodes.media import Medium, medium_of
 from nodes.schemes import SCHEMES, make_scheme, scheme_of
 from nodes.specs import DecodeSpec, FeedbackSpec, Incarnation, Neighbour, NodeSpec, Role
@@ -52,27 +52,27 @@ class Plan:
     notes: tuple[str, ...]
     #: Why the run may not be worth starting. They are told before it, and again in its summary.
     warnings: tuple[str, ...]
+    #: By dotted key, what was chosen for the network. `scenario` has these keys written out.
+    chosen: Mapping[str, Any]
 
 
 @watching()
 def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
+    scenario, chosen = resolve(scenario, manifest)
     network, medium = scenario.network, medium_of(manifest)
     _check_schemes(scenario, manifest)
-    layout = lay_out(network, medium)
-    entries = node_entries(layout, network)
-    wiring = wire(layout)
-    place_the_rest(layout, wiring)
-    links = Links.of(layout, network, entries)
-    for name in wiring.unreached:
-        cure = "network.radio_range and relay_range" if network.topology == "mesh" else ""
-        raise ScenarioError(
-            f'nothing reaches the receiver "{name}"; check {cure or "[[network.links]]"}'
-        )
-    decodes = _decode_specs(scenario, manifest, layout, entries)
-    deadlines = Deadlines.of(manifest, *decodes.values())
+    site = Site.of(scenario, manifest)
+    fabric, links, timeline, deadlines = site.fabric, site.links, site.timeline, site.deadlines
+    layout, wiring, entries, decodes = fabric.layout, fabric.wiring, site.entries, site.decodes
+    for name, decode in decodes.items():
+        check_decoder(name, decode, manifest)
     timeout, horizon = deadlines.timeout, deadlines.end
-    timeline = resolve_timeline(scenario.timeline, links, horizon)
-    fabric = Fabric(layout, wiring, links.specs, timeline.changes)
+    if manifest.interleaving >= timeout > 0:
+        raise ScenarioError(
+            f"sensor.spread = {scenario.sensor.spread} sends the last of a window "
+            f"{manifest.interleaving:g} s after its end, and receiver.timeout is {timeout:g} s; "
+            "lower the spread, or lengthen the timeout"
+        )
 
     longest = max((sender for sender, _ in layout.edges), key=lambda name: len(name.encode()))
 
@@ -81,7 +81,12 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
 
     holds = {name: scenario.relay.under(entries.get(name)).hold for name in layout.roles}
     limits = Limits(timeout, {name: hold for name, hold in holds.items() if hold}, size(manifest))
-    repeats = {name: scenario.sensor.under(entries.get(name)).repeats for name in layout.roles}
+    repeats = site.repeats
+    if manifest.protection:
+        repeats = dict.fromkeys(repeats, manifest.protection.packets)
+        limits = replace(
+            limits, own_bytes=scenario.sensor.budget_bytes, own_wait=manifest.interleaving
+        )
     sources = _sources(manifest, medium)
     sends = send_specs(scenario, entries, wiring, sources)
     schedule = make_schedule(fabric, sources, sends, repeats, limits)
@@ -129,7 +134,17 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     incarnations, outages = timeline.incarnations, timeline.broker_outages
     remarks = tuple(notes), tuple(range_warnings(fabric, scenario.seed, limits.packet_size))
     return Plan(
-        scenario, manifest, layout, specs, incarnations, outages, horizon, speed, easy, *remarks
+        scenario,
+        manifest,
+        layout,
+        specs,
+        incarnations,
+        outages,
+        horizon,
+        speed,
+        easy,
+        *remarks,
+        chosen,
     )
 
 
@@ -165,16 +180,6 @@ def _check_schemes(scenario: Scenario, manifest: Manifest) -> None:
     of_nodes = (table.scheme for table in (scenario.relay, *scenario.network.nodes))
     for name in dict.fromkeys([scenario.coding.scheme, *filter(None, of_nodes)]):
         make_scheme(name, manifest, _ANY_RUN, SCHEMES[name].own_options(options))
-
-
-def _decode_specs(
-    scenario: Scenario, manifest: Manifest, layout: Layout, entries: Mapping[str, NodeEntry]
-) -> dict[str, DecodeSpec]:
-    decodes = {}
-    for name in layout.having(Role.RECEIVER):
-        decodes[name] = DecodeSpec(**scenario.receiver.under(entries.get(name)).model_dump())
-        check_decoder(name, decodes[name], manifest)
-    return decodes
 
 
 def _sources(manifest: Manifest, medium: Medium) -> SourceSets:

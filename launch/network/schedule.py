@@ -515,6 +515,9 @@ class Limits:
     holds: Mapping[str, float]
     #: The bytes of a coded packet.
     packet_size: int
+    #: For sensors that send pieces: the bytes of a round, and how late a window's last round is.
+    own_bytes: int | None = None
+    own_wait: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -537,6 +540,9 @@ def _time_steps(
     """Give each step its time. In `steps`, each comes after all those that it waits for."""
     last, timeout = _last_steps(steps), limits.timeout
     load = _loads(last, sends, limits.packet_size)
+    if limits.own_bytes is not None:
+        own = (step for step in steps if step.previous is None and step.packets)
+        load |= dict.fromkeys(own, limits.own_bytes / limits.packet_size)
     packets = {name: sum(load[step] for step in final.so_far()) for name, final in last.items()}
     slow = _air_times(fabric, packets, limits.packet_size, timeout)
 
@@ -550,7 +556,7 @@ def _time_steps(
         return sent + fabric.specs[edge].delay + fabric.specs[edge].jitter
 
     def due(hold: float, allowed: float, holds: Mapping[str, float]) -> dict[Step, float]:
-        times = {step: 0.0 for step in steps if step.previous is None}
+        times = {step: limits.own_wait for step in steps if step.previous is None}
         for _, group in groupby(steps, lambda step: step.lockstep or step):
             together, latest = [step for step in group if step.previous], 0.0
             for step in together:

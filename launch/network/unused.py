@@ -15,7 +15,7 @@ from gfcore.decoders import decoder_kind, decoder_names
 from gfcore.rlnc import Mixing
 from launch.network.layout import Edge
 from launch.network.links import Fabric, Links
-from launch.scenario.schema import NodeEntry, Scenario
+from launch.scenario.schema import NodeEntry, Scenario, SensorKeys
 from launch.scenario.tables import changed, no_effect
 from nodes.schemes import BUILT_IN, SCHEMES
 from nodes.specs import NodeSpec, Role, SendSpec
@@ -59,7 +59,7 @@ def _is_timed(link: LinkSpec) -> bool:
 
 #: A key that is in neither table has an effect wherever it holds.
 _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
-    "repeats": lambda node: node.manifest.kind == "waveforms",
+    "repeats": lambda node: node.manifest.kind == "waveforms" and not node.manifest.protection,
     "budget": lambda node: node.recodes,
     "budget_bytes": lambda node: node.recodes,
     "redundancy": lambda node: node.recodes and node.send.budget is None,
@@ -127,6 +127,9 @@ def unused_node_keys(
     for place, table, roles in tables:
         for key in changed(table):
             if place == "coding" and key not in scenario.coding.OF_NODES:
+                continue
+            if place == "sensor" and key not in SensorKeys.model_fields:
+                yield from [no_effect(place, table, key)] * (not manifest.protection)
                 continue
             if place == "relay" and manifest.layers and key in _OF_LAYERS:
                 continue

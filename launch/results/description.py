@@ -22,7 +22,7 @@ from nodes.specs import DecodeSpec, FeedbackSpec, Neighbour, NodeSpec, Role, Sen
 from nodes.wire.manifest import Manifest, Name, Record
 
 #: A description has the format of its manifest.
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 MAX_JSON_BYTES = 256 << 20
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -35,13 +35,15 @@ class Place(Record):
 
 
 class Description(Record):
-    format: Literal[1, 2] = 1
+    format: Literal[1, 2, 3] = 1
     mode: Literal["run", "simulate", "node", "replay"]
     run: Name
     #: It is shown, and leads to the original; decoding never depends on it.
     scenario: dict[str, Any]
     #: By dotted key: what the recording and the plan settled where the scenario left it open.
     resolved: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
+    #: By dotted key: what was chosen for the network. `scenario` has these keys written out.
+    chosen: dict[str, Any] = {}  # noqa: RUF012
     manifest: Manifest
     nodes: dict[Name, Place]
     #: (sender, next hop)
@@ -79,6 +81,7 @@ class Description(Record):
                 "coding.polynomial": manifest.polynomial,
                 "coding.range": scenario["coding"]["range"] or output_of(manifest).default_range,
             },
+            chosen=dict(plan.chosen),
             manifest=manifest,
             nodes={
                 name: Place(role=role, x=x, y=y)

@@ -47,7 +47,7 @@ from launch.scenario.tables import (
 from nodes.schemes import SCHEMES
 from nodes.seedlink.address import Address
 from nodes.specs import DEFAULT_KEEP_BYTES, DecodeSpec
-from nodes.wire.manifest import MAX_LAYERS, MAX_WINDOW
+from nodes.wire.manifest import MAX_LAYERS, MAX_SPREAD, MAX_WINDOW
 
 if TYPE_CHECKING:
     from launch.readers.video import Clip
@@ -251,6 +251,32 @@ class SensorKeys(Table):
     )
 
 
+class Sensors(SensorKeys):
+    """The `[sensor]` table. The keys that it adds hold for all sensors, and not for single ones."""
+
+    budget_bytes: Bytes | None = key(
+        None,
+        'Under "layered", the bytes that a sensor spends on each of its windows, headers included. '
+        "It sends them as several short packets of coded pieces, so that the first layers arrive "
+        "from any few. The next three keys are then designed for the network, unless they are set.",
+    )
+    packets: Annotated[int, Field(ge=1, le=128)] | None = key(
+        None, "With budget_bytes, the packets that a sensor sends each time a window ends."
+    )
+    spread: Annotated[int, Field(ge=1, le=MAX_SPREAD)] | None = key(
+        None,
+        "With budget_bytes, over how many windows' packets each window is interleaved. Each after "
+        "the first takes one window's time out of the timeout.",
+    )
+    pieces: list[Annotated[int, Field(ge=1, le=128)]] | None = key(
+        None,
+        "With budget_bytes, for each of coding.layers, the number of its packets × spread from "
+        "which the layer decodes.",
+        min_length=1,
+        max_length=MAX_LAYERS - 1,
+    )
+
+
 class RelayKeys(Table):
     """What relays send, for each cluster and generation."""
 
@@ -436,6 +462,11 @@ class Report(Table):
 
 
 class Scenario(Table):
+    auto: bool = key(
+        False,
+        "Whether the scheme, layers, bits and budgets that the scenario leaves out are chosen for "
+        "its network. The choice never depends on the samples.",
+    )
     seed: int = key(
         1,
         "The seed of all random coefficients and of every link's losses and delays.",
@@ -455,7 +486,7 @@ class Scenario(Table):
     alignment: Alignment = Alignment()
     coding: Coding = Coding()
     network: Network = Network()
-    sensor: SensorKeys = SensorKeys()
+    sensor: Sensors = Sensors()
     relay: RelayKeys = RelayKeys()
     receiver: ReceiverKeys = ReceiverKeys()
     runtime: Runtime = Runtime()
@@ -471,4 +502,9 @@ class Scenario(Table):
 
     def as_data(self) -> dict[str, Any]:
         """Plain data that validates into an equal scenario."""
-        return self.model_dump(mode="json", by_alias=True)
+        data = self.model_dump(mode="json", by_alias=True)
+        # These have defaults, which under auto must not pass for the user's choice.
+        for table, name in (("coding", "scheme"), ("sensor", "repeats")) if self.auto else ():
+            if name not in getattr(self, table).model_fields_set:
+                del data[table][name]
+        return data

@@ -19,7 +19,12 @@ from launch.scenario.bundled import BUNDLED
 from launch.scenario.loading import validated
 from launch.scenario.schema import Alignment, Scenario
 from launch.scenario.tables import watching
-from launch.sources.manifests import clip_manifest, recorded_manifest, unused_source_keys
+from launch.sources.manifests import (
+    clip_manifest,
+    recorded_manifest,
+    unused_source_keys,
+    with_choices,
+)
 from nodes.errors import SignalError
 from nodes.media import Medium, Signal, medium_of
 from nodes.schemes import SCHEMES
@@ -100,6 +105,9 @@ def _array(scenario: Scenario) -> Original:
         replace(channel, first=channel.first + int(delay))
         for channel, delay in zip(recording.channels, delays, strict=True)
     ]
+    scenario = with_choices(
+        scenario, channels, recording.positions, recording.rate, samples.shape[1]
+    )
     manifest = recorded_manifest(
         scenario, channels, recording.positions, recording.rate, samples, gains
     )

@@ -21,13 +21,24 @@ from gfcore.fields.prime import MAX_BITS
 from gfcore.sources.layers import Design, Problem, design_for_bytes, design_for_packets
 from gfcore.sources.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
 from launch.errors import ScenarioError
+from launch.network.auto import DENSE_OVERHEAD, USUAL_COUNT_BYTES, resolve
 from launch.readers.recording import Channel
 from launch.scenario.schema import Alignment, Coding, Network, Scenario
-from launch.scenario.tables import set_aside, unread_notes
+from launch.scenario.tables import set_aside, unread_notes, watching
 from nodes.schemes import SCHEMES
 from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD, ROW_OVERHEAD
 from nodes.specs import MAX_BUDGET, SendSpec
-from nodes.wire.manifest import ArrayManifest, ClipManifest, Layer, Scale, Trace
+from nodes.wire.formats import piece_header_size
+from nodes.wire.manifest import (
+    ENDLESS,
+    MAX_PIECES,
+    ArrayManifest,
+    ClipManifest,
+    Layer,
+    Protection,
+    Scale,
+    Trace,
+)
 
 if TYPE_CHECKING:
     from launch.readers.video import Clip
@@ -36,13 +47,10 @@ DEFAULT_RANK_SHARE = 2 / 3
 
 #: From a clean link to one that loses every second packet.
 DEFAULT_LOSSES = (0.0, 0.5)
-#: What a dense packet has beside its symbols: its header and digest.
-DENSE_OVERHEAD = 45
 #: The most bounded layers in a design. Under counts each adds to what lossless costs.
 MOST_LAYERS = {"floats": 4, "counts": 2}
-#: The shares of a byte budget that may be kept for the lossless layer, and what a count is taken
-#: to need, headers included.
-LOSSLESS_SHARES, USUAL_COUNT_BYTES = (0.0, 0.25, 0.5, 0.7), 1.15
+#: The shares of a byte budget that may be kept for the lossless layer.
+LOSSLESS_SHARES = (0.0, 0.25, 0.5, 0.7)
 #: The most bytes of a sample that listed layers may ask for; no string has a use for more.
 MOST_BYTES = 8
 
@@ -63,6 +71,32 @@ def unused_source_keys(scenario: Scenario, read_elsewhere: Collection[str] = ())
         *unread_notes("alignment", scenario.alignment),
         *unread_notes("coding", coding, but=coding.OF_NODES),
     ]
+
+
+def with_choices(
+    scenario: Scenario,
+    channels: Sequence[Channel],
+    positions: Floats,
+    rate: float,
+    samples: int | None,
+) -> Scenario:
+    """The scenario with the keys that `auto` chooses for these sensors written out."""
+    if not scenario.auto and scenario.sensor.budget_bytes is None:
+        return scenario
+    coding = Coding(window=scenario.coding.window, cluster_size=scenario.coding.cluster_size)
+    trace = {"mean": 0.0, "first": 0, "length": samples}
+    # A manifest with no length must be a live one. The choice does not depend on its latency.
+    with watching():
+        outline = _array(
+            Scenario(coding=coding),
+            channels,
+            positions,
+            rate,
+            samples,
+            [trace] * len(channels),
+            latency=1e7,
+        )
+    return resolve(scenario, outline)[0]
 
 
 def recorded_manifest(
@@ -179,6 +213,8 @@ def _array(
     keys |= _scheme_keys(scenario, "waveforms")
     if _is_layered(coding):
         keys |= layer_keys(scenario, max(map(len, clusters)), window)
+        generations = ENDLESS if samples is None else -(-samples // window)
+        keys["protection"] = _protection(scenario, keys["layers"], len(channels), generations)
         # Layers are adaptive unless they are counts.
         if coding.range not in ("adaptive", "counts"):
             set_aside(coding, "range")
@@ -326,6 +362,40 @@ def layer_keys(scenario: Scenario, sources: int, window: int) -> dict[str, Any]:
             *[Layer(packets=last, size=None)] * counts,
         ),
     }
+
+
+def _protection(
+    scenario: Scenario, layers: Sequence[Layer], traces: int, generations: int
+) -> Protection | None:
+    """The pieces that `[sensor]` lists. The lossless layer gets the bytes that the others leave."""
+    sensor = scenario.sensor
+    budget, packets, spread, pieces = (
+        sensor.budget_bytes,
+        sensor.packets,
+        sensor.spread,
+        sensor.pieces,
+    )
+    if budget is None or packets is None or spread is None or pieces is None:
+        return None
+    sizes = [layer.size for layer in layers if layer.size is not None]
+    if len(pieces) != len(sizes) or not max(pieces) <= packets * spread <= MAX_PIECES:
+        raise ScenarioError(
+            f"sensor.pieces = {pieces} needs one entry for each of the {len(sizes)} layers, none "
+            f"over sensor.packets × sensor.spread; that is {packets * spread}, and may be at most "
+            f"{MAX_PIECES}"
+        )
+    lossless = len(layers) > len(sizes)
+    sizes[-1] += DIGEST_BYTES * (not lossless)
+    block = sum(-(-size // count) for size, count in zip(sizes, pieces, strict=True))
+    header = piece_header_size(traces, generations)
+    least = packets * (header + spread * (block + 2 * lossless))
+    if budget < least:
+        raise ScenarioError(
+            f"sensor.budget_bytes is {budget:,}, and these layers and pieces need {least:,}; raise "
+            "it, or leave out sensor.pieces or coding.layers to have them designed"
+        )
+    rest = min((budget // packets - header) // spread - block, 1 << 15) if lossless else None
+    return Protection(packets=packets, spread=spread, pieces=tuple(pieces), rest=rest)
 
 
 def _frame(network: Network) -> int | None:

@@ -28,7 +28,7 @@ runs short.
 import math
 import zlib
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial, reduce
 from heapq import heappop, heappush
 from itertools import pairwise
@@ -40,6 +40,7 @@ import numpy as np
 from nodes.context import Context
 from nodes.deadlines import Deadlines
 from nodes.generation import Generation, Generations, Priority, SentRow
+from nodes.pieces import Repeater
 from nodes.policies.open_loop import OpenLoop
 from nodes.policies.reporting import Reporter, report_interval
 from nodes.policies.scoreboard import Deficit, Scoreboard
@@ -91,8 +92,8 @@ class _Work(NamedTuple):
 class Arq(OpenLoop):
     """The send policy of a node whose next hops report."""
 
-    def __init__(self, context: Context, generations: Generations) -> None:
-        super().__init__(context, generations)
+    def __init__(self, context: Context, generations: Generations, own: Repeater) -> None:
+        super().__init__(context, generations, own)
         spec, manifest = context.spec, context.codec.manifest
         assert spec.feedback is not None
         self._feedback, self._manifest, self._timers = spec.feedback, manifest, context.timers
@@ -134,21 +135,20 @@ class Arq(OpenLoop):
     def takes_late(self, number: int, now: float) -> bool:
         return now < self._receivers.drop(number)
 
-    def on_own(self, packet: CodedPacket, repeats: int, past_slot: bool, now: float) -> None:
+    def on_own(self, packet: CodedPacket, due: bool, past_slot: bool, now: float) -> None:
         if (generation := self._generations.open(*packet[:2])) is None:
             return
         buffer = generation.buffer
         buffer.add(packet)
-        if repeats > 1 or not self._relies_on_reports(generation.number, now):
-            for _ in range(repeats):
-                self._send(generation, packet.rows, packet.notes, now)
+        if due and (self._spec.repeats > 1 or not self._relies_on_reports(generation.number, now)):
+            self._send_unasked(generation, packet.rows, partial(self.own.send, packet, now))
         own = buffer.first_of(packet.rows)
         generation.pivots = buffer.leading
         generation.routed |= own
         self._mark(generation.cluster, generation.number)
         if past_slot:
             self._keep(generation)
-        if repeats or past_slot:
+        if due or past_slot:
             self._offer(generation, now, own)
         self._serve(now)
 
@@ -318,7 +318,7 @@ class Arq(OpenLoop):
         packets = self._budget(generation).packets
         if ReceiveStatus.REDUNDANT in self._scheme.forwards:
             packets = min(packets, generation.buffer.packets)
-        return packets * self._codes + self._spec.repeats * (self._spec.role is Role.SENSOR)
+        return packets * self._codes + (self._spec.role is Role.SENSOR)
 
     # The queue.
 
@@ -427,7 +427,11 @@ class Arq(OpenLoop):
             entries.append(self._enter(generation, work.lane, SentRow(work.columns, column)))
             if not self._shares_packets:
                 break
-        self._transmit(generation, tuple(rows), entries, generation.buffer.notes, now)
+        place, notes = (generation.cluster, generation.number), generation.buffer.notes
+        departs = partial(self._on_departure, entries)
+        generation.bytes_sent += self._context.send_packet(
+            *place, tuple(rows), notes, now, math.inf, departs
+        )
 
     def _repair(self, generation: Generation, work: _Work) -> tuple[Row, int]:
         """A row that all of the hops can use, if there is one; and its column, or 0 if coded."""
@@ -461,35 +465,32 @@ class Arq(OpenLoop):
         now: float,
         room: float = math.inf,
     ) -> int:
-        """Send a packet that nobody asked for, and count its rows as in flight."""
+        place = generation.cluster, generation.number
+        send = partial(self._context.send_packet, *place, rows, notes, now, room)
+        return self._send_unasked(generation, rows, send)
+
+    def _send_unasked(
+        self,
+        generation: Generation,
+        rows: tuple[Row, ...],
+        send: Callable[[Callable[[Departure], None]], int],
+    ) -> int:
+        """Send rows that nobody asked for, and count them as in flight."""
         lanes, entries = _lane_columns(generation), []
         for row in rows:
             (used,) = row.coefficients.nonzero()
             column = _lowest(lanes[row.lane]) << int(used[0]) if len(used) == 1 else 0
             entries.append(SentRow(lanes[row.lane], column))
-        if size := self._transmit(generation, rows, entries, notes, now, room):
+        if size := send(partial(self._on_departure, entries)):
+            generation.bytes_sent += size
             for row, entry in zip(rows, entries, strict=True):
                 self._enter(generation, row.lane, entry)
         return size
 
-    def _transmit(
-        self,
-        generation: Generation,
-        rows: tuple[Row, ...],
-        entries: Iterable[SentRow],
-        notes: Mapping[int, bytes],
-        now: float,
-        room: float = math.inf,
-    ) -> int:
-        def on_departure(departure: Departure) -> None:
-            for entry in entries:
-                entry.departure = departure.time
-            self._row_time = departure.busy / len(rows)
-
-        cluster, number = generation.cluster, generation.number
-        size = self._context.send_packet(cluster, number, rows, notes, now, room, on_departure)
-        generation.bytes_sent += size
-        return size
+    def _on_departure(self, entries: list[SentRow], departure: Departure) -> None:
+        for entry in entries:
+            entry.departure = departure.time
+        self._row_time = departure.busy / len(entries)
 
     def _enter(self, generation: Generation, index: int, entry: SentRow) -> SentRow:
         generation.rows_sent = generation.rows_sent or [0] * len(generation.buffer.lanes)

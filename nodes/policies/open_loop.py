@@ -19,6 +19,7 @@ import numpy as np
 from gfcore.elimination import Basis
 from nodes.context import Context
 from nodes.generation import Generation, Generations
+from nodes.pieces import Repeater
 from nodes.schemes import SCHEMES, Draw, make_scheme
 from nodes.specs import MAX_BUDGET, Slot
 from nodes.wire.messages import CodedPacket, ReceiveStatus, Report, Row
@@ -35,7 +36,8 @@ class Budget(NamedTuple):
 class OpenLoop:
     """The send policy of a node that hears nothing back."""
 
-    def __init__(self, context: Context, generations: Generations) -> None:
+    def __init__(self, context: Context, generations: Generations, own: Repeater) -> None:
+        self.own = own
         spec, codec = context.spec, context.codec
         self._context, self._spec, self._generations = context, spec, generations
         # A node may code by another scheme than the one that made the payloads.
@@ -79,10 +81,10 @@ class OpenLoop:
         """Whether an own window that has missed its time is still of use."""
         return False
 
-    def on_own(self, packet: CodedPacket, repeats: int, past_slot: bool, now: float) -> None:
-        """Take the node's own window, and send it so many times as it is."""
-        for _ in range(repeats):
-            self._context.send_packet(*packet[:2], packet.rows, packet.notes, now)
+    def on_own(self, packet: CodedPacket, due: bool, past_slot: bool, now: float) -> None:
+        """Take the node's own window, and send it if it is `due` to go uncoded."""
+        if due:
+            self.own.send(packet, now)
         if self._codes and (generation := self._generations.open(*packet[:2])):
             generation.buffer.add(packet)
 

@@ -12,6 +12,11 @@ feedback that a next hop sends on the reverse link:
     [2, 0, run, cluster, generation, sender, sequence, rows, side information, checksum]
     [2, 1, run, sender, sequence, milliseconds, base, runs, opening, checksum]
 
+Format 3 adds a short packet for the coded pieces of a sensor's own windows, and is otherwise
+format 2:
+
+    [3, run, trace, round, sequence, position, ages, pieces, checksum]
+
 Coefficients are packed symbols, or the index of a source that is sent uncoded. In format 2 they may
 also be a seed, from which the reader draws them again.
 
@@ -27,12 +32,14 @@ import numpy as np
 from gfcore.arrays import Symbols
 from gfcore.fields import Field
 from gfcore.packing import pack, packed_size, packer, unpack
+from nodes.wire.manifest import ArrayManifest
 from nodes.wire.messages import (
     EVERYTHING,
     CodedPacket,
     Lane,
     Nack,
     PacketError,
+    PiecePacket,
     ReceiveStatus,
     Report,
     Row,
@@ -53,6 +60,7 @@ REPORT_LIMIT = 1024 + MAX_RUNS * (_MAX_COLUMN_BYTES + 16)
 #: What a row takes beside its body, if its coefficients are an index or a seed.
 ROW_OVERHEAD = 5
 
+_PIECE_SHAPE: list[type] = [int, int, int, int, int, int, int, bytes, bytes]
 _CODED_SHAPE: list[type] = [int, int, int, int, int, str, int, list, list, bytes]
 _REPORT_SHAPES = [[int, int, int, str, int, int, int, list, k, bytes] for k in (int, type(None))]
 
@@ -266,3 +274,53 @@ def _nack(value: object) -> Nack:
     if type(value) is not bytes or len(value) > _MAX_COLUMN_BYTES:
         raise PacketError(ReceiveStatus.MALFORMED, "the requested columns must be nil or a bitmap")
     return Nack(int.from_bytes(value, "little"), limit)
+
+
+def piece_header_size(traces: int, generations: int) -> int:
+    """The most bytes that a packet of pieces has beside them, while it is under 64 KiB."""
+
+    def size(most: int) -> int:
+        return 1 if most < 1 << 7 else 2 if most < 1 << 8 else 3 if most < 1 << 16 else 5
+
+    # No sensor is expected to send more packets for a window than the factor here.
+    return 14 + size(traces - 1) + size(generations + 8) + size(128 * (generations + 8))
+
+
+class Format3:
+    """Packets of pieces. `block` is the bytes that each has of one window."""
+
+    def __init__(self, run: str, manifest: ArrayManifest, block: int) -> None:
+        assert manifest.protection is not None
+        # Topics keep runs apart, and every byte of this header is sent several times a window.
+        self._run = zlib.crc32(run.encode()) & 0x7F
+        self._manifest, self._protection, self._block = manifest, manifest.protection, block
+        self._traces = {trace.node: index for index, trace in enumerate(manifest.traces)}
+
+    def write(self, packet: PiecePacket) -> tuple[Any, ...]:
+        """The items before the checksum."""
+        ages = sorted(packet.blocks)
+        head = 3, self._run, self._traces[packet.sender], packet.round, packet.sequence
+        pieces = b"".join(packet.blocks[age] for age in ages)
+        return *head, packet.position, sum(1 << age for age in ages), pieces
+
+    def open(self, items: list[Any]) -> Envelope:
+        """Its generation is the newest of which the packet has pieces."""
+        check_shape(items, _PIECE_SHAPE)
+        _, run, trace, round, sequence, position, ages, pieces, _ = items
+        if run != self._run:
+            raise PacketError(ReceiveStatus.FOREIGN, "it belongs to another run")
+        known = 0 <= trace < len(self._traces) and 0 <= position < self._protection.packets
+        if not known or not 0 < ages < 1 << min(self._protection.spread, max(round + 1, 0)):
+            raise PacketError(ReceiveStatus.MALFORMED, "there is no such trace, position or window")
+        if len(pieces) != self._block * ages.bit_count():
+            raise PacketError(ReceiveStatus.MALFORMED, "its pieces have the wrong length")
+        sender = self._manifest.traces[trace].node
+        cluster = self._manifest.source_indices[sender][0]
+        return Envelope(cluster, round + 1 - (ages & -ages).bit_length(), sender, sequence, items)
+
+    def read(self, envelope: Envelope) -> PiecePacket:
+        round, sequence, position, ages, pieces = envelope.items[3:8]
+        present = (age for age in range(ages.bit_length()) if ages >> age & 1)
+        size = self._block
+        blocks = {age: pieces[n * size : (n + 1) * size] for n, age in enumerate(present)}
+        return PiecePacket(envelope.sender, sequence, round, position, blocks)

@@ -44,6 +44,8 @@ CAMERA = "camera"
 #: The generations of a live run with no end: all that a digest's context can number.
 ENDLESS = (1 << 32) - 1
 MAX_LAYERS = 8
+#: The most rounds over which a window is interleaved, and its most coded pieces in GF(2^8).
+MAX_SPREAD, MAX_PIECES = 7, 255
 #: The keys that format 1 lacks. A manifest in which all have their defaults is of format 1.
 _FORMAT_2 = ("latency", "feedback", "scheme", "layers", "packets", "scaling", "rank_share")
 
@@ -109,8 +111,28 @@ class Layer(Record):
     size: Annotated[int, pydantic.Field(ge=1, le=1 << 19)] | None
 
 
+class Protection(Record):
+    """How sensors send their windows as coded pieces: see `nodes.pieces`."""
+
+    #: The packets of a round, and the rounds that carry a window.
+    packets: int = pydantic.Field(ge=1, le=MAX_PIECES)
+    spread: int = pydantic.Field(ge=1, le=MAX_SPREAD)
+    #: For each layer that has a size, the pieces from which it decodes.
+    pieces: tuple[Annotated[int, pydantic.Field(ge=1)], ...] = pydantic.Field(max_length=MAX_LAYERS)
+    #: The bytes of a piece of the lossless layer, if there is one.
+    rest: Annotated[int, pydantic.Field(ge=2, le=1 << 19)] | None = None
+
+    @model_validator(mode="after")
+    def _decodable(self) -> Self:
+        if not max(self.pieces, default=1) <= self.packets * self.spread <= MAX_PIECES:
+            raise ValueError(
+                f"packets × spread must cover every layer, and be at most {MAX_PIECES}"
+            )
+        return self
+
+
 class _Manifest(Record):
-    format: Literal[1, 2] = 1
+    format: Literal[1, 2, 3] = 1
     field_kind: Literal["prime", "binary"]
     bits: int = pydantic.Field(ge=1, le=32)
     discard_bits: int = pydantic.Field(0, ge=0)
@@ -131,6 +153,8 @@ class _Manifest(Record):
     layers: tuple[Layer, ...] = pydantic.Field((), max_length=MAX_LAYERS)
     #: The packets of a cluster's generation for which the layers were designed.
     packets: Annotated[int, pydantic.Field(ge=1, le=4096)] | None = None
+    #: The one key of format 3. It is written only if it is set.
+    protection: Protection | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -138,6 +162,8 @@ class _Manifest(Record):
         """Unless it is given, the format is the oldest that can express these keys."""
         if not isinstance(data, dict) or "format" in data:
             return data
+        if data.get("protection") is not None:
+            return data | {"format": 3}
         fields = cls.model_fields
         new = (key for key in _FORMAT_2 if key in data and key in fields)
         return data | {"format": 1 + any(data[key] != fields[key].default for key in new)}
@@ -145,8 +171,9 @@ class _Manifest(Record):
     @model_serializer(mode="wrap")
     def _as_released(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
         data = serialise(self)
-        if not self.scheme_options:
-            data.pop("scheme_options", None)
+        for key in ("scheme_options", "protection"):
+            if not getattr(self, key):
+                data.pop(key, None)
         return {key: data[key] for key in data if self.format > 1 or key not in _FORMAT_2}
 
     @model_validator(mode="after")
@@ -154,7 +181,16 @@ class _Manifest(Record):
         make_field(self.field_kind, self.bits - self.discard_bits, self.polynomial)
         if self.samples is None and not self.live:
             raise ValueError("only a live source may have no length")
+        if protection := self.protection:
+            kinds = [False] * len(protection.pieces) + [True] * (protection.rest is not None)
+            if self.format < 3 or not kinds or kinds != [one.size is None for one in self.layers]:
+                raise ValueError("protection needs format 3, and an entry for each layer")
         return self
+
+    @property
+    def interleaving(self) -> float:
+        """How long after a generation is due sensors send the last of it."""
+        return (self.protection.spread - 1) * self.window / self.rate if self.protection else 0.0
 
     @property
     def live(self) -> bool:

@@ -88,6 +88,18 @@ class CodedPacket(NamedTuple):
     notes: Mapping[int, bytes]
 
 
+class PiecePacket(NamedTuple):
+    """Coded pieces of one sensor's latest windows."""
+
+    sender: str
+    sequence: int
+    #: The number of the generation with which it is sent, and its place among that round's packets.
+    round: int
+    position: int
+    #: By how many rounds ago a window began to be sent: one piece of each of its layers.
+    blocks: Mapping[int, bytes]
+
+
 def drawn(
     field: Field, sender: str, cluster: int, generation: int, lane: int, seed: int, count: int
 ) -> Symbols:

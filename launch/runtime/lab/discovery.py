@@ -40,7 +40,7 @@ from launch.live.source import Heartbeat
 from launch.network.plan import make_plan
 from launch.readers.settings import as_tuple
 from launch.results.traffic import Outage
-from launch.scenario.schema import Scenario
+from launch.scenario.schema import Scenario, SensorKeys
 from nodes.clock import SignalClock
 from nodes.specs import Role
 from nodes.wire.manifest import MANIFEST, MAX_SENSORS, Manifest, Name, Record
@@ -61,7 +61,7 @@ _LOCAL_TABLES = {"source", "runtime", "report", "run_id"}
 _LOCAL_KEYS = {"seedlink", "capture_limit", "integer_gain"}
 #: The keys that version 1.1.0 lacks. They count only where they are set, so that a host can be
 #: upgraded while the others run.
-_NEWER_KEYS = {"scheme_options", "trace_offset"}
+_NEWER_KEYS = {"auto", "scheme_options", "trace_offset"}
 #: A station that `source.station` names with no wildcard.
 _EXACT_STATION = re.compile(r"([\w-]+)\.([\w-]+)(\..*)?")
 
@@ -404,6 +404,7 @@ def _fingerprints_of(scenario: Scenario) -> dict[str, str]:
     for table in (data["receiver"], *data["network"]["nodes"]):
         for key in _LOCAL_KEYS:
             table.pop(key, None)
+    data["sensor"] = {k: v for k, v in data["sensor"].items() if v or k in SensorKeys.model_fields}
     for table in (data, *(value for value in data.values() if isinstance(value, dict))):
         for key in _NEWER_KEYS:
             if not table.get(key):

@@ -1,0 +1,582 @@
+"""Choosing the keys that a scenario leaves out, from its network alone.
+
+Under `auto` this chooses the scheme, the layers or bits, what sensors send, and each relay's
+budget. Without it, it only designs the pieces that `sensor.budget_bytes` asks for. A key that is
+written is never changed. The result is a set of dotted keys, so a run with them written out is the
+same run.
+
+1. The **survey** builds the network as the plan will. It finds each sensor's best path to each
+   receiver by expected transmissions (ETX), and describes each link on those paths at its best and
+   its worst over the timeline. The choice holds for the whole run, so it reacts to no change.
+2. Each sender gets an **allowance**: its written budget; or what its rate carries in its share of
+   the timeout; or else the bytes that it would send under the default keys.
+3. `launch.network.design` finds the best layers for those paths and allowances. Other schemes have
+   few enough settings to try them all. With feedback and time for several round trips, repairs
+   make each link lossless and slower, and the design is for such links.
+
+It reads the number, places and rate of the sensors, and never a sample.
+"""
+
+import heapq
+import math
+import random
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from broker.links import Link, LinkSpec
+from broker.links.loss import GilbertElliott, Independent
+from gfcore.fields.prime import MAX_BITS
+from gfcore.sources.layers import generic_snr
+from launch.errors import ScenarioError
+from launch.network import design
+from launch.network.design import Design, Given, Hop, LossProfile, Model, Path
+from launch.network.layout import Edge
+from launch.network.schedule import Limits, SourceSets, make_schedule, send_specs
+from launch.network.site import Site
+from launch.scenario.loading import assign
+from launch.scenario.schema import Scenario
+from launch.scenario.tables import changed, watching
+from nodes.schemes import SCHEMES
+from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD
+from nodes.specs import Role
+from nodes.wire.formats import piece_header_size
+from nodes.wire.manifest import MAX_SPREAD, ArrayManifest, Manifest
+
+#: What a dense packet has beside its symbols: its header and digest.
+DENSE_OVERHEAD = 45
+#: What a count is taken to need, and the room that a lossless layer wants for so many bytes.
+USUAL_COUNT_BYTES, _LOSSLESS_MARGIN = 1.15, 1.2
+#: The share of the timeout, and of each window's time, that packets may take on air.
+_TIME_SHARE = 0.9
+#: Given only a rate, a sender spends at most this many times its default bytes.
+_MOST_OF_DEFAULT = 4
+#: The paths that stand for all. More describe an uneven network better, and slow the search.
+_PATHS = 6
+#: A link that delivers less than this is an outage, which no design could ride out.
+_LEAST_DELIVERY = 0.05
+#: Feedback is relied on if each hop has time for so many round trips.
+_ROUND_TRIPS = 3
+#: Interleaving delays every window, so a longer spread must gain this many decibels.
+_WORTH_OF_DELAY = 0.5
+#: A path's costs beside its ETX. Sensors have little to spend on relaying, and a node with one
+#: transmission slot cannot pass on what comes from a node whose slot is not earlier.
+_THROUGH_SENSOR, _AGAINST_SCHEDULE = 20, 1000
+#: The keys of `[coding]` and `[receiver]` that only the paper's kind of scheme uses.
+_OF_QUANTISERS = {"field", "discard_bits", "polynomial", "rank_share", "decoder", "max_rank"}
+
+
+def resolve(scenario: Scenario, manifest: Manifest) -> tuple[Scenario, dict[str, Any]]:
+    """The scenario with nothing left to choose, and the keys that were chosen.
+
+    Of the manifest only the sensors, the clusters and the windows' times are read.
+    """
+    chosen: dict[str, Any] = {}
+    # What is read here says nothing of which keys have an effect.
+    with watching():
+        if not scenario.auto and not _lacks_pieces(scenario):
+            return scenario, chosen
+        if isinstance(manifest, ArrayManifest):
+            chosen = _choose(scenario, manifest)
+        data = scenario.as_data() | {"auto": False}
+        for dotted, value in chosen.items():
+            assign(data, dotted, value)
+        return Scenario.model_validate(data), chosen
+
+
+def _lacks_pieces(scenario: Scenario) -> bool:
+    sensor = scenario.sensor
+    protects = sensor.budget_bytes is not None and SCHEMES[scenario.coding.scheme].layered
+    return protects and None in (
+        scenario.coding.layers,
+        sensor.packets,
+        sensor.spread,
+        sensor.pieces,
+    )
+
+
+def _choose(scenario: Scenario, manifest: ArrayManifest) -> dict[str, Any]:
+    coding = scenario.coding
+    scheme = coding.scheme
+    if scenario.auto and "scheme" not in coding.model_fields_set:
+        written = {*changed(coding), *changed(scenario.receiver)}
+        quantises = written & _OF_QUANTISERS or coding.range not in (None, "adaptive", "counts")
+        scheme = "dense" if quantises else "layered"
+    survey = _Survey(scenario, manifest)
+    keys = _layered_keys(survey) if SCHEMES[scheme].layered else _quantised_keys(survey, scheme)
+    data = scenario.as_data()
+
+    def is_open(dotted: str) -> bool:
+        table, key = dotted.split(".")
+        return data[table].get(key) is None
+
+    keys = {"coding.scheme": scheme} | keys
+    replaced = ("network.nodes", "coding.design_loss")
+    return {key: value for key, value in keys.items() if key in replaced or is_open(key)}
+
+
+# The survey.
+
+
+class _Survey:
+    """The network's paths, and what each node on them may spend."""
+
+    def __init__(self, scenario: Scenario, manifest: ArrayManifest) -> None:
+        self.scenario, self.manifest = scenario, manifest
+        self.site = site = Site.of(scenario, manifest)
+        self._fabric, self._wiring = site.fabric, site.fabric.wiring
+        self.sources = max(map(len, manifest.clusters))
+        self._window = manifest.window / manifest.rate
+        self._sensors = site.fabric.layout.having(Role.SENSOR)
+        self._profiles: dict[object, LossProfile] = {}
+        #: For each receiver, each node's next hop towards it.
+        self._trees = [self._tree(name) for name in site.decodes]
+        self._routes = [
+            route for tree in self._trees for name in self._sensors if (route := _route(tree, name))
+        ]
+        #: For each node that recodes, the sensors whose windows depend on it.
+        self._duties: dict[str, set[str]] = defaultdict(set)
+        for route in self._routes:
+            for name, _ in route[1:]:
+                self._duties[name].add(route[0][0])
+        # What the nodes would send as dense RLNC, under the keys that the scenario has.
+        coding = scenario.coding
+        bits = (coding.bits or (16 if coding.range == "counts" else 10)) - coding.discard_bits
+        self._own_size = DENSE_OVERHEAD + manifest.window * bits // 8
+        self._coded_size = self._own_size + self.sources * bits // 8
+        sets = SourceSets({name: {c: 1} for name, (c, _) in manifest.source_indices.items()}, True)
+        self._sends = send_specs(scenario, site.entries, self._wiring, sets)
+        sends = {name: replace(send, scheme="dense") for name, send in self._sends.items()}
+        limits = Limits(site.deadlines.timeout, {}, self._coded_size)
+        self._schedule = make_schedule(self._fabric, sets, sends, site.repeats, limits)
+
+    @cached_property
+    def repairs(self) -> bool:
+        """Whether feedback has time to repair the losses of every hop."""
+        timeout = self.site.deadlines.timeout
+
+        def round_trip(edge: Edge) -> float:
+            ways = (self._fabric.settings(way) for way in (edge, edge[::-1]))
+            return timeout / 16 + sum(max(k.delay + k.jitter for k in way) for way in ways)
+
+        return self.scenario.network.feedback and all(
+            _ROUND_TRIPS * sum(map(round_trip, route)) <= timeout
+            and all(self._fabric.works(edge[::-1]) for edge in route)
+            for route in self._routes
+        )
+
+    @cached_property
+    def recoders(self) -> list[str]:
+        """The nodes that send coded packets.
+
+        Where every sensor reaches a relay itself, sensors spend their bytes on their own windows.
+        """
+        roles, scenario = self._fabric.layout.roles, self.scenario
+        written = (self._sends[name] for name in self._sensors)
+        needed = any(roles[name] is Role.SENSOR for name in self._duties) or any(
+            (send.budget, send.budget_bytes) != (None, None) for send in written
+        )
+        kinds = {Role.RELAY, *[Role.SENSOR] * (needed or not scenario.auto)}
+        return [n for n, role in roles.items() if role in kinds and self._default_packets(n)]
+
+    @cached_property
+    def silenced(self) -> list[str]:
+        """The sensors that overhear others, and are to send no coded packets."""
+        recoders = set(self.recoders)
+        return [n for n in self._sensors if self._default_packets(n) and n not in recoders]
+
+    def most_spread(self) -> int:
+        spare = 0.97 * self.site.deadlines.timeout - self._schedule.timing.delays
+        return int(min(max(spare, 0) / self._window + 1, MAX_SPREAD))
+
+    def model(self, spread: int, own_header: int) -> Model:
+        """The typical paths, when sensors interleave over `spread` windows."""
+        hops = {
+            edge: self.hop(*edge, spread)
+            for edge in {e for route in self._routes for e in route[1:]}
+        }
+        paths = Counter(
+            (self.first_hop(*route[0], spread, own_header), tuple(hops[edge] for edge in route[1:]))
+            for route in self._routes
+        )
+
+        def risk(path: tuple[Hop, tuple[Hop, ...]]) -> tuple[float, int]:
+            losses = (_typical_loss(hop.losses[-1]) for hop in (path[0], *path[1]))
+            return sum(losses), sum(hop.need(1) * 1000 // max(hop.size, 1) for hop in path[1])
+
+        ordered = sorted(paths, key=risk)
+        # Each group of paths is represented by its riskiest.
+        groups = np.array_split(np.arange(len(ordered)), min(_PATHS, len(ordered) or 1))
+        typical = tuple(
+            Path(sum(paths[ordered[i]] for i in group) / paths.total(), *ordered[group[-1]])
+            for group in groups
+            if len(group)
+        )
+        if not typical:
+            raise ScenarioError("auto: no sensor has a usable path to a receiver; check the links")
+        return Model(self.sources, self.manifest.window, typical)
+
+    def first_hop(self, name: str, next_hop: str, spread: int, header: int) -> Hop:
+        written = self.scenario.sensor.budget_bytes
+        return self._limited(
+            Hop((), self._own_bytes, header=header), (name, next_hop), spread, written
+        )
+
+    def hop(self, name: str, next_hop: str, spread: int) -> Hop:
+        send, indices = self._sends[name], self.manifest.source_indices
+        places = sorted(indices[sensor] for sensor in self._duties.get(name, ()))
+        clusters = {tuple(s for _, s in its) for _, its in groupby(places, lambda place: place[0])}
+        packets = self._default_packets(name)
+        counted = send.budget is not None or send.redundancy > 0 or not self.scenario.auto
+        limit = (
+            packets if counted and (send.budget or not send.budget_bytes) else design.MOST_PACKETS
+        )
+        hop = Hop(
+            (),
+            packets * self._coded_size,
+            packets=limit,
+            header=PACKET_OVERHEAD + len(name.encode()) - 5,
+            sources=tuple(sorted(clusters)),
+            reach=max(self._schedule.last[name].reach.values(), default=1),
+            shared=not send.alone,
+        )
+        return self._limited(hop, (name, next_hop), spread, send.budget_bytes)
+
+    def hop_of(self, name: str, spread: int) -> Hop:
+        """A node's tightest hop. A node on no best path still has its allowance."""
+        next_hops = {tree[name] for tree in self._trees if name in tree}
+        hops = (
+            self.hop(name, one, spread) for one in sorted(next_hops or self._wiring.next_hops[name])
+        )
+        return min(hops, key=lambda hop: min(hop.size, hop.air), default=Hop((LossProfile(),), 0))
+
+    def is_written(self, name: str, *keys: str) -> bool:
+        return any(getattr(self._sends[name], key) for key in keys) or (
+            "budget" in keys and self._sends[name].budget == 0
+        )
+
+    def _default_packets(self, name: str) -> int:
+        """The coded packets that a node would send for its busiest cluster."""
+        steps = self._schedule.last[name].so_far()[1:]
+        return max(sum((Counter(step.packets) for step in steps), Counter()).values(), default=0)
+
+    @cached_property
+    def _own_bytes(self) -> int:
+        freed = min(map(self._default_packets, self._sensors)) if self.silenced else 0
+        return self.scenario.sensor.repeats * self._own_size + freed * self._coded_size
+
+    def _limited(self, hop: Hop, edge: Edge, spread: int, written: int | None) -> Hop:
+        """A hop with its link's losses, and with the limits of a written budget and of its rate."""
+        settings = self._fabric.settings(edge)
+        losses, size = self._losses(edge), hop.size if written is None else written
+        hop = replace(
+            hop, losses=losses, frame_overhead=max(k.frame_header + k.preamble for k in settings)
+        )
+        if rate := self._byte_rate(edge):
+            timeout, delays = self.site.deadlines.timeout, self._schedule.timing.delays
+            spare = _TIME_SHARE * (timeout - (spread - 1) * self._window) - delays
+            # Each sender on a path gets a share of the time in proportion to its default need.
+            seconds = min(_TIME_SHARE * self._window, spare * self._need(edge) / self._slowest_path)
+            air = max(seconds, 0.0) * rate * hop.size / self._default_bytes(edge[0])
+            size = (
+                size if written is not None or not self.scenario.auto else _MOST_OF_DEFAULT * size
+            )
+            queue = min(link.queue for link in settings) + 1
+            hop = replace(hop, air=int(air), packets=min(hop.packets, queue))
+        if self.repairs:
+            # A tenth is left for reports, and for rows that are repeated in vain.
+            arrives = 0.9 * (1 - _typical_loss(losses[-1])) if losses[-1] != LossProfile() else 1.0
+            framing = replace(losses[-1], loss=0.0, burst=0.0, bit_error_rate=0.0)
+            hop = replace(hop, losses=(framing,) * len(losses), air=hop.air * arrives, shared=False)
+            size = int(size * arrives) if written is not None else size
+        return replace(hop, size=size)
+
+    def _byte_rate(self, edge: Edge) -> float | None:
+        settings = self._fabric.settings(edge)
+        rates = (
+            r * k.duty_cycle for k in settings for r in (k.rate, k.radio_rate) if r and not k.cut
+        )
+        return min(rates, default=0.0) / 8 or None
+
+    def _default_bytes(self, name: str) -> int:
+        """All that a node would send of the generations of one time, over every cluster."""
+        steps = self._schedule.last[name].so_far()[1:]
+        coded = sum(sum(step.packets.values()) for step in steps) * self._coded_size
+        if name not in self.manifest.source_indices:
+            return max(coded, 1)
+        return self._own_bytes + coded * (name in self.recoders)
+
+    def _need(self, edge: Edge) -> float:
+        rate = self._byte_rate(edge)
+        return self._default_bytes(edge[0]) / rate if rate else 0.0
+
+    @cached_property
+    def _slowest_path(self) -> float:
+        needs = {edge: self._need(edge) for route in self._routes for edge in route}
+        return (
+            max((sum(needs[edge] for edge in route) for route in self._routes), default=0.0) or 1.0
+        )
+
+    def _losses(self, edge: Edge) -> tuple[LossProfile, LossProfile]:
+        """A link at its best and at its worst, outages apart."""
+        profiles = [
+            self._profile(link, edge) for link in self._fabric.settings(edge) if not link.cut
+        ]
+        usable = [p for p in profiles if _typical_loss(p) <= 1 - _LEAST_DELIVERY]
+        ordered = sorted(usable or profiles or [LossProfile(1.0)], key=_typical_loss)
+        if (design_loss := self.scenario.coding.design_loss) is None:
+            return ordered[0], ordered[-1]
+        least, most = design_loss if isinstance(design_loss, list) else (design_loss, design_loss)
+        return replace(ordered[0], loss=least), replace(ordered[-1], loss=most)
+
+    def _profile(self, link: LinkSpec, edge: Edge) -> LossProfile:
+        key = id(link), link.loss_model and edge
+        if key not in self._profiles:
+            self._profiles[key] = _profile(link, self.scenario.seed, edge)
+        return self._profiles[key]
+
+    def _tree(self, receiver: str) -> dict[str, str]:
+        """Dijkstra's algorithm, backwards from a receiver."""
+        roles, following = self._fabric.layout.roles, dict[str, str]()
+        queue, reached = [(0.0, receiver, "")], set[str]()
+        while queue:
+            cost, name, next_hop = heapq.heappop(queue)
+            if name in reached:
+                continue
+            reached.add(name)
+            following |= {name: next_hop} if next_hop else {}
+            toll = _THROUGH_SENSOR * (roles[name] is Role.SENSOR)
+            for sender in set(self._wiring.senders[name]) - reached:
+                delivery = 1 - _typical_loss(self._losses((sender, name))[-1])
+                if delivery >= _LEAST_DELIVERY and self._fabric.works((sender, name)):
+                    late = _AGAINST_SCHEDULE * (sender not in self._wiring.upstream[name])
+                    heapq.heappush(
+                        queue, (round(cost + toll + late + 1 / delivery, 6), sender, name)
+                    )
+        return following
+
+
+def _route(tree: Mapping[str, str], name: str) -> list[Edge]:
+    route = []
+    while name in tree:
+        route.append((name, name := tree[name]))
+    return route
+
+
+def _typical_loss(profile: LossProfile) -> float:
+    """The loss of a short packet."""
+    if not profile.frame and not profile.bit_error_rate:
+        return profile.loss
+    return float(profile.packet_loss(np.array([min(profile.frame or 100, 100)]))[0])
+
+
+def _profile(link: LinkSpec, seed: int, edge: Edge) -> LossProfile:
+    """A link's losses. Those of a trace or a plug-in's model are measured on a copy of it."""
+    model = Link(link, seed, *edge).loss_model
+    loss, burst = link.loss, link.burst or 0.0
+    if link.trace or not (
+        isinstance(model, Independent | GilbertElliott) or link.loss_model == "802.15.4"
+    ):
+        chances = random.Random(0)
+        lost = np.array(link.trace or [model.loses(chances.random()) for _ in range(2000)])
+        loss = round(float(lost.mean()), 3)
+        burst = round(float(lost.sum() / max(np.count_nonzero(lost & ~np.roll(lost, 1)), 1)), 1)
+    errors = 1 - (1 - link.bit_error_rate) * (1 - getattr(model, "bit_error_rate", 0.0))
+    return LossProfile(
+        loss + (1 - loss) * link.corrupt,
+        burst if 0 < loss < 1 and burst > 1.1 / (1 - loss) else 0.0,
+        float(f"{errors:.2g}") if errors > 1e-9 else 0.0,
+        link.mtu and link.mtu - link.frame_header,
+        link.frame_header if link.mtu or errors else 0,
+    )
+
+
+# Layers.
+
+
+def _layered_keys(survey: _Survey) -> dict[str, Any]:
+    scenario, manifest = survey.scenario, survey.manifest
+    coding, sensor = scenario.coding, scenario.sensor
+    asked = (sensor.budget_bytes, sensor.packets, sensor.spread, sensor.pieces) != (None,) * 4
+    repeated = any(repeats > 1 for repeats in survey.site.repeats.values())
+    whole = not asked and (survey.repairs or repeated)
+    layers = tuple((min(need, survey.sources), size) for need, size in coding.layers or ())
+    counts = coding.range == "counts"
+    if layers and sensor.pieces and len(layers) != len(sensor.pieces):
+        raise ScenarioError(
+            f"sensor.pieces has {len(sensor.pieces)} entries, and coding.layers has {len(layers)}; "
+            "give one number of pieces for each layer"
+        )
+    given = Given(
+        packets=sensor.repeats if whole else sensor.packets,
+        layers=layers or None,
+        pieces=tuple(sensor.pieces or ()) or None,
+        whole=whole,
+        reserved=2 * (counts and not whole),
+    )
+    header = piece_header_size(len(manifest.traces), manifest.generations)
+    header = (
+        PACKET_OVERHEAD + max(len(trace.node) for trace in manifest.traces) if whole else header
+    )
+    most = 1 if whole or scenario.network.feedback else survey.most_spread()
+    best: Design | None = None
+    for spread in [sensor.spread] if sensor.spread else sorted({1, max(most - 1, 1), most}):
+        model = survey.model(spread, header)
+        found = design.design_layers(model, replace(given, spread=spread))
+        if found and (best is None or found.merit > best.merit + _WORTH_OF_DELAY):
+            best, budget = found, min(min(p.first.size, p.first.air) for p in model.paths)
+        if all(_typical_loss(path.first.losses[-1]) == 0 for path in model.paths):
+            break
+    if best is None and whole and layers:
+        return {}
+    if best is None:
+        raise ScenarioError(
+            "no layer fits the sensors' packets; raise sensor.budget_bytes or the links' rate, "
+            "lengthen coding.window or receiver.timeout, or leave out coding.layers and "
+            "sensor.pieces"
+        )
+    bounded = _bounded(best, survey) if not layers and not sensor.pieces else len(best.layers)
+    keys: dict[str, Any] = {"coding.layers": [list(layer) for layer in best.layers[:bounded]]}
+    if survey.repairs and not layers and whole:
+        keys["coding.layers"] = _for_repairs(best, survey)
+    if coding.design_loss is not None:
+        keys["coding.design_loss"] = "none"
+    if not whole:
+        keys |= {
+            "sensor.budget_bytes": int(budget),
+            "sensor.packets": best.packets,
+            "sensor.spread": best.spread,
+            "sensor.pieces": list(best.pieces[:bounded]),
+        }
+    sizes = np.array([[size for _, size in best.layers]])
+    lanes = np.array([[-(-survey.sources // need) for need, _ in best.layers]])
+
+    def size_of(hop: Hop) -> int:
+        return int(design.packet_size(hop, survey.sources, sizes, lanes)[0])
+
+    hops = ((name, survey.hop_of(name, best.spread)) for name in survey.recoders)
+    return keys | _budget_keys(survey, {name: (hop, size_of(hop)) for name, hop in hops})
+
+
+def _bounded(found: Design, survey: _Survey) -> int:
+    """How many layers keep their size. Where counts fit, the lossless rest takes the last one's."""
+    total = sum(size for _, size in found.layers)
+    lossless = total >= _LOSSLESS_MARGIN * USUAL_COUNT_BYTES * survey.manifest.window
+    last_is_rest = survey.scenario.coding.range == "counts" and lossless and len(found.layers) > 1
+    return len(found.layers) - last_is_rest
+
+
+def _for_repairs(found: Design, survey: _Survey) -> list[list[int]]:
+    """A small first layer, which is repaired first and so is on time whatever else is."""
+    total, sources = sum(size for _, size in found.layers), survey.sources
+    first = max(min(total // 3, survey.manifest.window * 2 // 5), 5)
+    rest = total - first - DIGEST_BYTES
+    if survey.scenario.coding.range == "counts":
+        return [[sources, first]]
+    return [[sources, first], [sources, rest]] if rest > first else [[sources, total]]
+
+
+# Other schemes.
+
+
+def _quantised_keys(survey: _Survey, scheme: str) -> dict[str, Any]:
+    """Trade bits for packets. Only the model decoder on dense packets can do with a lower rank."""
+    scenario, window = survey.scenario, survey.manifest.window
+    coding, model = scenario.coding, survey.model(1, 0)
+    adaptive = coding.range in (None, "adaptive") and scheme != "compressed"
+    rateless = SCHEMES[scheme].rateless and all(
+        decode.decoder == "model" for decode in survey.site.decodes.values()
+    )
+    caps = (d.max_rank for d in survey.site.decodes.values() if d.max_rank is not None)
+    top = min(min(caps, default=survey.sources) / survey.sources, 1.0)
+    shares = [round(top * share, 2) or 0.01 for share in (1, 0.85, 0.7, 0.55, 0.4)]
+    shares = (
+        [coding.rank_share] if coding.rank_share else shares if adaptive and rateless else [1.0]
+    )
+    fixed = coding.bits or (16 if coding.range == "counts" else 0)
+    widths = range(coding.discard_bits + 2, min(MAX_BITS, 16) + 1)
+
+    def settings() -> Iterator[tuple[float, int, float, int, int]]:
+        for bits in [fixed] if fixed else widths:
+            sent = bits - coding.discard_bits
+            own = np.array([DENSE_OVERHEAD + window * sent // 8])
+            coded = own + survey.sources * sent // 8 + survey.sources * 3 * adaptive
+            repeats = int(min(path.first.fitting(own)[0] for path in model.paths))
+            if "repeats" in scenario.sensor.model_fields_set or survey.repairs:
+                repeats = scenario.sensor.repeats * (repeats > 0)
+            for share in shares:
+                snr = 6.02 * sent - _PEAK_TO_RMS
+                if adaptive:
+                    snr = (
+                        float(generic_snr(np.array(share * sent * window / 8), window))
+                        - _ADAPTIVE_GAP
+                    )
+                error = _error(model, own, coded, min(repeats, 100), share, 1 << sent, snr)
+                yield round(error, 12), bits, -share, max(min(repeats, 100), 1), int(coded[0])
+
+    _, bits, share, repeats, size = min(settings())
+    keys: dict[str, Any] = {"sensor.repeats": repeats} | ({} if fixed else {"coding.bits": bits})
+    if adaptive:
+        keys |= {"coding.range": "adaptive", "coding.rank_share": -share}
+    hops = {name: (survey.hop_of(name, 1), size) for name in survey.recoders}
+    return keys | _budget_keys(survey, hops)
+
+
+#: Decibels: how far a recording's peak is taken to lie above its mean power, and how far the
+#: adaptive range stays under the embedded code at equal bytes.
+_PEAK_TO_RMS, _ADAPTIVE_GAP = 18.0, 5.0
+
+
+def _error(
+    model: Model, own: Any, coded: Any, repeats: int, share: float, order: int, snr: float
+) -> float:
+    """The expected error, when a window comes whole at `snr` or not at all."""
+    left, error = min(10 ** (-snr / 10), 0.9), 0.0
+    for path in model.paths:
+        once = np.ones((1, 1), np.int64)
+        lost = [loss.failure(own, np.array([repeats]), once) for loss in path.first.losses]
+        arrives = 1 - np.array(lost)
+        for hop in path.later:
+            need = once * math.ceil(share * hop.need(1) - 1e-9)
+            arrives = arrives * (1 - design.cautious(design.failures_of(hop, coded, need, order)))
+        error += path.weight * float(np.mean(1 - arrives + arrives * left))
+    return error
+
+
+# Budgets.
+
+
+def _budget_keys(survey: _Survey, hops: Mapping[str, tuple[Hop, int]]) -> dict[str, Any]:
+    """The keys that give each node as many packets of its size as its allowance has."""
+    scenario = survey.scenario
+    if not scenario.auto or survey.repairs:
+        return {}
+    budgets: dict[str, dict[str, int]] = {name: {"budget": 0} for name in survey.silenced}
+    for name, (hop, size) in hops.items():
+        packets = max(int(hop.fitting(np.array([size]))[0]), 1)
+        if not survey.is_written(name, "budget", "redundancy"):
+            budgets[name] = {"budget": packets}
+        # The lossless layer has no fixed size, so only a budget of bytes bounds it.
+        if scenario.coding.range == "counts" and not survey.is_written(name, "budget_bytes"):
+            budgets.setdefault(name, {})["budget_bytes"] = int(min(hop.size, hop.air))
+    keys: dict[str, Any] = {}
+    entries = []
+    for role in (Role.SENSOR, Role.RELAY):
+        names = survey.site.fabric.layout.having(role)
+        its = [budgets.get(name) for name in names if name in hops or name in budgets]
+        if (
+            its
+            and all(one == its[0] for one in its)
+            and (role is Role.RELAY or set(its[0] or ()) <= {"budget"})
+        ):
+            keys |= {f"{role}.{key}": value for key, value in (its[0] or {}).items()}
+        else:
+            entries += [{"name": name, **budgets[name]} for name in names if name in budgets]
+    if entries:
+        keys["network.nodes"] = scenario.as_data()["network"]["nodes"] + entries
+    return keys
