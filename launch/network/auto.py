@@ -60,8 +60,8 @@ _MOST_OF_DEFAULT = 4
 _PATHS = 6
 #: A link that delivers less than this is an outage, which no design could ride out.
 _LEAST_DELIVERY = 0.05
-#: Feedback is relied on if each hop has time for so many round trips.
-_ROUND_TRIPS = 3
+#: Feedback is relied on if each hop has time for so many round trips, of packets of this size.
+_ROUND_TRIPS, _REPAIR_BYTES = 3, 256
 #: Interleaving delays every window, so a longer spread must gain this many decibels.
 _WORTH_OF_DELAY = 0.5
 #: A path's costs beside its ETX. Sensors have little to spend on relaying, and a node with one
@@ -162,7 +162,8 @@ class _Survey:
 
         def round_trip(edge: Edge) -> float:
             ways = (self._fabric.settings(way) for way in (edge, edge[::-1]))
-            return timeout / 16 + sum(max(k.delay + k.jitter for k in way) for way in ways)
+            air = _REPAIR_BYTES / (self._byte_rate(edge) or math.inf)
+            return timeout / 16 + air + sum(max(k.delay + k.jitter for k in way) for way in ways)
 
         return self.scenario.network.feedback and all(
             _ROUND_TRIPS * sum(map(round_trip, route)) <= timeout
@@ -238,7 +239,7 @@ class _Survey:
         )
         hop = Hop(
             (),
-            packets * self._coded_size,
+            self._coded_bytes(name) // max(len(self._schedule.last[name].reach), 1),
             packets=limit,
             header=PACKET_OVERHEAD + len(name.encode()) - 5,
             sources=tuple(sorted(clusters)),
@@ -305,11 +306,14 @@ class _Survey:
 
     def _default_bytes(self, name: str) -> int:
         """All that a node would send of the generations of one time, over every cluster."""
-        steps = self._schedule.last[name].so_far()[1:]
-        coded = sum(sum(step.packets.values()) for step in steps) * self._coded_size
+        coded = self._coded_bytes(name)
         if name not in self.manifest.source_indices:
             return max(coded, 1)
         return self._own_bytes + coded * (name in self.recoders)
+
+    def _coded_bytes(self, name: str) -> int:
+        steps = self._schedule.last[name].so_far()[1:]
+        return sum(sum(step.packets.values()) for step in steps) * self._coded_size
 
     def _need(self, edge: Edge) -> float:
         rate = self._byte_rate(edge)
@@ -400,67 +404,69 @@ def _profile(link: LinkSpec, seed: int, edge: Edge) -> LossProfile:
 
 
 def _layered_keys(survey: _Survey) -> dict[str, Any]:
-    scenario, manifest = survey.scenario, survey.manifest
-    coding, sensor = scenario.coding, scenario.sensor
-    asked = (sensor.budget_bytes, sensor.packets, sensor.spread, sensor.pieces) != (None,) * 4
-    repeated = any(repeats > 1 for repeats in survey.site.repeats.values())
-    whole = not asked and (survey.repairs or repeated)
+    coding, sensor = survey.scenario.coding, survey.scenario.sensor
     layers = tuple((min(need, survey.sources), size) for need, size in coding.layers or ())
-    counts = coding.range == "counts"
     if layers and sensor.pieces and len(layers) != len(sensor.pieces):
         raise ScenarioError(
-            f"sensor.pieces has {len(sensor.pieces)} entries, and coding.layers has {len(layers)}; "
-            "give one number of pieces for each layer"
+            f"sensor.pieces = {sensor.pieces} needs one entry for each of the {len(layers)} layers"
         )
+    of_pieces = sensor.budget_bytes, sensor.packets, sensor.spread, sensor.pieces
+    repeated = any(repeats > 1 for repeats in survey.site.repeats.values())
+    whole = of_pieces == (None,) * 4 and (survey.repairs or repeated)
+    keys: dict[str, Any] = {} if coding.design_loss is None else {"coding.design_loss": "none"}
+    spread = sensor.spread or 1
+    if not layers or not (whole or None not in of_pieces):
+        best, budget = _best_design(survey, layers, whole)
+        bounded = len(best.layers) if layers or sensor.pieces else _bounded(best, survey)
+        layers, spread = best.layers, best.spread
+        keys["coding.layers"] = [list(layer) for layer in layers[:bounded]]
+        if not whole:
+            keys |= {"sensor.budget_bytes": budget, "sensor.packets": best.packets}
+            keys |= {"sensor.spread": spread, "sensor.pieces": list(best.pieces[:bounded])}
+        elif survey.repairs:
+            keys["coding.layers"] = _for_repairs(best, survey)
+    sizes = np.array([[size for _, size in layers]])
+    lanes = np.array([[-(-survey.sources // need) for need, _ in layers]])
+
+    def size_of(hop: Hop) -> int:
+        return int(design.packet_size(hop, survey.sources, sizes, lanes)[0])
+
+    hops = ((name, survey.hop_of(name, spread)) for name in survey.recoders)
+    return keys | _budget_keys(survey, {name: (hop, size_of(hop)) for name, hop in hops})
+
+
+def _best_design(
+    survey: _Survey, layers: tuple[tuple[int, int], ...], whole: bool
+) -> tuple[Design, int]:
+    """The best design of any spread, and the bytes that it gives a sensor for each window."""
+    scenario, manifest, sensor = survey.scenario, survey.manifest, survey.scenario.sensor
     given = Given(
         packets=sensor.repeats if whole else sensor.packets,
         layers=layers or None,
         pieces=tuple(sensor.pieces or ()) or None,
         whole=whole,
-        reserved=2 * (counts and not whole),
+        # The least that a piece of the lossless layer takes.
+        reserved=2 * (scenario.coding.range == "counts" and not whole),
     )
     header = piece_header_size(len(manifest.traces), manifest.generations)
-    header = (
-        PACKET_OVERHEAD + max(len(trace.node) for trace in manifest.traces) if whole else header
-    )
+    if whole:
+        header = PACKET_OVERHEAD + max(len(trace.node) for trace in manifest.traces)
     most = 1 if whole or scenario.network.feedback else survey.most_spread()
-    best: Design | None = None
+    best: tuple[Design, int] | None = None
     for spread in [sensor.spread] if sensor.spread else sorted({1, max(most - 1, 1), most}):
         model = survey.model(spread, header)
         found = design.design_layers(model, replace(given, spread=spread))
-        if found and (best is None or found.merit > best.merit + _WORTH_OF_DELAY):
-            best, budget = found, min(min(p.first.size, p.first.air) for p in model.paths)
-        if all(_typical_loss(path.first.losses[-1]) == 0 for path in model.paths):
+        if found and (best is None or found.merit > best[0].merit + _WORTH_OF_DELAY):
+            best = found, int(min(min(path.first.size, path.first.air) for path in model.paths))
+        if not any(_typical_loss(path.first.losses[-1]) for path in model.paths):
             break
-    if best is None and whole and layers:
-        return {}
     if best is None:
         raise ScenarioError(
             "no layer fits the sensors' packets; raise sensor.budget_bytes or the links' rate, "
             "lengthen coding.window or receiver.timeout, or leave out coding.layers and "
             "sensor.pieces"
         )
-    bounded = _bounded(best, survey) if not layers and not sensor.pieces else len(best.layers)
-    keys: dict[str, Any] = {"coding.layers": [list(layer) for layer in best.layers[:bounded]]}
-    if survey.repairs and not layers and whole:
-        keys["coding.layers"] = _for_repairs(best, survey)
-    if coding.design_loss is not None:
-        keys["coding.design_loss"] = "none"
-    if not whole:
-        keys |= {
-            "sensor.budget_bytes": int(budget),
-            "sensor.packets": best.packets,
-            "sensor.spread": best.spread,
-            "sensor.pieces": list(best.pieces[:bounded]),
-        }
-    sizes = np.array([[size for _, size in best.layers]])
-    lanes = np.array([[-(-survey.sources // need) for need, _ in best.layers]])
-
-    def size_of(hop: Hop) -> int:
-        return int(design.packet_size(hop, survey.sources, sizes, lanes)[0])
-
-    hops = ((name, survey.hop_of(name, best.spread)) for name in survey.recoders)
-    return keys | _budget_keys(survey, {name: (hop, size_of(hop)) for name, hop in hops})
+    return best
 
 
 def _bounded(found: Design, survey: _Survey) -> int:

@@ -167,3 +167,13 @@ def test_a_run_without_an_end_sends_all_that_came_and_can_be_replayed(play, stat
     assert again["status"] == run.summary["status"]
     scores = [summary["receivers"]["receiver"]["snr_db"] for summary in (run.summary, again)]
     assert 40 < scores[0] == scores[1] < 70
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_auto_protects_live_windows_and_a_restarted_sensor_goes_on(play, stations, count):
+    array = stations(count, SECONDS)
+    keys = {"auto": True, "network.loss": 0.3, "receiver.timeout": 4, "coding.scheme": "layered"}
+    run = play(array, keys, timeline=outage("S0", 4.5, 4.6))
+    assert run.summary["status"]["lost"] <= 3
+    signal = array.samples - array.samples.mean(axis=1, keepdims=True)
+    assert np.nanmean((run.decoded - array.samples) ** 2) < 0.1 * np.mean(signal**2)

@@ -1,0 +1,197 @@
+"""Protection of the first hop, and the keys that `auto` chooses."""
+
+import filecmp
+import json
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gfmesh
+from benchmarks.auto import random_network, score
+from launch.network.plan import make_plan
+from launch.scenario.loading import load_scenario
+from launch.sources import read_original
+
+BASE = {"auto": True, "source": {"synthetic": {"sensors": 5}, "end": 12}, "report.compare": False}
+PIECES = {"auto": False, "coding.scheme": "layered", "coding.layers": [[5, 20], [5, 60]]}
+PIECES |= {"sensor.budget_bytes": 400, "sensor.packets": 3, "sensor.spread": 2}
+PIECES |= {"sensor.pieces": [2, 4], "receiver.timeout": 4}
+
+
+def plan(keys, base=BASE):
+    scenario = load_scenario(base, keys)
+    return make_plan(scenario, read_original(scenario).manifest)
+
+
+def bytes_sent(keys, base=BASE):
+    nodes = gfmesh.simulate(base, keys).summary["nodes"]
+    return {name: node["sent_bytes"] for name, node in nodes.items()}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_layer_arrives_exactly_if_enough_of_its_pieces_do(tmp_path, seed):
+    lost = np.random.default_rng(seed).random(3 * 11) < 0.5
+    (tmp_path / "trace.txt").write_text("\n".join(map(str, lost.astype(int))))
+    links = [{"from": "S2", "to": "relay", "trace": str(tmp_path / "trace.txt")}]
+    result = gfmesh.simulate(BASE, PIECES | {"network.links": links, "source.end": 29})
+    arrived = [np.count_nonzero(~lost[3 * g : 3 * g + 6]) for g in range(10)]
+    layers = [[w["layers"] or 0 for w in result.windows[source::5]] for source in range(5)]
+    assert layers.pop(1) == [int(count >= 2) + int(count >= 4) for count in arrived]
+    assert layers == [[2] * 10] * 4
+
+
+@pytest.mark.parametrize("spread", [1, 2, 4])
+@pytest.mark.parametrize("budget", [150, 465, 2000])
+def test_a_sensor_spends_its_budget_and_no_more(budget, spread):
+    keys = {"sensor.budget_bytes": budget, "sensor.spread": spread, "receiver.timeout": 10}
+    sent = bytes_sent(keys | {"network.loss": 0.3, "source.end": 60, "relay.budget_bytes": 20000})[
+        "S1"
+    ]
+    # The rounds after the last window have headers of their own.
+    assert 0.8 * budget * 20 < sent <= budget * (20 + (spread - 1) / 2)
+
+
+def test_counts_are_lossless_where_they_fit_and_approximate_where_they_do_not():
+    samples = np.random.default_rng(0).normal(0, 3, (3, 1500)).round()
+    samples[1, 600:900] = np.random.default_rng(1).normal(0, 1e8, 300).round()
+    keys = PIECES | {"coding.range": "counts", "sensor.budget_bytes": 600, "source.rate": 100}
+    result = gfmesh.simulate({}, keys | {"coding.layers": [[3, 20], [3, 60]]}, waveforms=samples)
+    statuses = [window["status"] for window in result.windows]
+    assert statuses.pop(2 * 3 + 1) == "estimated" and set(statuses) == {"exact"}
+    assert result.stream()[0].data.tolist() == samples[0].tolist()
+
+
+def test_a_receiver_that_hears_pieces_restarts_and_replays_exactly(tmp_path):
+    keys = {"network.topology": "mesh", "network.relays": [], "network.loss": 0.3}
+    keys["timeline"] = [{"at": 7, "action": "restart", "nodes": ["receiver", "S1"]}]
+    result = gfmesh.simulate(BASE, keys | {"receiver.timeout": 8}, out=tmp_path / "a")
+    assert result.summary["status"]["lost"] < 5
+    gfmesh.replay(tmp_path / "a", out=tmp_path / "b")
+    files = ["windows.csv", "decoded/receiver.mseed"]
+    assert filecmp.cmpfiles(tmp_path / "a", tmp_path / "b", files, shallow=False)[0] == files
+
+
+def test_processes_give_what_the_simulator_gives(project):
+    keys = ("auto=true", "network.loss=0.3", "receiver.timeout=3", "speed=2", "source.end=4")
+    project.scenario.write_text('[source]\nwaveforms = "array.mseed"\n[coding]\nwindow = 100\n')
+    real, virtual = project.run(*keys, out="real"), project.simulate(*keys)
+    assert [row["layers"] for row in real.rows] == [row["layers"] for row in virtual.rows]
+    assert any(row["layers"] != "0" for row in real.rows)
+
+
+def test_a_stored_capture_of_format_3_replays_to_the_same_samples():
+    stored = Path(__file__).parents[1] / "format3"
+    expected = json.loads((stored / "expected.json").read_text())
+    again = gfmesh.replay(stored)
+    assert json.loads((stored / "capture" / "run.json").read_text())["format"] == 3
+    assert [row["status"] for row in again.windows] == expected["status"]
+    traces = [[t.id, str(t.stats.starttime), t.data.tolist()] for t in again.stream()]
+    assert traces == expected["traces"]
+
+
+@pytest.mark.parametrize("scheme", ["layered", "dense"])
+@pytest.mark.parametrize("number", range(10))
+def test_without_loss_auto_loses_nothing_and_spends_no_more_than_the_defaults(number, scheme):
+    scenario = random_network(random.Random(number)) | {"source.end": 6, "report.compare": False}
+    keys = {"network.loss": 0, "coding.cluster_size": [3, 64][number % 2]}
+    chosen = gfmesh.simulate(scenario, keys | {"auto": True, "coding.scheme": scheme}).summary
+    assert chosen["receivers"]["receiver"]["bit_exact_share"] == 1
+    assert chosen["sent_bytes"] <= 1.05 * gfmesh.simulate(scenario, keys).summary["sent_bytes"]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"network.loss": 0.2},
+        {"network.loss": 0.2, "network.burst": 3, "receiver.timeout": 10},
+        {"network.loss": 0.05, "network.mtu": 80, "network.frame_header": 11},
+        {"network.bit_error_rate": 2e-4},
+        {"network.loss": 0.2, "network.rate": 5000},
+        {"network.loss": 0.2, "network.radio_rate": 9000, "network.duty_cycle": 0.5},
+        {"network.loss": 0.2, "network.feedback": True, "network.rate": 5000},
+        {"network.loss": 0.2, "network.feedback": True, "network.delay": 0.6},
+        {"timeline": [{"at": 6, "loss": 0.4}]},
+        {"network.loss": 0.2, "source.synthetic.sensors": 1},
+    ],
+    ids=str,
+)
+def test_auto_is_far_better_than_the_default_layers_on_a_lossy_network(keys):
+    seeds = range(1, 4)
+    default = score(BASE, keys | {"auto": False, "coding.scheme": "layered"}, seeds)
+    assert score(BASE, keys, seeds).pooled >= max(default.pooled + 3, 15)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"network.loss": 0.2, "receiver.timeout": 8},
+        {"network.loss": 0.2, "network.topology": "mesh", "network.relays": [2, 1]},
+        {"network.loss": 0.2, "network.topology": "mesh", "network.relays": []},
+        {"network.loss": 0.2, "network.rate": 9000, "coding.range": "counts"},
+        {"network.loss": 0.2, "network.feedback": True},
+        {"network.loss": 0.2, "coding.scheme": "dense"},
+        {"network.loss": 0.2, "coding.design_loss": 0.4},
+        {"auto": False, "coding.scheme": "layered", "sensor.budget_bytes": 300},
+    ],
+    ids=str,
+)
+def test_the_chosen_keys_give_the_same_plan_and_draw_no_note(keys):
+    first = plan(keys)
+    assert first.chosen and not [note for note in first.notes if "does nothing" in note]
+    for auto in (keys.get("auto", True), False):
+        pasted = plan({**keys, **first.chosen, "auto": auto})
+        assert (pasted.specs, pasted.manifest, pasted.chosen) == (first.specs, first.manifest, {})
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("coding.scheme", "dense"),
+        ("coding.scheme", "uncoded"),
+        ("coding.layers", [[2, 12], [5, 40]]),
+        ("coding.rank_share", 0.5),
+        ("coding.range", [-4000.0, 4000.0]),
+        ("sensor.repeats", 3),
+        ("sensor.packets", 2),
+        ("sensor.spread", 2),
+        ("sensor.pieces", [1, 2]),
+        ("sensor.budget_bytes", 200),
+        ("relay.budget", 7),
+        ("relay.redundancy", 1.0),
+        ("relay.hold", 0.25),
+    ],
+)
+def test_a_written_key_wins_and_has_its_effect(key, value):
+    scenario = load_scenario(BASE, {"network.loss": 0.2, "receiver.timeout": 8, key: value})
+    original = read_original(scenario)
+    made, (table, name) = make_plan(scenario, original.manifest), key.split(".")
+    assert made.scenario.as_data()[table][name] == value and key not in made.chosen
+    assert not [note for note in original.notes + made.notes if "does nothing" in note]
+
+
+def test_the_choice_does_not_depend_on_the_samples():
+    def chosen(**signal):
+        keys = {f"source.synthetic.{key}": value for key, value in signal.items()}
+        return plan(keys | {"network.loss": 0.2, "coding.scheme": "dense"}).chosen
+
+    assert chosen(amplitude=3.0, noise=1.0) == chosen(amplitude=1e5, frequency=1.0)
+    assert chosen()["coding.range"] == "adaptive"
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        (PIECES | {"sensor.pieces": [2]}, "one entry for each of the 2 layers"),
+        (PIECES | {"sensor.pieces": [2, 7]}, "sensor.packets × sensor.spread"),
+        (PIECES | {"sensor.budget_bytes": 100}, "these layers and pieces need"),
+        (PIECES | {"receiver.timeout": 3}, "lower the spread"),
+        ({"sensor.budget_bytes": 15}, "no layer fits"),
+        ({"network.rate": 20}, "no layer fits"),
+        ({"network.loss": 0.99}, "no sensor has a usable path"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused_with_their_cause(keys, cause):
+    with pytest.raises(gfmesh.ScenarioError, match=cause):
+        plan(keys)
