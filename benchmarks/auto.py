@@ -188,7 +188,10 @@ def search(networks: int) -> Iterator[bool]:
         ours, theirs = (score(scenario, keys, others).pooled for keys in ({}, best))
         gaps.append(max(theirs - ours, 0.0))
         shape = scenario["network"].get("relays", "line")
-        print(f"network {number} ({shape}): auto {ours:.1f} dB, search {theirs:.1f} dB", flush=True)
+        print(
+            f"network {number} ({shape}): auto {ours:.1f} dB, search {theirs:.1f} dB with {best}",
+            flush=True,
+        )
     print(
         f"auto is {np.mean(gaps):.1f} dB under the search on average, and {max(gaps):.1f} at most"
     )

@@ -293,7 +293,7 @@ class _Survey:
             # A tenth is left for reports, and for rows that are repeated in vain.
             arrives = 0.9 * (1 - _typical_loss(losses[-1])) if losses[-1] != LossProfile() else 1.0
             framing = replace(losses[-1], loss=0.0, burst=0.0, bit_error_rate=0.0)
-            hop = replace(hop, losses=(framing,) * len(losses), air=hop.air * arrives, shared=False)
+            hop = replace(hop, losses=(framing,), air=hop.air * arrives, shared=False)
             size = int(size * arrives) if written is not None else size
         return replace(hop, size=size)
 
@@ -326,7 +326,7 @@ class _Survey:
             max((sum(needs[edge] for edge in route) for route in self._routes), default=0.0) or 1.0
         )
 
-    def _losses(self, edge: Edge) -> tuple[LossProfile, LossProfile]:
+    def _losses(self, edge: Edge) -> tuple[LossProfile, ...]:
         """A link at its best and at its worst, outages apart."""
         profiles = [
             self._profile(link, edge) for link in self._fabric.settings(edge) if not link.cut
@@ -334,7 +334,7 @@ class _Survey:
         usable = [p for p in profiles if _typical_loss(p) <= 1 - _LEAST_DELIVERY]
         ordered = sorted(usable or profiles or [LossProfile(1.0)], key=_typical_loss)
         if (design_loss := self.scenario.coding.design_loss) is None:
-            return ordered[0], ordered[-1]
+            return tuple(dict.fromkeys([ordered[0], ordered[-1]]))
         least, most = design_loss if isinstance(design_loss, list) else (design_loss, design_loss)
         return replace(ordered[0], loss=least), replace(ordered[-1], loss=most)
 

@@ -87,7 +87,7 @@ class LossProfile:
 class Hop:
     """A sender and its link towards a receiver."""
 
-    #: The link at its best and at its worst.
+    #: The link at its best and at its worst, or once if it never changes.
     losses: tuple[LossProfile, ...]
     #: What the sender may spend on one generation: bytes, bytes on air, and packets.
     size: int

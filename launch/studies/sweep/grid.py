@@ -7,9 +7,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
+from operator import eq
 from typing import Any
 
 from launch.errors import ScenarioError
+from launch.network.auto import resolve
 from launch.network.plan import Plan, make_plan
 from launch.plugins import named_in
 from launch.scenario.loading import load_scenario, parse_value
@@ -102,10 +104,15 @@ class Grid:
 
     def prepared(self, scenario: Scenario) -> tuple[Plan, Original]:
         """A scenario's plan and signal. The seeds of one point read it once."""
-        source = scenario.model_copy(update={"seed": 0})
-        if self._cached is None or self._cached[0] != source:
-            self._cached = source, read_original(scenario)
-        return make_plan(scenario, self._cached[1].manifest), self._cached[1]
+        if self._cached is not None:
+            before, original = self._cached
+            # A radio's shadowing is seeded, so the keys that are chosen for it may differ by seed.
+            chosen = (resolve(one, original.manifest)[1] for one in (before, scenario))
+            if before.model_copy(update={"seed": scenario.seed}) == scenario and eq(*chosen):
+                return make_plan(scenario, original.manifest), original
+        original = read_original(scenario)
+        self._cached = scenario, original
+        return make_plan(scenario, original.manifest), original
 
     def as_data(self) -> dict[str, Any]:
         """What sweep.json records."""
