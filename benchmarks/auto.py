@@ -48,7 +48,7 @@ _PERFECT_DB = 100.0
 
 
 class Score(NamedTuple):
-    """Over several seeds: the SNR of the pooled errors, the mean of the SNRs, and the mean bytes."""
+    """Over several seeds: the SNR of the pooled errors, the mean SNR, and the mean bytes."""
 
     pooled: float
     mean: float
@@ -199,7 +199,7 @@ def search(networks: int) -> Iterator[bool]:
 
 
 def tight_network(rng: random.Random) -> dict[str, Any]:
-    """A small network whose rates barely carry its packets, and whose delays leave few round trips."""
+    """A small network whose rates barely carry its packets, with few round trips to spare."""
     sensors, timeout = rng.choice([1, 2, 4, 6]), rng.choice([1, 2, 4])
     keys = random_network(rng)
     keys["source"] = {"synthetic": keys["source"]["synthetic"] | {"sensors": sensors}, "end": 10}

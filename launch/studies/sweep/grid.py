@@ -61,7 +61,7 @@ class Grid:
             raise ScenarioError(f"a sweep has at most {MAX_POINTS:,} points, seeds included")
         self.axes = {key: values for key, values in axes.items() if key != "seed"}
         self.points: list[Point] = []
-        self._cached: tuple[object, Original] | None = None
+        self._cached: tuple[Scenario, Original] | None = None
         #: As plain data, without their seeds' variants.
         self.scenarios: list[dict[str, Any]] = []
         notes, warnings = Counter[str](), Counter[str]()
