@@ -241,7 +241,7 @@ def run_sections(
     if unknown := [name for name in options.sections if name not in sections]:
         parser.error(f'no section "{unknown[0]}"; choose from {", ".join(sections)}')
     if absent := [name for name in NAMES if not (options.data / name).is_dir()]:
-        parser.error(f"{options.data} has no folder {absent[0]}; see docs/model-decoder.md")
+        parser.error(f"{options.data} has no folder {absent[0]}; see docs/recordings.md")
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
     missed = False
