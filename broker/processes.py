@@ -59,6 +59,7 @@ _WATCH_INTERVAL = 0.2
 _EXIT_INTERVAL = 0.001
 #: Seconds that a child gets to clean up after SIGTERM, enough for a badly overloaded machine.
 GRACE = 5.0
+_ENDING = signal.SIGINT, signal.SIGTERM
 _BOOT = (
     "import importlib, sys; sys.path.insert(0, sys.argv[1]); "
     "importlib.import_module(sys.argv[2])._boot(*sys.argv[3:])"
@@ -227,9 +228,15 @@ def spawn(name: str, main: Callable[..., None], *arguments: object, **options: A
 def _fork(pipe: Connection, main: Callable[..., None], *arguments: object) -> int:
     parent_pid, code = os.getpid(), 1
     sys.stdout.flush()
-    if pid := os.fork():
-        _forked.add(pid)
-        return pid
+    # Until the child has handlers of its own, its copy of ours would swallow these signals.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING)
+    try:
+        if pid := os.fork():
+            _forked.add(pid)
+            return pid
+    finally:
+        if os.getpid() == parent_pid:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     try:
         _forked.clear()
         for inherited in list(_pipes):
@@ -263,6 +270,7 @@ def _run(parent: Parent, main: Callable[[], None]) -> int:
     """Run a child's `main`, and return its exit code."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDING)
     try:
         main()
     except Exception as error:

@@ -62,6 +62,16 @@ def test_a_child_ignores_ctrl_c_and_its_last_message_comes_before_its_end():
     assert said.splitlines() == ["still here", "the child has ended: it was ended by SIGTERM"]
 
 
+def test_a_signal_that_comes_at_once_after_the_fork_is_not_taken_by_the_parents_handler():
+    said = output("""
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        os.register_at_fork(after_in_child=lambda: os.kill(os.getpid(), signal.SIGTERM))
+        with fork("the child", lambda parent: None) as child:
+            print(child.wait(), signal.pthread_sigmask(signal.SIG_BLOCK, []))
+        """)
+    assert said == "-15 set()\n"
+
+
 def test_a_zygotes_children_have_what_it_prepared_and_nothing_that_came_later():
     said = output("""
         held = []
