@@ -33,6 +33,7 @@ import importlib
 import math
 import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
@@ -94,6 +95,12 @@ class _Peer:
     def send(self, message: object) -> None:
         with suppress(OSError):
             self.pipe.send(message)
+
+    def has_room(self) -> bool:
+        """Whether a short message could be sent without waiting for the other process to read."""
+        room = select.poll()
+        room.register(self.pipe, select.POLLOUT)
+        return bool(room.poll(0))
 
     def poll(self, timeout: float = 0.0) -> bool:
         """Whether `receive` would return or raise without waiting."""

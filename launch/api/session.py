@@ -201,6 +201,8 @@ class _DisplayCall(NamedTuple):
 
 
 class _CallersDisplay:
+    """Progress is dropped while the caller does not read, as waiting would stall the run."""
+
     def __init__(self, caller: Parent) -> None:
         self._caller = caller
 
@@ -208,10 +210,12 @@ class _CallersDisplay:
         self._caller.send(_DisplayCall("say", (text,)))
 
     def show(self, share: float, text: str) -> None:
-        self._caller.send(_DisplayCall("show", (share, text)))
+        if self._caller.has_room():
+            self._caller.send(_DisplayCall("show", (share, text)))
 
     def signal(self, now: float, horizon: float, decoded: Any = None, sent: Any = None) -> None:
-        self._caller.send(_DisplayCall("signal", (now, horizon, decoded, sent)))
+        if self._caller.has_room():
+            self._caller.send(_DisplayCall("signal", (now, horizon, decoded, sent)))
 
 
 def _carry_out(

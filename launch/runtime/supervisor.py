@@ -14,7 +14,6 @@ fails the run, and the next `wait` raises that failure.
 
 import asyncio
 import math
-import select
 import time
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -60,8 +59,6 @@ class _Handle:
         except OSError as error:
             raise RunError(f"cannot start {self.name}: {error}") from error
         self._child.send(job)
-        self._room = select.poll()
-        self._room.register(self._child.pipe, select.POLLOUT)
         asyncio.get_running_loop().add_reader(self._child.pipe.fileno(), self._receive)
 
     @property
@@ -70,7 +67,7 @@ class _Handle:
 
     def flush(self) -> None:
         """Send what is pending, unless that would block."""
-        if self.pending and self.alive and self._room.poll(0):
+        if self.pending and self.alive and self._child.has_room():
             self._child.send(self.pending)
             self.pending = Control()
 

@@ -72,6 +72,20 @@ def test_a_signal_that_comes_at_once_after_the_fork_is_not_taken_by_the_parents_
     assert said == "-15 set()\n"
 
 
+def test_a_spawned_actions_progress_does_not_wait_for_a_caller_that_does_not_read():
+    said = output("""
+        from launch.api.session import _CallersDisplay
+        def main(parent):
+            display = _CallersDisplay(parent)
+            for step in range(20_000):
+                display.signal(step, 20_000)
+            display.say("the end")
+        with fork("the child", main) as child:
+            print(child.wait(30), child.receive().method)
+        """)
+    assert said == "0 signal\n"
+
+
 def test_a_zygotes_children_have_what_it_prepared_and_nothing_that_came_later():
     said = output("""
         held = []
