@@ -31,6 +31,7 @@ from launch.results.windows import WindowTable, rows
 from nodes.media.guard import FAILED, REFUSED
 from nodes.results import from_journal_records
 from nodes.storage.capture import Stop, as_record
+from nodes.storage.recorder import read_journal
 from nodes.storage.records import RecordTail, RecordWriter, segments
 from nodes.wire.manifest import Record
 
@@ -282,7 +283,7 @@ def flat_totals(
     table = []
     for name in description.receivers:
         account = Account(description, name, original)
-        for versions in from_journal_records(RecordTail(folder.journal(name)).read()):
+        for versions in read_journal(folder.journal(name)):
             account.add(versions)
         deque(account.end(complete=True), 0)
         totals = account.totals()

@@ -97,7 +97,7 @@ def _how_it_ended(stored: RunFolder, description: Description) -> tuple[Traffic,
         return read_stored(stored.traffic, Traffic), {}
     ends = {}
     for name in description.receivers:
-        journal = read_journal(stored.journal(name)) if segments(stored.journal(name)) else ()
+        journal = read_journal(stored.journal(name))
         decoded = max((each.ready for versions in journal for each in versions), default=0.0)
         ends[name] = max(decoded, last_time(RecordReader.open(stored.capture(name))))
     # A run that ends by itself removes its journals. Without them, only the packets can tell.

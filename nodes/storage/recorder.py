@@ -40,7 +40,7 @@ from nodes.storage.capture import (
     read_capture,
     start_time,
 )
-from nodes.storage.records import RecordReader, RecordWriter, segment_path, segments
+from nodes.storage.records import RecordReader, RecordTail, RecordWriter, segment_path, segments
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import ReceiveStatus
 
@@ -165,9 +165,8 @@ class _DoneByTime:
 
     @classmethod
     def of(cls, journal: Path) -> Self:
-        done = cls()
-        records = RecordReader(*(part.path for part in segments(journal)[-2:]))
-        for versions in from_journal_records(records):
+        done, first = cls(), min((part.first for part in segments(journal)[-2:]), default=0)
+        for versions in read_journal(journal, first):
             done.fruitless = 0 if versions else done.fruitless + 1
             for version in versions:
                 if version.ready > done.time:
@@ -256,6 +255,9 @@ def keeps_step(manifest: Manifest, *settings: DecodeSpec) -> bool:
     return once or all(each == settings[0] for each in settings)
 
 
-def read_journal(path: Path) -> Iterator[list[Version]]:
-    """Yield the versions from each decode that a receiver finished."""
-    return from_journal_records(RecordReader.open(path))
+def read_journal(path: Path, first: int = 0) -> Iterator[list[Version]]:
+    """Yield the versions from each decode that a receiver finished, from segment `first` on.
+
+    The launcher may delete old segments meanwhile. Those hold only dropped generations.
+    """
+    return from_journal_records(RecordTail(path, first).read())

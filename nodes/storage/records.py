@@ -125,12 +125,12 @@ def _next_marker(file: BinaryIO, position: int, size: int) -> int:
 
 
 class RecordTail:
-    """Follows a file that another process writes."""
+    """Follows a file from segment `first` on, while other processes write it or drop its start."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, first: int = 0) -> None:
         self._path = path
         #: The segment and the offset after the last record yielded. Later positions are greater.
-        self.position = 0, 0
+        self.position = first, 0
 
     def read(self) -> Iterator[object]:
         """Yield the records added since the last call. An unfinished one waits for the next."""

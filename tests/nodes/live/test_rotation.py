@@ -7,7 +7,7 @@ from nodes.node import Node
 from nodes.specs import DecodeSpec, Incarnation
 from nodes.storage.capture import as_record, first_whole_generation, read_capture
 from nodes.storage.recorder import Recorder, first_generation, read_journal
-from nodes.storage.records import RecordReader, frame, segments
+from nodes.storage.records import RecordReader, RecordTail, frame, segments
 
 DECODE = DecodeSpec(decoder="exact", timeout=1.5, capture_limit=0.01)
 
@@ -61,6 +61,17 @@ def test_a_restart_from_a_rotated_capture_decodes_each_generation_once(host):
     assert len(host.published) == 82 + 1 and len({v.generation for v in host.published}) == 82
     oldest = next(read_capture(RecordReader.open(host.files[0]))).time
     assert 0 < oldest < first_whole_generation(host.files[0], host.net.codec.manifest, DECODE) < 70
+
+
+def test_a_journal_is_read_on_when_its_old_segments_are_deleted_meanwhile(host, monkeypatch):
+    monkeypatch.setattr("nodes.storage.recorder.SEGMENT_BYTES", 1)
+    for second in range(1, 5):
+        host.hear(host.net.relayed(second), second)
+    host.recorder.close()
+    journal = read_journal(host.files[1])
+    assert next(journal)[0].generation == 0
+    RecordTail(host.files[1]).drop((2, 0))
+    assert [version.generation for (version,) in journal] == [2, 3]
 
 
 def test_a_flood_pushes_out_nothing_that_a_restart_needs(host):
