@@ -272,11 +272,14 @@ class _Worker:
 
     def _send_status(self) -> None:
         self._status_due = False
-        drivers = self._drivers.values()
+        drivers, decoded = self._drivers.values(), Counter[str]()
+        for driver in drivers:
+            # A sum would drop the negative counts, of windows decoded before a restart.
+            decoded.update(driver.decoded)
         status = WorkerStatus(
             all(connection.subscribed for connection in self._connections),
             all(driver.finished for driver in drivers),
-            sum((driver.decoded for driver in drivers if driver.decoded), Counter[str]()),
+            decoded,
             sum(driver.undecoded for driver in drivers),
             any(connection.cut_off is not None for connection in self._connections),
             self._serving,
