@@ -156,6 +156,17 @@ def test_recording_delays(save, read, delays, keys, starts):
     assert keys or "source.recording_delay" in said(recording)
 
 
+def test_rf64(save, read):
+    body = DATA.T.astype("<i2").tobytes()
+    unknown = b"\xff" * 4
+    chunks = (
+        b"fmt " + struct.pack("<IHHIIHH", 16, 1, 2, 1000, 4000, 4, 16) + b"data" + unknown + body
+    )
+    sizes = b"ds64" + struct.pack("<IQQQI", 28, 40 + len(chunks), len(body), DATA.shape[1], 0)
+    recording = read(save("a.wav", b"RF64" + unknown + b"WAVE" + sizes + chunks))
+    assert (recording.samples.tolist(), recording.rate) == (DATA.tolist(), 1000)
+
+
 @pytest.mark.parametrize("extensible", [False, True])
 @pytest.mark.parametrize(("tag", "width"), [(1, 2), (1, 3), (3, 4), (3, 8)])
 def test_wav(save, read, tag, width, extensible):
