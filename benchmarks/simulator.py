@@ -1,7 +1,7 @@
-"""`gfmesh simulate` beside that of version 1.0.0, which is taken from this clone's history.
+"""`gfmesh simulate` beside version 1.1.0, which is taken from this clone's history.
 
-Both are given the same command, in turns, and timed from start to exit. Ours scores in a second
-process, so it needs two idle cores for this figure.
+Both are given the same command, in turns, and timed from start to exit. Both score in a second
+process, so they need two idle cores. A last row shows what a dead sensor costs under backfill.
 """
 
 import io
@@ -16,11 +16,12 @@ from pathlib import Path
 from statistics import median
 from time import perf_counter
 
+import gfmesh
 from benchmarks.measure import Row, time_side_by_side
 from benchmarks.system import tiled
 
-#: The commit that was released as 1.0.0.
-RELEASE = "b717682"
+#: The commit that was released as 1.1.0.
+RELEASE = "172a8a2"
 _ROOT = Path(__file__).parents[1]
 _EXACT = {"receiver.decoder": "exact", "report.compare": "false"}
 _LEAST_PACKETS = 20_000
@@ -34,7 +35,24 @@ def measure() -> list[Row]:
             "a star, 20 times as long": tiled(folder, 1, 20) | {"network.topology": "star"},
             "a star, 100 times as long": tiled(folder, 1, 100) | {"network.topology": "star"},
         }
-        return [_compare(name, _EXACT | keys, release) for name, keys in cases.items()]
+        rows = [_compare(name, _EXACT | keys, release) for name, keys in cases.items()]
+    return [*rows, _dead_sensor()]
+
+
+def _dead_sensor() -> Row:
+    """Every generation stays open to the end, since the dead sensor's window never comes."""
+    scenario = {"source": {"synthetic": {"sensors": 4}, "end": 600}, "report.compare": False}
+    scenario |= {"coding": {"window": 100, "scheme": "systematic"}, "network.feedback": True}
+    scenario |= {"receiver": {"decoder": "exact", "backfill": 3600}}
+    kill = {"timeline": [{"at": 0.5, "action": "kill", "nodes": "S1"}]}
+    timings = time_side_by_side(
+        lambda: gfmesh.simulate(scenario),
+        lambda: gfmesh.simulate(scenario, kill),
+        rounds=3,
+        seconds=0,
+    )
+    work = "simulate, 600 s with a dead sensor under backfill"
+    return Row(work, "the same run with no sensor dead", timings.speedups, target=2, at_most=True)
 
 
 def _unpack_release(folder: Path) -> Path:
@@ -60,14 +78,14 @@ def _compare(name: str, settings: Mapping[str, object], release: Path) -> Row:
             sent[tree] = json.loads(Path(out, "summary.json").read_text())["sent"]
 
     timings = time_side_by_side(
-        lambda: simulate(_ROOT), lambda: simulate(release), rounds=3, seconds=0, clock=perf_counter
+        lambda: simulate(_ROOT), lambda: simulate(release), rounds=5, seconds=0, clock=perf_counter
     )
     assert min(sent.values()) >= _LEAST_PACKETS, sent
     return Row(
         f"simulate, exact decoder, {name}",
-        "1.0.0",
+        "1.1.0",
         [speedup * sent[_ROOT] / sent[release] for speedup in timings.speedups],
-        target=3,
+        target=1,
         detail=f"{sent[_ROOT] / median(timings.ours):,.0f} packets a second against "
         f"{sent[release] / median(timings.theirs):,.0f}; {sent[_ROOT]:,} packets",
     )
