@@ -5,6 +5,40 @@
 DATA_DIR is as for benchmarks.recovery. `table` and `others` play scenarios: a star at 10 bits with
 windows of 300, whose receiver keeps as many equations as `rank_share` names. Every array is played
 at 100 Hz, which matters only to the triggers. The exit status is 1 if a target is missed.
+
+The last figures are from `table others failures --seeds 1` and from `speed`.
+
+The table gives the SNR in dB on the recordings, at 10 bits and with windows of 300. The network is
+a star with a lossless first hop, and `max_rank` is the rank that `rank_share` names. Each cell is
+one run, in which every window was `verified`, the first included.
+
+    Field                      Rank, of 30 (of 16)  brady  forge  soda  rutford  opto
+    prime                      20 (10)              56.3   48.4   74.4  42.2     38.3
+    prime                      15 (8)               44.1   37.9   64.2  24.5     28.2
+    prime                      12 (6)               36.3   31.2   57.9  16.0     22.1
+    binary                     15 (8)               44.1   37.9   64.2  24.5     28.2
+    prime, the loudest window  15 (8)               46.3   56.6   73.7  27.0     42.1
+    prime, the worst window    15 (8)               31.4   26.7   28.3  21.9     23.3
+
+On brady, all 62 STA/LTA triggers are found at each rank, and none is false. The nine other arrays
+are all `verified` too: at 37.9 to 69.6 dB from two thirds of full rank, 22.7 to 59.5 dB from half,
+and 13.4 to 51.4 dB from two fifths. The constants were chosen with these recordings in view, but
+success depends on little but the rank. In a trial on 6 to 64 sensors in both fields, none of 2,342
+generations failed at the named rank. One rank short, 3 of 124 failed; two short, 29 of 30 failed.
+
+Smooth signals are easier to predict. The next table uses the first 48 s of brady after a
+zero-phase, four-pole Butterworth low-pass, in the prime field. Every window was bit-exact. A cell
+gives the SNR in dB of the run and of its worst window.
+
+    Corner  Rank 12  Rank 15  Rank 20
+    15 Hz   51 / 37  63 / 42  77 / 63
+    10 Hz   59 / 46  69 / 55  82 / 68
+    5 Hz    61 / 53  80 / 65  92 / 77
+
+One sensor encodes brady at 660 times real time at 100 Hz, measured while other jobs kept both cores
+busy. On an idle machine, a receiver decodes 15 of 30 at 270 times real time in the prime field, and
+190 times in the binary field. These are medians of five runs, in CPU time on one core of the test
+machine.
 """
 
 import os

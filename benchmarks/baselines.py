@@ -2,6 +2,48 @@
 
 Usage: python -m benchmarks.baselines DATA_DIR [OUT_DIR]
 DATA_DIR holds NAME/NAME.mseed and NAME/stations.csv for brady and forge.
+
+Last figures follow.
+
+A cell gives the SNR in dB, pooled over three seeds, and the percentage of bit-exact windows. †
+marks a gain fitted to the peak of the whole recording, which no real sensor could know.
+
+Each scheme is tuned to each loss, on the same seeds that score it. The table for brady is in
+docs/baselines.md.
+
+    forge, 14,000 B    10%        30%        50%        70%
+    layered            55 / 100   46 / 100   34 / 100   19 / 100
+    dense, adaptive    54 / 100   41 / 100   22 / 100   10 / 86
+    dense, fixed gain  60† / 100  42† / 100  30† / 100  11† / 100
+    compressed         42† / 100  30† / 100  13† / 94   4† / 84
+    systematic         60 / 100   41 / 100   18 / 98    6† / 88
+    uncoded            20 / 100   13 / 94    7 / 89     4 / 68
+
+Each scheme keeps one setting at every loss:
+
+    brady, 14,000 B    10%        30%        50%      70%
+    layered            36 / 100   36 / 100   30 / 87  10 / 26
+    dense, adaptive    56 / 100   3 / 75     0 / 6    0 / 0
+    dense, fixed gain  42† / 100  42† / 100  3† / 88  0† / 18
+    compressed         42† / 100  6† / 94    0† / 16  0† / 0
+    systematic         21† / 96   8† / 72    4† / 51  2† / 30
+    uncoded            21† / 90   11† / 73   6† / 52  2† / 32
+
+    forge, 14,000 B    10%        30%        50%      70%
+    layered            31 / 100   31 / 100   25 / 87  9 / 24
+    dense, adaptive    49 / 100   5 / 69     0 / 0    0 / 0
+    dense, fixed gain  42† / 100  42† / 100  3† / 56  0† / 0
+    compressed         42† / 100  2† / 33    0† / 0   0† / 0
+    systematic         12† / 92   6† / 71    3† / 48  2† / 28
+    uncoded            11† / 90   6† / 72    3† / 51  2† / 32
+
+    brady, 21,000 B    10%        30%        50%        70%
+    layered            51 / 100   51 / 100   33 / 93    9 / 28
+    dense, adaptive    56 / 100   56 / 100   8 / 82     0 / 2
+    dense, fixed gain  42† / 100  42† / 100  42† / 100  10† / 90
+    compressed         42† / 100  42† / 100  5† / 92    0† / 12
+    systematic         42† / 100  42† / 100  15† / 94   3† / 36
+    uncoded            25† / 95   18† / 85   11† / 66   4† / 43
 """
 
 import os
@@ -56,5 +98,5 @@ def main(data: Path, out: Path) -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) not in (2, 3):
-        sys.exit(__doc__)
+        sys.exit(__doc__.partition("\n\nLast figures")[0])
     main(Path(sys.argv[1]).absolute(), Path(sys.argv[2] if sys.argv[2:] else "runs/baselines"))

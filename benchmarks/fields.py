@@ -4,6 +4,25 @@ Every call gets the next of a pool of random coefficient matrices and starts fro
 coder does with each generation. ISA-L is also timed with its tables made beforehand, as a storage
 code with a fixed matrix uses it. Each peer gets its inputs already in its own types, and its
 answer is compared with ours before anything is timed.
+
+The last figures are medians of CPU time, with the least and greatest round in brackets. ISA-L comes
+from the `pyeclib` wheel; its rows are aligned, and its output is allocated beforehand.
+
+    Work                                    Ours        Beside                Ratio
+    GF(2⁸) product, 32×32, rows of 1,400 B  3,400 MB/s  galois                316× (308–322)
+                                                        ISA-L, fresh tables   1.90× (1.86–1.95)
+                                                        ISA-L, tables reused  0.85× (0.83–0.87)
+    GF(2⁸) product, 32×32, rows of 64 KiB   3,400 MB/s  galois                625× (533–730)
+                                                        ISA-L, fresh tables   0.89× (0.76–1.05)
+                                                        ISA-L, tables reused  0.83× (0.76–1.12)
+    GF(2¹⁰) product, N = 30, 300 samples    8.5 µs      galois                79× (71–87)
+    GF(2¹⁰) full-rank decode, the same      119 µs      galois                64× (58–71)
+    GF(1031) product, N = 30, 300 samples   6.4 µs      galois                11.8× (10.8–12.6)
+    GF(1031) full-rank decode, the same     65 µs       galois                83× (64–102)
+
+galois hands the GF(1031) product to BLAS, so that ratio is smaller and has no target. Our kernels
+use GFNI, shuffles or portable vector code, as the processor allows, and each path is tested against
+the plain one. Limited to AVX2, our GF(2¹⁰) product falls to 16 times the speed of galois.
 """
 
 import ctypes

@@ -3,6 +3,43 @@
 Usage: python -m benchmarks.layers DATA_DIR [table] [mesh] [curve] [lossless] [speed] [headline]
 DATA_DIR holds NAME/NAME.mseed for each recording. `lossless` needs the flac program, and `headline`
 writes runs/headline.png.
+
+Last figures follow. Every network has a lossless first hop.
+
+A cell gives the SNR in dB of brady / forge, with 14,000 bytes for each relay and generation. The
+mesh has a hop of three relays and a hop of one. Links from relays lose packets independently.
+Errors are pooled over the seeds, and a lost window counts in full. Seeds miss rare outages, so the
+calculated rows weigh each layer's measured error by the binomial chance that it is the last to
+decode. They count a sub-generation with fewer than K packets as lost.
+
+    design_loss      Network           10%      30%      50%      70%
+    The actual loss  Star, 10 seeds    61 / 54  46 / 39  33 / 28  22 / 19
+                     Star, calculated  60 / 54  45 / 39  33 / 28  21 / 18
+                     Mesh, 3 seeds     61 / 54  46 / 39  33 / 28  22 / 19
+    [0.1, 0.7]       Star, 10 seeds    36 / 31  36 / 31  30 / 26  10 / 12
+                     Star, calculated  36 / 31  36 / 31  26 / 23  10 / 10
+                     Mesh, 3 seeds     36 / 31  36 / 31  30 / 26  14 / 11
+
+The table gives the SNR in dB from a string of floats, header included, for windows of 300.
+
+    Bytes  brady  forge  soda  rutford  opto
+    24     13.6   12.6   35.1  4.2      6.6
+    36     17.7   15.7   40.6  5.7      8.2
+    75     26.5   22.8   47.6  11.8     13.5
+    150    42.0   35.9   60.2  24.5     25.4
+
+A cell gives the bits a sample of our three-layer strings / FLAC 1.4.2's frames, at `-8 -e -p -l 32
+-r 8` and the narrowest sample width. Our digest is not counted, but FLAC's frame header and
+checksum are. None of these 10,200 strings is longer than its frame. A contrived window can be, as
+the encoder only estimates FLAC's size.
+
+    Window  brady         forge        soda         rutford      opto
+    300     8.57 / 9.18   7.78 / 8.52  7.38 / 7.96  4.26 / 4.93  8.46 / 8.90
+    100     9.11 / 10.58  8.20 / 9.46  7.88 / 8.85  4.60 / 5.72  8.75 / 9.66
+
+On one core, with brady in windows of 300 and three layers, one sensor encodes floats at 1,900 times
+real time at 100 Hz, and counts at 1,600 times. A receiver decodes 30 sensors at 300 and 250 times
+real time.
 """
 
 import os
@@ -209,7 +246,7 @@ SECTIONS = {one.__name__: one for one in (table, mesh, curve, lossless, speed, h
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(SECTIONS):
-        sys.exit(__doc__)
+        sys.exit(__doc__.partition("\n\nLast figures")[0])
     for section in sys.argv[2:] or SECTIONS:
         print()
         SECTIONS[section](Path(sys.argv[1]).absolute())

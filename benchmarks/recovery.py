@@ -6,6 +6,39 @@ DATA_DIR holds brady/, forge/, soda/, rutford/ and opto/, each with NAME.mseed a
 stations.csv; and soda/shot.sg2.
 Every run starts with no history, and has windows of 300 and K dense random rows in each.
 The exit status is 1 if a target is missed.
+
+The last figures are from `foresight table others safety speed`, which takes about five minutes.
+They rest on a gain that is fitted to the coming peak.
+
+A cell gives the share of bit-exact windows, the first included, and the SNR in dB over all windows.
+It pools five runs on one of the recordings, at 10 bits and with windows of 300. Each generation has
+K dense random rows, as a star with a lossless first hop and `max_rank = K` delivers. Wherever the
+share is under 100% the event is lost: the loudest generation's SNR is 0 dB.
+
+    Field   Rank, of 30 (of 16)  brady       forge       soda        rutford     opto
+    prime   20 (10)              100%, 41.5  100%, 40.5  100%, 48.8  85%, 5.3    76%, 2.1
+    prime   18 (9)               100%, 41.5  100%, 40.5  100%, 48.8  0%, 0.0     5%, 0.1
+    prime   15 (8)               100%, 41.5  100%, 40.5  100%, 48.8  0%, 0.0     0%, 0.0
+    binary  24 (12)              100%, 41.5  100%, 40.5  100%, 48.8  100%, 33.9  100%, 40.3
+    binary  20 (10)              100%, 41.5  100%, 40.5  100%, 48.8  84%, 5.1    39%, 0.6
+
+- prime, bits as `tune` recommends, at rank 15 (8): brady 12 bits: 100%, 53.6; forge 10 bits: 100%,
+  40.5; soda 14 bits: 100%, 72.9; rutford 6 bits: 96%, 5.3; opto 6 bits: 100%, 16.2.
+- prime, `"counts"` at 24 bits, at rank 20 (10): brady not integers; forge 100%, lossless; soda
+  100%, lossless; rutford 100%, lossless; opto not measured.
+
+The Montserrat record is also lossless at 14 of 21. The nine other arrays are all 100% bit-exact at
+10 bits, at 40 to 53 dB, from two thirds of full rank in a prime field and four fifths in a binary
+one.
+
+The table gives multiples of real time at 100 Hz for the decoder alone, its first generation
+included. They are medians of five runs, in CPU time on one core of the test machine while the other
+was busy. The first use also compiles the kernels, in 10 to 20 seconds.
+
+    Case                                                        Prime  Binary
+    brady, 20 of 30                                             222×   166×
+    Every window fails: noise, 20 of 30                         23×    28×
+    Every window fails: forge, 13 (prime) or 15 (binary) of 30  23×    23×
 """
 
 import argparse

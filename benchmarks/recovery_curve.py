@@ -1,4 +1,23 @@
-"""Recovery and the quality of estimates at every rank, and the picture of the first."""
+"""Recovery and the quality of estimates at every rank, and the picture of the first.
+
+The picture has one run at each rank. Its grey line is the share of generations whose entropy, under
+the decoder's own prediction, fits that many equations; a better predictor could move the line left.
+The SNR stays low until the last windows decode: rutford at rank 11 is 97% bit-exact, at 7 dB.
+
+    Rank, of 30 (rutford: 16)             brady  forge  soda  rutford  opto
+    Entropy bound, mean generation        8.1    11.9   5.7   8.3      17.8
+    Entropy bound, hardest generation     11.0   12.8   6.2   8.6      18.8
+    Every window recovered, prime field   13     15     10    12       21
+    Every window recovered, binary field  14     20     12    12       21
+    SNR from there on, dB                 42     41     49    34       40
+
+A failed search leaves little to estimate from. At every rank in both fields, a run's `estimated`
+windows together were no worse than each sensor's mean, and at most 0.6 dB better. When K sensors
+arrived uncoded, the estimates of the others were from 0.02 dB worse than the mean to 12.5 dB better
+on brady, 0.9 dB on forge and at most 0.2 dB on the rest. That is no guarantee: a few estimated
+windows, or very short ones, can come out worse, and a sensor that never sent anything is given its
+neighbours' signal.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,10 @@
-"""The recordings and made-up signals that the model decoder is measured on."""
+"""The recordings and made-up signals that the model decoder is measured on.
+
+Beside the five recordings, there are nine more arrays of 9 to 24 sensors, at 20 Hz to 4 kHz. Five
+are subsets and decimations of brady and forge, and two are other channels of `shot.sg2`. One is
+ObsPy's Montserrat test record, 21 channels of raw counts at 75 Hz. The last is a synthetic
+wavefield.
+"""
 
 import warnings
 from collections.abc import Iterator

@@ -1,4 +1,33 @@
-"""Whole commands, as a user gives them: their speed, their delay and their memory."""
+"""Whole commands, as a user gives them: their speed, their delay and their memory.
+
+These are the last figures of this module and of `relay`, on the machine of docs/benchmarks.md. They
+are medians, with the least and greatest round in brackets.
+
+- One recoding relay on the embedded broker: 6,300 packets/s, 0.79× (0.71–0.89) beside a bare
+  forwarder on the same client.
+- Model decoder, 7 of 10: 428× (399–553) beside real time at 100 Hz.
+- Model decoder, 20 of 30: 279× (251–288) beside real time at 100 Hz.
+- Model decoder, 40 of 60: 93× (75–102) beside real time at 100 Hz.
+- `simulate` on the demo, the whole command: 2.3 s, 22× (21–28) beside signal time.
+- Its time for ten times the signal, start-up left out: 8.1× (7.1–8.2) beside the demo.
+- Window end to decoded output, at full rank: 26 ms, 0.99× (0.99–1.20) beside the same star,
+  `uncoded`.
+
+The decoder rows use a synthetic wavefield, and include the first generation. Most of the 26 ms goes
+to thirty sensor processes sharing two cores. From 2,000 windows on, the `simulate` command scores
+in a second process, while `gfmesh.simulate` and a sweep's points use one.
+
+The demo over MQTT, with 35 node processes:
+
+- All nodes subscribed: 1.7 s (1.6–1.9).
+- Finished, report included: 17 s.
+- Memory of all processes (PSS): 629 MB.
+- Mean rank: 22.1 of 30.
+- Windows bit-exact, and SNR, with a gain fitted to the coming peak: 100%, 41.5 dB.
+
+With 4,096 sensors, the longest wait for a decode was 0.9 s with redundancy, 9.8 s without it, and
+6.6 s live. In the live run, 11% of packets were late.
+"""
 
 import asyncio
 import json

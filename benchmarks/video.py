@@ -1,6 +1,40 @@
 """Three frames from two packets a patch: each decoder at its best z, beside uncoded sending.
 
 python -m benchmarks.video DATA_DIR
+
+Last figures follow.
+
+The list gives the PSNR in dB of the first three frames of each clip, when each patch gets two
+packets of three. The best z is in brackets, and errors are pooled over five draws of the
+coefficients. † marks a heavily compressed copy, which flatters every decoder.
+
+Each line lists raw Foreman, Carphone, Foreman†, Silent†, Silent 208–210† and Container†.
+
+- binary, motion, `similarity`: 18.2 (6), 18.1 (6), 20.2 (6), 31.5 (3), 20.3 (5), 35.9 (1).
+- binary, no motion, `similarity`: 17.6 (6), 18.5 (6), 19.5 (6), 24.0 (5), 19.3 (5), 25.7 (4).
+- binary, no motion, `mle`: 18.7 (5), 20.4 (5), 21.2 (4), 32.1 (3), 22.3 (5), 30.9 (3).
+- binary, motion, `model`: 37.0 (3), 33.4 (3), 42.0 (2), 52.6 (0), 42.1 (1), 52.1 (0).
+- prime, motion, `model`: 35.3 (3), 34.0 (3), 39.8 (3), 50.7 (1), 41.2 (2), 50.3 (1).
+- prime, no motion, `model`: 25.2 (5), 28.3 (4), 28.7 (4), 43.4 (2), 28.3 (3), 37.4 (2).
+- prime, motion, z = 0, `model`: 25.2, 24.9, 32.2, 45.9, 31.3, 46.4.
+- uncoded, 8 bits, frame repeated: 29.3, 33.4, 34.3, 48.5, 33.9, 48.6.
+- uncoded, 8 bits, motion, `model` conceals: 31.7, 34.7, 36.9, 50.9, 36.3, 43.6.
+- Pixels equal to the previous frame's: 17%, 23%, 44%, 83%, 64%, 86%.
+
+The comparison is at equal packets: a coded payload has 8 − z bits a pixel, and an uncoded one has
+8. At the best z of the prime rows, motion vectors add 7% to 10% to a payload, and `model` takes 0.1
+to 0.5 s for the three frames. At z = 0 it takes up to 1.3 s.
+
+For twelve frames with motion vectors, in one draw, `model` takes 0.7 to 4.4 s and gives:
+
+    Field   Equations  z  Carphone  Foreman†  Silent†   Container†
+    prime   10 of 12   0  35.5      49.3      no error  no error
+    prime   8 of 12    3  33.4      38.6      40.6      40.7
+    binary  8 of 12    3  31.0      36.7      39.7      35.5
+
+The decoder has one set of constants. Those of the prior were fitted on later frames of Carphone and
+Foreman† and on Silent 208–210†. Those of the search and of concealment were chosen on the clips
+above. Times are CPU time on one core of the test machine. The benchmark crops larger clips to QCIF.
 """
 
 import argparse
@@ -117,7 +151,8 @@ def column(clip: Footage, draws: int) -> dict[str, str]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.video", description=__doc__)
+    usage = __doc__.partition("\n\nLast figures")[0]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.video", description=usage)
     parser.add_argument("data", type=Path, nargs="+", help="clips, or a folder of them")
     parser.add_argument("--draws", type=int, default=5, choices=range(1, 101), metavar="N")
     options = parser.parse_args(arguments)

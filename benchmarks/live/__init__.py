@@ -1,1 +1,29 @@
-"""Live runs as a lab makes them: whole commands between a SeedLink server and its client."""
+"""Live runs as a lab makes them: whole commands between a SeedLink server and its client.
+
+Last figures follow.
+
+These benchmarks run whole commands on the demo recording as 16-bit counts, on the test machine.
+They need the `dev` extra, and the soak needs Mosquitto.
+
+`python -m benchmarks.live latency` times a star of 30 stations at full rank, with every sensor on
+the one machine. The time runs from a generation's last record leaving the upstream server until
+`seedlink-client` holds all 30 windows.
+
+    Coding           Median of 8 generations  Least and most
+    adaptive         91 ms                    71 to 109 ms
+    counts           48 ms                    38 to 62 ms
+    layered, counts  130 ms                   112 to 145 ms
+
+`python -m benchmarks.live memory --stations N --hours H` plays `counts` without loss, as fast as
+they are decoded. It compares each process's peak resident size with that in the first hour of
+signal. A day of 30 stations takes over half an hour, and has not been measured.
+
+    Stations  Signal    The process that grew most  Launcher       Receiver
+    4         24 hours  1.07 times                  149 to 159 MB  102 to 109 MB
+    30        4 hours   1.07 times                  171 to 178 MB  108 to 115 MB
+
+`python -m benchmarks.live soak --seed 2 --seconds 750` runs a lab of six stations on two hosts, a
+relay and a receiver. It plays at five times real time, with 20% loss, feedback and 200 s of
+backfill. It kills and restarts the four hosts, the broker and the upstream server in random order.
+After 21 kills, and after 22 with seed 1, ObsPy read every input sample from the archive.
+"""

@@ -1,4 +1,13 @@
-"""IEEE 802.15.4 at 2.4 GHz (O-QPSK): from a link's length to its bit error rate."""
+"""IEEE 802.15.4 at 2.4 GHz (O-QPSK): from a link's length to its bit error rate.
+
+With s = 10^(SNR / 10), the bit error rate is (1/30) · Σ (−1)^k · C(16, k) · exp(20 · s · (1/k − 1))
+over k = 2 to 16.
+
+    SNR    Frames of 127 bytes lost, here and in ns-3 3.37  Default distance, unshadowed
+    −1 dB  0.689011                                         106 m
+    0 dB   0.151364                                         98 m
+    +1 dB  0.013033                                         91 m
+"""
 
 import math
 from collections.abc import Mapping

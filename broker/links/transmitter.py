@@ -3,6 +3,11 @@
 The changes are known in advance, so a packet's fate is worked out when it joins the queue. That
 is exact, since what comes later cannot affect it: the queue is first in, first out, and drops
 from its tail.
+
+A change applies to a link's queue at once. Waiting packets go at the new rate, and meet the loss
+and delay that hold when their last bit leaves. A cut empties the queue, and a shorter `queue` drops
+its tail. At a `rate` of 0 the queue waits and accepts nothing. After a change of delay, packets may
+overtake each other.
 """
 
 import math

@@ -10,6 +10,13 @@ D is one generic curve, so a design depends on no recording.
 
 The odds of an outage count threefold. Over a range of losses, a design maximises the mean SNR in
 decibels.
+
+These are the designs for 30 sensors, windows of 300 and 14,000 bytes:
+
+    design_loss  Packets  layers
+    0.1          47       [[30, 259]]
+    0.5          97       [[30, 106]]
+    [0.1, 0.7]   65       [[15, 46], [30, 75]]
 """
 
 import math

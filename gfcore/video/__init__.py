@@ -1,4 +1,23 @@
-"""Image sequences (section VI): a generation is a window of frames, coded patch by patch."""
+"""Image sequences (section VI): a generation is a window of frames, coded patch by patch.
+
+The camera matches each 8×8 block with the previous frame, within 10 pixels, and sends the motion
+vectors as side information. A patch of which nothing arrived is `lost` under every decoder. Below
+full rank, each decoder does this:
+
+- `exact`: Keeps the frames that elimination solves.
+- `similarity`: Equates each pixel with its match in the previous frame, the best-matched block
+  first, and fills the rest with zero motion. A patch that stays singular takes the mean of the
+  others, and has the remark `singular`.
+- `mle`: Tries up to `receiver.max_candidates` solutions of each pixel, and keeps the one whose
+  frames differ least. It ignores motion, which would tie all of a patch's pixels into one search.
+- `model`: Takes the posterior mean under temporal, spatial and motion priors. A patch whose digest
+  matches is `verified`. A frame in no equation is interpolated along the motion.
+
+From one equation in three at 8 bits, `model` recovers only patches that barely change, and blurs
+the rest. It holds 56 bytes for each pixel of a generation, or 350 MB for three frames of 1920×1080.
+`similarity` falls back to zero motion where a system is too wide to solve quickly: with patches of
+16, from five missing equations on.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -18,6 +18,11 @@ are dropped as newer ones come.
 
 `Assembler.add` alone decides whether a record is taken, parked or dropped, and `StationState` has
 the counts. `now` is always in seconds on a steady clock.
+
+While a window is open, the later of two copies of a sample wins. Records whose times jitter or
+drift are put on the sample grid. When their mean offset passes 0.75 of a sample, the stream slips
+by one, which skips or overwrites a sample. A record is unusable if its rate is more than 0.01% off
+the run's. Records that hold text or cannot be read are ignored.
 """
 
 import math

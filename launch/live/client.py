@@ -2,6 +2,11 @@
 
 `find_streams` and `follow` only move bytes and read the clock. What the records mean is decided in
 `discovery` and `source`.
+
+Each host keeps one connection. It reconnects after 0.1 s, backing off to 5 s, and also after 120 s
+without a record. It resumes by time from the oldest open window, so a server that restarts with new
+numbers loses nothing. A server without time windows is resumed by number. Silent stations are
+requested again at growing intervals of up to 10 minutes.
 """
 
 import asyncio

@@ -1,4 +1,9 @@
-"""Plays a recording into a ring as its stations would have sent it, to stand in for live ones."""
+"""Plays a recording into a ring as its stations would have sent it, to stand in for live ones.
+
+`gfmesh serve SCENARIO --listen 18000` plays a scenario's recording in a loop as live stations, with
+one record a second, dated from now. With `--once` it plays once with the recording's own dates, and
+the server stays up.
+"""
 
 import asyncio
 import itertools

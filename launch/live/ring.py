@@ -1,4 +1,9 @@
-"""The latest live windows, in a shared file: the launcher writes them, and sensors read them."""
+"""The latest live windows, in a shared file: the launcher writes them, and sensors read them.
+
+The file has no name, and takes some 130 MB, plus 8 bytes a sample for the length of
+`receiver.backfill`. A recording's file holds it whole, and takes about 17 bytes a sample of memory
+only while it is read.
+"""
 
 import os
 import struct

@@ -19,6 +19,9 @@ Memory is bounded by backpressure. A record that is too far ahead of the clock d
 
 A driver calls `on_record` for each record, `tick` every `interval`, and `finish` to end early. Each
 returns an `Update` to act on. `now` is always in seconds on a steady clock.
+
+The clock catches up at 10 times real time, or less for heavy traffic, but always at 1.25 times
+`speed` or more. A receiver counts as behind when it has eight generations to decode.
 """
 
 import math

@@ -3,6 +3,10 @@
 Each function looks for one kind of trouble, and yields a sentence for each finding: paths that are
 missing or too slow, radio links out of range, loss traces that run in step, rates too low for the
 timeout, and packets that need several frames.
+
+A link is out of range if bit errors let fewer than 10% of its packets through, throughout the
+timeline. The check also covers the key `bit_error_rate`, and plug-in loss models with an attribute
+of that name.
 """
 
 from bisect import bisect_right

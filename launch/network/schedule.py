@@ -24,6 +24,13 @@ runs through it, whatever their cluster.
 4. Times. Stages 1 and 3 give `Step`s, which say only who waits for whom. A step is due after the
 steps that it waits for, plus the time that their packets spend on the links, plus one `hold`. The
 default hold shares evenly among the hops what the links leave of the timeout.
+
+The hops always keep 5% of the timeout. If slow links need more than the rest, each gets the same
+fraction of its need, and a note says so. A rate set by the timeline counts in the links' time too,
+unless a generation could not cross it within the timeout.
+
+With several slots a node always waits for its deadlines. The max-flow test assumes that a plug-in's
+`weights` are uniformly random; if they are not, `sensor.budget` may need to be larger.
 """
 
 from collections import Counter, defaultdict

@@ -7,6 +7,12 @@ that the scenario names in `TOPOLOGIES`, which adds relays and links:
 
 A plug-in topology is one more entry in that table. Nodes that are still without a position are
 placed last, in a row for each hop.
+
+A mesh splits the sensors into compact groups, and puts one first-hop relay beside each. Later hops
+group the relays in the same way. If you list relays, give them and the receivers positions. Sensors
+then reach every relay or receiver in range. A relay sends to nodes in range that are one hop nearer
+a receiver: the nearest one, and any other that would otherwise miss a sensor. With `relays = []`,
+sensors relay for each other. A node's own `radio_range` sets how far its packets reach.
 """
 
 import inspect

@@ -1,4 +1,9 @@
-"""Fibre-optic (DAS) recordings, through DASCore: a sensor for each channel along the fibre."""
+"""Fibre-optic (DAS) recordings, through DASCore: a sensor for each channel along the fibre.
+
+Each channel is a sensor, named by its index in the file (`00100`) and placed at its distance along
+the fibre. A station list with `channel,x,y` gives true positions. Only the chosen stretch is read.
+DASCore's pickle and H5Simple formats are refused, because opening them can run code.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -2,6 +2,10 @@
 
 A station file is a table, which `station_lists` reads, or an inventory such as StationXML. Its
 entries are matched to the sensors by their codes, and degrees are projected to metres.
+
+The epoch at the channel's start is used. Headers (SAC, SEG-2, SEG-Y, SU, AH, K-NET, GeoCSV) count
+if every sensor has a position and not all are the same. Degrees are projected about the array's
+centre (azimuthal equidistant, WGS 84), even across the 180th meridian.
 """
 
 import io

@@ -3,6 +3,22 @@
 `source.channel`, `station`, `start` and `end` select among the segments, and a mixture that needs
 one of those keys is refused. Each sensor then gets a unique short name, which names its node, and a
 unique id that fits miniSEED, which names its output.
+
+`channel` and `station` take shell patterns, in any letter case. A pattern with a dot also matches
+`LOC.CHA`, `NET.STA` or the whole id.
+
+`start` and `end` are UTC times, or seconds from the first selected sample. Each rounds to the
+nearest sample, and the sample at `end` is left out.
+
+- A trace with a station code keeps its id. Its node is named after the station, with more of the id
+  where that is not unique (`D01_HHZ`).
+- Unnamed traces, as in SEG-2, SEG-Y and `.npy`, become `XX.T001..`, `XX.T002..` in order, or are
+  named after their files if each has its own. Files that follow one another in time continue the
+  same sensors, and files that cover the same time add sensors.
+- Traces with the same id and time but different samples become separate sensors, numbered in the
+  location code.
+- Codes too long for miniSEED appear in full in `windows.csv`. The decoded file shortens them, or
+  uses `S0001`, `S0002` where they would then collide.
 """
 
 import re

@@ -3,6 +3,22 @@
 The headings decide each column's role, unit, sign and zone. Coordinates are then read as surveyors
 write them: in metres, in degrees, minutes and seconds, or in UTM. The result is a list of entries,
 which is also what `positions` makes of an inventory.
+
+These columns are recognised:
+
+- `station` may be headed `sta`, `code`, `name`, `id`, `sensor` or `channel`. For unnamed traces it
+  may hold the trace number.
+- `x` and `y` may have headings such as `UTM_Easting`, `northing`, `E` and `N`. They are metres,
+  unless the heading, a row of units or a `units` column gives another unit. `x` alone is a line.
+- `latitude` and `longitude` may be `lat`, `lon` or `long`, and win over `x` and `y`. They may be
+  written as `-112.9`, `112.9 W` or `112°54'W`, or have the hemisphere in the heading or a column.
+- `zone` is the UTM zone, such as `32T`. Stations of several zones are brought onto one plane.
+- `network`, `location`, `channel`, `starttime` and `endtime` are optional, as in FDSN text.
+
+Columns may come in any order and letter case, among other columns, and below title rows.
+`station_columns` names or numbers any with other headings. The delimiter, decimal commas,
+byte-order marks and UTF-16 are detected. Any other file that is not UTF-8 is read as Windows-1252,
+unless `encoding` names its code page.
 """
 
 import cmath

@@ -3,6 +3,14 @@
 Uncompressed planar video is parsed here: YUV4MPEG2, and raw I420, which is the same without
 headers. Still images go through Pillow and containers through PyAV, and each of those is imported
 only when a file needs it.
+
+Deeper samples keep their top 8 bits. Decoded clips are grey Y4M in the input's range. They are
+marked as full range for images, RGB, grey, and clips that say so.
+
+Y4M may be mono, 4:1:1, 4:2:0, 4:2:2, 4:4:0 or 4:4:4, and a file that is cut short gives its whole
+frames. Images may be PNG, JPEG, BMP, TIFF, PNM, WebP or GIF, all of one size, and their embedded
+previews are skipped. A container gives its first video stream as stored: unrotated, and with its
+frames evenly spaced.
 """
 
 import io

@@ -3,6 +3,34 @@
 The files of `source.waveforms` are found and unpacked, and each goes to the reader of its format,
 which returns segments. An ObsPy stream or a NumPy array that the caller holds gives segments too.
 From there all sources take one path, `assemble`.
+
+A name that exists as written is not a pattern, so `survey [2]/*.sac` works. In a folder, glob or
+archive, the reader skips files of unknown format. It also skips workbooks, `.mat` and fibre-optic
+files that lie beside other recordings. In an SDS archive, files of other stations, and of days
+outside dated `start` and `end`, are not opened.
+
+Seismic files, fibre-optic files and archives are recognised by their content, and tables and arrays
+by their suffix. CSV is `.csv` or `.tsv`, or also `.txt`, `.dat`, `.asc` or `.log` when the file is
+named outright. `source.format` overrides both. Odd files are read by these rules:
+
+- A file with no date starts at 1970-01-01.
+- Overlapping records that agree are merged. Where they disagree, `overlap` decides.
+- Sensors that start a fraction of a sample apart are coded with the others' nearest sample. The
+  output keeps each true start, to the microsecond. A later record that is off its channel's sample
+  times is moved to the nearest one.
+- Nearly equal rates, such as 99.99998 and 100 Hz, both become the rounder one. They must be within
+  1 part in 10⁶, or within 1 in 10⁴ while no record drifts half a sample.
+- If miniSEED's stamps drift from its nominal rate, that rate is used, with a note, unless `clock`
+  says otherwise.
+- If SEG-Y trace headers give zero or a wrong number of samples, the binary header's number is used,
+  provided that the fixed-length flag is set or the file's size fits that number.
+- In a SEG-Y or SU file with several shots, each geophone becomes a sensor. The shots stand at their
+  times, or end to end if those overlap.
+- A table's fill values, such as −9999, are gaps if they lie over three times the column's range
+  away from its other values.
+- A spike over ten times every other sample is kept, with a note, unless `valid` excludes it.
+- Text logs, and channels at 0 Hz or with no samples, are skipped. Constant channels are kept.
+- A miniSEED file that is cut short is read up to its last whole record.
 """
 
 import warnings

@@ -8,6 +8,11 @@ order. A live run also shows the generations that may still change, as provision
 Journals would grow without bound, so their old segments are deleted. Before that, a `Bookmark`
 records how much of each file is written for good. A resumed host cuts its files back to the
 bookmark, and reads what is left of the journals.
+
+A live run renews `report.html`, `summary.json` and `windows.csv` every two seconds, or less often
+if that would take over a twentieth of the time. The page reloads itself and charts the last five
+minutes. The first two files are replaced whole. In `windows.csv`, backfill may rewrite the last
+rows, and receivers' rows are interleaved until the end.
 """
 
 import time

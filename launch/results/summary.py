@@ -4,6 +4,9 @@ Each receiver's `Account` gives its scores, and the run's `Traffic` gives the co
 links. `causes` explains any shortfall. `compare_decoders` plays a receiver's capture through each
 other decoder, so that all are scored on the same packets. A live run is summarised repeatedly while
 it is `running`, and the warnings that need final counts are then left out.
+
+A share counts quiet and loud windows alike. So a warning appears if at least half are bit-exact
+while the loudest window, or the whole run, is under 10 dB.
 """
 
 import platform

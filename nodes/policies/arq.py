@@ -23,6 +23,10 @@ would flood the mesh. A column that is still needed at the detour time goes by e
 A relay reports to its own senders the columns that a next hop still needs and the relay cannot
 supply yet. It keeps a generation until no receiver needs it, until its drop time, or until memory
 runs short.
+
+Repairs are new coded packets under `dense`, and selective repeats under `uncoded` and `forward`.
+Other schemes repeat a missing row if it serves all next hops, and otherwise code. The detour time
+is after three timeouts, or halfway through a shorter backfill.
 """
 
 import math

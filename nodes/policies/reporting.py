@@ -7,6 +7,8 @@ radio that it shares with data, a report waits for the data unless it asks for s
 
 NACKs are kept in run-length form, as they are sent, and only those that were marked as changed are
 worked out again. So a report costs the same however many generations are open.
+
+The interval between reports is a sixteenth of the timeout.
 """
 
 import math

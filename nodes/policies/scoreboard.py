@@ -13,6 +13,10 @@ RACK (RFC 8985).
 link is measured, with any lag of the machine in it. The forward delay is taken to be the same
 until acknowledgements show otherwise. A row that one report lacks and the next one has took a time
 between those two. It counts from the first attempt, as either attempt may be the one that arrived.
+
+A row counts as lost when a report made long enough after its departure still asks for it. A forged
+report can draw at most 64 rows for each column. It can cost backfill, but not a window that is
+still on time.
 """
 
 import math

@@ -4,6 +4,11 @@ The sensors of a recording all send at the same moment, so a source that is miss
 and nodes wait for their deadlines. Live sensors send when their records come, mostly long before a
 generation is due. Once most sources are in and nothing new has come for a while, a relay sends
 what it has and a receiver releases it. The stragglers follow in later packets and versions.
+
+A relay sends once half of its sources are in and nothing new has come for a fifth of `latency`. It
+sends at once if the same sources are missing as last time. A receiver that has half of a
+generation's sources releases it at once if all of those are solved, and otherwise `timeout` after
+its last packet. Any other generation waits for its release time.
 """
 
 from nodes.buffer import Buffer

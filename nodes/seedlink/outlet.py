@@ -6,6 +6,9 @@ not one estimate above another, so they get only the first and the final estimat
 
 The outlet also keeps the ring's watermark: the time before which every window has had its first
 version. A client's time window ends when the watermark passes it.
+
+A client that has not yet been sent a window's first version gets only the second. Counts are
+Steim2, or 32-bit integers where a difference exceeds 30 bits.
 """
 
 import asyncio

@@ -9,6 +9,27 @@ Nothing is queued for a client. A subscription is a cursor in the ring with a fi
 read from the ring when the socket can take them. So a slow client costs no memory, and is dropped
 once the ring has overtaken it. A request with an end time is met when the ring's watermark,
 `Ring.settled_ns`, has passed that time and the cursor has reached the newest record.
+
+Lines end in CR, LF or both. These are the commands:
+
+- `HELLO` names the server, and is optional. `CAT` lists the stations, and `BYE` closes.
+- After the reply to `BATCH`, no `OK` or `ERROR` is sent.
+- `STATION sta [net]` takes `?` and `*`. Without it, a request is for all stations, and starts at
+  once.
+- `SELECT [!][LL]CCC[.T]` takes `?`, and `--` for a blank location. With no location, any matches.
+- `DATA [hex [time]]` sends new records, or all from a sequence number, which may start with `0x`.
+  `FETCH` does the same, but `END` follows the records that are held.
+- `TIME start [end]` sends a time window. `END` follows once every window up to `end` is decoded or
+  lost, or the run ends.
+- `INFO` takes `ID`, `CAPABILITIES`, `STATIONS`, `STREAMS` or `ALL`.
+
+A client that resumes with a number that is held gets every record from there on, including
+backfilled older windows. If the number is not held, or does not match the client's time, it gets
+all held records, from that time on if it gave one.
+
+The tests use ObsPy's `Client` and `EasySeedLinkClient`, and `seedlink-client`. They do not run
+SeisComP or Swarm, but send the commands found in those programs' sources. `python tests/fuzz.py
+seedlink` fuzzes the parser and the session.
 """
 
 import re

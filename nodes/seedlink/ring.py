@@ -2,6 +2,11 @@
 
 Record n is in slot n mod the capacity. A slot holds a byte that is 1 once a better version has
 replaced the record, a CRC-32 of the rest, then n, the record's start and end, and the record.
+
+The server holds its newest 65,536 records, or 64 for each stream if that is more, in a file of 541
+bytes a record. For 30 stations at 100 Hz in windows of 3 s, that is 18 minutes of floats, or 109
+minutes of counts at one record a window. The file and its sequence numbers survive a kill of the
+receiver. All stations share one series of numbers, which wraps at 2²⁴.
 """
 
 import struct

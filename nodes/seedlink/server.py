@@ -1,4 +1,11 @@
-"""The asyncio server: it joins each client's session to its socket, and keeps the time limits."""
+"""The asyncio server: it joins each client's session to its socket, and keeps the time limits.
+
+Records are read from the ring when a client's socket can take them, one batch at a time and in turn
+with other clients. A client's commands wait once they have used their share of the server's time. A
+client is dropped as slow if it takes no bytes or falls too far behind the ring, as idle if it is
+silent before a transfer, and as garbled if it sends an overlong line or too many that are not
+commands. The constants here and in `protocol` give each limit.
+"""
 
 import asyncio
 import math

@@ -11,6 +11,10 @@ for word of a bit-exact decode. `decodes` counts those done by then.
 A capture with a size limit goes on in segments, and the oldest are deleted. Packets that raised no
 rank draw on a token bucket, so that a flood of them neither fills the disk nor pushes out the
 packets that a restart needs.
+
+A segment has 4 MB, or a sixteenth of the limit if that is less. The bucket allows a burst of 32 MB,
+and then about 16 times the bytes of the signal's own packets. Neither exceeds an eighth of the
+limit during the time that a generation is open. Packets beyond the allowance are still counted.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The model decoder: bit-exact recovery below full rank. See docs/model-decoder.md for its use.
+"""The model decoder: bit-exact recovery below full rank. See docs/decoders.md for its use.
 
 K equations over GF(q) carry K·log₂ q bits a sample. If that exceeds the sensors' entropy after
 prediction by a margin, only one solution looks like the signal. These steps search for it:
@@ -27,6 +27,22 @@ prediction by a margin, only one solution looks like the signal. These steps sea
 Work is counted in search nodes, and is limited in proportion to a window's length. At full rank
 nothing is searched or learnt, and the windows are only stored. Under the adaptive range the symbols
 need no forecast, so `memoryless` uses only the split and the search.
+
+The decoder needs no loss-free start, and the same packets always give the same answer. Its weak
+cases are these:
+
+- A prime field needs about one bit a sample above the entropy of the hardest generation, and a
+  binary field up to two and a half. Below that, recovery falls to nothing within three or four
+  ranks. Full-scale noise is never recovered.
+- The first generation needs a wider margin than later ones, most of all in a binary field.
+- More bits, or a gain for each sensor, raise the entropy more than the capacity.
+- Rows that combine only two or three sources leave too little margin, so let relays combine many.
+- A signal that drifts far from its mean may lose its first window, several in a binary field, or
+  all if it is also rough. `gfcore.decode` assumes mid-range means; build the decoder from `Sources`
+  to give the true ones.
+- The search in a binary field cannot use the correlation of sensors that are each loud and rough.
+- Elimination spreads an altered payload to all sources that share its rows, which are then
+  `estimated`.
 """
 
 from gfcore.decoders.model.decoder import ModelDecoder

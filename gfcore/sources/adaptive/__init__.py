@@ -21,6 +21,25 @@ made again for each block of 20 samples.
 
 Symbols that are only nearly right restore to nothing. So where a decoder estimates, `receiver`
 returns the sensor's latest recovered mean, plus what its recovered neighbours say.
+
+The rank needed is (`rank_share` + 0.001)·N rounded down, so 0.666 means two thirds. It is raised
+where it would leave a sensor under 1.4 bits a symbol: at 10 bits, three sensors or fewer need full
+rank. Sources that share rows need `rank_share` of their own number.
+
+These properties and limits follow:
+
+- It never clips, at any offset, drift or dynamic range.
+- Prediction never makes a window worse, because the sensor also codes without it and sends the
+  better result.
+- No sample of a bit-exact window is further from the input than `error_bound` in `windows.csv`,
+  which is half the largest step. Integers come back unchanged where the step is under 1.
+- Side information travels in the payload. With 30 sensors at 10 bits and shares of 2/3, 1/2 and
+  2/5, a window of 300 samples takes 321, 329 and 338 symbols. A window of 100 takes 116, 122 and
+  129.
+- Correlation between sensors is not used. Regression on two neighbours would shrink a sensor's
+  prediction errors by only 0.15 bit on brady, and by under 0.1 on the other four recordings.
+- One sample far from its prediction, as at an abrupt cut, coarsens the step of its whole block,
+  most of all at low shares. An offset of a million times the noise costs about 1 dB.
 """
 
 from gfcore.sources.adaptive.coder import AdaptiveRange, warm_up

@@ -16,6 +16,10 @@
 
 Decoding uses only arithmetic that IEEE 754 fixes to the last bit. Any bytes decode, in time and
 memory that the window's length bounds; `tests/fuzz_embedded.py` is the fuzz target.
+
+Ending the planes early keeps lossless strings short, but can leave next to nothing in the first
+layers. Take four sensors of brady, low-passed at 5 Hz and scaled to 16 bits: in 34 of their 64
+windows the first 75 bytes give under 10 dB, where bit planes would give 37 dB or more.
 """
 
 import numpy as np

@@ -2,6 +2,8 @@
 
 The onsets are those of ObsPy's `classic_sta_lta` and `trigger_onset`, and a test holds them to it.
 They are computed here since those take a whole trace at once, and seconds to import.
+
+No onset counts while the long average spans a gap in the original.
 """
 
 from collections import defaultdict, deque

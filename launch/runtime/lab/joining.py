@@ -3,6 +3,18 @@
 A host listens until it knows the hosts that are there already, gets the manifest, plans the run as
 every other host does, and starts its own nodes. The leader starts the clock once all are ready; a
 host that comes later joins the run under way. `discovery` has the protocol between hosts.
+
+A host warns, at once and in its summary, when it loses the broker, when the broker is silent for
+one second, or when another host is silent for two. Nodes reconnect by themselves. With feedback, a
+host with senders stays until every receiver has finished or its backfill is over.
+
+The host of the first receiver starts the clock when all nodes are ready. The others follow to
+within the broker's delay plus 20 ms. In a live run, each host paces its own clock by all
+heartbeats, and jumps to any clock that is ahead. A host that is silent for three seconds counts as
+gone.
+
+The hosts pool the streams that they find. One of them makes the manifest, using its own
+`source.start`, `end`, `latency` and `stations`.
 """
 
 import asyncio

@@ -1,4 +1,30 @@
-"""`gfmesh paper`: the paper's experiments, redrawn, with a verdict on each of its claims."""
+"""`gfmesh paper`: the paper's experiments, redrawn, with a verdict on each of its claims.
+
+A check on random draws passes or fails only if the 99% confidence interval of the difference
+excludes zero. The test is Student's t, paired where both sides share their draws, and otherwise
+Welch's. Video and seismic points have ten draws or more.
+
+The verdicts in docs/paper.md are for seed 1, with raw Foreman and heavily compressed copies of
+Silent and Container. In those copies 64% to 90% of pixels equal the previous frame's. The seismic
+verdicts use the bundled real array, and two synthetic arrays of shifted, scaled copies of a real
+trace, 100 m apart.
+
+The video verdicts depend on the footage. On the generated scene, which has a camera's noise, z* is
+not best and small windows do limit errors. There, the gain over ordinary decoding is clearly above
+1 dB in none of ten cases.
+
+gfmesh reads the paper as follows.
+
+- The paper's "window" of frames is a generation here.
+- Its "normalized MSE" is higher where quality is better, so we draw PSNR or SNR. QCIF is 176×144,
+  "BSC" is independent packet loss, and the left side of (14) is |s_i − s_j|.
+- Appendix II defines P̂ as a conditional probability, but computes the joint one.
+- (25) is derived for a(z) > 0. With |a(z)| it holds for every z.
+- We skip a constraint that depends on earlier rows, so fewer systems are singular than the paper
+  shows.
+- The paper leaves open the field of Figs. 2, 11 and 12, the likelihood of Fig. 9 and the network of
+  Fig. 12. `paper.html` states each choice.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial

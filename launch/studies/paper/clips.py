@@ -1,4 +1,8 @@
-"""The user's clips, or generated scenes, cast in the parts that the paper's clips play."""
+"""The user's clips, or generated scenes, cast in the parts that the paper's clips play.
+
+Of two copies, the one with fewer repeated pixels is used. Fig. 11 needs 24 frames, Fig. 12 needs
+12, and the others need 3. Frames larger than 176×144 are cropped at the centre.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

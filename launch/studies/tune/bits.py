@@ -2,6 +2,16 @@
 
 Dropping a bit takes one bit a sample off the signal's entropy, but only K/N of a bit off what K
 equations carry. So coarser symbols are recovered from fewer equations, at a lower SNR.
+
+In the table, `entropy` and `carried` are bits a sample for each sensor, and `bound` is the lowest
+rank that carries the hardest generation. `loudest` is the SNR of the loudest one. z* marks the
+paper's choice, which assumes uniform errors.
+
+`tune` recommends the best SNR among the choices that recover at least 90% of windows, and prints
+the lines to paste into the scenario. Where there is room it tries 2, 4 and 6 more bits, which make
+larger packets. For `"counts"` it tries wider fields, and for `"peak"` it also shows what the
+adaptive range would give. Of a long recording it uses the loudest 30 generations or 9,000 samples,
+whichever is less.
 """
 
 import builtins

@@ -1,6 +1,13 @@
 """Recommends `rank_share` for the adaptive range, given how often each rank arrives.
 
 A larger share gives finer windows, and loses every window whose rank falls short of it.
+
+In the table, `reached` is the share of generations that reach a row's rank, and `tune` recommends
+the largest `rank_share` that 99% reach. The last SNR counts a failed window as its mean, so rare
+failures weigh heavily.
+
+`--loss` loses each of N packets independently, and `--rank` gives every generation one rank. With
+neither, `tune` simulates the scenario's network with three seeds.
 """
 
 import math
