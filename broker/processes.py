@@ -33,6 +33,7 @@ import importlib
 import math
 import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
@@ -59,6 +60,7 @@ _WATCH_INTERVAL = 0.2
 _EXIT_INTERVAL = 0.001
 #: Seconds that a child gets to clean up after SIGTERM, enough for a badly overloaded machine.
 GRACE = 5.0
+_ENDING = signal.SIGINT, signal.SIGTERM
 _BOOT = (
     "import importlib, sys; sys.path.insert(0, sys.argv[1]); "
     "importlib.import_module(sys.argv[2])._boot(*sys.argv[3:])"
@@ -93,6 +95,12 @@ class _Peer:
     def send(self, message: object) -> None:
         with suppress(OSError):
             self.pipe.send(message)
+
+    def has_room(self) -> bool:
+        """Whether a short message could be sent without waiting for the other process to read."""
+        room = select.poll()
+        room.register(self.pipe, select.POLLOUT)
+        return bool(room.poll(0))
 
     def poll(self, timeout: float = 0.0) -> bool:
         """Whether `receive` would return or raise without waiting."""
@@ -227,9 +235,15 @@ def spawn(name: str, main: Callable[..., None], *arguments: object, **options: A
 def _fork(pipe: Connection, main: Callable[..., None], *arguments: object) -> int:
     parent_pid, code = os.getpid(), 1
     sys.stdout.flush()
-    if pid := os.fork():
-        _forked.add(pid)
-        return pid
+    # Until the child has handlers of its own, its copy of ours would swallow these signals.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING)
+    try:
+        if pid := os.fork():
+            _forked.add(pid)
+            return pid
+    finally:
+        if os.getpid() == parent_pid:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     try:
         _forked.clear()
         for inherited in list(_pipes):
@@ -263,6 +277,7 @@ def _run(parent: Parent, main: Callable[[], None]) -> int:
     """Run a child's `main`, and return its exit code."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDING)
     try:
         main()
     except Exception as error:

@@ -8,6 +8,11 @@ order. A live run also shows the generations that may still change, as provision
 Journals would grow without bound, so their old segments are deleted. Before that, a `Bookmark`
 records how much of each file is written for good. A resumed host cuts its files back to the
 bookmark, and reads what is left of the journals.
+
+A live run renews `report.html`, `summary.json` and `windows.csv` every two seconds, or less often
+if that would take over a twentieth of the time. The page reloads itself and charts the last five
+minutes. The first two files are replaced whole. In `windows.csv`, backfill may rewrite the last
+rows, and receivers' rows are interleaved until the end.
 """
 
 import time
@@ -31,6 +36,7 @@ from launch.results.windows import WindowTable, rows
 from nodes.media.guard import FAILED, REFUSED
 from nodes.results import from_journal_records
 from nodes.storage.capture import Stop, as_record
+from nodes.storage.recorder import read_journal
 from nodes.storage.records import RecordTail, RecordWriter, segments
 from nodes.wire.manifest import Record
 
@@ -282,7 +288,7 @@ def flat_totals(
     table = []
     for name in description.receivers:
         account = Account(description, name, original)
-        for versions in from_journal_records(RecordTail(folder.journal(name)).read()):
+        for versions in read_journal(folder.journal(name)):
             account.add(versions)
         deque(account.end(complete=True), 0)
         totals = account.totals()
