@@ -40,10 +40,12 @@ def init(
     claim_scenario_file(out, overwrite, inputs_of(scenario.as_data()))
     folder.mkdir(parents=True, exist_ok=True)
     video = scenario.source.video is not None
+    if not video:
+        data = {"auto": True} | data
     # Compression gains nothing from symbols that the adaptive range has already made small.
     if not video and scenario.coding.range is None and scenario.coding.scheme != "compressed":
         assign(data, "coding.range", "adaptive")
-        scenario = scenario_from(data, folder, "--set")
+    scenario = scenario_from(data, folder, "--set")
     try:
         found, understood, notes = _look_at(scenario)
     except ValueError as error:

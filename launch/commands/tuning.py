@@ -8,13 +8,16 @@ from pathlib import Path
 
 import numpy as np
 from rich.console import Group
+from rich.text import Text
 from scipy.stats import binom
 
 from gfcore.arrays import Floats
 from launch import actions
 from launch.errors import ScenarioError
-from launch.results.wording import share
+from launch.network.plan import Plan, make_plan
+from launch.results.wording import choice, share
 from launch.runtime.observer import NoDisplay, Observer
+from launch.scenario.template import as_tables
 from launch.sources import read_original
 from launch.sources.manifests import coding_range
 from launch.studies.tune.bits import render, tune
@@ -37,6 +40,14 @@ def advise(
     manifest = original.manifest
     if not isinstance(manifest, ArrayManifest):
         raise ScenarioError("tune is for sensor arrays; for video, sweep coding.discard_bits")
+    if scenario.auto or manifest.protection:
+        if scenario.auto and (rank, loss) != (None, None):
+            # These ask about the samples at a given rank, and not about the network.
+            return advise(
+                replace(request, settings={**request.settings, "auto": False}), rank, loss, observer
+            )
+        if manifest.layers or manifest.rank_share is not None:
+            return _planned(make_plan(scenario, manifest))
     if manifest.layers:
         raise ScenarioError(
             'the scheme "layered" has no bits or rank_share to tune: set coding.design_loss, and '
@@ -105,11 +116,18 @@ def advise(
     return render(tuning, [_alternative(shares().recommended, manifest.field.bits)])
 
 
-def _alternative(choice: ShareChoice, bits: int) -> str:
-    snr = "" if choice.snr_db is None else f" at {decibels(choice.snr_db)} dB"
+def _planned(plan: Plan) -> Group:
+    """Layers, pieces and a rank_share follow from the network alone, so the planner has them."""
+    said = choice(plan.auto, plan.chosen, plan.manifest) or "The scenario sets all its layers"
+    lines = [f"{said}.", "These follow from the network, and need no tuning on the samples."]
+    return Group(Text("\n".join([*lines, "", as_tables(plan.chosen)]).rstrip()))
+
+
+def _alternative(best: ShareChoice, bits: int) -> str:
+    snr = "" if best.snr_db is None else f" at {decibels(best.snr_db)} dB"
     return (
         "These figures rest on a gain fitted to the coming peak. With nothing fitted, range = "
-        f'"adaptive" and rank_share = {choice.rank_share} give {share(choice.recovery)} bit-exact'
+        f'"adaptive" and rank_share = {best.rank_share} give {share(best.recovery)} bit-exact'
         f"{snr} ({bits} bits)."
     )
 

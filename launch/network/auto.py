@@ -61,7 +61,7 @@ _PATHS = 6
 #: A link that delivers less than this is an outage, which no design could ride out.
 _LEAST_DELIVERY = 0.05
 #: Feedback is relied on if each hop has time for so many round trips, of packets of this size.
-_ROUND_TRIPS, _REPAIR_BYTES = 3, 256
+ROUND_TRIPS, _REPAIR_BYTES = 3, 256
 #: Interleaving delays every window, so a longer spread must gain this many decibels.
 _WORTH_OF_DELAY = 0.5
 #: A path's costs beside its ETX. Sensors have little to spend on relaying, and a node with one
@@ -89,6 +89,21 @@ def resolve(scenario: Scenario, manifest: Manifest) -> tuple[Scenario, dict[str,
         return Scenario.model_validate(data), chosen
 
 
+def leaves_open(scenario: Scenario) -> bool:
+    """Whether a scenario's keys would let `auto` design layers and pieces."""
+    coding = scenario.coding
+    open_scheme = coding.scheme == "layered" or (
+        coding.scheme == "dense" and not _quantises(scenario)
+    )
+    return open_scheme and coding.layers is None and scenario.sensor.repeats == 1
+
+
+def _quantises(scenario: Scenario) -> bool:
+    written = {*changed(scenario.coding), *changed(scenario.receiver)}
+    fixed = scenario.coding.range not in (None, "adaptive", "counts")
+    return fixed or not written.isdisjoint(_OF_QUANTISERS)
+
+
 def _lacks_pieces(scenario: Scenario) -> bool:
     sensor = scenario.sensor
     protects = sensor.budget_bytes is not None and SCHEMES[scenario.coding.scheme].layered
@@ -104,9 +119,7 @@ def _choose(scenario: Scenario, manifest: ArrayManifest) -> dict[str, Any]:
     coding = scenario.coding
     scheme = coding.scheme
     if scenario.auto and "scheme" not in coding.model_fields_set:
-        written = {*changed(coding), *changed(scenario.receiver)}
-        quantises = written & _OF_QUANTISERS or coding.range not in (None, "adaptive", "counts")
-        scheme = "dense" if quantises else "layered"
+        scheme = "dense" if _quantises(scenario) else "layered"
     survey = _Survey(scenario, manifest)
     keys = _layered_keys(survey) if SCHEMES[scheme].layered else _quantised_keys(survey, scheme)
     data = scenario.as_data()
@@ -166,7 +179,7 @@ class _Survey:
             return timeout / 16 + air + sum(max(k.delay + k.jitter for k in way) for way in ways)
 
         return self.scenario.network.feedback and all(
-            _ROUND_TRIPS * sum(map(round_trip, route)) <= timeout
+            ROUND_TRIPS * sum(map(round_trip, route)) <= timeout
             and all(self._fabric.works(edge[::-1]) for edge in route)
             for route in self._routes
         )

@@ -54,10 +54,13 @@ class Plan:
     warnings: tuple[str, ...]
     #: By dotted key, what was chosen for the network. `scenario` has these keys written out.
     chosen: Mapping[str, Any]
+    #: Whether the scenario had `auto` set.
+    auto: bool
 
 
 @watching()
 def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
+    auto = scenario.auto
     scenario, chosen = resolve(scenario, manifest)
     network, medium = scenario.network, medium_of(manifest)
     _check_schemes(scenario, manifest)
@@ -145,6 +148,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         easy,
         *remarks,
         chosen,
+        auto,
     )
 
 

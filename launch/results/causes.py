@@ -30,6 +30,11 @@ _OF_WINDOWS = {
     Cause.RANK: 'below full rank, where the decoder "{}" gave nothing',
     Cause.DIGEST: "the digest did not match, or the sensor sent no samples",
 }
+#: Where sensors send pieces, packets can arrive and still be too few to give any layer.
+_OF_PIECES = {
+    Cause.NO_PACKETS: "no layer of their generation arrived in time",
+    Cause.UNHEARD: "too few packets arrived for even their first layer",
+}
 _OF_LINKS = {
     "link loss": "lost",
     "queue overflow": "overflowed",
@@ -50,12 +55,15 @@ def causes(
         return []
     decoder, names = description.receivers[receiver].decoder, account.output.row_names()
     unheard = [names[row] for row, _ in account.score.unheard.most_common()]
-    found = [
-        _of_windows(cause, shortfall, decoder, unheard if cause is Cause.UNHEARD else [receiver])
-        for cause, shortfall in sorted(shortfalls.items(), key=lambda item: -item[1].windows)
-    ]
     upstream = _upstream(description, receiver)
     links = [link for link in traffic.links if link.receiver in upstream and not link.feedback]
+    texts = {cause: text.format(decoder) for cause, text in _OF_WINDOWS.items()}
+    if description.manifest.protection:
+        texts |= _OF_PIECES | _of_own_links(description, links, shortfalls)
+    found = [
+        _of_windows(cause, short, texts[cause], unheard if cause is Cause.UNHEARD else [receiver])
+        for cause, short in sorted(shortfalls.items(), key=lambda item: -item[1].windows)
+    ]
     nodes = {name: node for name, node in traffic.nodes.items() if name in upstream}
     edges = set(description.links)
     mutual = {next_hop for sender, next_hop in edges if (next_hop, sender) in edges}
@@ -66,7 +74,7 @@ def causes(
         text = f"receiver.max_rank keeps only {counted(most, 'packet')} of a generation"
         found.append(_cause("max_rank", [receiver], text))
     elif traffic.complete and not any(cause["cause"] in _SILENCING for cause in found):
-        found += _too_few(links, receiver, account, explained=bool(missing))
+        found += _too_few(description, links, receiver, account, explained=bool(missing))
     return [*found, *_overheard_late(nodes, mutual)]
 
 
@@ -74,14 +82,30 @@ def _cause(name: str, places: list[str], text: str, **counts: int) -> dict[str, 
     return {"cause": name, "places": places, **counts, "text": text}
 
 
-def _of_windows(cause: Cause, short: Shortfall, decoder: str, places: list[str]) -> dict[str, Any]:
-    text = f"{counted(short.windows, 'window')}: {_OF_WINDOWS[cause].format(decoder)}"
+def _of_windows(cause: Cause, short: Shortfall, why: str, places: list[str]) -> dict[str, Any]:
+    text = f"{counted(short.windows, 'window')}: {why}"
     if cause is Cause.UNHEARD:
         text += f" ({listed(places, quoted=False)})"
     elif short.most_rank:
         ranks = dict.fromkeys((f"{short.least_rank:g}", f"{short.most_rank}"))
         text += f" (rank {' to '.join(ranks)} of {short.sources})"
     return _cause(cause.value, places, text, windows=short.windows)
+
+
+def _of_own_links(
+    description: Description, links: list[LinkTraffic], shortfalls: dict[Cause, Shortfall]
+) -> dict[Cause, str]:
+    """The windows that lack a layer which no relay could recode, as it had too few pieces."""
+    sensors = {name for name, place in description.nodes.items() if place.role is Role.SENSOR}
+    lossy = any(link.sender in sensors and link.delivered != link.sent for link in links)
+    short = shortfalls.get(Cause.LAYERS)
+    if not (lossy and short and short.unmixed):
+        return {}
+    which = "each" if short.unmixed == short.windows else f"{short.unmixed:,} of them"
+    return {
+        Cause.LAYERS: f"{_OF_WINDOWS[Cause.LAYERS]}; for {which} a layer was in no coded packet "
+        "that arrived, as when the sensor's own link loses too many of its pieces"
+    }
 
 
 def _upstream(description: Description, receiver: str) -> set[str]:
@@ -194,15 +218,26 @@ def _absent(
 
 
 def _too_few(
-    links: list[LinkTraffic], receiver: str, account: Account, explained: bool
+    description: Description,
+    links: list[LinkTraffic],
+    receiver: str,
+    account: Account,
+    explained: bool,
 ) -> Iterator[dict[str, Any]]:
     """The causes that apply even if no packet went missing."""
     last = [link for link in links if link.receiver == receiver]
     sent = sum(link.sent or 0 for link in last)
     senders, windows = [link.sender for link in last], account.score.windows
-    if last and all(link.sent_bytes is not None for link in last) and sent < windows:
+    manifest, needed = description.manifest, windows
+    if manifest.layers:
+        # One packet has a row for each lane, and so serves several windows.
+        needed = min(windows, manifest.layers[-1].packets * account.score.generations)
+    if last and all(link.sent_bytes is not None for link in last) and sent < needed:
         text = f"{counted(sent, 'packet')} for {counted(windows, 'window')}"
         yield _cause("budget", senders, f"budget: {listed(senders, quoted=False)} sent {text}")
+    elif manifest.protection and manifest.protection.rest and not explained:
+        text = "the lossless layer did not fit sensor.budget_bytes, or a relay's budget_bytes"
+        yield _cause("budget", senders, f"budget: {text}")
     elif last and not explained and Cause.UNHEARD not in account.score.shortfalls:
         text = (
             "no packet that was counted here went missing: coded packets were linearly dependent, "

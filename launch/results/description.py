@@ -12,6 +12,7 @@ from launch.errors import ScenarioError
 from launch.network.plan import Plan
 from launch.results.media import output_of
 from launch.results.scoring.triggers import Trigger
+from launch.results.wording import choice
 from launch.scenario.loading import assign, validated
 from launch.scenario.schema import Report
 from nodes.codec import PacketCodec
@@ -44,6 +45,8 @@ class Description(Record):
     resolved: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
     #: By dotted key: what was chosen for the network. `scenario` has these keys written out.
     chosen: dict[str, Any] = {}  # noqa: RUF012
+    #: Whether the scenario had `auto` set. Without it, only pieces and their layers are chosen.
+    auto: bool = False
     manifest: Manifest
     nodes: dict[Name, Place]
     #: (sender, next hop)
@@ -69,6 +72,7 @@ class Description(Record):
     @classmethod
     def of(cls, plan: Plan, mode: Any, run: str, local: list[str], notes: tuple[str, ...]) -> Self:
         scenario, manifest = plan.scenario.as_data(), plan.manifest
+        default_range = "adaptive" if manifest.layers else output_of(manifest).default_range
         return cls(
             format=manifest.format,
             mode=mode,
@@ -79,9 +83,10 @@ class Description(Record):
                 "coding.bits": manifest.bits,
                 "coding.window": manifest.window,
                 "coding.polynomial": manifest.polynomial,
-                "coding.range": scenario["coding"]["range"] or output_of(manifest).default_range,
+                "coding.range": scenario["coding"]["range"] or default_range,
             },
             chosen=dict(plan.chosen),
+            auto=plan.auto,
             manifest=manifest,
             nodes={
                 name: Place(role=role, x=x, y=y)
@@ -104,6 +109,11 @@ class Description(Record):
         """The nodes that send anything: under feedback, receivers too."""
         silent = () if self.manifest.feedback else (Role.RECEIVER,)
         return [name for name, place in self.nodes.items() if place.role not in silent]
+
+    @property
+    def choice(self) -> str | None:
+        """What was chosen, as a sentence."""
+        return choice(self.auto, self.chosen, self.manifest)
 
     @property
     def report(self) -> Report:

@@ -1,9 +1,10 @@
 """summary.json: the totals of a run, and the warnings without which they could mislead.
 
 Each receiver's `Account` gives its scores, and the run's `Traffic` gives the counters of nodes and
-links. `causes` explains any shortfall. `compare_decoders` plays a receiver's capture through each
-other decoder, so that all are scored on the same packets. A live run is summarised repeatedly while
-it is `running`, and the warnings that need final counts are then left out.
+links. `causes` explains any shortfall, and `advice` says what would help. `compare_decoders` plays
+a receiver's capture through each other decoder, so that all are scored on the same packets. A live
+run is summarised repeatedly while it is `running`, and the warnings that need final counts are then
+left out.
 
 A share counts quiet and loud windows alike. So a warning appears if at least half are bit-exact
 while the loudest window, or the whole run, is under 10 dB.
@@ -20,6 +21,7 @@ from typing import Any
 from gfcore.decoders import decoder_names
 from gfcore.decoders.base import Status
 from launch.results.account import Account
+from launch.results.advice import advice
 from launch.results.causes import causes
 from launch.results.description import Description
 from launch.results.folder import RunFolder
@@ -155,6 +157,8 @@ def summarise(
         **traffic.model_dump(
             mode="json", include={"links", "nodes", "outages", "stations", "timing"}
         ),
+        "chosen": description.chosen,
+        "choice": description.choice,
         "scenario": scenario,
         "versions": _versions(),
     }
@@ -173,6 +177,7 @@ def _receiver(
     settings = description.receivers[name]
     data = settings.model_dump() | {"layers": len(description.manifest.layers)} | totals
     data["causes"] = causes(description, traffic, name, account)
+    data["advice"] = advice(description, traffic, name, totals, account.score.shortfalls)
     data["decoders"] = {settings.decoder: totals} | others.totals
     data["failed_decoders"] = others.failures
     return data | ({"stations": account.stations.close()} if account.stations else {})

@@ -1,7 +1,9 @@
 """Phrases that the terminal, the summary and the report share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+from nodes.wire.manifest import Manifest
 
 #: The most names in a list.
 MAX_LISTED = 4
@@ -27,6 +29,51 @@ def share(value: float | None, digits: int = 1) -> str:
         return "n/a"
     least = 10.0 ** -(digits + 2)
     return f"{min(max(value, least), 1 - least) if 0 < value < 1 else value:.{digits}%}"
+
+
+def choice(auto: bool, chosen: Mapping[str, Any], manifest: Manifest) -> str | None:
+    """What the planner chose, or None if it was not asked."""
+    if auto and manifest.kind == "video":
+        return "auto chose nothing: it is for sensor arrays, and video keeps its defaults"
+    if not (parts := [*_coding_chosen(chosen, manifest), *_sending_chosen(chosen, manifest)]):
+        return "auto chose nothing: the scenario sets every key that it would" if auto else None
+    opening = "auto chose" if auto else "designed for sensor.budget_bytes"
+    return f"{opening}: {'; '.join(parts)}"
+
+
+def _coding_chosen(chosen: Mapping[str, Any], manifest: Manifest) -> list[str]:
+    words = {
+        "coding.scheme": 'the scheme "{}"',
+        "coding.bits": "{} bits",
+        "coding.range": "the {} range",
+        "coding.rank_share": "a rank_share of {}",
+    }
+    parts = [text.format(chosen[key]) for key, text in words.items() if key in chosen]
+    if "coding.layers" in chosen:
+        sizes = [f"{layer.size:,}" for layer in manifest.layers if layer.size]
+        rest = " and a lossless one" * (len(sizes) < len(manifest.layers))
+        parts = [f"{counted(len(sizes), 'layer')} of {' + '.join(sizes)} bytes a window{rest}"]
+    return [", ".join(parts)] if parts else []
+
+
+def _sending_chosen(chosen: Mapping[str, Any], manifest: Manifest) -> list[str]:
+    parts = []
+    if (pieces := manifest.protection) and any(key.startswith("sensor.") for key in chosen):
+        size = chosen.get("sensor.budget_bytes")
+        parts.append(
+            f"each sensor sends {counted(pieces.packets, 'packet')} a window"
+            + (f", {size:,} bytes in all" if size else "")
+            + f", and spreads a window over {pieces.spread} such rounds" * (pieces.spread > 1)
+        )
+    elif repeats := chosen.get("sensor.repeats"):
+        parts.append(
+            f"each sensor sends its window {f'{repeats} times' if repeats > 1 else 'once'}"
+        )
+    if "relay.budget" in chosen:
+        parts.append(f"each relay sends {counted(chosen['relay.budget'], 'packet')} a generation")
+    elif "relay.budget_bytes" in chosen:
+        parts.append(f"each relay sends up to {chosen['relay.budget_bytes']:,} bytes a generation")
+    return parts + ["nodes have budgets of their own"] * ("network.nodes" in chosen)
 
 
 def empty_windows(totals: dict[str, Any]) -> int:

@@ -359,6 +359,8 @@ def run_local(
         stack.callback(lambda: None if host.began else folder.release())
         description = Description.of(plan, "run", run_id, names, notes)
         description.write(folder.description)
+        if description.choice:
+            observer.say(description.choice)
         playing: Playing = (
             Recorded(plan, spooled)
             if spooled

@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from datetime import date
 from typing import Any
 
@@ -15,7 +15,7 @@ _SHOWN: dict[str, dict[str, object]] = {
     "": {"seed": None, "speed": 10},
     "source": {"stations": "stations.csv", "channel": "*Z", "start": 0, "end": 60},
     "coding": {"field": None, "bits": 10, "discard_bits": None, "range": "adaptive", "window": 300},
-    "network": {"topology": None, "loss": None, "burst": 3, "delay": None},
+    "network": {"feedback": None, "topology": None, "loss": None, "burst": 3, "delay": None},
     "relay": {"redundancy": None},
     "receiver": {"decoder": None, "timeout": None, "max_rank": 20},
 }
@@ -24,6 +24,13 @@ _FOR_VIDEO: dict[str, dict[str, object]] = {
     "coding": {"field": None, "bits": 8, "discard_bits": None, "window": 3, "patch": None},
     "receiver": {"decoder": None, "timeout": None, "max_rank": 2},
 }
+#: Under `auto`, the keys that are its to choose, or that only the paper's kind of scheme uses. They
+#: are commented out, so that none looks like the user's choice.
+_LEFT_TO_AUTO = {"field", "discard_bits", "redundancy", "decoder"}
+_BESIDE_AUTO = (
+    "If your links work both ways, also set feedback = true under [network]: lost packets are then "
+    "sent again, which gains most of all."
+)
 
 
 def render(chosen: Mapping[str, Any], heading: list[str]) -> str:
@@ -32,25 +39,40 @@ def render(chosen: Mapping[str, Any], heading: list[str]) -> str:
     shown = _SHOWN | (_FOR_VIDEO if "video" in chosen.get("source", {}) else {})
     tables = {name: values for name, values in chosen.items() if isinstance(values, dict)}
     tables[""] = {name: value for name, value in chosen.items() if name not in tables}
-    for table in shown | tables:
+    left_out = _LEFT_TO_AUTO if chosen.get("auto") else set()
+    # The network comes first, as it is what auto reads.
+    for table in dict.fromkeys(["", "network", *shown, *tables]):
         model = Scenario.model_fields[table].annotation if table else Scenario
         assert isinstance(model, type) and issubclass(model, BaseModel)
         lines += ["", f"[{table}]"] if table else [""]
-        lines += _keys(model, tables.get(table, {}), shown.get(table, {}))
+        lines += _keys(model, tables.get(table, {}), shown.get(table, {}), left_out)
     return "\n".join(lines) + "\n"
 
 
 def _keys(
-    model: type[BaseModel], chosen: Mapping[str, object], examples: Mapping[str, object]
+    model: type[BaseModel],
+    chosen: Mapping[str, object],
+    examples: Mapping[str, object],
+    left_out: Collection[str],
 ) -> Iterator[str]:
     for name in {**chosen, **examples}:
         field = model.model_fields[name]
-        yield from (f"# {line}" for line in textwrap.wrap(field.description or "", 98))
+        text = f"{field.description} {_BESIDE_AUTO * (name == 'auto')}"
+        yield from (f"# {line}" for line in textwrap.wrap(text, 98))
         value = chosen.get(name, field.default)
-        if name in chosen or value is not None:
+        if name in chosen or (value is not None and name not in left_out):
             yield f"{name} = {as_toml(value)}"
         else:
-            yield f"#{name} = {as_toml(examples[name])}"
+            yield f"#{name} = {as_toml(examples[name] if value is None else value)}"
+
+
+def as_tables(keys: Mapping[str, object]) -> str:
+    """Dotted keys as TOML, each under the heading of its table."""
+    tables: dict[str, list[str]] = {"": []}
+    for dotted, value in keys.items():
+        table, _, name = dotted.rpartition(".")
+        tables.setdefault(table, [f"[{table}]"]).append(f"{name} = {as_toml(value)}")
+    return "\n".join(line for lines in tables.values() for line in lines)
 
 
 def as_toml(value: object) -> str:

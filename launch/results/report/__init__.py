@@ -16,6 +16,7 @@ from launch.results.description import Description, write_whole
 from launch.results.media import output_of
 from launch.results.pages import Filters, render_page
 from launch.results.report import charts, network, tables
+from launch.scenario.template import as_tables
 
 #: More receivers than this get their totals, and no charts.
 MAX_CHARTED = 8
@@ -55,6 +56,7 @@ def write_report(
         links=tables.links(description, summary["links"]),
         nodes=tables.nodes(description, summary["nodes"]),
         intake=tables.intake(summary["stations"]),
+        chosen=as_tables(description.chosen),
         scenario=json.dumps(summary["scenario"], indent=2, ensure_ascii=False),
     )
     write_whole(path, page)

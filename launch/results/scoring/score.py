@@ -105,6 +105,8 @@ class Shortfall:
     least_rank: float = math.inf
     most_rank: int = 0
     sources: int = 0
+    #: Those in generations of which every equation was solved, so that none had what they lack.
+    unmixed: int = 0
 
 
 class Score:
@@ -122,7 +124,7 @@ class Score:
         self._manifest, self._measure = manifest, output.words.measure
         self._judges = output.judges(trigger) if trigger else []
         self._first, self._final = Fidelity() if backfill else None, Fidelity()
-        self._generations = self._ranks = self._short = self._improved = 0
+        self.generations = self._ranks = self._short = self._improved = 0
         self._delay, self._output_delay, self._final_delay = Spread(), Spread(), Spread()
 
     def add(self, scored: Scored) -> None:
@@ -137,7 +139,7 @@ class Score:
         end = self._manifest.window_end(scored.index)
         for cluster in scored.clusters:
             first, best = cluster.versions.first, cluster.versions.best
-            self._generations += 1
+            self.generations += 1
             self._ranks += best.rank
             self._short += best.rank < len(best.status)
             if best.remark:
@@ -157,8 +159,8 @@ class Score:
         for judge in self._judges:
             totals |= judge.close()
         totals |= {
-            "mean_rank": self._ranks / self._generations if self._generations else None,
-            "generations": self._generations,
+            "mean_rank": self._ranks / self.generations if self.generations else None,
+            "generations": self.generations,
             "generations_below_full_rank": self._short,
             "delay": self._delay.as_data(),
             "output_delay": self._output_delay.as_data(),
@@ -183,6 +185,7 @@ class Score:
             for cause, windows in Counter(filter(None, causes)).items():
                 shortfall = self.shortfalls.setdefault(cause, Shortfall())
                 shortfall.windows += windows
+                shortfall.unmixed += windows * (result.rank == causes.count(None))
                 shortfall.least_rank = min(shortfall.least_rank, result.rank)
                 shortfall.most_rank = max(shortfall.most_rank, result.rank)
                 shortfall.sources = max(shortfall.sources, len(causes))

@@ -245,7 +245,8 @@ def _causes(result: Result) -> list[Cause | None]:
     def cause(source: int, status: Status) -> Cause | None:
         if status.bit_exact:
             return None
-        if result.rank == 0:
+        # Under layers the rank is that of the layer with fewest equations.
+        if result.rank == 0 and not any(heard):
             return Cause.NO_PACKETS
         if not heard[source]:
             return Cause.UNHEARD

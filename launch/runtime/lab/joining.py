@@ -197,6 +197,8 @@ class _Lab:
         if receives and not (self._spooled or plan.manifest.live):
             notes = await asyncio.to_thread(self._find_original, plan)
         description = Description.of(plan, "node", self._topics.run, self._names, notes)
+        if description.choice:
+            self._observer.say(description.choice)
         senses = any(plan.specs[name].role is Role.SENSOR for name in self._names)
         keeps = senses and self._live and self._scenario.source.keep
         folder = self._open_folder(plan, description) if receives or keeps else None
