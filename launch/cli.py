@@ -216,6 +216,10 @@ def compare(
         str | None,
         typer.Option(metavar="A,B,...", help="By default 0.1,0.3,0.5,0.7 and the scenario's own."),
     ] = None,
+    links: Annotated[
+        str | None,
+        typer.Option(metavar="all|relays", help="Where the loss is; by default all under auto."),
+    ] = None,
     equal: Annotated[
         str, typer.Option(metavar="bytes|air-time", help="What all schemes may spend alike.")
     ] = "bytes",
@@ -235,7 +239,8 @@ def compare(
     from launch.commands import request_of
     from launch.commands.compare import compare
 
-    compare(request_of(scenario, settings, out, overwrite), loss, equal, seeds, not quick, jobs)
+    request = request_of(scenario, settings, out, overwrite)
+    compare(request, loss, links, equal, seeds, not quick, jobs)
 
 
 @app.command()

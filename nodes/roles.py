@@ -17,7 +17,7 @@ from nodes.policies.open_loop import OpenLoop
 from nodes.policies.requests import NoRequests
 from nodes.policies.stragglers import LEAST_QUIET, WaitForAll
 from nodes.results import Result
-from nodes.schemes import Payload
+from nodes.schemes import Payload, Scheme
 from nodes.timers import Phase, Timer, Timers
 from nodes.wire.formats import unit
 from nodes.wire.messages import CodedPacket, ReceiveStatus, Row
@@ -187,18 +187,20 @@ class Sensor(Relay):
     def _take(self, number: int, due: bool, now: float) -> None:
         samples, past_slot = self._signal(self._manifest.span(number)), self._past_slot(number)
         for payload in self._encode(samples, number):
-            self.policy.on_own(self._packet(payload, number), due, past_slot, now)
+            packet = own_packet(self._scheme, self._spec.name, payload, number)
+            self.policy.on_own(packet, due, past_slot, now)
 
-    def _packet(self, payload: Payload, number: int) -> CodedPacket:
-        cluster, source, bodies, note = payload
-        rows = tuple(
-            Row(index, unit(self._scheme.field, column, len(lane.members)), bodies[lane.layer])
-            for index, lane in enumerate(self._scheme.lanes(cluster, number))
-            if source in lane.members
-            for column in [lane.members.index(source)]
-        )
-        notes = {source: note} if note else {}
-        return CodedPacket(cluster, number, self._spec.name, 0, rows, notes)
+
+def own_packet(scheme: Scheme, sensor: str, payload: Payload, number: int) -> CodedPacket:
+    """A sensor's window of generation `number`, uncoded."""
+    cluster, source, bodies, note = payload
+    rows = tuple(
+        Row(index, unit(scheme.field, column, len(lane.members)), bodies[lane.layer])
+        for index, lane in enumerate(scheme.lanes(cluster, number))
+        if source in lane.members
+        for column in [lane.members.index(source)]
+    )
+    return CodedPacket(cluster, number, sensor, 0, rows, {source: note} if note else {})
 
 
 class Camera(Sensor):

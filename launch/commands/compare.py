@@ -5,15 +5,23 @@ from launch.commands import terminal
 from launch.errors import ScenarioError, printable
 from launch.results.folder import staged
 from launch.results.inputs import inputs_of
-from launch.studies.compare import Equal, run_comparison
+from launch.studies.compare import Equal, Lossy, run_comparison
 from launch.studies.compare.page import PAGE, summary_text, write_page
 
 
 def compare(
-    request: Request, loss: str | None, equal: str, seeds: int, tune: bool, jobs: int | None
+    request: Request,
+    loss: str | None,
+    links: str | None,
+    equal: str,
+    seeds: int,
+    tune: bool,
+    jobs: int | None,
 ) -> None:
     if equal not in list(Equal):
         raise ScenarioError(f'--equal is {" or ".join(Equal)}, not "{equal}"')
+    if links not in (None, *Lossy):
+        raise ScenarioError(f'--links is {" or ".join(Lossy)}, not "{links}"')
     try:
         losses = None if loss is None else [float(text) for text in loss.split(",")]
     except ValueError:
@@ -27,6 +35,7 @@ def compare(
                 losses=losses,
                 seeds=seeds,
                 equal=Equal(equal),
+                lossy=Lossy(links) if links else None,
                 tune=tune,
                 jobs=jobs,
                 progress=observer.progress.show,

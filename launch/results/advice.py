@@ -194,13 +194,17 @@ class _Run:
     # The cures.
 
     def _for_range(self) -> Iterator[Cure]:
-        network = self._scenario.network
-        stranded = any(
-            role is Role.RELAY and name not in self._hops for name, role in self._roles.items()
-        )
-        key = "relay_range" if stranded else "radio_range"
+        """In a mesh, the default ranges reach the next hop from every node."""
+        network, stranded = self._scenario.network, [n for n in self._roles if n not in self._hops]
+        senders = [name for name in stranded if self._roles[name] is not Role.RECEIVER]
+        # A relay that is out of range strands its sensors too.
+        name = max(senders, key=lambda name: self._roles[name] is Role.RELAY)
+        key, reason = self._key_at(name, "network", "radio_range"), f"so that {name} has a path"
+        if key != "network.radio_range":
+            yield Cure({key: "none"}, reason)
+        key = "relay_range" if self._roles[name] is Role.RELAY else "radio_range"
         if network.topology == "mesh" and getattr(network, key) is not None:
-            yield Cure({f"network.{key}": "none"}, "which reaches the next hop from every node")
+            yield Cure({f"network.{key}": "none"}, reason)
 
     def _for_outage(self) -> Iterator[Cure]:
         gaps = self._outages + [(o.since, o.until or math.inf) for o in self._traffic.outages]
@@ -229,12 +233,9 @@ class _Run:
 
     def _for_lateness(self) -> Iterator[Cure]:
         yield from self._for_rate()
-        timeout, hold = self._decode.timeout, self._scenario.relay.hold
         crossing = 2 * (self._delay + self._window * max(self._loads.values(), default=0.0))
-        waits = self._manifest.interleaving + crossing
-        if hold and max(self._late, key=self._late.__getitem__) > 0 and hold < timeout:
-            yield Cure({"relay.hold": "none"}, "so that relays wait their share of the timeout")
-        yield self._longer(waits + (hold or 0), "so that late packets still count")
+        waits = self._manifest.interleaving + (self._scenario.relay.hold or 0)
+        yield self._longer(waits + crossing, "so that late packets still count")
 
     def _for_rate(self) -> Iterator[Cure]:
         """No queue and no timeout helps a link that cannot keep up."""
@@ -399,9 +400,8 @@ class _Run:
         entries = self._scenario.network.nodes
         for index, entry in reversed(list(enumerate(entries))):
             place = f"network.nodes.{index}"
-            if name in entry.model_fields_set and node in self._fabric.layout.select(
-                entry.name, place
-            ):
+            writes = name in entry.model_fields_set and getattr(entry, name) is not None
+            if writes and node in self._fabric.layout.select(entry.name, place):
                 # An entry that the planner added is not in the user's file.
                 added = "network.nodes" in self._description.chosen and name.startswith("budget")
                 return f"{table}.{name}" if added else f"{place}.{name}"

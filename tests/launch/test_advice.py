@@ -57,10 +57,6 @@ CASES = {
         AUTO | {"sensor.spread": 2, "sensor.budget_bytes": 200} | last_hop(delay=3),
         ["receiver.timeout"],
     ),
-    "short hold": (
-        DENSE | {"relay.hold": 0.1, "network.links": [{"from": "S2", "delay": 0.3}]},
-        ["relay.hold"],
-    ),
     "slow link": (DENSE | last_hop(rate=6e3), ["network.links.0.rate"]),
     "slow radio": (
         DENSE | {"network.radio_rate": 6e3, "network.queue": 3},
@@ -89,8 +85,8 @@ CASES = {
     ),
     "max_rank": (DENSE | {"receiver.max_rank": 3}, ["receiver.max_rank"]),
     "range": (
-        DENSE | {"network.topology": "mesh", "network.radio_range": 20},
-        ["network.radio_range"],
+        DENSE | {"network.topology": "mesh", "network.nodes": [{"name": "S5", "radio_range": 1}]},
+        ["network.nodes.0.radio_range"],
     ),
 }
 

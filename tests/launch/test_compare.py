@@ -1,11 +1,13 @@
 import csv
 import html
 import re
+import tomllib
 
 import pytest
 
 import gfmesh
 from launch.scenario.loading import load_scenario
+from launch.scenario.template import as_toml
 from launch.studies.compare.arena import Arena, Equal
 from launch.studies.compare.search import Record, climb
 
@@ -26,6 +28,60 @@ def test_the_page_says_which_to_use_and_all_schemes_spend_alike(project):
         rows = list(csv.DictReader(file))
     assert len(rows) == 12
     assert all(1750 <= float(row["mixer_bytes"]) <= 2000 for row in rows)
+
+
+ADAPTIVE = ["coding.range=adaptive", "coding.bits=none", "source.end=4", "network.loss=0.3"]
+ONCE = ["--loss", "0.3", "--seeds", "1", "--jobs", "1", "--out", "out"]
+
+
+def cells(project, name="compare.csv"):
+    with (project.folder / "out" / name).open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_under_auto_every_link_loses_and_each_advice_gives_what_it_says(project):
+    settings = project.sets([*ADAPTIVE, "auto=true"])
+    status, said = project.call("compare", project.scenario, *ONCE, "--quick", *settings)
+    assert status == 0 and "The loss is on every link" in said
+    advice = re.findall(r"use (.*?): (\d+).*\n((?:  .*\n)+)", said)
+    assert [scheme for scheme, _, _ in advice[:2]] == ["layered", "feedback"]
+    for number, (_, decibels, toml) in enumerate(advice):
+        keys = [
+            f"{table}.{key}={as_toml(value)}"
+            for table, values in tomllib.loads(toml).items()
+            if table != "auto"
+            for key, value in values.items()
+        ]
+        auto = f"auto={as_toml(tomllib.loads(toml).get('auto', True))}"
+        summary = project.simulate(*ADAPTIVE, auto, *keys, out=f"run{number}").summary
+        assert round(summary["receivers"]["receiver"]["snr_db"]) == int(decibels)
+    (with_feedback,) = cells(project, "feedback.csv")
+    assert round(float(with_feedback["snr_db"])) == int(advice[1][1])
+
+
+def test_without_auto_the_advice_names_the_lossy_first_hop_and_feedback(project):
+    status, said = project.call(
+        "compare", project.scenario, *ONCE, "--quick", *project.sets(ADAPTIVE)
+    )
+    assert status == 0 and "own links lose 30%" in said and "use feedback" in said
+    best = max(float(row["snr_db"]) for row in cells(project))
+    assert float(cells(project, "feedback.csv")[0]["snr_db"]) > best + 10
+
+
+@pytest.mark.parametrize("topology", ["star", "mesh"])
+def test_with_loss_on_every_link_no_scheme_outspends_a_hop(project, topology):
+    settings = {"coding.range": "adaptive", "source.end": 4, "network.topology": topology}
+    settings |= {"auto": True, "coding.bits": None, "sensor.budget_bytes": 400}
+    arena = Arena.of(load_scenario(str(project.scenario), settings), Equal.BYTES)
+    relayed = sum(allowance.size for allowance in arena.allowances.values())
+    repeats = {}
+    for scheme, bits in [("layered", None), ("dense", 4), ("dense", 12), ("compressed", 12)]:
+        setting = {"scheme": scheme, "bits": bits, "range": bits and "peak"}
+        (row,) = arena.play(setting, 0.3, 0)
+        own = (row["all_bytes"] - row["mixer_bytes"]) / 6
+        assert 0.6 * 400 < own <= 400 and 0.7 * relayed < row["mixer_bytes"] <= relayed
+        repeats[scheme, bits] = row.get("repeats")
+    assert repeats["dense", 4] > repeats["dense", 12] >= 1
 
 
 @pytest.fixture
@@ -126,6 +182,7 @@ def test_a_search_finds_the_last_rung_that_every_seed_bears():
     [
         (["--loss", "30"], "a loss is a share"),
         (["--loss", "a"], "--loss is a list"),
+        (["--links", "some"], "--links is all or relays"),
         (["--equal", "air-time"], "has no rate"),
     ],
 )

@@ -8,14 +8,14 @@ from broker.processes import Pool
 from launch.compiling import warm_up
 from launch.errors import RunError, ScenarioError
 from launch.scenario.schema import Scenario
-from launch.studies.compare.arena import DECODER, Arena, Equal
-from launch.studies.compare.contenders import contenders
+from launch.studies.compare.arena import DECODER, Arena, Equal, Lossy
+from launch.studies.compare.contenders import FEEDBACK, contenders
 from launch.studies.compare.search import Cell, Outcome, Record, Search, Trial, climb
 from launch.studies.compare.verdict import Comparison
 from launch.studies.sweep.cluster import WORKER_LOST
 from launch.studies.sweep.workers import cores
 
-__all__ = ["LOSSES", "SEEDS", "Comparison", "Equal", "run_comparison"]
+__all__ = ["LOSSES", "SEEDS", "Comparison", "Equal", "Lossy", "run_comparison"]
 
 LOSSES, SEEDS = (0.1, 0.3, 0.5, 0.7), 3
 
@@ -26,6 +26,7 @@ def run_comparison(
     losses: Sequence[float] | None = None,
     seeds: int = SEEDS,
     equal: Equal = Equal.BYTES,
+    lossy: Lossy | None = None,
     tune: bool = True,
     jobs: int | None = None,
     progress: Callable[[float, str], None] = lambda share, text: None,
@@ -33,20 +34,22 @@ def run_comparison(
 ) -> Comparison:
     """Play every scheme at one setting, and if `tune` is set at its best for each loss too.
 
-    The losses are by default `LOSSES` and the scenario's own. Raises InterruptedError if it is.
+    The losses are by default `LOSSES` and the scenario's own. They are on the `lossy` links: by
+    default all under `auto`, and otherwise the relays'. Raises InterruptedError if it is.
     """
-    arena = Arena.of(scenario, equal)
+    arena = Arena.of(scenario, equal, lossy)
     losses = sorted(set(losses or (*LOSSES, min(arena.own_loss, 0.95))))
     if not all(0 <= loss < 1 for loss in losses):
         raise ScenarioError("a loss is a share from 0 to below 1, such as 0.3")
-    field, record = contenders(scenario.coding, losses), Record(seeds)
+    field, record = contenders(scenario.coding, losses, arena.own is not None), Record(seeds)
     found: dict[str, list[Cell]] = {one.name: [] for one in field}
     searches = [
         climb(ladder, losses, record, found[one.name])
         for one in field
         for ladder in (one.ladders if tune else ())
     ]
-    usual = [t for one in field for loss in losses for t in record.trials(one.usual, loss, seeds)]
+    settings = [*(one.usual for one in field), FEEDBACK]
+    usual = [t for one in settings for loss in losses for t in record.trials(one, loss, seeds)]
     # Before the workers are forked, so that they share the kernels.
     for one in field:
         # Whatever fails here fails again when it is played, and is reported then.

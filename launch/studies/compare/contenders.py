@@ -18,6 +18,8 @@ RANK_SHARES = (0.2, 0.28, 0.36, 0.44, 0.52, 0.6, 0.68, 0.76, 0.84, 0.92, 1.0)
 DESIGN_LOSSES = (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.0)
 #: The keys that a setting decides. The others stay as the scenario has them.
 BLANK: Setting = dict.fromkeys(("bits", "range", "rank_share", "design_loss", "layers"))
+#: Stands for the scenario as it is, with feedback.
+FEEDBACK: Setting = {"feedback": True}
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,12 @@ class Contender:
     ladders: Sequence[Sequence[Setting]]
 
 
-def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
+def contenders(coding: Coding, losses: Sequence[float], planned: bool) -> list[Contender]:
     """Our usual schemes, the scenario's own and every plug-in.
 
-    Under "counts" all must stay lossless, which leaves only layers to choose.
+    Under "counts" all must stay lossless, which leaves only layers to choose. If they are
+    `planned`, the planner chooses what a setting leaves out. Only the bits are then searched, as
+    what they are worth depends on the samples.
     """
     counts = coding.range == "counts"
     fixed = {"range": "peak" if coding.range in (None, "adaptive") else coding.range}
@@ -49,6 +53,12 @@ def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
     layers: Setting = {"design_loss": [min(losses), max(losses)]}
     if coding.layers or coding.design_loss is not None:
         layers = coding.model_dump(include={"layers", "design_loss"}, exclude_none=True)
+    usual_share = adaptive | {"rank_share": coding.rank_share or 0.67}
+    if planned:
+        span = {"design_loss": [min(losses), max(losses)]}
+        as_given = as_given | span | {"bits": coding.bits}
+        usual_share = adaptive | span | {"bits": coding.bits, "rank_share": coding.rank_share}
+        by_design, by_share = [{**exact}], [{"range": "adaptive"}]
 
     def of(scheme: str, name: str, usual: Setting, *ladders: Sequence[Setting]) -> Contender:
         own: dict[str, Any] = {"scheme": scheme}
@@ -56,8 +66,6 @@ def contenders(coding: Coding, losses: Sequence[float]) -> list[Contender]:
             own["scheme_options"] = options
         named = [[{**own, **setting} for setting in ladder] for ladder in ladders]
         return Contender(name, {**own, **usual}, named)
-
-    usual_share = adaptive | {"rank_share": coding.rank_share or 0.67}
 
     def guest(scheme: str) -> Contender:
         if SCHEMES[scheme].layered:

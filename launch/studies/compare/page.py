@@ -18,6 +18,7 @@ from launch.studies.compare.search import LOSSLESS_DB, Cell
 from launch.studies.compare.verdict import Comparison, Table, assignments, decibels
 
 PAGE = "compare.html"
+WITH_FEEDBACK = "With feedback"
 #: Colours that the colour-blind can tell apart, each with a marker for print.
 STYLES = {
     "layered": ("#0072b2", "o"),
@@ -37,7 +38,7 @@ def views(comparison: Comparison) -> dict[str, Table]:
 
 
 def write_page(out: Path, comparison: Comparison, name: str) -> None:
-    """Write compare.html, compare.png and compare.csv into the folder `out`."""
+    """Write compare.html, compare.png, compare.csv and feedback.csv into the folder `out`."""
     tables = views(comparison)
     figure = Figure(figsize=(6, 3.4 * len(tables) + 0.6), layout="constrained")
     panels = figure.subplots(len(tables), sharey=True, squeeze=False)[:, 0]
@@ -45,6 +46,22 @@ def write_page(out: Path, comparison: Comparison, name: str) -> None:
         draw(panel, title, table)
     figure.legend(panels[0].lines, comparison.usual, loc="outside lower center", ncols=3)
     figure.savefig(out / "compare.png", dpi=120, bbox_inches="tight")
+    _write_cells(out / "compare.csv", tables)
+    _write_cells(out / "feedback.csv", _apart(comparison))
+    tables |= _apart(comparison)
+    filters: Filters = {"decibels": decibels, "inline": inline, "percent": _percent, "mark": _mark}
+    picture = b64encode((out / "compare.png").read_bytes()).decode()
+    values = {"comparison": comparison, "tables": tables, "picture": picture, "name": name}
+    html = render_page("launch.studies.compare", "page.html", filters, **values)
+    (out / PAGE).write_text(html, encoding="utf-8")
+
+
+def _apart(comparison: Comparison) -> dict[str, Table]:
+    """The table that is not at equal cost, and so is in no picture."""
+    return {WITH_FEEDBACK: {"this scenario": comparison.feedback}} if comparison.feedback else {}
+
+
+def _write_cells(path: Path, tables: dict[str, Table]) -> None:
     numbers = [field.name for field in fields(Cell) if field.name != "setting"]
     rows = (
         [title, scheme, inline(cell.setting), *(getattr(cell, number) for number in numbers)]
@@ -52,12 +69,7 @@ def write_page(out: Path, comparison: Comparison, name: str) -> None:
         for scheme, cells in table.items()
         for cell in cells
     )
-    write_csv(out / "compare.csv", ["table", "scheme", "setting", *numbers], rows)
-    filters: Filters = {"decibels": decibels, "inline": inline, "percent": _percent, "mark": _mark}
-    picture = b64encode((out / "compare.png").read_bytes()).decode()
-    values = {"comparison": comparison, "tables": tables, "picture": picture, "name": name}
-    html = render_page("launch.studies.compare", "page.html", filters, **values)
-    (out / PAGE).write_text(html, encoding="utf-8")
+    write_csv(path, ["table", "scheme", "setting", *numbers], rows)
 
 
 def draw(panel: Axes, title: str, table: Table) -> None:
@@ -86,7 +98,10 @@ def markdown(title: str, table: Table) -> Iterator[str]:
 def summary_text(comparison: Comparison) -> str:
     legend = "SNR in dB / % of windows bit-exact; † has a gain fitted to the whole recording."
     lines, width = [*comparison.delivered(), legend], max(18, *map(len, comparison.usual))
-    for title, table in views(comparison).items():
+    if comparison.arena.own:
+        where = "every link" if comparison.arena.first_loss is None else "the relays' links"
+        lines.append(f"The loss is on {where}, and every scheme spends alike on each hop.")
+    for title, table in (views(comparison) | _apart(comparison)).items():
         lines += [
             "",
             f"{title:{width + 2}}" + "".join(f"{loss:>11.0%}" for loss in comparison.losses),

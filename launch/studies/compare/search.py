@@ -51,6 +51,10 @@ class Cell:
     mixer_air_time: float
     #: The share of the input's samples that came out, exact or not.
     delivered_share: float
+    #: What all nodes sent in a generation, reports included.
+    all_bytes: float
+    #: How often a sensor sent its window, where that was fitted to its bytes.
+    repeats: int | None
 
     @classmethod
     def of(cls, setting: Setting, loss: float, runs: Sequence[list[dict[str, Any]]]) -> Self:
@@ -62,18 +66,21 @@ class Cell:
             return -10 * math.log10(noise) + 0.0 if noise else math.inf
 
         def mean(key: str) -> float:
-            return fmean(row[key] or 0 for row in rows)
+            return fmean(row.get(key) or 0 for row in rows)
 
         def total(key: str) -> int:
             return sum(row.get(key) or 0 for row in rows)
 
         lost, windows = total("lost") - total("empty_lost"), total("windows") - total("empty")
         return cls(
-            *(setting, loss, len(runs), pooled("snr_db"), pooled("loudest_snr_db")),
+            # The setting as it was played, with what the planner added.
+            *(rows[0].get("played", setting), loss, len(runs)),
+            *(pooled("snr_db"), pooled("loudest_snr_db")),
             *(mean("bit_exact_share"), lost / max(windows, 1)),
             *(total("triggers_found"), total("triggers_missed"), total("triggers_false")),
             *(mean("mixer_bytes"), mean("mixer_air_time")),
             total("delivered_samples") / max(total("samples"), 1),
+            *(mean("all_bytes"), rows[0].get("repeats")),
         )
 
 

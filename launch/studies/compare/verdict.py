@@ -1,16 +1,22 @@
 """What a comparison found, and which scheme it says to use."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from launch.errors import ScenarioError
 from launch.results import wording
-from launch.scenario.template import as_toml
+from launch.scenario.template import as_tables, as_toml
 from launch.studies.compare.arena import Arena, Equal
-from launch.studies.compare.contenders import Contender, Setting, computes, sees_the_future
+from launch.studies.compare.contenders import (
+    FEEDBACK,
+    Contender,
+    Setting,
+    computes,
+    sees_the_future,
+)
 from launch.studies.compare.search import LOSSLESS_DB, Cell, Record
 
 #: For each scheme, its cell at each loss.
@@ -41,6 +47,8 @@ class Comparison:
     #: Each scheme at one setting throughout, and at its best setting for each loss (or nothing).
     usual: Table
     tuned: Table
+    #: The scenario as it is, with feedback, at each loss (or nothing). It keeps to no budget.
+    feedback: Sequence[Cell]
     notes: Sequence[str]
 
     @classmethod
@@ -70,7 +78,11 @@ class Comparison:
                 ]
         if not usual:
             raise ScenarioError(notes[-1])
-        return cls(arena, equal, losses, record.seeds, usual, tuned, notes)
+        feedback = [cell for loss in losses if (cell := record.cell(FEEDBACK, loss))]
+        for why in [why for loss in losses for why in record.failures(FEEDBACK, loss)][:1]:
+            feedback = []
+            notes.append(f"feedback cannot be played as the scenario is: {why}")
+        return cls(arena, equal, losses, record.seeds, usual, tuned, feedback, notes)
 
     def delivered(self) -> list[str]:
         """The line that leads, if any scheme lacks samples."""
@@ -89,10 +101,41 @@ class Comparison:
             (f"At {loss} loss, if sensors can only round their samples", simple),
             (f"If the loss may be anything from {span}", self.usual if self.losses[1:] else {}),
         ]
+        first, *others = (self._choose(*pair) for pair in questions if pair[1])
+        if self.arena.own is None and (lost := self.arena.first_loss):
+            first = first._replace(
+                evidence=f"{first.evidence}. The sensors' own links lose {lost:.0%}, against which "
+                "no scheme is protected here: set auto = true, or compare with --links all"
+            )
+        return [first, *self._for_feedback(at, here[first.scheme][0]), *others]
+
+    def _for_feedback(self, at: int, best: Cell) -> Iterator[Advice]:
+        if self.feedback and (cell := self.feedback[at]).snr_db > best.snr_db + LEVEL_DB:
+            yield Advice(
+                f"At {cell.loss:.0%} loss, if the links work both ways",
+                "feedback",
+                f"{_figures([cell])} dB for the scenario as it is, against {_figures([best])} dB, "
+                f"in {cell.all_bytes / best.all_bytes:.0%} of the bytes",
+                as_tables({"network.feedback": True}),
+            )
+
+    def _choose(self, question: str, choices: Table) -> Advice:
+        best, evidence = _best_of(choices)
+        cell, own = choices[best][0], self.arena.own
+        keys: dict[str, Any] = {"auto": cell.repeats is None} if own else {}
+        keys |= {f"coding.{key}": v for key, v in cell.setting.items() if v is not None}
+        if cell.repeats:
+            keys["sensor.repeats"] = cell.repeats
+            # Sensors that only overhear had no bytes for coded packets.
+            if any(not allowance.size for allowance in self.arena.allowances.values()):
+                keys["sensor.budget"] = 0
         # At equal air time, each scheme had bytes of its own.
-        budget = max(allowed for allowed, _ in self.arena.allowances.values())
-        relay = ["[relay]", f"budget_bytes = {budget}"] if self.equal is Equal.BYTES else []
-        return [_choose(question, choices, relay) for question, choices in questions if choices]
+        if self.equal is Equal.BYTES:
+            if own and not cell.repeats:
+                keys["sensor.budget_bytes"] = own.size
+            if sizes := [allowance.size for allowance in self.arena.allowances.values()]:
+                keys["relay.budget_bytes"] = max(sizes)
+        return Advice(question, best, evidence, as_tables(keys))
 
 
 def assignments(setting: Setting) -> list[str]:
@@ -109,7 +152,8 @@ def _merit(cells: Iterable[Cell]) -> float:
     return math.exp(fmean(logs))
 
 
-def _choose(question: str, choices: Table, relay: list[str]) -> Advice:
+def _best_of(choices: Table) -> tuple[str, str]:
+    """The scheme to use, and the evidence for it."""
     order = sorted(choices, key=lambda name: -_merit(choices[name]))
     # What no real sensor could do is advised only where there is nothing else.
     best = next((name for name in order if not sees_the_future(choices[name][0].setting)), order[0])
@@ -129,8 +173,7 @@ def _choose(question: str, choices: Table, relay: list[str]) -> Advice:
         evidence += ". A real sensor cannot know the peak, so it needs range = [lo, hi], with room"
     if max(cell.snr_db for cell in cells) < USEFUL_DB:
         evidence += ". That is next to nothing: raise the budget, or protect the sensors' own links"
-    toml = "\n".join(["[coding]", *assignments(cells[0].setting), *relay])
-    return Advice(question, best, evidence, toml)
+    return best, evidence
 
 
 def _figures(cells: Sequence[Cell]) -> str:
