@@ -89,9 +89,8 @@ def simulate(request: Request, observer: Observer, may_fork: bool = False) -> Ou
     compare, manifest = scenario.report.compare, plan.manifest
     windows = manifest.generations * manifest.cluster_count * manifest.sources(0, 0)
     if may_fork and windows >= scorer.LEAST_WINDOWS:
-        with scorer.BackgroundScorer(
-            folder, simulator.describe(plan, original), original
-        ) as writer:
+        description = simulator.describe(plan, original.notes)
+        with scorer.BackgroundScorer(folder, description, original) as writer:
             _, traffic = simulator.simulate(plan, original, folder, interrupted, progress)
             summary = writer.finish(traffic, compare, interrupted)
     else:

@@ -30,12 +30,6 @@ def explain(error: BaseException) -> Error | None:
     return None if cause is None else RunError(printable(cause))
 
 
-def describe(error: Exception) -> tuple[str, int] | None:
-    """The message and exit status of an error, or None if it is a fault of ours."""
-    ours = explain(error)
-    return None if ours is None else (str(ours), ours.status)
-
-
 def _cause(error: BaseException) -> str | None:
     if isinstance(error, InterruptedError):
         return "interrupted"

@@ -158,7 +158,8 @@ class Outputs:
         if time.monotonic() < self._next_read:
             return
         with self._writing():
-            self._read()
+            for follower in self._followers.values():
+                self._write(follower, follower.read())
             self._drop_consumed()
             if self._description.manifest.live and (begun := time.monotonic()) >= self._next_pages:
                 self._show(traffic())
@@ -207,10 +208,6 @@ class Outputs:
         file = self._files.enter_context(path.open("ab"))
         file.seek(file.truncate(begun.size))
         return _Follower(name, account, self._folder, self._description, file, begun)
-
-    def _read(self) -> None:
-        for follower in self._followers.values():
-            self._write(follower, follower.read())
 
     def _write(self, follower: _Follower, generations: Iterable[Scored]) -> None:
         for scored in generations:

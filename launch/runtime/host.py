@@ -35,7 +35,7 @@ from broker.server import PrivateBroker
 from broker.topics import Topics
 from launch.compiling import announce_compiling, start_numba, warm_up
 from launch.errors import RunError, ScenarioError
-from launch.failures import describe
+from launch.failures import explain
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
@@ -154,7 +154,7 @@ class Host:
             self.add_task(self._update_outputs())
             await self._play()
         except Exception as error:
-            if describe(error) is None:
+            if explain(error) is None:
                 raise
             self._failure = error
         finally:
@@ -237,12 +237,12 @@ class Host:
             ),
         )
         failure = self._failure
-        verdict = failure and not isinstance(failure, InterruptedError) and describe(failure)
+        reason = failure and not isinstance(failure, InterruptedError) and explain(failure)
         return Traffic.of(
             *(all_counters, plan.layout.roles, list(plan.layout.edges), not failure, timing),
             uncounted=self.part.names if self.part.resumed else supervisor.uncounted(),
             outages=_merge_outages([*supervisor.outages(), *self.outages()]),
-            failure=verdict[0] if verdict else None,
+            failure=str(reason) if reason else None,
             stations=self.part.playing.stations(),
         )
 
@@ -285,13 +285,6 @@ def denied(silent: SilentTopic) -> AccessError:
         f'"{silent.subscriber}" hears nothing from "{silent.publisher}", though both are '
         f"connected: the broker denies it the topic {silent.topic}; check its ACL"
     )
-
-
-async def pause(observer: Observer) -> None:
-    """One step of a wait that Ctrl-C can end."""
-    if observer.interrupted():
-        raise InterruptedError
-    await asyncio.sleep(TICK)
 
 
 def _outlet_addresses(specs: Iterable[NodeSpec]) -> dict[str, Address]:

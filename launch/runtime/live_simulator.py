@@ -20,7 +20,7 @@ from launch.network.plan import Plan, make_plan
 from launch.results.folder import RunFolder
 from launch.results.outputs import write_outputs
 from launch.results.traffic import Traffic
-from launch.runtime.simulator import Network, describe_run
+from launch.runtime.simulator import Network, describe
 from launch.scenario.schema import Scenario
 from nodes.seedlink.address import Address
 
@@ -44,7 +44,7 @@ def simulate_live(
     streams, began = _discover(scenario, pending)
     manifest, notes = live_manifest(scenario, streams)
     plan = make_plan(scenario, manifest)
-    folder, description = claim(plan), describe_run(plan, tuple(notes))
+    folder, description = claim(plan), describe(plan, tuple(notes))
     description.write(folder.description)
     rows = {trace.node: row for row, trace in enumerate(manifest.traces)}
     with tempfile.TemporaryFile() as file:

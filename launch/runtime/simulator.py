@@ -32,11 +32,7 @@ _RESTART, _TIMER = 0, 1
 _REMEMBERED = 1024
 
 
-def describe(plan: Plan, original: Original) -> Description:
-    return describe_run(plan, original.notes)
-
-
-def describe_run(plan: Plan, notes: tuple[str, ...]) -> Description:
+def describe(plan: Plan, notes: tuple[str, ...]) -> Description:
     # As long as a real run's random name, so that both send the same number of bytes.
     run = plan.scenario.run_id or hashlib.sha256(b"%d" % plan.scenario.seed).hexdigest()[:8]
     return Description.of(plan, "simulate", run, list(plan.specs), notes)
@@ -50,7 +46,7 @@ def simulate(
     on_time: Callable[[float], None] = lambda now: None,
 ) -> tuple[Description, Traffic]:
     """Simulate a plan, leaving captures and journals in the folder."""
-    description = describe(plan, original)
+    description = describe(plan, original.notes)
     description.write(folder.description)
     with closing(Network(plan, original.signal, folder, description.run)) as network:
         latest = None

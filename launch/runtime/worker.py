@@ -39,7 +39,7 @@ from broker.processes import Ended, Parent
 from broker.topics import Topics
 from gfcore.jit import KernelEvent, watch_kernels
 from launch.errors import PluginError, RunError, ScenarioError
-from launch.failures import describe
+from launch.failures import explain
 from launch.plugins import blame
 from launch.results.folder import RunFolder
 from launch.results.traffic import Outage
@@ -307,7 +307,7 @@ class _Worker:
             error = error.exceptions[0]
         if culprit := blame(error):
             error = PluginError(culprit).caused_by(error)
-        elif describe(error) is None:
+        elif explain(error) is None:
             error = RunError(f"{type(error).__name__}: {error}").caused_by(error)
         self._launcher.send_error(error)
         self._send_stats(final=True)

@@ -16,7 +16,6 @@ import threading
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -26,7 +25,7 @@ from nodes.miniseed import StreamWindow
 from nodes.results import Version
 from nodes.seedlink.address import Address
 from nodes.seedlink.ring import Ring, ring_file
-from nodes.seedlink.server import ClientCounts, SeedLinkServer
+from nodes.seedlink.server import SeedLinkServer
 from nodes.specs import DecodeSpec
 from nodes.storage.archive import Archive
 from nodes.wire.manifest import ArrayManifest
@@ -84,9 +83,6 @@ class Outlet:
     def address(self) -> Address | None:
         """Where it serves."""
         return self._server.address if self._server else None
-
-    def state(self) -> ClientCounts:
-        return replace(self._server.counts) if self._server else ClientCounts()
 
     def publish(self, versions: Sequence[Version]) -> None:
         """Send out one decode. Any thread may call this, and a repeat changes nothing."""

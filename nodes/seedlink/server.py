@@ -33,7 +33,6 @@ _COMMAND_SHARE, _COMMAND_SPAN = 0.1, 10.0
 
 @dataclass
 class ClientCounts:
-    connected: int = 0
     #: Turned away for being one too many.
     refused: int = 0
     #: Dropped, by cause.
@@ -115,7 +114,6 @@ class _Client(asyncio.Protocol):
             return
         self._session = Session(server.ring, server.started_ns)
         server.clients.add(self)
-        server.counts.connected = len(server.clients)
         self._transport.set_write_buffer_limits(SEND_BUFFER)
         connection = transport.get_extra_info("socket")
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
@@ -124,7 +122,6 @@ class _Client(asyncio.Protocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         self._server.clients.discard(self)
-        self._server.counts.connected = len(self._server.clients)
         for handle in (self._step_due, self._limit):
             if handle:
                 handle.cancel()

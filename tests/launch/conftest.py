@@ -18,7 +18,7 @@ import pytest
 from typer.testing import CliRunner
 
 from launch.cli import app
-from launch.failures import describe
+from launch.failures import explain
 
 SENSORS, SAMPLES, RATE = 6, 1050, 100.0
 START = obspy.UTCDateTime("2024-05-01T12:00:00.123456")
@@ -75,9 +75,9 @@ class Project:
         result = CliRunner().invoke(app, list(map(str, arguments)))
         if result.exception is None or isinstance(result.exception, SystemExit):
             return result.exit_code, result.output
-        if (verdict := describe(result.exception)) is None:
+        if (ours := explain(result.exception)) is None:
             raise result.exception
-        return verdict[1], result.output + verdict[0]
+        return ours.status, result.output + str(ours)
 
     def simulate(self, *settings, out="out"):
         status, said = self.call("simulate", self.scenario, "--out", out, *self.sets(settings))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from launch.failures import describe
+from launch.failures import explain
 from launch.readers.access import blamed_on
 from launch.scenario.bundled import BUNDLED
 from launch.scenario.loading import load_scenario
@@ -149,8 +149,8 @@ def test_running_out_of_files_is_named_even_when_a_reader_blames_the_file():
     with pytest.raises(SignalError) as raised, blamed_on("array.mseed", "it is damaged"):
         raise OSError(errno.EMFILE, "Too many open files")
     for error in (raised.value, raised.value.__cause__):
-        message, status = describe(error)
-        assert status == 1 and "ulimit -n" in message and "damaged" not in message
+        ours = explain(error)
+        assert ours.status == 1 and "ulimit -n" in str(ours) and "damaged" not in str(ours)
 
 
 def test_a_disabled_compiler_is_named(project, monkeypatch):

@@ -28,14 +28,14 @@ from broker.client import Connection
 from broker.endpoint import Endpoint, find_credentials
 from broker.errors import AccessError
 from broker.topics import Topics
-from launch.errors import RunError, ScenarioError
+from launch.errors import RunError, ScenarioError, listing
 from launch.live.client import find_streams
 from launch.live.discovery import Stream
 from launch.live.manifest import check_live, live_manifest
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
-from launch.runtime.host import Host, Part, denied, open_host, pause, refuse_broker_restarts
+from launch.runtime.host import Host, Part, denied, open_host, refuse_broker_restarts
 from launch.runtime.lab.discovery import INTERVAL, FailureDetector, HostDiscovery, StreamAgreement
 from launch.runtime.observer import Observer, Outcome
 from launch.runtime.playing import Live, Playing, Recorded
@@ -248,7 +248,7 @@ class _Lab:
         """Return once every node is ready, but for live sensors whose host is not there."""
         discovery, supervisor, plan = self._discovery, self._host.supervisor, self._host.part.plan
         discovery.probing = True
-        self._observer.say(f"{_listed(self._names)} subscribed; waiting for the other nodes.")
+        self._observer.say(f"{listing(self._names)} subscribed; waiting for the other nodes.")
         silent_since = discovery.age
         while discovery.origin is None:
             probing = discovery.nodes(lambda host: host.probing)
@@ -264,7 +264,7 @@ class _Lab:
             absent = [name for name in plan.specs if name not in ready and name not in excused]
             if not absent and discovery.leader in self._names:
                 discovery.origin = time.monotonic() + START_LEAD
-            await self._pause(_listed(absent or [str(discovery.leader)]), steps=5)
+            await self._pause(listing(absent or [str(discovery.leader)]), steps=5)
 
     async def _follow(self) -> None:
         """Keep to the lab's clock, and note who falls silent."""
@@ -298,14 +298,12 @@ class _Lab:
         if self._discovery.origin is None and self._discovery.age > self._options.wait:
             raise RunError(f"gave up on {awaited} after {self._options.wait:g} s; see --wait")
         for _ in range(steps):
-            await pause(self._observer)
+            if self._observer.interrupted():
+                raise InterruptedError
+            await asyncio.sleep(TICK)
 
 
 def _perhaps_sensors(scenario: Scenario, names: list[str]) -> list[str]:
     """The names that are not plainly those of relays or receivers."""
     listed = {entry.name for entry in scenario.network.nodes if entry.role in ("relay", "receiver")}
     return [n for n in names if n not in listed and not re.fullmatch(r"(relay|receiver)[\d-]*", n)]
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")

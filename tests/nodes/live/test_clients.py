@@ -114,7 +114,7 @@ async def test_a_bad_client_is_dropped_and_another_gets_all(array, until, cause,
             array.fill(ring, range(20))
             server.wake()
             await reader.readexactly(520 * (ring.head - 1))
-            await until(lambda: getattr(server.counts, cause) and server.counts.connected == 1)
+            await until(lambda: getattr(server.counts, cause) and len(server.clients) == 1)
         writer.close()
 
 
