@@ -6,7 +6,6 @@ does not start, the keeper ends, and the last line that it printed says why.
 
 import logging
 import os
-import resource
 import signal
 import socket
 import subprocess
@@ -19,11 +18,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NoReturn
 
-from broker.processes import Parent
+from broker.processes import Parent, allow_many_files
 
 #: Seconds between looks at the owner.
 _WATCH_INTERVAL = 0.1
-_OPEN_FILES = 16384
 #: As in a shell, the exit code is this plus the number of the signal that ended the broker.
 KILLED = 128
 
@@ -44,7 +42,7 @@ def _run_broker(owner: Parent, port: int, settings: str, mosquitto: Path | None)
     def wanted() -> bool:
         return not signals and not stop.is_set() and owner.alive
 
-    _allow_many_connections()
+    allow_many_files()
     with ExitStack() as cleanup:
         with tempfile.TemporaryDirectory(prefix="gfmesh-broker-") as folder:
             config = Path(folder, "broker.conf" if mosquitto else "broker.toml")
@@ -70,13 +68,6 @@ def _run_broker(owner: Parent, port: int, settings: str, mosquitto: Path | None)
         if stop.is_set():
             return child.wait() if mosquitto else 1
     return 0
-
-
-def _allow_many_connections() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    most = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
-    if 0 <= soft < most:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
 
 
 def _in_background(work: Callable[[], None], finished: threading.Event) -> None:

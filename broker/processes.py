@@ -33,6 +33,7 @@ import importlib
 import math
 import os
 import pickle
+import resource
 import select
 import signal
 import subprocess
@@ -199,6 +200,15 @@ def describe_exit(code: int) -> str:
         return f"it ended with status {code}"
     names = {number.value: number.name for number in signal.Signals}
     return f"it was ended by {names.get(-code, f'signal {-code}')}"
+
+
+def allow_many_files() -> None:
+    """Raise this process's limit of open files, for a pipe or a socket to each of many nodes."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for most in (16384, 10240):  # macOS refuses more than the second.
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(most, hard)), hard))
+            return
 
 
 def fork(name: str, main: Callable[..., None], *arguments: object) -> Child:

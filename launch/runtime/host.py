@@ -21,7 +21,7 @@ import secrets
 import socket
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -30,7 +30,7 @@ from typing import Any, Literal
 from broker.embedded import History
 from broker.endpoint import Credentials, Endpoint, find_credentials
 from broker.errors import AccessError, too_many_files
-from broker.processes import Zygote
+from broker.processes import Zygote, allow_many_files
 from broker.server import PrivateBroker
 from broker.topics import Topics
 from launch.compiling import announce_compiling, start_numba, warm_up
@@ -56,8 +56,8 @@ from nodes.specs import NodeSpec, Role
 
 #: Wall-clock seconds between looks at the journals and the counts: the least, and for each node.
 _WATCH_INTERVAL, _WATCH_PER_NODE = 0.5, 0.002
-#: The open files that a launcher asks for, and those that a process needs apart from its nodes'.
-_OPEN_FILES, _OTHER_FILES = 16384, 24
+#: The open files that a process needs apart from its nodes'.
+_OTHER_FILES = 24
 #: Wall-clock seconds for the clock's pace to reach every worker.
 CLOCK_LEAD = 0.05
 #: A node that stalls for this many windows past every deadline still gets all that it was sent.
@@ -250,11 +250,7 @@ class Host:
 @contextmanager
 def open_host(observer: Observer) -> Iterator[Host]:
     """Enter this before reading any recording."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for most in (_OPEN_FILES, 10240):  # macOS refuses more than the second.
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(most, hard)), hard))
-            break
+    allow_many_files()
     with ExitStack() as stack:
         spool = Spool()
         stack.callback(spool.close)
