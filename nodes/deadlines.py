@@ -15,6 +15,9 @@ from typing import Self
 from nodes.specs import DecodeSpec
 from nodes.wire.manifest import Manifest
 
+#: Seconds that cover the rounding of signal times.
+_ROUNDING = 1e-6
+
 
 @dataclass(frozen=True)
 class Deadlines:
@@ -59,6 +62,10 @@ class Deadlines:
 
     def drop(self, generation: int) -> float:
         return self.manifest.due(generation) + self.keep
+
+    def is_past(self, generation: int, time: float) -> bool:
+        """Whether a release at `time` shows that a generation will be released no more."""
+        return time > self.drop(generation) + _ROUNDING
 
     def count_released(self, time: float) -> int:
         """How many generations have reached their release time by `time`."""

@@ -9,11 +9,11 @@ been restarted, or may find no answer that it found before. `Merge` is the one p
 what replaces what:
 
 - A bit-exact window is replaced only by a bit-exact one, and no window by a lost one.
+- A newer estimate replaces an older one.
 - A final version is never replaced.
 
-Each `Version` that it makes is complete, is no worse in any window than the version before, and
-says which windows changed. A sink therefore compares nothing. It takes the changed windows in place
-of those that it has.
+Each `Version` that it makes is complete, and says which windows changed. A sink therefore compares
+nothing. It takes the changed windows in place of those that it has.
 
 The journal is that stream on disk, with one record for each decode. A restarted receiver reads the
 journal back into its merge, so the rules and the numbering hold across restarts.
@@ -36,8 +36,6 @@ EMPTY = "empty"
 _STATUSES = {status.value: status for status in Status}
 #: The fields of a result that have an entry for each window.
 _BY_WINDOW = ("status", "samples", "bounds", "layers", "errors")
-#: Seconds that cover the rounding of signal times.
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -78,14 +76,6 @@ class Version(Result):
     replaces: tuple[Status, ...]
 
 
-def is_past(deadlines: Deadlines, generation: int, time: float) -> bool:
-    """Whether a result of this time shows that a generation will get no further version.
-
-    Releases come in order of time, and a generation's last one comes by its drop time.
-    """
-    return time > deadlines.drop(generation) + _ROUNDING
-
-
 class Merge:
     """Turns a receiver's results into versions. With `deadlines`, it forgets past generations."""
 
@@ -111,7 +101,7 @@ class Merge:
         """Go on from these versions, which may be those of an earlier incarnation."""
         latest, deadlines = self._latest, self._deadlines
         for version in versions:
-            while deadlines and latest and is_past(deadlines, next(iter(latest))[0], version.ready):
+            while deadlines and latest and deadlines.is_past(next(iter(latest))[0], version.ready):
                 latest.popitem(last=False)
             latest[version.generation, version.cluster] = None if version.final else version
 

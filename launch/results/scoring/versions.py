@@ -8,7 +8,7 @@ import numpy as np
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
-from nodes.results import Result, Version, is_past
+from nodes.results import Result, Version
 
 #: The remark of a generation that its receiver was not there to decode.
 RECEIVER_DOWN = "receiver down"
@@ -75,7 +75,7 @@ class Settling:
 
     def is_past(self, index: int) -> bool:
         """Whether the receiver is known to have dropped a generation."""
-        return is_past(self._deadlines, index, self.latest)
+        return self._deadlines.is_past(index, self.latest)
 
     def _is_final(self, index: int) -> bool:
         clusters = self._open.get(index, {})
