@@ -98,7 +98,7 @@ def _played(array: Array, kind: str, share: float, seeds: int, least_db: float) 
         _pooled([run[key] for run in runs]) for key in ("snr_db", "loudest_snr_db", "worst_snr_db")
     )
     found, missed, false = (
-        sum(run[f"triggers_{fate}"] for run in runs) for fate in ("found", "missed", "false")
+        sum(run[f"triggers_{kind}"] for run in runs) for kind in ("found", "missed", "false")
     )
     holds = bool(recovery >= LEAST_BIT_EXACT and snr >= least_db)
     target = f"≥ {LEAST_BIT_EXACT:.0%}" + (f" and {least_db} dB" if least_db else "")

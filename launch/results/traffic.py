@@ -168,27 +168,25 @@ class Traffic(Record):
 def _node_traffic(incarnations: Sequence[Counters], role: Role) -> NodeTraffic:
     # A receiver's new incarnation hears the whole capture again.
     listening = incarnations[-1:] if role is Role.RECEIVER else incarnations
-    statuses = sum((incarnation.statuses for incarnation in listening), Counter[ReceiveStatus]())
-    radios = [incarnation.radio for incarnation in incarnations if incarnation.radio]
+    statuses = sum((each.statuses for each in listening), Counter[ReceiveStatus]())
+    radios = [each.radio for each in incarnations if each.radio]
     ends = [0.0, *(counters.incarnation.until for counters in incarnations)]
     starts = [*(counters.incarnation.since for counters in incarnations), None]
     return NodeTraffic(
-        sent=sum(incarnation.sent for incarnation in incarnations),
-        sent_bytes=sum(
-            incarnation.sent_bytes + incarnation.report_bytes for incarnation in incarnations
-        ),
-        reports=sum(incarnation.reports for incarnation in incarnations),
-        report_bytes=sum(incarnation.report_bytes for incarnation in incarnations),
-        refused_reports=sum(incarnation.refused_reports for incarnation in incarnations),
-        dropped=sum(incarnation.dropped for incarnation in incarnations),
-        expired=sum(incarnation.expired for incarnation in incarnations),
+        sent=sum(each.sent for each in incarnations),
+        sent_bytes=sum(each.sent_bytes + each.report_bytes for each in incarnations),
+        reports=sum(each.reports for each in incarnations),
+        report_bytes=sum(each.report_bytes for each in incarnations),
+        refused_reports=sum(each.refused_reports for each in incarnations),
+        dropped=sum(each.dropped for each in incarnations),
+        expired=sum(each.expired for each in incarnations),
         air_time=round(sum(radio.air_time for radio in radios), 9) if radios else None,
         radio_overflowed=sum(radio.overflowed for radio in radios),
         packets={status: statuses[status] for status in ReceiveStatus},
-        reordered=sum(incarnation.reordered for incarnation in listening),
-        overdue=sum(incarnation.overdue for incarnation in incarnations),
+        reordered=sum(each.reordered for each in listening),
+        overdue=sum(each.overdue for each in incarnations),
         restarts=len(incarnations) - 1,
-        reconnects=sum(incarnation.reconnects for incarnation in incarnations),
+        reconnects=sum(each.reconnects for each in incarnations),
         down=tuple(gap for gap in zip(ends, starts, strict=True) if gap[0] < _or_never(gap[1])),
     )
 

@@ -223,23 +223,16 @@ class Host:
 
     def _traffic_now(self) -> Traffic:
         plan, supervisor = self.part.plan, self.supervisor
-        all_counters = supervisor.all_counters()
         timing = Timing(
             speed=plan.speed,
             startup=round(self._startup, 3),
             elapsed=round(time.monotonic() - self._observer.started, 3),
-            lag=round(
-                max(
-                    (t.lag for incarnations in all_counters.values() for t in incarnations),
-                    default=0.0,
-                ),
-                6,
-            ),
+            lag=round(supervisor.lag(), 6),
         )
-        failure = self._failure
+        failure, layout = self._failure, plan.layout
         reason = failure and not isinstance(failure, InterruptedError) and explain(failure)
         return Traffic.of(
-            *(all_counters, plan.layout.roles, list(plan.layout.edges), not failure, timing),
+            *(supervisor.all_counters(), layout.roles, list(layout.edges), not failure, timing),
             uncounted=self.part.names if self.part.resumed else supervisor.uncounted(),
             outages=_merge_outages([*supervisor.outages(), *self.outages()]),
             failure=str(reason) if reason else None,

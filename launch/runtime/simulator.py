@@ -64,7 +64,7 @@ class Network:
     def __init__(
         self, plan: Plan, signal: Callable[[str], Signal], folder: RunFolder, run: str
     ) -> None:
-        self._tallies: dict[str, list[Counters]] = {name: [] for name in plan.specs}
+        self._counters: dict[str, list[Counters]] = {name: [] for name in plan.specs}
         self._plan, self._signal, self._folder = plan, signal, folder
         self._codec = PacketCodec(run, plan.manifest, _REMEMBERED)
         self._nodes: dict[str, Node] = {}
@@ -94,7 +94,7 @@ class Network:
         now, kind, name = heapq.heappop(self._agenda)
         if kind == _RESTART:
             self._unborn -= 1
-            self._start(name, self._plan.incarnations[name][len(self._tallies[name])])
+            self._start(name, self._plan.incarnations[name][len(self._counters[name])])
         else:
             self._handle(name, self._nodes[name].on_time(now), now)
         self._publish(now)
@@ -114,7 +114,9 @@ class Network:
         plan = self._plan
         outages = [Outage(since=since, until=until) for since, until in plan.broker_outages]
         roles, edges = plan.layout.roles, list(plan.layout.edges)
-        return Traffic.of(self._tallies, roles, edges, complete, outages=outages, stations=stations)
+        return Traffic.of(
+            self._counters, roles, edges, complete, outages=outages, stations=stations
+        )
 
     def close(self) -> None:
         for recorder in self._recorders.values():
@@ -149,9 +151,9 @@ class Network:
     def _start(self, name: str, incarnation: Incarnation) -> None:
         spec = self._plan.specs[name]
         signal = self._signal(name) if spec.role is Role.SENSOR else None
-        sent = sum(counters.sent for counters in self._tallies[name])
+        sent = sum(counters.sent for counters in self._counters[name])
         self._nodes[name] = node = Node(spec, self._codec, signal, incarnation, sent)
-        self._tallies[name].append(node.counters)
+        self._counters[name].append(node.counters)
         if spec.role is Role.RECEIVER:
             if name in self._recorders:
                 self._recorders[name].close()

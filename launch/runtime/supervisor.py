@@ -117,22 +117,15 @@ class Supervisor:
         #: The latest worker of each node.
         self._latest: dict[str, _Handle] = {}
         #: For each group of nodes that share a worker, the incarnations that have yet to begin.
-        self._future_lives: dict[tuple[str, ...], list[Incarnation]] = {}
+        self._to_start: dict[tuple[str, ...], list[Incarnation]] = {}
         self._failure: BaseException | None = None
 
     async def start(self, since: float = 0.0) -> None:
         """Return once every node that lives at `since` has subscribed."""
         for group in process_groups(self._plan, self._names):
-            incarnations = [
-                incarnation
-                for incarnation in self._plan.incarnations[group[0]]
-                if incarnation.until >= since
-            ]
-            self._future_lives[group] = [
-                Incarnation(max(incarnation.since, since), incarnation.until)
-                for incarnation in incarnations
-            ]
-            if incarnations and incarnations[0].since <= since:
+            left = [each for each in self._plan.incarnations[group[0]] if each.until >= since]
+            self._to_start[group] = [Incarnation(max(e.since, since), e.until) for e in left]
+            if left and left[0].since <= since:
                 self._fork(group)
         await self.wait(lambda: all(status.subscribed for status in self.statuses()))
 
@@ -169,16 +162,16 @@ class Supervisor:
 
     def sent(self) -> tuple[int, int]:
         """The packets and bytes that this host has sent, as last reported."""
-        all_counters = [
-            counters for worker in self._workers for counters in worker.stats.all_counters.values()
-        ]
-        return sum(counters.sent for counters in all_counters), sum(
-            counters.sent_bytes for counters in all_counters
-        )
+        counters = self._counters()
+        return sum(each.sent for each in counters), sum(each.sent_bytes for each in counters)
+
+    def lag(self) -> float:
+        """The most signal seconds by which any node's timer has fired late."""
+        return max((each.lag for each in self._counters()), default=0.0)
 
     def finished(self) -> bool:
         """Whether every node is finished, or dead for good."""
-        restarts = any(self._future_lives.values())
+        restarts = any(self._to_start.values())
         return not restarts and all(status.finished for status in self.statuses())
 
     async def unheard(self) -> list[SilentTopic]:
@@ -189,7 +182,7 @@ class Supervisor:
         """Keep to the timeline until `over`."""
 
         def step() -> bool:
-            for group, incarnations in self._future_lives.items():
+            for group, incarnations in self._to_start.items():
                 due = incarnations and self.clock.until(incarnations[0].since) < RESTART_LEAD
                 if due and not (group[0] in self._latest and self._latest[group[0]].alive):
                     self._fork(group)
@@ -204,17 +197,8 @@ class Supervisor:
         deadline = time.monotonic() + DRAIN_PATIENCE
         while time.monotonic() < deadline:
             await self._collect()
-            all_counters = self.all_counters()
-            sent = {
-                name: sum(t.sent for t in incarnations)
-                for name, incarnations in all_counters.items()
-            }
-            links = [
-                (s, end)
-                for incarnations in all_counters.values()
-                for t in incarnations
-                for s, end in t.links.items()
-            ]
+            sent = self._sent_by_node()
+            links = [link for each in self._counters() for link in each.links.items()]
             if (arrived := sum(end.counts.arrived for _, end in links)) != arrivals:
                 arrivals, changed = arrived, time.monotonic()
             caught_up = all(end.last + 1 == sent.get(sender) for sender, end in links)
@@ -246,7 +230,7 @@ class Supervisor:
         """For each node, the counts of each of its incarnations, as last reported."""
         all_counters: dict[str, list[Counters]] = {}
         for worker in self._workers:
-            for name, counters in worker.stats.all_counters.items():
+            for name, counters in worker.stats.counters.items():
                 all_counters.setdefault(name, []).append(counters)
         return all_counters
 
@@ -269,6 +253,12 @@ class Supervisor:
             await asyncio.sleep(TICK)
             self._flush()
 
+    def _counters(self) -> list[Counters]:
+        return [each for worker in self._workers for each in worker.stats.counters.values()]
+
+    def _sent_by_node(self) -> dict[str, int]:
+        return {name: sum(c.sent for c in each) for name, each in self.all_counters().items()}
+
     def _flush(self) -> None:
         for worker in self._workers:
             worker.flush()
@@ -279,9 +269,9 @@ class Supervisor:
         await self.wait(lambda: all(w.stats_count > count or not w.alive for w, count in before))
 
     def _fork(self, group: tuple[str, ...]) -> None:
-        sequence = sum(counters.sent for counters in self.all_counters().get(group[0], ()))
+        sequence = self._sent_by_node().get(group[0], 0)
         specs = tuple(self._plan.specs[name] for name in group)
-        job = Job(specs, self._future_lives[group].pop(0), sequence, self.clock.pace)
+        job = Job(specs, self._to_start[group].pop(0), sequence, self.clock.pace)
         self._workers.append(worker := _Handle(job, self._zygote, self.fail))
         self._latest |= dict.fromkeys(group, worker)
 

@@ -139,7 +139,7 @@ class SilentTopic(NamedTuple):
 class WorkerStats:
     """A worker's counters. They are large, so they are not sent at every change."""
 
-    all_counters: dict[str, Counters] = field(default_factory=dict)
+    counters: dict[str, Counters] = field(default_factory=dict)
     unheard: tuple[SilentTopic, ...] = ()
     outages: tuple[Outage, ...] = ()
     #: The worker is about to stop, or to be killed as the timeline says.
@@ -203,9 +203,8 @@ class _Worker:
             node, recorder, self._serving = await exits.enter_async_context(receiver)
             return Driver(node, self._topics, self._clock, recorder)
         signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
-        return Driver(
-            Node(spec, codec, signal, job.incarnation, job.sequence), self._topics, self._clock
-        )
+        node = Node(spec, codec, signal, job.incarnation, job.sequence)
+        return Driver(node, self._topics, self._clock)
 
     def _make_connections(self) -> None:
         logins: defaultdict[Credentials | None, list[Driver]] = defaultdict(list)
@@ -299,8 +298,8 @@ class _Worker:
         outages = tuple(
             outage for connection in self._connections for outage in connection.outages()
         )
-        all_counters = {name: driver.node.counters for name, driver in drivers}
-        self._launcher.send(WorkerStats(all_counters, unheard, outages, final))
+        counters = {name: driver.node.counters for name, driver in drivers}
+        self._launcher.send(WorkerStats(counters, unheard, outages, final))
 
     def _fail(self, error: Exception) -> None:
         while isinstance(error, ExceptionGroup):
@@ -416,12 +415,8 @@ async def _open_receiver(
     """Yield a receiver's node, its recorder, and the address at which it serves SeedLink."""
     manifest, decode = codec.manifest, spec.decode
     files = folder.capture(spec.name), folder.journal(spec.name)
-    node = Node(
-        spec,
-        codec,
-        incarnation=incarnation,
-        first=first_generation(*files, manifest, decode, incarnation.since),
-    )
+    first = first_generation(*files, manifest, decode, incarnation.since)
+    node = Node(spec, codec, incarnation=incarnation, first=first)
     if address is None and not manifest.live:
         yield node, Recorder(node, *files), None
         return

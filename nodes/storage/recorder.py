@@ -91,10 +91,8 @@ class Recorder:
 
     def record(self, events: Sequence[Event]) -> list[ReadyGeneration]:
         """Capture what the node heard, and return the generations to decode."""
-        before, self._innovative = (
-            self._innovative,
-            self._node.counters.statuses[ReceiveStatus.INNOVATIVE],
-        )
+        before = self._innovative
+        self._innovative = self._node.counters.statuses[ReceiveStatus.INNOVATIVE]
         undecoded = []
         for event in events:
             if isinstance(event, Heard) and self._innovative == before:
