@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from gfcore.jit import require_compiler
 from launch.failures import explain
 from launch.readers.access import blamed_on
 from launch.scenario.bundled import BUNDLED
@@ -154,7 +155,13 @@ def test_running_out_of_files_is_named_even_when_a_reader_blames_the_file():
 
 
 def test_a_disabled_compiler_is_named(project, monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    def check():
+        # Only for the check, or kernels that a command imports would stay uncompiled for good.
+        with monkeypatch.context() as patch:
+            patch.setattr("numba.config.DISABLE_JIT", 1)
+            require_compiler()
+
+    monkeypatch.setattr("launch.compiling.require_compiler", check)
     for command in (["simulate"], ["sweep"], ["replay", "."], ["tune"], ["paper"]):
         status, said = project.call(*command)
         assert status == 2 and "NUMBA_DISABLE_JIT" in said
