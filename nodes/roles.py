@@ -84,7 +84,8 @@ class Relay:
         if not self._past_slot(generation.number):
             reach = self.policy.reach(generation.cluster, generation.number)
             # The rest of the budget is for the sources that are yet to come.
-            self.policy.on_slot(generation, 0, now, min(generation.buffer.rank / reach, 1.0))
+            share = min(generation.buffer.rank / max(reach, 1), 1.0)
+            self.policy.on_slot(generation, 0, now, share)
             self._stragglers.on_sent(generation, reach, now)
 
     def _set_slot_timer(self, slot: int) -> None:

@@ -1,5 +1,7 @@
 """Live streams: a slow station does not hold up the others."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,7 @@ from nodes.events import ReadyGeneration
 from nodes.node import Node
 from nodes.specs import DecodeSpec, Neighbour, NodeSpec, Role
 from nodes.wire.manifest import MANIFEST
+from nodes.wire.messages import ReceiveStatus
 
 LATENCY = 10.0
 
@@ -66,3 +69,14 @@ def test_stations_that_trickle_in_are_mixed_together(network):
 def test_a_station_that_has_caught_up_is_waited_for_again(network):
     out, _ = play(network, lambda sensor, generation: (sensor == "c") * (0.5 if generation else 6))
     assert out[:, 5:] == pytest.approx(np.full((3, 3), 0.5))
+
+
+def test_a_relay_takes_a_packet_of_a_cluster_that_was_planned_no_rank(network):
+    net = network()
+    data = net.codec.manifest.model_dump(exclude={"format"})
+    traces = [trace | {"has_gaps": True} for trace in data["traces"]]
+    changes = {"latency": LATENCY, "traces": traces, "clusters": [[0], [1, 2]]}
+    codec = PacketCodec("run", MANIFEST.validate_python(data | changes))
+    relay = Node(replace(net.relay.spec, reach={0: 0, 1: 2}), codec)
+    assert relay.on_message("a", *net.sensors[0].on_time(1.0), 1.0) + relay.on_time(2.0) == []
+    assert relay.counters.statuses[ReceiveStatus.INNOVATIVE] == 1
