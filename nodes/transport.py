@@ -127,10 +127,12 @@ class IndependentLinks:
             if radio.shared:
                 left, busy = sent, max(radio.free - start, 0.0)
                 self._radio_time[kind] = max(sent - start, 0.0)
+        if self._drained:
+            return True
         if left > now or self.queued:
             self.queued += 1
             self._timers.call_at(left, Phase.DEPARTURE, partial(self._leave_radio, kind, data))
-        elif not self._drained:
+        else:
             self._node.publish(kind, data)
         if on_departure:
             self._follow(kind, len(data), Departure(left, busy), now, on_departure)

@@ -2,17 +2,20 @@ import gc
 import io
 import tracemalloc
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import obspy
 import pytest
 
+from broker.links import LinkSpec, RadioSpec
 from gfcore import Status
 from nodes.decoding import Decoding
 from nodes.driver import topic_messages
 from nodes.events import ReadyGeneration
+from nodes.node import Node
 from nodes.results import Merge, Result
-from nodes.specs import DecodeSpec
+from nodes.specs import DecodeSpec, LinkPlan, Neighbour
 from nodes.wire.messages import ReceiveStatus
 
 
@@ -112,6 +115,17 @@ def test_memory_does_not_grow_with_time_or_with_a_flood(network):
     finally:
         tracemalloc.stop()
     assert late - early < 20_000
+
+
+def test_a_drained_relay_stays_finished_and_sends_nothing(network):
+    net = network(generations=1)
+    senders = dict.fromkeys("abc", Neighbour(LinkPlan(LinkSpec(delay=0.2))))
+    radio = RadioSpec(LinkSpec(rate=800))
+    relay = Node(replace(net.relay.spec, senders=senders, radio=radio), net.codec)
+    for sensor in net.sensors:
+        relay.on_message(sensor.spec.name, sensor.on_time(1.0)[0], 1.0)
+    assert relay.drain() + relay.on_time(9.0) == []
+    assert relay.counters.statuses[ReceiveStatus.INNOVATIVE] == 3 and relay.finished
 
 
 def test_live_miniseed_tells_estimates_from_what_was_sent(network):
