@@ -31,6 +31,9 @@ _LEAST_INTERVAL = 0.005
 _PATIENCE = 8
 #: After a long silence, the pause between reports grows to this share of the silence so far.
 _IDLE_SHARE = 1 / 16
+#: It never grows so far that fewer reports fit before a generation is dropped. A link that loses
+#: most packets needs that many, and a dead sensor costs that many.
+_LEAST_REPORTS = 512
 #: How often a node says that it lacks nothing, since that may be lost too.
 _ACKNOWLEDGEMENTS = 2
 #: Reports take at most about one part in this many of a link's or a radio's time.
@@ -120,6 +123,7 @@ class Reporter:
         self._clusters, self._since = self._manifest.cluster_count, since
         #: The usual time between reports, and the least that the air allows.
         self._interval = self._spacing = report_interval(spec.feedback)
+        self._longest_idle = spec.feedback.keep / _LEAST_REPORTS
         #: A node on no sender's shortest path asks only when the time for detours has come.
         self._on_path = any(sender.nearer for sender in spec.senders.values())
         self._wait = 0.0 if self._on_path else self._manifest.latency + spec.feedback.detour
@@ -209,9 +213,8 @@ class Reporter:
         """The time until the next report, if no packet comes."""
         manifest, interval, pause = self._manifest, self._interval, math.inf
         if lacking:
-            longest = max(
-                manifest.window_end(0), _PATIENCE * interval, _IDLE_SHARE * (now - self._news)
-            )
+            idle = min(_IDLE_SHARE * (now - self._news), self._longest_idle)
+            longest = max(manifest.window_end(0), _PATIENCE * interval, idle)
             pause = min(interval * 2 ** min(max(self._fruitless - _PATIENCE, 0), 30), longest)
         elif self._acknowledgements:
             pause = interval
