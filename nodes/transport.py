@@ -9,7 +9,7 @@ The node knows nothing of rates, delays or losses but what it can observe throug
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -71,6 +71,9 @@ class Transport(Protocol):
     def when_idle(self, kind: Kind, callback: Callback) -> Timer:
         """Call back when nothing that it has now would hold a message up. Reports are first."""
 
+    def pace_by(self, next_hops: Iterable[str]) -> None:
+        """From now on, let only the links to these next hops hold data back."""
+
     def drain(self) -> None:
         """Publish nothing more, and deliver at once what is still on its way here."""
 
@@ -99,9 +102,12 @@ class IndependentLinks:
         }
         counters.radio = self._radio.counts if self._radio else None
         # Links that lead away from every receiver do not hold a sender back.
-        hops = [hop for hop in spec.next_hops.values() if hop.nearer] or spec.next_hops.values()
-        self._data_queues = _queues(hop.forward for hop in hops)
-        self._report_queues = _queues(sender.reverse for sender in spec.senders.values())
+        hops = {name: hop for name, hop in spec.next_hops.items() if hop.nearer} or spec.next_hops
+        self._queue_to = _queues({name: hop.forward for name, hop in hops.items()})
+        reverse = _queues({name: sender.reverse for name, sender in spec.senders.items()})
+        #: The queues that a message of each kind enters, and those that the node waits for.
+        self._queues = {Kind.DATA: {*self._queue_to.values()}, Kind.REPORT: {*reverse.values()}}
+        self._pacing = dict(self._queues)
         links = (hop.forward.link for hop in spec.next_hops.values())
         self.frame_size = min((k.mtu - k.frame_header for k in links if k.mtu), default=None)
         self.queued = 0
@@ -159,13 +165,16 @@ class IndependentLinks:
     def when_idle(self, kind: Kind, callback: Callback) -> Timer:
         return self._timers.call_at(self._free(kind), Phase.IDLE, callback, kind is Kind.DATA)
 
+    def pace_by(self, next_hops: Iterable[str]) -> None:
+        self._pacing[Kind.DATA] = {self._queue_to[n] for n in next_hops if n in self._queue_to}
+
     def drain(self) -> None:
         self._drained, self.queued = True, 0
         self._timers.run_phase(Phase.ARRIVAL)
 
     def _free(self, kind: Kind) -> float:
         free = self._radio.free if self._radio and self._radio.shared else -math.inf
-        for queue in self._data_queues if kind is Kind.DATA else self._report_queues:
+        for queue in self._pacing[kind]:
             # A link whose rate stays 0 holds up no other.
             if queue.free < math.inf:
                 free = max(free, queue.free - self._radio_time[kind])
@@ -181,9 +190,9 @@ class IndependentLinks:
     ) -> None:
         """Tell the node when a message has left the slowest of its links, and not before."""
         left, busy = from_radio
-        for queue in self._data_queues if kind is Kind.DATA else self._report_queues:
-            start = max(from_radio.time, queue.free)
-            if not isinstance(sent := queue.send(size, from_radio.time), Drop):
+        for queue in self._queues[kind]:
+            start, sent = max(from_radio.time, queue.free), queue.send(size, from_radio.time)
+            if queue in self._pacing[kind] and not isinstance(sent, Drop):
                 left, busy = max(left, sent), max(busy, queue.free - start)
 
         def tell(time: float) -> None:
@@ -205,7 +214,8 @@ class IndependentLinks:
         self._node.on_arrival(kind, sender, data, now)
 
 
-def _queues(plans: Iterable[LinkPlan]) -> list[Transmitter]:
-    """A copy of the queue of each distinct link that ever has a rate."""
-    schedules = (LinkSchedule(plan.link, plan.changes) for plan in dict.fromkeys(plans))
-    return [Transmitter(schedule) for schedule in schedules if any(s.rate for s in schedule.specs)]
+def _queues(plans: Mapping[str, LinkPlan]) -> dict[str, Transmitter]:
+    """A copy of the queue of each neighbour's link that ever has a rate. Equal links share one."""
+    queues = {plan: Transmitter(LinkSchedule(plan.link, plan.changes)) for plan in plans.values()}
+    limited = {plan for plan, queue in queues.items() if any(s.rate for s in queue.schedule.specs)}
+    return {name: queues[plan] for name, plan in plans.items() if plan in limited}

@@ -7,14 +7,15 @@ sender does, and repairs on top of that. So a reverse link that is cut costs not
 A loss that is reported late cannot be repaired in time. So shortly before a next hop's deadline, at
 the *last chance*, the node sends coded redundancy for whatever is still unacknowledged: the rest of
 its budget, and as much more as the loss that it has seen calls for, unless that is better left to
-backfill. A next hop therefore gets at least what it would have had without feedback.
+backfill. A next hop therefore gets at least what it would have had without feedback, unless the
+link to another next hop is too slow for the signal and holds the node back.
 
 Each next hop has a `Scoreboard`. A generation of which some hop needs rows waits in one priority
 queue. Generations before their release time go first, and then first layers before later ones.
 Among equals the earliest deadline goes first, as long as it can still be met; backfill goes newest
 first. A generation is looked at only when it has grown, when a report has changed its NACK or shown
 a loss, and once each at its last chance and its detour time. One packet is handed to the transport
-at a time, so the slowest link sets the pace and what is urgent never queues.
+at a time, so what is urgent never queues, and the slowest link to a hop that reports sets the pace.
 
 In a mesh a node passes on only the columns that were routed through it: its own, and those from
 senders for which it is a step nearer to a receiver. If all passed on what they overheard, they
@@ -219,6 +220,8 @@ class Arq(OpenLoop):
         if report.base < hop.base:
             self._reporter.hurry(now)
         changed, lossy = hop.on_report(report, now)
+        if heard := [one.name for one in self._nearer if not self._silent(one, now)]:
+            self._context.transport.pace_by(heard)
         # Not before its release time, so that a forged report cannot cost a window that is on time.
         done = self._base
         while generations.oldest < done and self._receivers.release(generations.oldest) <= now:

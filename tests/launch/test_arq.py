@@ -116,3 +116,15 @@ def test_a_dead_sensor_under_backfill_costs_work_in_proportion_to_the_run():
     calls(2, kill)
     first, second, third = (calls(end, kill) for end in (10, 40, 70))
     assert third - second <= 1.05 * (second - first)
+
+
+def test_backfill_goes_on_asking_often_enough_for_links_that_lose_most_packets():
+    keys = {"source.synthetic.sensors": 1, "source.end": 3, "network.loss": 0.85}
+    assert mean(play(keys | {"receiver.backfill": 300}, range(6)), "bit_exact_share") > 0.9
+
+
+def test_a_next_hop_that_has_died_on_a_slow_link_no_longer_sets_the_pace():
+    keys = {"network.receivers": 2, "network.loss": 0.2, "source.end": 20, "receiver.backfill": 5}
+    keys["network.links"] = [{"from": "relay", "to": "receiver2", "rate": 2000}]
+    keys["timeline"] = [{"at": 0.5, "action": "kill", "nodes": "receiver2"}]
+    assert play(keys)[0]["bit_exact_share"] == 1
