@@ -118,6 +118,8 @@ class Arq(OpenLoop):
         self._repair_seed = [spec.seed, zlib.crc32(spec.name.encode())]
         #: A heap of priorities. An entry counts while it is still its generation's `priority`.
         self._queue: list[Priority] = []
+        #: Its length when the entries of closed generations were last taken out.
+        self._pruned_length = 0
         #: The seconds for which each row of its last packet kept the transport busy.
         self._row_time = 0.0
         #: Serves the queue once the transport is idle, or a burst has been gathered.
@@ -217,7 +219,7 @@ class Arq(OpenLoop):
         hop, generations = self._hops[report.sender], self._generations
         if not hop.is_new(report, now):
             return
-        if report.base < hop.base:
+        if report.base < hop.base and self._spec.senders:
             self._reporter.hurry(now)
         changed, lossy = hop.on_report(report, now)
         if heard := [one.name for one in self._nearer if not self._silent(one, now)]:
@@ -557,7 +559,12 @@ class Arq(OpenLoop):
             for hop in self._hops.values():
                 hop.forget(generation)
         self._generations.close(number)
-        self._reporter.forget_before(self._generations.oldest)
+        oldest = self._generations.oldest
+        self._reporter.forget_before(oldest)
+        # On a link that never catches up, old entries never come to the top of the heap.
+        if len(self._queue) > 2 * self._pruned_length:
+            self._queue = sorted(entry for entry in self._queue if entry.number >= oldest)
+            self._pruned_length = len(self._queue)
 
 
 def _enough(rows: int, loss: float) -> int:
