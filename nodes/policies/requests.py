@@ -111,9 +111,10 @@ class Requests(NoRequests):
     def on_settled(self, settled: Settled) -> None:
         if search := self._searches.get(settled.cluster):
             search.on_verified(settled.rank)
-        # A damaged capture may name any generation.
-        number = min(settled.generation, self._generations.newest + 1)
-        self._reporter.on_packet(settled.cluster, number, settled.time)
+        # A damaged capture may name any generation, at any time.
+        number = min(settled.generation, self._generations.newest)
+        if settled.time < self._deadlines.drop(number):
+            self._reporter.on_packet(settled.cluster, number, settled.time)
 
     def before_report(self, now: float) -> tuple[int, int | None]:
         if not self._searches:
@@ -140,7 +141,8 @@ class Requests(NoRequests):
         if search and (buffer is None or all(buffer.heard)):
             elapsed = (now - self._deadlines.due(number)) / (self._deadlines.timeout or 1e-9)
             target = search.target(generation.failed_rank if generation else 0, elapsed)
-            more = self._share(max(target - (buffer.rank if buffer else 0), 0))
+            # Once overdue it waits for no trial, which a restart or a new floor may have skipped.
+            more = self._share(max(target - (buffer.rank if buffer else 0), int(elapsed >= 1)))
             limit = more if limit is None else min(more, limit)
         return Nack(buffer.lacking if buffer else EVERYTHING, limit)
 

@@ -1,5 +1,8 @@
 """Messages of format 2, and what a sender makes of reports that lie."""
 
+import gc
+import tracemalloc
+from dataclasses import replace
 from itertools import groupby
 
 import msgpack
@@ -8,10 +11,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from broker.links import LinkSpec, RadioSpec
 from nodes.codec import PacketCodec
+from nodes.events import Feedback, Heard, Settled
 from nodes.node import Node
 from nodes.policies.reporting import Runs
-from nodes.specs import FeedbackSpec, Neighbour, NodeSpec, Role
+from nodes.specs import DecodeSpec, FeedbackSpec, Incarnation, Neighbour, NodeSpec, Role
 from nodes.wire.formats import MAX_RUNS
 from nodes.wire.manifest import MANIFEST
 from nodes.wire.messages import EVERYTHING, CodedPacket, Nack, PacketError, Report, Row, drawn
@@ -136,6 +141,60 @@ def test_a_row_is_given_as_long_as_reports_take(network, codec):
     # The link has no delay, but a slow machine holds reports up for 0.2 s, and so perhaps rows too.
     assert [report(0, 1.1, 7), report(1, 1.15, 6), report(2, 1.2, 4)] == [3, 3, 3]
     assert report(3, 1.3, 4) == 4
+
+
+def sensor_with_feedback(network, codec, **settings):
+    spec = NodeSpec("a", Role.SENSOR, reach={0: 1}, next_hops={"r": Neighbour(wait=2.0)})
+    return Node(replace(spec, **settings), codec, network().signal(0))
+
+
+def test_a_sensor_without_senders_never_reports(network, codec):
+    sensor = sensor_with_feedback(network, codec, feedback=FeedbackSpec(2.0, 50.0))
+    # The next hop restarts, and so asks for older generations than it did before.
+    for now, base in ((3.5, 3), (4.5, 0)):
+        sensor.on_report("r", codec.encode_report(Report("r", 0, now, base, ())), now)
+    sensor.on_time(20.0)
+    assert sensor.counters.sent >= 20 and sensor.counters.reports == 0
+
+
+def test_memory_does_not_grow_on_a_radio_that_never_catches_up(network, codec):
+    radio = RadioSpec(LinkSpec(rate=300))
+    sensor = sensor_with_feedback(network, codec, feedback=FeedbackSpec(2.0, 10.0), radio=radio)
+
+    def play(seconds):
+        for now in seconds:
+            sensor.on_report("r", codec.encode_report(Report("r", now, now, 0, ())), now)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        early, late = play(range(300)), play(range(300, 900))
+    finally:
+        tracemalloc.stop()
+    assert sensor.counters.sent > 300 and late - early < 20_000
+
+
+def test_a_restarted_receiver_asks_for_more_of_an_overdue_generation(network, codec):
+    decode, feedback = DecodeSpec(timeout=2.0, backfill=48.0), FeedbackSpec(2.0, 50.0)
+    spec = replace(network().receiver.spec, decode=decode, feedback=feedback)
+    receiver = Node(spec, codec, incarnation=Incarnation(since=5.0))
+    # The trials of these ranks failed before the restart, which the capture does not say.
+    for data in network().relayed(1.0)[:2]:
+        receiver.on_heard(Heard(1.0, data))
+    (sent,) = (event for event in receiver.on_time(5.0) if isinstance(event, Feedback))
+    assert codec.decode_report(sent.data).runs[0] == (1, Nack(0b100, 1))
+
+
+@pytest.mark.parametrize("record", [Settled(9.0, 0, 99, 1), Settled(1e300, 0, 0, 1)])
+def test_a_forged_word_of_a_decode_does_not_keep_a_finished_receiver_reporting(network, record):
+    net = network(generations=3)
+    data = net.codec.manifest.model_dump(exclude={"format"}) | {"feedback": True}
+    spec = replace(net.receiver.spec, feedback=FeedbackSpec(1.5, 1.5))
+    receiver = Node(spec, PacketCodec("run", MANIFEST.validate_python(data)))
+    receiver.on_heard(record)
+    receiver.on_time(record.time + 100)
+    assert receiver.finished and receiver.next_deadline() is None
 
 
 @SEEDED
