@@ -71,6 +71,9 @@ class Transport(Protocol):
     def when_idle(self, kind: Kind, callback: Callback) -> Timer:
         """Call back when nothing that it has now would hold a message up. Reports are first."""
 
+    def link_idle(self, next_hop: str, now: float) -> bool:
+        """Whether the link to one next hop has sent all that it was given."""
+
     def pace_by(self, next_hops: Iterable[str]) -> None:
         """From now on, let only the links to these next hops hold data back."""
 
@@ -164,6 +167,9 @@ class IndependentLinks:
 
     def when_idle(self, kind: Kind, callback: Callback) -> Timer:
         return self._timers.call_at(self._free(kind), Phase.IDLE, callback, kind is Kind.DATA)
+
+    def link_idle(self, next_hop: str, now: float) -> bool:
+        return next_hop not in self._queue_to or self._queue_to[next_hop].free <= now
 
     def pace_by(self, next_hops: Iterable[str]) -> None:
         self._pacing[Kind.DATA] = {self._queue_to[n] for n in next_hops if n in self._queue_to}

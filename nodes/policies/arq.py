@@ -7,8 +7,7 @@ sender does, and repairs on top of that. So a reverse link that is cut costs not
 A loss that is reported late cannot be repaired in time. So shortly before a next hop's deadline, at
 the *last chance*, the node sends coded redundancy for whatever is still unacknowledged: the rest of
 its budget, and as much more as the loss that it has seen calls for, unless that is better left to
-backfill. A next hop therefore gets at least what it would have had without feedback, unless the
-link to another next hop is too slow for the signal and holds the node back.
+backfill. A next hop therefore gets at least what it would have had without feedback.
 
 Each next hop has a `Scoreboard`. A generation of which some hop needs rows waits in one priority
 queue. Generations before their release time go first, and then first layers before later ones.
@@ -16,6 +15,8 @@ Among equals the earliest deadline goes first, as long as it can still be met; b
 first. A generation is looked at only when it has grown, when a report has changed its NACK or shown
 a loss, and once each at its last chance and its detour time. One packet is handed to the transport
 at a time, so what is urgent never queues, and the slowest link to a hop that reports sets the pace.
+If that pace would make another hop miss its deadline, the slow hop is left behind until its link
+has caught up.
 
 In a mesh a node passes on only the columns that were routed through it: its own, and those from
 senders for which it is a step nearer to a receiver. If all passed on what they overheard, they
@@ -110,6 +111,8 @@ class Arq(OpenLoop):
             for name, hop in spec.next_hops.items()
         }
         self._nearer = [hop for hop in self._hops.values() if hop.nearer]
+        #: The hops whose links are too slow to be waited for.
+        self._behind: set[Scoreboard] = set()
         self._reporter = Reporter(context, self, generations.oldest)
         #: Under other schemes a packet is one equation, as ranks and budgets take it to be.
         self._shares_packets = context.codec.scheme.layered
@@ -222,8 +225,6 @@ class Arq(OpenLoop):
         if report.base < hop.base and self._spec.senders:
             self._reporter.hurry(now)
         changed, lossy = hop.on_report(report, now)
-        if heard := [one.name for one in self._nearer if not self._silent(one, now)]:
-            self._context.transport.pace_by(heard)
         # Not before its release time, so that a forged report cannot cost a window that is on time.
         done = self._base
         while generations.oldest < done and self._receivers.release(generations.oldest) <= now:
@@ -232,7 +233,7 @@ class Arq(OpenLoop):
         for places in changed:
             self._reporter.mark(places)
             stale |= dict.fromkeys(generations.within(places))
-        if hop.stalled and hop.deferred:
+        if (hop.stalled or hop in self._behind) and hop.deferred:
             # One generation is enough to probe a link that is down.
             stale[hop.deferred.popitem()[0]] = None
         elif hop.deferred:
@@ -243,6 +244,8 @@ class Arq(OpenLoop):
         for generation in stale:
             if generation.number >= generations.oldest:
                 self._look(generation, now)
+        first = self._first_in_queue()
+        self._set_pace([first] if first and first.priority and first.priority.hopeless else [], now)
         self._serve(now)
 
     # What its reporter asks it.
@@ -275,6 +278,25 @@ class Arq(OpenLoop):
     def _silent(self, hop: Scoreboard, now: float) -> bool:
         return now - hop.heard > self._patience
 
+    def _out_of_reach(self, hop: Scoreboard, now: float) -> bool:
+        return hop in self._behind or self._silent(hop, now)
+
+    def _set_pace(self, urgent: list[Generation], now: float) -> None:
+        """Wait for no silent hop, and for no link that keeps an idle one from `urgent` rows."""
+        transport = self._context.transport
+        busy = {hop for hop in self._nearer if not transport.link_idle(hop.name, now)}
+        starved = busy and any(
+            hop.deficit(generation, generation.offered & generation.routed, lane).rows > 0
+            for generation in urgent
+            for hop in self._nearer
+            if hop not in busy and not self._silent(hop, now)
+            if self._time_left(hop, generation.number, now) > 0
+            for lane in _lane_columns(generation)
+        )
+        self._behind = busy if starved else self._behind & busy
+        if served := [hop.name for hop in self._nearer if not self._out_of_reach(hop, now)]:
+            transport.pace_by(served)
+
     def _time_left(self, hop: Scoreboard, number: int, now: float) -> float:
         """For how long a packet can still leave and meet the hop's deadline."""
         return self._manifest.due(number) + hop.wait - hop.delay.forward - now
@@ -301,6 +323,7 @@ class Arq(OpenLoop):
         self._past_last_chance = max(self._past_last_chance, number + 1)
         for generation in self._generations.numbered(number):
             self._look(generation, now)
+        self._set_pace(self._generations.numbered(number), now)
         self._serve(now)
 
     def _redundancy(
@@ -398,11 +421,11 @@ class Arq(OpenLoop):
         for hop in self._hops.values() if detour else self._nearer:
             if not hop.nack(cluster, number).columns & held:
                 continue
-            if waits := self._silent(hop, now) or hop.held_back(generation):
+            if waits := self._out_of_reach(hop, now) or hop.held_back(generation):
                 hop.deferred[generation] = None
             else:
                 hops.append(hop)
-            if last_chance and (generation.on_demand or not waits):
+            if last_chance and (generation.on_demand or not waits) and hop not in self._behind:
                 pressed += [hop] * (self._time_left(hop, number, now) > 0)
         if not hops and not pressed:
             return

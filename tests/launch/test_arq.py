@@ -128,3 +128,11 @@ def test_a_next_hop_that_has_died_on_a_slow_link_no_longer_sets_the_pace():
     keys["network.links"] = [{"from": "relay", "to": "receiver2", "rate": 2000}]
     keys["timeline"] = [{"at": 0.5, "action": "kill", "nodes": "receiver2"}]
     assert play(keys)[0]["bit_exact_share"] == 1
+
+
+@pytest.mark.parametrize("scheme", ["dense", "layered"])
+@pytest.mark.parametrize("fast", [None, 12000])
+def test_a_link_that_is_too_slow_does_not_hold_up_another_receiver(scheme, fast):
+    links = [{"to": "receiver1", "rate": fast}, {"to": "receiver2", "rate": 2000}]
+    keys = {"network.receivers": 2, "network.links": links, "coding.scheme": scheme}
+    assert play(keys | {"source.end": 20})[0]["bit_exact_share"] == 1
