@@ -169,10 +169,9 @@ def _receiver_lines(name: str, receiver: dict[str, Any], late: int) -> Iterator[
         yield f"  STA/LTA triggers: {triggers}"
     if (early := receiver.get("at_timeout")) and receiver["final_delay"]:
         yield (
-            f"  at the timeout: {wording.share(early['bit_exact_share'])} bit-exact, "
-            f"{wording.quality(early)}; backfill improved "
-            f"{wording.counted(receiver['backfilled'], 'window')}, the last after "
-            f"{receiver['final_delay']['max']:.3g} s"
+            f"  when first out: {wording.share(early['bit_exact_share'])} bit-exact, "
+            f"{wording.quality(early)}; {wording.counted(receiver['backfilled'], 'window')} "
+            f"improved later, and all were final after {receiver['final_delay']['max']:.3g} s"
         )
     if receiver["causes"]:
         yield "  why windows were lost or estimated:"

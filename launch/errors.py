@@ -15,7 +15,7 @@ class Error(Exception):
 
     #: The command's exit status.
     status = 1
-    #: If a node crashed, or the process that starts nodes: its traceback, as Python prints it.
+    #: If a plug-in, a node or the process that starts nodes crashed: its traceback, as text.
     node_traceback: str | None = None
 
     def caused_by(self, crash: BaseException) -> Self:

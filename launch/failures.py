@@ -17,7 +17,9 @@ def explain(error: BaseException) -> Error | None:
     bad_input = isinstance(error, ScenarioError | SignalError | SettingsError | AccessError)
     named = isinstance(error, PluginError | LoadError)
     if not named and (culprit := blame(error)):
-        return (ScenarioError if bad_input else PluginError)(printable(culprit))
+        if bad_input:
+            return ScenarioError(printable(culprit))
+        return PluginError(printable(culprit)).caused_by(error)
     # Readers blame a file for any failure to open it.
     for each in (error, error.__cause__):
         if isinstance(each, OSError) and each.errno in (errno.EMFILE, errno.ENFILE):

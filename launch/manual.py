@@ -21,7 +21,7 @@ def contents() -> str:
 
 def page(name: str) -> str:
     """`name` may be written as in the pages' links to each other, such as "live.md#gaps"."""
-    known, name = pages(), name.partition("#")[0].removesuffix(".md")
+    known, name = pages(), name.partition("#")[0].removeprefix("docs/").removesuffix(".md")
     if name not in known:
         raise ScenarioError(f'no page "{name}"{suggestion(name, known)}; gfmesh docs lists them')
     return known[name].read_text(encoding="utf-8")

@@ -69,7 +69,8 @@ class Link:
     def chance_intact(self, size: int) -> float:
         """The chance that a packet of `size` bytes has no bit error, at the link's best time."""
         settings = zip(self._transmitter.schedule.specs, self._losses, strict=True)
-        return max(_chance_intact(spec, model, size) for spec, model in settings)
+        in_force = list(settings)[self._transmitter.schedule.index(0.0) :]
+        return max(_chance_intact(spec, model, size) for spec, model in in_force)
 
     def carry(self, data: bytes, now: float) -> list[tuple[float, bytes]]:
         """Send `data` at time `now`; return each copy that gets through, with its time."""

@@ -89,7 +89,7 @@ def our_errors() -> Iterator[None]:
         ours.args = (re.sub(rf"(?<!\S)({flags})\b", lambda flag: _WORDS[flag[0]], str(ours)),)
         if isinstance(ours, RunError) and isinstance(error, RunError):
             ours.result = error.result
-        if ours.node_traceback:
+        if ours.node_traceback and not plugins.blame(error):
             raise ours from NodeCrashError(f"\n{ours.node_traceback.rstrip()}")
         # Any other cause is worth a traceback only if it is the user's own code.
         culprit = error.__cause__ if isinstance(error, Error) else error

@@ -62,14 +62,16 @@ _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
     "repeats": lambda node: node.manifest.kind == "waveforms",
     "budget": lambda node: node.recodes,
     "budget_bytes": lambda node: node.recodes,
-    "redundancy": lambda node: node.recodes and node.send.budget is None,
+    "redundancy": lambda node: (
+        node.recodes and node.send.budget is None and node.send.scheme != "forward"
+    ),
     "hold": lambda node: node.spec.senders,
     "scheme": lambda node: node.draws,
     "scheme_options": lambda node: (
         node.manifest.scheme_options or (node.draws and node.send.scheme_options)
     ),
     "density": lambda node: node.draws and node.may_be_sparse,
-    "redraw": lambda node: node.draws,
+    "redraw": lambda node: node.draws and node.send.scheme not in ("forward", "uncoded"),
     "keep_bytes": lambda node: node.spec.feedback,
     "radio_rate": lambda node: node.spec.radio,
     "decoder": lambda node: not node.manifest.layers,

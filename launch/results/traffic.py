@@ -13,7 +13,7 @@ from broker.links import LinkCounts
 from launch.live.assembly import StationState
 from launch.network.layout import Edge
 from nodes.counters import Counters
-from nodes.specs import Role
+from nodes.specs import Incarnation, Role
 from nodes.wire.manifest import Record
 from nodes.wire.messages import ReceiveStatus
 
@@ -222,5 +222,8 @@ def _heard(link: LinkTraffic, incarnations: Sequence[Counters], stopped: bool) -
     sent = max(expected, counts["arrived"]) if link.sent is None else link.sent
     missed = max(0, sent - counts["arrived"])
     offline = min(missed, offline + (max(0, sent - expected) if was_down or stopped else 0))
+    # Reports are numbered anew after a restart, so their numbers cannot tell when one was missed.
+    if link.feedback and any(one.incarnation != Incarnation() for one in incarnations):
+        offline = missed
     unheard = {"sent": sent, "broker_lost": missed - offline, "offline": offline}
     return link.model_copy(update=counts | unheard)

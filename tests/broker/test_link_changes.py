@@ -98,3 +98,9 @@ def test_busy_time_is_when_the_next_packet_may_begin():
     assert second == pytest.approx(busy + 8 * 120 / 400)
     assert busy_time(LinkSpec(), (), 100, 5.0) == 0
     assert busy_time(LinkSpec(rate=0), (), 100, 5.0) == math.inf
+
+
+def test_settings_that_a_change_at_the_start_replaces_are_not_a_links_best():
+    noisy = LinkSpec(bit_error_rate=0.1)
+    assert Link(LinkSpec(), 1, "a", "b", [(0.0, noisy)]).chance_intact(100) < 1e-6
+    assert Link(LinkSpec(), 1, "a", "b", [(0.5, noisy)]).chance_intact(100) == 1

@@ -66,3 +66,17 @@ def test_python_gets_it_as_the_cause_and_the_message_stays_one_line(project):
     assert "in weights\n    return 1 / 0" in raised.value.node_traceback
     assert raised.value.node_traceback in "".join(traceback.format_exception(raised.value))
     assert "\n" not in str(raised.value)
+
+
+def test_a_plugin_that_crashes_in_a_simulation_keeps_its_traceback():
+    @gfmesh.register("scheme", "boom")
+    class Boom(gfmesh.Scheme):
+        def weights(self, rank, draw):
+            return 1 // (rank - rank)
+
+    with pytest.raises(gfmesh.PluginError) as caught:
+        gfmesh.simulate(
+            {"source": {"synthetic": {"sensors": 2}, "end": 3}, "coding.scheme": "boom"}
+        )
+    assert "in weights" in caught.value.node_traceback
+    assert isinstance(caught.value.__cause__, ZeroDivisionError)

@@ -167,3 +167,10 @@ def test_a_sensor_that_restarts_in_a_long_gap_encodes_its_empty_windows_as_befor
     keys["timeline"] += [{"at": 15, "from": "relay", "to": "receiver", "rate": 1e6}]
     full = [w for w in gfmesh.simulate({}, keys, waveforms=samples).windows if w["rank"] == 4]
     assert len(full) >= 72 and {window["status"] for window in full} == {"exact"}
+
+
+def test_reports_that_a_node_missed_while_it_was_down_are_not_blamed_on_the_broker(project):
+    events = timeline((3, "kill", "S2"), (8, "restart", "S2"), (10, "restart", "relay"))
+    results = project.simulate("network.feedback=true", "receiver.decoder=exact", events)
+    assert results.links["relay", "S2"]["offline"] > 0
+    assert not any(link["broker_lost"] for link in results.summary["links"])

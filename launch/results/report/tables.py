@@ -74,9 +74,9 @@ def decoders(receiver: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def versions(receiver: dict[str, Any]) -> list[dict[str, Any]]:
-    """The quality at the timeout and in the end."""
+    """The quality when first out, and in the end."""
     stages = {
-        "At the timeout": (receiver["at_timeout"], receiver["delay"] or {}),
+        "When first out": (receiver["at_timeout"], receiver["delay"] or {}),
         "In the end": (receiver, receiver["final_delay"] or {}),
     }
     return [

@@ -167,3 +167,9 @@ def test_nothing_that_init_writes_draws_one(project, arguments):
     np.save("a.npy", np.arange(200.0).reshape(2, -1) % 7)
     assert project.call("init", *arguments, "--out", "new.toml")[0] == 0
     assert noted("new.toml") == set()
+
+
+def test_keys_of_coding_do_nothing_under_schemes_that_only_forward():
+    keys = BASE | ARRAY | {"relay.redraw": False, "relay.redundancy": 1.0}
+    assert noted({}, keys | {"coding.scheme": "forward"}) == {"relay.redraw", "relay.redundancy"}
+    assert noted({}, keys | {"coding.scheme": "uncoded"}) == {"relay.redraw"}
