@@ -17,7 +17,9 @@ def explain(error: BaseException) -> Error | None:
     bad_input = isinstance(error, ScenarioError | SignalError | SettingsError | AccessError)
     named = isinstance(error, PluginError | LoadError)
     if not named and (culprit := blame(error)):
-        return (ScenarioError if bad_input else PluginError)(printable(culprit))
+        if bad_input:
+            return ScenarioError(printable(culprit))
+        return PluginError(printable(culprit)).caused_by(error)
     # Readers blame a file for any failure to open it.
     for each in (error, error.__cause__):
         if isinstance(each, OSError) and each.errno in (errno.EMFILE, errno.ENFILE):
@@ -28,12 +30,6 @@ def explain(error: BaseException) -> Error | None:
         return ScenarioError(printable(str(error)))
     cause = _cause(error)
     return None if cause is None else RunError(printable(cause))
-
-
-def describe(error: Exception) -> tuple[str, int] | None:
-    """The message and exit status of an error, or None if it is a fault of ours."""
-    ours = explain(error)
-    return None if ours is None else (str(ours), ours.status)
 
 
 def _cause(error: BaseException) -> str | None:

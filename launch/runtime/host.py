@@ -21,7 +21,7 @@ import secrets
 import socket
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -30,12 +30,12 @@ from typing import Any, Literal
 from broker.embedded import History
 from broker.endpoint import Credentials, Endpoint, find_credentials
 from broker.errors import AccessError, too_many_files
-from broker.processes import Zygote
+from broker.processes import Zygote, allow_many_files
 from broker.server import PrivateBroker
 from broker.topics import Topics
 from launch.compiling import announce_compiling, start_numba, warm_up
 from launch.errors import RunError, ScenarioError
-from launch.failures import describe
+from launch.failures import explain
 from launch.network.plan import Plan, make_plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder
@@ -56,8 +56,8 @@ from nodes.specs import NodeSpec, Role
 
 #: Wall-clock seconds between looks at the journals and the counts: the least, and for each node.
 _WATCH_INTERVAL, _WATCH_PER_NODE = 0.5, 0.002
-#: The open files that a launcher asks for, and those that a process needs apart from its nodes'.
-_OPEN_FILES, _OTHER_FILES = 16384, 24
+#: The open files that a process needs apart from its nodes'.
+_OTHER_FILES = 24
 #: Wall-clock seconds for the clock's pace to reach every worker.
 CLOCK_LEAD = 0.05
 #: A node that stalls for this many windows past every deadline still gets all that it was sent.
@@ -154,7 +154,7 @@ class Host:
             self.add_task(self._update_outputs())
             await self._play()
         except Exception as error:
-            if describe(error) is None:
+            if explain(error) is None:
                 raise
             self._failure = error
         finally:
@@ -223,26 +223,19 @@ class Host:
 
     def _traffic_now(self) -> Traffic:
         plan, supervisor = self.part.plan, self.supervisor
-        all_counters = supervisor.all_counters()
         timing = Timing(
             speed=plan.speed,
             startup=round(self._startup, 3),
             elapsed=round(time.monotonic() - self._observer.started, 3),
-            lag=round(
-                max(
-                    (t.lag for incarnations in all_counters.values() for t in incarnations),
-                    default=0.0,
-                ),
-                6,
-            ),
+            lag=round(supervisor.lag(), 6),
         )
-        failure = self._failure
-        verdict = failure and not isinstance(failure, InterruptedError) and describe(failure)
+        failure, layout = self._failure, plan.layout
+        reason = failure and not isinstance(failure, InterruptedError) and explain(failure)
         return Traffic.of(
-            *(all_counters, plan.layout.roles, list(plan.layout.edges), not failure, timing),
+            *(supervisor.all_counters(), layout.roles, list(layout.edges), not failure, timing),
             uncounted=self.part.names if self.part.resumed else supervisor.uncounted(),
             outages=_merge_outages([*supervisor.outages(), *self.outages()]),
-            failure=verdict[0] if verdict else None,
+            failure=str(reason) if reason else None,
             stations=self.part.playing.stations(),
         )
 
@@ -250,11 +243,7 @@ class Host:
 @contextmanager
 def open_host(observer: Observer) -> Iterator[Host]:
     """Enter this before reading any recording."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for most in (_OPEN_FILES, 10240):  # macOS refuses more than the second.
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(most, hard)), hard))
-            break
+    allow_many_files()
     with ExitStack() as stack:
         spool = Spool()
         stack.callback(spool.close)
@@ -285,13 +274,6 @@ def denied(silent: SilentTopic) -> AccessError:
         f'"{silent.subscriber}" hears nothing from "{silent.publisher}", though both are '
         f"connected: the broker denies it the topic {silent.topic}; check its ACL"
     )
-
-
-async def pause(observer: Observer) -> None:
-    """One step of a wait that Ctrl-C can end."""
-    if observer.interrupted():
-        raise InterruptedError
-    await asyncio.sleep(TICK)
 
 
 def _outlet_addresses(specs: Iterable[NodeSpec]) -> dict[str, Address]:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from launch.failures import describe
+from gfcore.jit import require_compiler
+from launch.failures import explain
 from launch.readers.access import blamed_on
 from launch.scenario.bundled import BUNDLED
 from launch.scenario.loading import load_scenario
@@ -149,12 +150,18 @@ def test_running_out_of_files_is_named_even_when_a_reader_blames_the_file():
     with pytest.raises(SignalError) as raised, blamed_on("array.mseed", "it is damaged"):
         raise OSError(errno.EMFILE, "Too many open files")
     for error in (raised.value, raised.value.__cause__):
-        message, status = describe(error)
-        assert status == 1 and "ulimit -n" in message and "damaged" not in message
+        ours = explain(error)
+        assert ours.status == 1 and "ulimit -n" in str(ours) and "damaged" not in str(ours)
 
 
 def test_a_disabled_compiler_is_named(project, monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    def check():
+        # Only for the check, or kernels that a command imports would stay uncompiled for good.
+        with monkeypatch.context() as patch:
+            patch.setattr("numba.config.DISABLE_JIT", 1)
+            require_compiler()
+
+    monkeypatch.setattr("launch.compiling.require_compiler", check)
     for command in (["simulate"], ["sweep"], ["replay", "."], ["tune"], ["paper"]):
         status, said = project.call(*command)
         assert status == 2 and "NUMBA_DISABLE_JIT" in said
