@@ -52,6 +52,8 @@ class Transport(Protocol):
     queued: int
     #: The bytes of a packet that one frame holds, on the way to every next hop; None for any.
     frame_size: int | None
+    #: The seconds for which each byte of its last packet kept it busy; before any, of a report.
+    byte_time: float
 
     def send(
         self,
@@ -113,7 +115,7 @@ class IndependentLinks:
         self._pacing = dict(self._queues)
         links = (hop.forward.link for hop in spec.next_hops.values())
         self.frame_size = min((k.mtu - k.frame_header for k in links if k.mtu), default=None)
-        self.queued = 0
+        self.queued, self.byte_time, self._sent_data = 0, 0.0, False
         self._in_flight_bytes = 0
         #: How long the last message of each kind took to cross the radio, and so reach the links.
         self._radio_time = dict.fromkeys(Kind, 0.0)
@@ -202,6 +204,8 @@ class IndependentLinks:
                 left, busy = max(left, sent), max(busy, queue.free - start)
 
         def tell(time: float) -> None:
+            if kind is Kind.DATA or not self._sent_data:
+                self.byte_time, self._sent_data = busy / size, kind is Kind.DATA
             # On a real clock it cannot have left before the timer that sent it ran.
             on_departure(Departure(max(time, self._timers.present), busy))
 

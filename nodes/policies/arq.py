@@ -64,7 +64,7 @@ from nodes.wire.messages import (
     Row,
 )
 
-#: Rounds of report and repair that must fit before a next hop's deadline, for it to be relied on.
+#: Rounds of report and repair that must get through before a next hop's deadline, to rely on it.
 _ROUNDS = 2
 #: Windows and timeouts without a report, after which a next hop counts as silent.
 _PATIENCE = 3
@@ -77,8 +77,9 @@ _GATHER = 0.005
 #: The most rows sent for each column of a generation, whatever reports say. It is enough for a
 #: link that loses nine packets in ten.
 _MOST_REPAIRS = 64
-#: The last chance comes when this share is left of the time from a node's slot to the next hop's.
-_LAST_SHARE = 0.25
+#: The last chance comes when this share is left of the time from a node's slot to the next hop's,
+#: or on a slow link the time for this many packets.
+_LAST_SHARE, _LAST_PACKETS = 0.25, 3
 #: Redundancy is sized for at most this loss, beyond which it would crowd out newer generations.
 _MOST_LOSS = 0.75
 #: Below this loss a first layer is seldom missing at the last chance, so redundancy for it costs
@@ -119,6 +120,7 @@ class Arq(OpenLoop):
         self._shares_packets = context.codec.scheme.layered
         frame = min(context.transport.frame_size or PACKET_BYTES, PACKET_BYTES)
         self._room = frame - _HEADER_BYTES - len(spec.name.encode())
+        self._packet_size = min(context.codec.scheme.packet_size(spec.name), PACKET_BYTES)
         self._repair_seed = [spec.seed, zlib.crc32(spec.name.encode())]
         #: A heap of priorities. An entry counts while it is still its generation's `priority`.
         self._queue: list[Priority] = []
@@ -304,20 +306,26 @@ class Arq(OpenLoop):
     def _relies_on_reports(self, number: int, now: float) -> bool:
         return bool(self._nearer) and all(
             not self._silent(hop, now)
-            and self._time_left(hop, number, now) >= _ROUNDS * self._round_trip(hop)
+            and self._time_left(hop, number, now) * hop.round_success
+            >= _ROUNDS * self._round_trip(hop)
             for hop in self._nearer
         )
 
     def _round_trip(self, hop: Scoreboard) -> float:
         """The time from sending a row to knowing whether it arrived."""
-        return hop.delay.forward + hop.delay.reverse + self._interval
+        return self._packet_time + hop.delay.forward + hop.delay.reverse + self._interval
+
+    @property
+    def _packet_time(self) -> float:
+        return self._packet_size * self._context.transport.byte_time
 
     # Redundancy that goes ahead of reports.
 
     def _last_chance(self, hop: Scoreboard, number: int) -> float:
         """From when a loss is not left to be reported, as its repair might come too late."""
         hold = max(hop.wait - self._spec.wait - hop.delay.forward, 0.0)
-        return self._manifest.due(number) + self._spec.wait + (1 - _LAST_SHARE) * hold
+        left = min(max(_LAST_SHARE * hold, _LAST_PACKETS * self._packet_time), hold)
+        return self._manifest.due(number) + self._spec.wait + hold - left
 
     def _on_last_chance(self, number: int, now: float) -> None:
         self._past_last_chance = max(self._past_last_chance, number + 1)
@@ -444,10 +452,17 @@ class Arq(OpenLoop):
 
     # Packets.
 
+    def _room_for(self, number: int, now: float) -> float:
+        """The bytes of rows in a packet. Before a deadline, a packet leaves time for a few more."""
+        left = min((self._time_left(hop, number, now) for hop in self._nearer), default=0.0)
+        if left <= 0 or not (byte_time := self._context.transport.byte_time):
+            return self._room
+        return min(self._room, left / _LAST_PACKETS / byte_time)
+
     def _send_next(self, generation: Generation, now: float) -> None:
         """Put a packet together, enter its rows in the scoreboards, and send it."""
         rows: list[Row] = []
-        entries, room = [], self._room
+        entries, room = [], self._room_for(generation.number, now)
         for work in self._work(generation, now):
             row, column = self._repair(generation, work)
             if self._shares_packets:

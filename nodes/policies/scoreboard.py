@@ -39,7 +39,7 @@ _HISTORY = 16
 _LEAST_SAMPLES = 6
 #: Seconds. Reports round their time down to this.
 _TIME_STEP = 0.001
-#: About how many rows the loss is averaged over.
+#: About how many messages a loss is averaged over.
 _LOSS_MEMORY = 64
 #: A place after that of any generation.
 _END = 1 << 63
@@ -82,6 +82,26 @@ class DelayEstimate:
             self.forward = max(usual - self.margin - _TIME_STEP, 0.0)
 
 
+class LossEstimate:
+    """An average over about the last `_LOSS_MEMORY` messages."""
+
+    def __init__(self) -> None:
+        self._lost = self._all = 0.0
+
+    def update(self, arrived: int, lost: int) -> None:
+        kept = (1 - 1 / _LOSS_MEMORY) ** (arrived + lost)
+        self._lost, self._all = kept * self._lost + lost, kept * self._all + arrived + lost
+
+    @property
+    def share(self) -> float:
+        return self._lost / self._all if self._lost else 0.0
+
+    @property
+    def cautious(self) -> float:
+        """The share, drawn towards one half while there are few samples."""
+        return (self._lost + 2) / (self._all + 4)
+
+
 class _Nacks:
     """A report as a step function of places, where a place is generation × clusters + cluster."""
 
@@ -118,10 +138,10 @@ class Scoreboard:
         self._clusters, self._span = clusters, span
         self._nacks = _Nacks(None, clusters, hop.nearer)
         #: The time and number of its latest report.
-        self._latest = -math.inf, 0
+        self._latest = -math.inf, -1
         self._unacknowledged: dict[Generation, Delivery] = {}
         self._fruitless = self._credit = 0
-        self._arrived = self._lost = 0.0
+        self._rows, self._reports = LossEstimate(), LossEstimate()
 
     @property
     def stalled(self) -> bool:
@@ -129,8 +149,16 @@ class Scoreboard:
 
     @property
     def loss(self) -> float:
-        """The share of its recent rows that were lost."""
-        return self._lost / (self._lost + self._arrived) if self._lost else 0.0
+        """The share of its recent rows that were lost.
+
+        Redundancy hides losses, so once there are any, they count as no fewer than the reports'.
+        """
+        return max(self._rows.share, self._reports.share) if self._rows.share else 0.0
+
+    @property
+    def round_success(self) -> float:
+        """A cautious guess at the chance that a report and the repair for it both arrive."""
+        return (1 - self._reports.cautious) * (1 - max(self._rows.cautious, self.loss))
 
     def nack(self, cluster: int, number: int) -> Nack:
         return self._nacks.at(number * self._clusters + cluster)
@@ -142,8 +170,10 @@ class Scoreboard:
         """Return the places whose NACK a new report changes, and the generations with losses."""
         before, previous, time = self._nacks, self._latest[0], min(report.time, now)
         changed = self._replace(report)
+        # A long gap in the numbers is an outage, and says little of the loss that follows it.
+        self._reports.update(1, min(max(report.sequence - self._latest[1] - 1, 0), _STALLED))
         self.base, self.heard, self._latest = report.base, now, (time, report.sequence)
-        self._credit, newest, arrived = 1, -math.inf, 0
+        self._credit, newest, arrived = 1, -math.inf, -1
         for generation, delivery in self._unacknowledged.items():
             place = generation.number * self._clusters + generation.cluster
             nacks = before.at(place).columns, self._nacks.at(place).columns
@@ -156,8 +186,7 @@ class Scoreboard:
         sample = (time - newest, previous - newest) if newest > -math.inf else None
         self.delay.update(now - time, sample)
         lossy, lost = self._take_losses(time - self.delay.forward - self.delay.margin)
-        kept = (1 - 1 / _LOSS_MEMORY) ** (arrived + lost)
-        self._arrived, self._lost = kept * self._arrived + arrived, kept * self._lost + lost
+        self._rows.update(arrived, lost)
         self._fruitless = 0 if arrived else self._fruitless + bool(lossy)
         return changed, lossy
 
