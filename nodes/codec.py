@@ -10,6 +10,7 @@ from typing import Any
 import msgpack
 
 from gfcore.packing import packed_size
+from nodes.errors import SignalError
 from nodes.schemes import scheme_of
 from nodes.wire.formats import (
     MAX_RUNS,
@@ -67,7 +68,9 @@ class PacketCodec:
         #: For each layer, the bytes of a coded piece, if sensors send pieces.
         self.piece_sizes: tuple[int, ...] = ()
         self._third: Format3 | None = None
-        if (protection := manifest.protection) and isinstance(manifest, ArrayManifest):
+        if protection := manifest.protection:
+            if not (isinstance(manifest, ArrayManifest) and self.scheme.layered):
+                raise SignalError("the manifest asks for pieces, which need layers of waveforms")
             widths = {lane.layer: lane.width for lane in lanes}
             sizes = (-(-widths[layer] // count) for layer, count in enumerate(protection.pieces))
             self.piece_sizes = (*sizes, *filter(None, [protection.rest]))

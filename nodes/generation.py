@@ -71,8 +71,9 @@ class Generation:
     buffer: Buffer
     #: Runs when nothing new has come for a while.
     quiet_timer: Timer | None = None
-    #: By source and by their index, the coded pieces that have come from its sensor.
-    pieces: dict[int, dict[int, bytes]] = field(default_factory=dict)
+    #: By source and by their index, the coded pieces that have come from its sensor. None once
+    #: every layer is solved, so that a generation that is kept for repairs is not held twice.
+    pieces: dict[int, dict[int, bytes] | None] = field(default_factory=dict)
 
     # At a sender.
 

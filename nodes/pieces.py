@@ -17,7 +17,7 @@ window, and is the first byte of each piece. It is 0 if the layer does not fit a
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from gfcore.elimination import eliminate
 from gfcore.fields import Field
 from nodes.context import Context
 from nodes.generation import Generation, Generations
+from nodes.specs import Role
 from nodes.timers import Phase, Timer
 from nodes.transport import Departure
 from nodes.wire.formats import unit
@@ -36,10 +37,12 @@ OnDeparture = Callable[[Departure], None]
 
 
 class Repeater:
-    """Sends a sensor's window whole, a fixed number of times."""
+    """Sends a sensor's window whole."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
+        #: How many times `send` is to be called for each window.
+        self.copies = context.spec.repeats
 
     @property
     def pending(self) -> bool:
@@ -48,8 +51,8 @@ class Repeater:
 
     def send(self, packet: CodedPacket, now: float, on_departure: OnDeparture | None = None) -> int:
         """Send the node's own window, and return the bytes that this took."""
-        send = partial(self._context.send_packet, *packet[:2], packet.rows, packet.notes, now)
-        return sum(send(on_departure=on_departure) for _ in range(self._context.spec.repeats))
+        contents = packet.cluster, packet.generation, packet.rows, packet.notes
+        return self._context.send_packet(*contents, now, on_departure=on_departure)
 
 
 class Interleaver(Repeater):
@@ -57,9 +60,11 @@ class Interleaver(Repeater):
 
     def __init__(self, context: Context, protection: Protection) -> None:
         super().__init__(context)
-        self._protection, self._manifest = protection, context.codec.manifest
+        self._protection, self._manifest, self.copies = protection, context.codec.manifest, 1
         #: By generation number, the (packets × spread, bytes) coded pieces of its window.
         self._coded: dict[int, Symbols] = {}
+        #: The next round, and the timer that sends it if its own window does not come.
+        self._round = 0
         self._timer: Timer | None = None
 
     @property
@@ -67,8 +72,12 @@ class Interleaver(Repeater):
         return bool(self._coded)
 
     def send(self, packet: CodedPacket, now: float, on_departure: OnDeparture | None = None) -> int:
+        # A live window can come early, while the round of one that is missing is still to go.
+        while self._coded and self._round < packet.generation:
+            self._send_round(now)
+        self._round = packet.generation
         self._coded[packet.generation] = self._encode(packet.rows)
-        return self._send_round(packet.generation, on_departure, now)
+        return self._send_round(now, on_departure)
 
     def _encode(self, rows: tuple[Row, ...]) -> Symbols:
         protection, field = self._protection, self._manifest.field
@@ -87,8 +96,8 @@ class Interleaver(Repeater):
             parts.append(field.matmul(_generator(field, chances, len(pieces)), pieces))
         return np.hstack(parts).astype(np.uint8)
 
-    def _send_round(self, round: int, on_departure: OnDeparture | None, now: float) -> int:
-        context, packets = self._context, self._protection.packets
+    def _send_round(self, now: float, on_departure: OnDeparture | None = None) -> int:
+        context, packets, round = self._context, self._protection.packets, self._round
         ages = sorted(round - number for number in self._coded)
         sent = 0
         for index in range(packets):
@@ -96,16 +105,16 @@ class Interleaver(Repeater):
                 age: self._coded[round - age][age * packets + index].tobytes() for age in ages
             }
             sent += context.send_pieces(round, index, blocks, now, on_departure)
-        self._coded.pop(round + 1 - self._protection.spread, None)
-        # The next round goes with its window, or at this time if there is none.
+        self._round += 1
+        self._coded.pop(self._round - self._protection.spread, None)
         context.timers.cancel(self._timer)
         if self._coded:
-            follow = partial(self._on_round, round + 1)
-            self._timer = context.timers.call_at(self._time(round + 1), Phase.ROUND, follow)
+            time = self._time(self._round)
+            self._timer = context.timers.call_at(time, Phase.ROUND, self._on_round)
         return sent
 
-    def _on_round(self, round: int, now: float) -> None:
-        self._send_round(round, None, now)
+    def _on_round(self, now: float) -> None:
+        self._send_round(now)
 
     def _time(self, round: int) -> float:
         manifest = self._manifest
@@ -122,7 +131,11 @@ class Reassembler:
         generations: Generations,
         on_rows: Callable[[CodedPacket, float], ReceiveStatus],
     ) -> None:
-        self._codec, self._manifest = context.codec, context.codec.manifest
+        self._spec, self._codec, self._manifest = (
+            context.spec,
+            context.codec,
+            context.codec.manifest,
+        )
         self._generations, self._on_rows = generations, on_rows
 
     def on_packet(self, packet: PiecePacket, now: float) -> ReceiveStatus:
@@ -130,6 +143,8 @@ class Reassembler:
         protection = self._manifest.protection
         assert protection is not None and isinstance(self._manifest, ArrayManifest)
         cluster, source = self._manifest.source_indices[packet.sender]
+        if self._spec.role is not Role.RECEIVER and cluster not in self._spec.reach:
+            return ReceiveStatus.REDUNDANT
         statuses = []
         for age, block in packet.blocks.items():
             generation = self._generations.admit(cluster, packet.round - age, now)
@@ -138,13 +153,15 @@ class Reassembler:
                 continue
             held = generation.pieces.setdefault(source, {})
             index, counts = age * protection.packets + packet.position, self._counts(block)
-            if index in held or len(held) >= max(counts):
+            if held is None or index in held or len(held) >= max(counts):
                 statuses.append(ReceiveStatus.REDUNDANT)
                 continue
             held[index] = block
             statuses.append(ReceiveStatus.INNOVATIVE)
             layers = [layer for layer, count in enumerate(counts) if count == len(held)]
-            if rows := tuple(self._solve(generation, source, layer) for layer in layers):
+            if len(held) == max(counts):
+                generation.pieces[source] = None
+            if rows := tuple(self._solve(generation, source, layer, held) for layer in layers):
                 place = cluster, generation.number, packet.sender, packet.sequence
                 self._on_rows(CodedPacket(*place, rows, {}), now)
         return min(statuses, key=list(ReceiveStatus).index)
@@ -155,14 +172,13 @@ class Reassembler:
         assert protection is not None
         return (*protection.pieces, *[block[-sizes[-1]]] * (len(sizes) > len(protection.pieces)))
 
-    def _solve(self, generation: Generation, source: int, layer: int) -> Row:
+    def _solve(
+        self, generation: Generation, source: int, layer: int, held: dict[int, bytes]
+    ) -> Row:
         protection, sizes = self._manifest.protection, self._codec.piece_sizes
         assert protection is not None
-        field, held = self._manifest.field, generation.pieces[source]
-        start, stop = (
-            sum(sizes[:layer]) + (layer == len(protection.pieces)),
-            sum(sizes[: layer + 1]),
-        )
+        field, lossless = self._manifest.field, layer == len(protection.pieces)
+        start, stop = sum(sizes[:layer]) + lossless, sum(sizes[: layer + 1])
         coded = np.frombuffer(b"".join(block[start:stop] for block in held.values()), np.uint8)
         generator = _generator(field, protection.packets * protection.spread, len(held))
         coded = coded.reshape(len(held), -1).astype(field.dtype)

@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing of the parsers of untrusted bytes. It is not part of the test suite.
 
     pip install -e ".[fuzz]"
-    python tests/fuzz.py packet|capture|y4m|discovery|seedlink -max_total_time=600
+    python tests/fuzz.py packet|pieces|capture|y4m|discovery|seedlink -max_total_time=600
 
 Any exception but the parser's own is a finding, and so is a wrong window called bit-exact.
 """
@@ -14,6 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 STORED = Path(__file__).with_name("format1")
+WITH_PIECES = Path(__file__).with_name("format3") / "capture"
 
 
 def targets():
@@ -54,6 +55,26 @@ def targets():
         for status, ours, true in zip(result.status, result.samples, truth, strict=True):
             assert not status.bit_exact or (ours == true).all()
 
+    protected = read_stored(WITH_PIECES / "run.json", Description)
+    rounds = (WITH_PIECES / "receiver.capture").read_bytes()
+    of_rounds = [e for e in read_capture(RecordReader(rounds)) if isinstance(e, Heard)]
+
+    def exact_windows(contents):
+        return {
+            (result.generation, source): result.samples[source].tolist()
+            for results in play(protected.receiver_node("receiver"), RecordReader(contents))
+            for result in results
+            for source, status in enumerate(result.status)
+            if status.bit_exact
+        }
+
+    true_windows = exact_windows(rounds)
+
+    def pieces(data):
+        sealed = data[:-4] + zlib.crc32(data[:-4]).to_bytes(4, "little")
+        found = exact_windows(frame([0, 1.0, sealed]) + rounds)
+        assert all(true_windows.get(place, ours) == ours for place, ours in found.items())
+
     def capture(data):
         decode(data)
         with suppress(ValueError, TypeError, OverflowError):
@@ -89,6 +110,7 @@ def targets():
     return {
         "seedlink": (seedlink, requests),
         "packet": (packet, [entry.data for entry in heard]),
+        "pieces": (pieces, [entry.data for entry in of_rounds]),
         "capture": (capture, [stored, msgpack.packb([0, 1.0, heard[0].data])]),
         "y4m": (y4m, [b"YUV4MPEG2 W2 H2 F25:1 Ip C420jpeg\nFRAME\nabcdef"]),
         "discovery": (discovery, [presence, msgpack.packb(description.manifest.model_dump())]),

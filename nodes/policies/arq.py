@@ -151,7 +151,8 @@ class Arq(OpenLoop):
         buffer = generation.buffer
         buffer.add(packet)
         if due and (self._spec.repeats > 1 or not self._relies_on_reports(generation.number, now)):
-            self._send_unasked(generation, packet.rows, partial(self.own.send, packet, now))
+            for _ in range(self.own.copies):
+                self._send_unasked(generation, packet.rows, partial(self.own.send, packet, now))
         own = buffer.first_of(packet.rows)
         generation.pivots = buffer.leading
         generation.routed |= own
@@ -350,7 +351,7 @@ class Arq(OpenLoop):
         packets = self._budget(generation).packets
         if ReceiveStatus.REDUNDANT in self._scheme.forwards:
             packets = min(packets, generation.buffer.packets)
-        return packets * self._codes + (self._spec.role is Role.SENSOR)
+        return packets * self._codes + self.own.copies * (self._spec.role is Role.SENSOR)
 
     # The queue.
 

@@ -83,7 +83,7 @@ class OpenLoop:
 
     def on_own(self, packet: CodedPacket, due: bool, past_slot: bool, now: float) -> None:
         """Take the node's own window, and send it if it is `due` to go uncoded."""
-        if due:
+        for _ in range(self.own.copies * due):
             self.own.send(packet, now)
         if self._codes and (generation := self._generations.open(*packet[:2])):
             generation.buffer.add(packet)

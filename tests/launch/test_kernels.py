@@ -71,6 +71,8 @@ def scenarios(folder):
             coding = {"scheme": name, "layers": [[1, 8], [2, 8]]}
             cases += [(waveforms(range="counts", **coding), "exact")]
             cases += [(waveforms("floats.csv", **coding), "exact")]
+            pieces = {"sensor": {"budget_bytes": 400, "packets": 4, "spread": 2, "pieces": [1, 3]}}
+            cases += [(waveforms(range="counts", **coding) | pieces, "exact")] * 2
         else:
             cases += [(waveforms(scheme=name, field="binary", bits=8), "exact")]
     for decoder, (medium, field) in product(DECODERS, [(waveforms, "prime"), (video, "binary")]):
