@@ -70,7 +70,7 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
     longest = max(LATENCY_SAMPLES, *(2 * stream.length for stream in heard.values()))
     latency = source.latency or max(LATENCY, longest / rate)
     positions = locate(sensors, source, notes)
-    chosen = with_choices(scenario, channels, positions, rate, samples)
+    chosen = with_choices(scenario, channels, positions, rate, samples, latency)
     manifest = causal_manifest(chosen, channels, positions, rate, samples, latency)
     return manifest, notes + unused_source_keys(scenario, ("station", "channel", "keep"))
 

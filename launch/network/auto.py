@@ -31,8 +31,8 @@ import numpy as np
 
 from broker.links import Link, LinkSpec
 from broker.links.loss import GilbertElliott, Independent
-from gfcore.fields.prime import MAX_BITS
-from gfcore.sources.layers import generic_snr
+from gfcore.arrays import Ints
+from gfcore.sources.layers import generic_snr, lane_count
 from launch.errors import ScenarioError
 from launch.network import design
 from launch.network.design import Design, Given, Hop, LossProfile, Model, Path
@@ -43,7 +43,7 @@ from launch.scenario.loading import assign
 from launch.scenario.schema import Scenario
 from launch.scenario.tables import changed, watching
 from nodes.schemes import SCHEMES
-from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD
+from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD, ROW_OVERHEAD
 from nodes.specs import Role
 from nodes.wire.formats import piece_header_size
 from nodes.wire.manifest import MAX_SPREAD, ArrayManifest, Manifest
@@ -60,6 +60,8 @@ _MOST_OF_DEFAULT = 4
 _PATHS = 6
 #: A link that delivers less than this is an outage, which no design could ride out.
 _LEAST_DELIVERY = 0.05
+#: So is a rate that carries less than this share of its sender's default bytes in time.
+_LEAST_CARRIED = 0.1
 #: Feedback is relied on if each hop has time for so many round trips, of packets of this size.
 ROUND_TRIPS, _REPAIR_BYTES = 3, 256
 #: Interleaving delays every window, so a longer spread must gain this many decibels.
@@ -129,8 +131,12 @@ def _choose(scenario: Scenario, manifest: ArrayManifest) -> dict[str, Any]:
         return data[table].get(key) is None
 
     keys = {"coding.scheme": scheme} | keys
-    replaced = ("network.nodes", "coding.design_loss")
-    return {key: value for key, value in keys.items() if key in replaced or is_open(key)}
+    # The chosen keys hold all the effect of these, which would now be reported as unused.
+    layered = SCHEMES[scheme].layered
+    spent = ("coding.design_loss", "coding.bits" if layered else "sensor.budget_bytes")
+    return {key: value for key, value in keys.items() if key == "network.nodes" or is_open(key)} | {
+        key: "none" for key in spent if not is_open(key)
+    }
 
 
 # The survey.
@@ -142,7 +148,12 @@ class _Survey:
     def __init__(self, scenario: Scenario, manifest: ArrayManifest) -> None:
         self.scenario, self.manifest = scenario, manifest
         self.site = site = Site.of(scenario, manifest)
-        self._fabric, self._wiring = site.fabric, site.fabric.wiring
+        # A change that the run does not last to see is no part of its network.
+        changes = {
+            edge: tuple(change for change in its if change[0] <= site.deadlines.end)
+            for edge, its in site.fabric.changes.items()
+        }
+        self._fabric, self._wiring = replace(site.fabric, changes=changes), site.fabric.wiring
         self.sources = max(map(len, manifest.clusters))
         self._window = manifest.window / manifest.rate
         self._sensors = site.fabric.layout.having(Role.SENSOR)
@@ -157,11 +168,7 @@ class _Survey:
         for route in self._routes:
             for name, _ in route[1:]:
                 self._duties[name].add(route[0][0])
-        # What the nodes would send as dense RLNC, under the keys that the scenario has.
-        coding = scenario.coding
-        bits = (coding.bits or (16 if coding.range == "counts" else 10)) - coding.discard_bits
-        self._own_size = DENSE_OVERHEAD + manifest.window * bits // 8
-        self._coded_size = self._own_size + self.sources * bits // 8
+        self._own_size, self._coded_size = _default_sizes(scenario, manifest.window, self.sources)
         sets = SourceSets({name: {c: 1} for name, (c, _) in manifest.source_indices.items()}, True)
         self._sends = send_specs(scenario, site.entries, self._wiring, sets)
         sends = {name: replace(send, scheme="dense") for name, send in self._sends.items()}
@@ -175,13 +182,13 @@ class _Survey:
 
         def round_trip(edge: Edge) -> float:
             ways = (self._fabric.settings(way) for way in (edge, edge[::-1]))
-            air = _REPAIR_BYTES / (self._byte_rate(edge) or math.inf)
+            air = _REPAIR_BYTES / self._byte_rate(edge)
             return timeout / 16 + air + sum(max(k.delay + k.jitter for k in way) for way in ways)
 
         return self.scenario.network.feedback and all(
             ROUND_TRIPS * sum(map(round_trip, route)) <= timeout
             and all(self._fabric.works(edge[::-1]) for edge in route)
-            for route in self._routes
+            for route in self._timely
         )
 
     @cached_property
@@ -191,11 +198,11 @@ class _Survey:
         Where every sensor reaches a relay itself, sensors spend their bytes on their own windows.
         """
         roles, scenario = self._fabric.layout.roles, self.scenario
-        written = (self._sends[name] for name in self._sensors)
-        needed = any(roles[name] is Role.SENSOR for name in self._duties) or any(
-            (send.budget, send.budget_bytes) != (None, None) for send in written
+        needed = any(
+            name in self._duties or self.counts_packets(name) or self.counts_bytes(name)
+            for name in self._sensors
         )
-        kinds = {Role.RELAY, *[Role.SENSOR] * (needed or not scenario.auto)}
+        kinds = {Role.RELAY, Role.SENSOR} if needed or not scenario.auto else {Role.RELAY}
         return [n for n, role in roles.items() if role in kinds and self._default_packets(n)]
 
     @cached_property
@@ -205,18 +212,20 @@ class _Survey:
         return [n for n in self._sensors if self._default_packets(n) and n not in recoders]
 
     def most_spread(self) -> int:
-        spare = 0.97 * self.site.deadlines.timeout - self._schedule.timing.delays
+        """The most windows over which to interleave, after the delays and the written holds."""
+        relay, entries = self.scenario.relay, self.site.entries
+        holds = {name: relay.under(entries.get(name)).hold or 0.0 for name in self._duties}
+        held = max((sum(holds[name] for name, _ in route[1:]) for route in self._routes), default=0)
+        spare = 0.97 * self.site.deadlines.timeout - self._schedule.timing.delays - held
         return int(min(max(spare, 0) / self._window + 1, MAX_SPREAD))
 
     def model(self, spread: int, own_header: int) -> Model:
         """The typical paths, when sensors interleave over `spread` windows."""
-        hops = {
-            edge: self.hop(*edge, spread)
-            for edge in {e for route in self._routes for e in route[1:]}
-        }
+        later = {edge for route in self._timely for edge in route[1:]}
+        hops = {edge: self.hop(*edge, spread) for edge in later}
         paths = Counter(
             (self.first_hop(*route[0], spread, own_header), tuple(hops[edge] for edge in route[1:]))
-            for route in self._routes
+            for route in self._timely
         )
 
         def risk(path: tuple[Hop, tuple[Hop, ...]]) -> tuple[float, int]:
@@ -246,14 +255,13 @@ class _Survey:
         places = sorted(indices[sensor] for sensor in self._duties.get(name, ()))
         clusters = {tuple(s for _, s in its) for _, its in groupby(places, lambda place: place[0])}
         packets = self._default_packets(name)
-        counted = send.budget is not None or send.redundancy > 0 or not self.scenario.auto
-        limit = (
-            packets if counted and (send.budget or not send.budget_bytes) else design.MOST_PACKETS
-        )
+        # Bytes alone bound a node whose packets are still to be chosen, or that has only bytes set.
+        counted = self.counts_packets(name) or not self.scenario.auto
+        by_bytes = not counted or (send.budget_bytes and not send.budget)
         hop = Hop(
             (),
             self._coded_bytes(name) // max(len(self._schedule.last[name].reach), 1),
-            packets=limit,
+            packets=design.MOST_PACKETS if by_bytes else packets,
             header=PACKET_OVERHEAD + len(name.encode()) - 5,
             sources=tuple(sorted(clusters)),
             reach=max(self._schedule.last[name].reach.values(), default=1),
@@ -269,10 +277,12 @@ class _Survey:
         )
         return min(hops, key=lambda hop: min(hop.size, hop.air), default=Hop((LossProfile(),), 0))
 
-    def is_written(self, name: str, *keys: str) -> bool:
-        return any(getattr(self._sends[name], key) for key in keys) or (
-            "budget" in keys and self._sends[name].budget == 0
-        )
+    def counts_packets(self, name: str) -> bool:
+        """Whether the scenario says how many coded packets a node sends."""
+        return self._sends[name].budget is not None or self._sends[name].redundancy > 0
+
+    def counts_bytes(self, name: str) -> bool:
+        return self._sends[name].budget_bytes is not None
 
     def _default_packets(self, name: str) -> int:
         """The coded packets that a node would send for its busiest cluster."""
@@ -291,15 +301,14 @@ class _Survey:
         hop = replace(
             hop, losses=losses, frame_overhead=max(k.frame_header + k.preamble for k in settings)
         )
-        if rate := self._byte_rate(edge):
+        if (rate := self._byte_rate(edge)) < math.inf:
             timeout, delays = self.site.deadlines.timeout, self._schedule.timing.delays
             spare = _TIME_SHARE * (timeout - (spread - 1) * self._window) - delays
             # Each sender on a path gets a share of the time in proportion to its default need.
             seconds = min(_TIME_SHARE * self._window, spare * self._need(edge) / self._slowest_path)
             air = max(seconds, 0.0) * rate * hop.size / self._default_bytes(edge[0])
-            size = (
-                size if written is not None or not self.scenario.auto else _MOST_OF_DEFAULT * size
-            )
+            if written is None and self.scenario.auto:
+                size *= _MOST_OF_DEFAULT
             queue = min(link.queue for link in settings) + 1
             hop = replace(hop, air=int(air), packets=min(hop.packets, queue))
         if self.repairs:
@@ -310,12 +319,26 @@ class _Survey:
             size = int(size * arrives) if written is not None else size
         return replace(hop, size=size)
 
-    def _byte_rate(self, edge: Edge) -> float | None:
-        settings = self._fabric.settings(edge)
-        rates = (
-            r * k.duty_cycle for k in settings for r in (k.rate, k.radio_rate) if r and not k.cut
-        )
-        return min(rates, default=0.0) / 8 or None
+    def _byte_rate(self, edge: Edge) -> float:
+        """A link's least bytes a second, outages apart; infinite if it has no rate."""
+        rates = [
+            min(filter(None, (link.rate, link.radio_rate)), default=math.inf) * link.duty_cycle / 8
+            for link in self._fabric.settings(edge)
+            if not link.cut and link.rate != 0
+        ]
+        usable = (rate for rate in rates if self._carries(edge[0], rate))
+        return min(usable, default=max(rates, default=math.inf))
+
+    def _carries(self, name: str, rate: float) -> bool:
+        seconds = min(self._window, self.site.deadlines.timeout)
+        return rate >= _LEAST_CARRIED * self._default_bytes(name) / max(seconds, 1e-9)
+
+    @cached_property
+    def _timely(self) -> list[list[Edge]]:
+        """The routes to design for. A few that are far too slow must not starve the others."""
+        edges = {edge for route in self._routes for edge in route}
+        slow = {edge for edge in edges if not self._carries(edge[0], self._byte_rate(edge))}
+        return [route for route in self._routes if slow.isdisjoint(route)] or self._routes
 
     def _default_bytes(self, name: str) -> int:
         """All that a node would send of the generations of one time, over every cluster."""
@@ -329,15 +352,13 @@ class _Survey:
         return sum(sum(step.packets.values()) for step in steps) * self._coded_size
 
     def _need(self, edge: Edge) -> float:
-        rate = self._byte_rate(edge)
-        return self._default_bytes(edge[0]) / rate if rate else 0.0
+        """The seconds that a link takes for its sender's default bytes."""
+        return self._default_bytes(edge[0]) / self._byte_rate(edge)
 
     @cached_property
     def _slowest_path(self) -> float:
-        needs = {edge: self._need(edge) for route in self._routes for edge in route}
-        return (
-            max((sum(needs[edge] for edge in route) for route in self._routes), default=0.0) or 1.0
-        )
+        needs = {edge: self._need(edge) for edge in {e for route in self._timely for e in route}}
+        return max((sum(map(needs.__getitem__, route)) for route in self._timely), default=0) or 1.0
 
     def _losses(self, edge: Edge) -> tuple[LossProfile, ...]:
         """A link at its best and at its worst, outages apart."""
@@ -376,6 +397,17 @@ class _Survey:
                         queue, (round(cost + toll + late + 1 / delivery, 6), sender, name)
                     )
         return following
+
+
+def _default_sizes(scenario: Scenario, window: int, sources: int) -> tuple[int, int]:
+    """The bytes of a sensor's own packet and of a coded one: dense, or of larger written layers."""
+    coding, layers = scenario.coding, scenario.coding.layers or []
+    bits = max((coding.bits or (16 if coding.range == "counts" else 10)) - coding.discard_bits, 1)
+    dense = DENSE_OVERHEAD + window * bits // 8
+    rows = [(lane_count(sources, need), size + ROW_OVERHEAD) for need, size in layers]
+    own = DENSE_OVERHEAD + sum(size for _, size in rows)
+    coded = DENSE_OVERHEAD + sum(lanes * size for lanes, size in rows)
+    return max(dense, own), max(dense + sources * bits // 8, coded)
 
 
 def _route(tree: Mapping[str, str], name: str) -> list[Edge]:
@@ -426,7 +458,7 @@ def _layered_keys(survey: _Survey) -> dict[str, Any]:
     of_pieces = sensor.budget_bytes, sensor.packets, sensor.spread, sensor.pieces
     repeated = any(repeats > 1 for repeats in survey.site.repeats.values())
     whole = of_pieces == (None,) * 4 and (survey.repairs or repeated)
-    keys: dict[str, Any] = {} if coding.design_loss is None else {"coding.design_loss": "none"}
+    keys: dict[str, Any] = {}
     spread = sensor.spread or 1
     if not layers or not (whole or None not in of_pieces):
         best, budget = _best_design(survey, layers, whole)
@@ -438,6 +470,8 @@ def _layered_keys(survey: _Survey) -> dict[str, Any]:
             keys |= {"sensor.spread": spread, "sensor.pieces": list(best.pieces[:bounded])}
         elif survey.repairs:
             keys["coding.layers"] = _for_repairs(best, survey)
+        else:
+            keys["sensor.repeats"] = best.packets
     sizes = np.array([[size for _, size in layers]])
     lanes = np.array([[-(-survey.sources // need) for need, _ in layers]])
 
@@ -453,8 +487,10 @@ def _best_design(
 ) -> tuple[Design, int]:
     """The best design of any spread, and the bytes that it gives a sensor for each window."""
     scenario, manifest, sensor = survey.scenario, survey.manifest, survey.scenario.sensor
+    # Where only some sensors have repeats of their own, those of the others are still to choose.
+    repeats = sensor.repeats if "repeats" in sensor.model_fields_set or survey.repairs else None
     given = Given(
-        packets=sensor.repeats if whole else sensor.packets,
+        packets=repeats if whole else sensor.packets,
         layers=layers or None,
         pieces=tuple(sensor.pieces or ()) or None,
         whole=whole,
@@ -518,11 +554,12 @@ def _quantised_keys(survey: _Survey, scheme: str) -> dict[str, Any]:
         [coding.rank_share] if coding.rank_share else shares if adaptive and rateless else [1.0]
     )
     fixed = coding.bits or (16 if coding.range == "counts" else 0)
-    widths = range(coding.discard_bits + 2, min(MAX_BITS, 16) + 1)
+    sent_bits = [coding.polynomial.bit_length() - 1] if coding.polynomial else range(2, 17)
+    widths = sorted({min(coding.discard_bits + sent, 32) for sent in sent_bits})
 
     def settings() -> Iterator[tuple[float, int, float, int, int]]:
         for bits in [fixed] if fixed else widths:
-            sent = bits - coding.discard_bits
+            sent = max(bits - coding.discard_bits, 1)
             own = np.array([DENSE_OVERHEAD + window * sent // 8])
             coded = own + survey.sources * sent // 8 + survey.sources * 3 * adaptive
             repeats = int(min(path.first.fitting(own)[0] for path in model.paths))
@@ -552,7 +589,7 @@ _PEAK_TO_RMS, _ADAPTIVE_GAP = 18.0, 5.0
 
 
 def _error(
-    model: Model, own: Any, coded: Any, repeats: int, share: float, order: int, snr: float
+    model: Model, own: Ints, coded: Ints, repeats: int, share: float, order: int, snr: float
 ) -> float:
     """The expected error, when a window comes whole at `snr` or not at all."""
     left, error = min(10 ** (-snr / 10), 0.9), 0.0
@@ -578,10 +615,10 @@ def _budget_keys(survey: _Survey, hops: Mapping[str, tuple[Hop, int]]) -> dict[s
     budgets: dict[str, dict[str, int]] = {name: {"budget": 0} for name in survey.silenced}
     for name, (hop, size) in hops.items():
         packets = max(int(hop.fitting(np.array([size]))[0]), 1)
-        if not survey.is_written(name, "budget", "redundancy"):
+        if not survey.counts_packets(name):
             budgets[name] = {"budget": packets}
         # The lossless layer has no fixed size, so only a budget of bytes bounds it.
-        if scenario.coding.range == "counts" and not survey.is_written(name, "budget_bytes"):
+        if scenario.coding.range == "counts" and not survey.counts_bytes(name):
             budgets.setdefault(name, {})["budget_bytes"] = int(min(hop.size, hop.air))
     keys: dict[str, Any] = {}
     entries = []

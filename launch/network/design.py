@@ -19,6 +19,7 @@ All neighbours of all starts are judged in one array, and no step is random, so 
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -110,8 +111,8 @@ class Hop:
 
     def longest(self, packets: int) -> int:
         """The largest size of which it can send so many packets."""
-        sizes = np.arange(1, self.size // packets + 1)
-        return int(np.count_nonzero(self.fitting(sizes) >= packets))
+        sizes = range(1, self.size // packets + 1)
+        return bisect_left(sizes, True, key=lambda n: bool(self.fitting(np.array(n)) < packets))
 
     def need(self, lanes: int) -> int:
         """The packets that its fullest lane needs."""

@@ -70,7 +70,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     for name, decode in decodes.items():
         check_decoder(name, decode, manifest)
     timeout, horizon = deadlines.timeout, deadlines.end
-    if manifest.interleaving >= timeout > 0:
+    if manifest.interleaving and manifest.interleaving >= timeout:
         raise ScenarioError(
             f"sensor.spread = {scenario.sensor.spread} sends the last of a window "
             f"{manifest.interleaving:g} s after its end, and receiver.timeout is {timeout:g} s; "

@@ -547,9 +547,12 @@ def _time_steps(
     """Give each step its time. In `steps`, each comes after all those that it waits for."""
     last, timeout = _last_steps(steps), limits.timeout
     load = _loads(last, sends, limits.packet_size)
+    # A round of pieces that is shorter than a coded packet takes only a part of its time.
+    part: dict[Step, float] = {}
     if limits.own_bytes is not None:
-        own = (step for step in steps if step.previous is None and step.packets)
+        own = [step for step in steps if step.previous is None and step.packets]
         load |= dict.fromkeys(own, limits.own_bytes / limits.packet_size)
+        part = {step: min(load[step], 1.0) for step in own}
     packets = {name: sum(load[step] for step in final.so_far()) for name, final in last.items()}
     slow = _air_times(fabric, packets, limits.packet_size, timeout)
 
@@ -558,7 +561,7 @@ def _time_steps(
         edge, sent, free = (earlier.node, next_hop), times[earlier], 0.0
         for slot in earlier.so_far() if allowed and edge in slow else ():
             start = max(free, times[slot])
-            sent = start + allowed * slow[edge].time(load[slot])
+            sent = start + allowed * slow[edge].time(load[slot]) * part.get(slot, 1.0)
             free = start + allowed * slow[edge].each * load[slot]
         return sent + fabric.specs[edge].delay + fabric.specs[edge].jitter
 

@@ -79,13 +79,13 @@ def with_choices(
     positions: Floats,
     rate: float,
     samples: int | None,
+    latency: float = 0.0,
 ) -> Scenario:
     """The scenario with the keys that `auto` chooses for these sensors written out."""
     if not scenario.auto and scenario.sensor.budget_bytes is None:
         return scenario
     coding = Coding(window=scenario.coding.window, cluster_size=scenario.coding.cluster_size)
     trace = {"mean": 0.0, "first": 0, "length": samples}
-    # A manifest with no length must be a live one. The choice does not depend on its latency.
     with watching():
         outline = _array(
             Scenario(coding=coding),
@@ -94,7 +94,7 @@ def with_choices(
             rate,
             samples,
             [trace] * len(channels),
-            latency=1e7,
+            latency=latency,
         )
     return resolve(scenario, outline)[0]
 
@@ -369,12 +369,8 @@ def _protection(
 ) -> Protection | None:
     """The pieces that `[sensor]` lists. The lossless layer gets the bytes that the others leave."""
     sensor = scenario.sensor
-    budget, packets, spread, pieces = (
-        sensor.budget_bytes,
-        sensor.packets,
-        sensor.spread,
-        sensor.pieces,
-    )
+    budget, packets = sensor.budget_bytes, sensor.packets
+    spread, pieces = sensor.spread, sensor.pieces
     if budget is None or packets is None or spread is None or pieces is None:
         return None
     sizes = [layer.size for layer in layers if layer.size is not None]

@@ -114,6 +114,7 @@ def test_without_loss_auto_loses_nothing_and_spends_no_more_than_the_defaults(nu
         {"network.loss": 0.2, "network.feedback": True, "network.delay": 0.6},
         {"timeline": [{"at": 6, "loss": 0.4}]},
         {"network.loss": 0.2, "source.synthetic.sensors": 1},
+        {"network.loss": 0.2, "network.nodes": [{"name": "S1", "repeats": 3}]},
     ],
     ids=str,
 )
@@ -133,6 +134,11 @@ def test_auto_is_far_better_than_the_default_layers_on_a_lossy_network(keys):
         {"network.loss": 0.2, "network.feedback": True},
         {"network.loss": 0.2, "coding.scheme": "dense"},
         {"network.loss": 0.2, "coding.design_loss": 0.4},
+        {"network.loss": 0.2, "coding.scheme": "dense", "coding.design_loss": 0.4},
+        {"network.loss": 0.2, "coding.scheme": "dense", "sensor.budget_bytes": 200},
+        {"network.loss": 0.2, "coding.bits": 6},
+        {"network.loss": 0.2, "network.nodes": [{"name": "S1", "repeats": 2}]},
+        {"coding.field": "binary", "coding.polynomial": 0x11B},
         {"auto": False, "coding.scheme": "layered", "sensor.budget_bytes": 300},
     ],
     ids=str,
@@ -151,6 +157,8 @@ def test_the_chosen_keys_give_the_same_plan_and_draw_no_note(keys):
         ("coding.scheme", "dense"),
         ("coding.scheme", "uncoded"),
         ("coding.layers", [[2, 12], [5, 40]]),
+        ("coding.layers", [[2, 400], [5, 400]]),
+        ("coding.discard_bits", 15),
         ("coding.rank_share", 0.5),
         ("coding.range", [-4000.0, 4000.0]),
         ("sensor.repeats", 3),
@@ -158,6 +166,7 @@ def test_the_chosen_keys_give_the_same_plan_and_draw_no_note(keys):
         ("sensor.spread", 2),
         ("sensor.pieces", [1, 2]),
         ("sensor.budget_bytes", 200),
+        ("sensor.budget_bytes", 1 << 30),
         ("relay.budget", 7),
         ("relay.redundancy", 1.0),
         ("relay.hold", 0.25),
@@ -169,6 +178,32 @@ def test_a_written_key_wins_and_has_its_effect(key, value):
     made, (table, name) = make_plan(scenario, original.manifest), key.split(".")
     assert made.scenario.as_data()[table][name] == value and key not in made.chosen
     assert not [note for note in original.notes + made.notes if "does nothing" in note]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"timeline": [{"at": 500, "loss": 0.6}]},
+        {"timeline": [{"at": 6, "rate": 50}, {"at": 7, "rate": "none"}]},
+        {"network.links": [{"from": "S1", "to": "relay", "rate": 50}]},
+    ],
+    ids=str,
+)
+def test_what_no_design_could_help_leaves_the_design_good(keys):
+    def total(keys):
+        return sum(layer.size for layer in plan(keys | {"network.loss": 0.2}).manifest.layers)
+
+    assert total(keys) >= total({})
+
+
+def test_the_spread_leaves_time_for_a_written_hold():
+    made = plan({"network.loss": 0.2, "receiver.timeout": 10, "relay.hold": 5.0})
+    assert made.manifest.interleaving > 0 and made.specs["relay"].wait < 10
+
+
+def test_a_short_round_of_pieces_is_not_timed_as_a_long_coded_packet():
+    made = plan({"network.loss": 0.2, "network.rate": 9000, "network.queue": 0})
+    assert not [note for note in made.notes if "at the links' rates" in note]
 
 
 def test_the_choice_does_not_depend_on_the_samples():
@@ -187,6 +222,7 @@ def test_the_choice_does_not_depend_on_the_samples():
         (PIECES | {"sensor.pieces": [2, 7]}, "sensor.packets × sensor.spread"),
         (PIECES | {"sensor.budget_bytes": 100}, "these layers and pieces need"),
         (PIECES | {"receiver.timeout": 3}, "lower the spread"),
+        (PIECES | {"receiver.timeout": 0}, "lower the spread"),
         ({"sensor.budget_bytes": 15}, "no layer fits"),
         ({"network.rate": 20}, "no layer fits"),
         ({"network.loss": 0.99}, "no sensor has a usable path"),

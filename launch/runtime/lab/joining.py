@@ -212,7 +212,7 @@ class _Lab:
 
     def _find_original(self, plan: Plan) -> tuple[str, ...]:
         """Spool the recording for scoring, if this host happens to have it; else say why not."""
-        original, notes = find_original(self._scenario.as_data(), plan.manifest)
+        original, notes = find_original(plan.scenario.as_data(), plan.manifest)
         if original:
             self._spooled = self._host.spool.fill(original)
         return tuple(notes)
