@@ -31,7 +31,7 @@ import numpy as np
 
 from broker.links import Link, LinkSpec
 from broker.links.loss import GilbertElliott, Independent
-from gfcore.arrays import Ints
+from gfcore.arrays import Floats, Ints
 from gfcore.sources.layers import generic_snr, lane_count
 from launch.errors import ScenarioError
 from launch.network import design
@@ -101,7 +101,8 @@ def leaves_open(scenario: Scenario) -> bool:
 
 
 def _quantises(scenario: Scenario) -> bool:
-    written = {*changed(scenario.coding), *changed(scenario.receiver)}
+    receivers = (scenario.receiver.under(entry) for entry in (None, *scenario.network.nodes))
+    written = {key for table in (scenario.coding, *receivers) for key in changed(table)}
     fixed = scenario.coding.range not in (None, "adaptive", "counts")
     return fixed or not written.isdisjoint(_OF_QUANTISERS)
 
@@ -549,10 +550,9 @@ def _quantised_keys(survey: _Survey, scheme: str) -> dict[str, Any]:
     )
     caps = (d.max_rank for d in survey.site.decodes.values() if d.max_rank is not None)
     top = min(min(caps, default=survey.sources) / survey.sources, 1.0)
-    shares = [round(top * share, 2) or 0.01 for share in (1, 0.85, 0.7, 0.55, 0.4)]
-    shares = (
-        [coding.rank_share] if coding.rank_share else shares if adaptive and rateless else [1.0]
-    )
+    shares = np.array([round(top * share, 2) or 0.01 for share in (1, 0.85, 0.7, 0.55, 0.4)])
+    if coding.rank_share or not (adaptive and rateless):
+        shares = np.array([coding.rank_share or 1.0])
     fixed = coding.bits or (16 if coding.range == "counts" else 0)
     sent_bits = [coding.polynomial.bit_length() - 1] if coding.polynomial else range(2, 17)
     widths = sorted({min(coding.discard_bits + sent, 32) for sent in sent_bits})
@@ -562,18 +562,16 @@ def _quantised_keys(survey: _Survey, scheme: str) -> dict[str, Any]:
             sent = max(bits - coding.discard_bits, 1)
             own = np.array([DENSE_OVERHEAD + window * sent // 8])
             coded = own + survey.sources * sent // 8 + survey.sources * 3 * adaptive
-            repeats = int(min(path.first.fitting(own)[0] for path in model.paths))
+            repeats = min(100, *(int(path.first.fitting(own)[0]) for path in model.paths))
             if "repeats" in scenario.sensor.model_fields_set or survey.repairs:
                 repeats = scenario.sensor.repeats * (repeats > 0)
-            for share in shares:
-                snr = 6.02 * sent - _PEAK_TO_RMS
-                if adaptive:
-                    snr = (
-                        float(generic_snr(np.array(share * sent * window / 8), window))
-                        - _ADAPTIVE_GAP
-                    )
-                error = _error(model, own, coded, min(repeats, 100), share, 1 << sent, snr)
-                yield round(error, 12), bits, -share, max(min(repeats, 100), 1), int(coded[0])
+            snr = np.full(len(shares), 6.02 * sent - _PEAK_TO_RMS)
+            if adaptive:
+                snr = generic_snr(shares * sent * window / 8, window) - _ADAPTIVE_GAP
+            arrives = _arrival(model, own, coded, repeats, shares, 1 << sent)
+            errors = 1 - arrives + arrives * np.minimum(10 ** (-snr / 10), 0.9)
+            for error, share in zip(errors.tolist(), shares.tolist(), strict=True):
+                yield round(error, 12), bits, -share, max(repeats, 1), int(coded[0])
 
     _, bits, share, repeats, size = min(settings())
     keys: dict[str, Any] = {"sensor.repeats": repeats} | ({} if fixed else {"coding.bits": bits})
@@ -588,20 +586,19 @@ def _quantised_keys(survey: _Survey, scheme: str) -> dict[str, Any]:
 _PEAK_TO_RMS, _ADAPTIVE_GAP = 18.0, 5.0
 
 
-def _error(
-    model: Model, own: Ints, coded: Ints, repeats: int, share: float, order: int, snr: float
-) -> float:
-    """The expected error, when a window comes whole at `snr` or not at all."""
-    left, error = min(10 ** (-snr / 10), 0.9), 0.0
+def _arrival(
+    model: Model, own: Ints, coded: Ints, repeats: int, shares: Floats, order: int
+) -> Floats:
+    """For each share of full rank, the chance that a window's own packet and that rank arrive."""
+    chance, once = np.zeros(len(shares)), np.ones((1, 1), np.int64)
     for path in model.paths:
-        once = np.ones((1, 1), np.int64)
         lost = [loss.failure(own, np.array([repeats]), once) for loss in path.first.losses]
         arrives = 1 - np.array(lost)
         for hop in path.later:
-            need = once * math.ceil(share * hop.need(1) - 1e-9)
+            need = np.ceil(shares * hop.need(1) - 1e-9).astype(np.int64)[None]
             arrives = arrives * (1 - design.cautious(design.failures_of(hop, coded, need, order)))
-        error += path.weight * float(np.mean(1 - arrives + arrives * left))
-    return error
+        chance += path.weight * arrives.mean(axis=(0, 1))
+    return chance
 
 
 # Budgets.

@@ -139,6 +139,7 @@ def test_auto_is_far_better_than_the_default_layers_on_a_lossy_network(keys):
         {"network.loss": 0.2, "coding.bits": 6},
         {"network.loss": 0.2, "network.nodes": [{"name": "S1", "repeats": 2}]},
         {"coding.field": "binary", "coding.polynomial": 0x11B},
+        {"network.loss": 0.2, "network.nodes": [{"name": "receiver", "decoder": "exact"}]},
         {"auto": False, "coding.scheme": "layered", "sensor.budget_bytes": 300},
     ],
     ids=str,
