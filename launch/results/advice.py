@@ -32,7 +32,9 @@ from nodes.wire.messages import ReceiveStatus
 
 #: A link that loses this share of its packets is as good as cut.
 _FADE = 0.95
-#: An advised rate is this many times what the traffic needs, which leaves room for bursts.
+#: A link that is on air for this share of the time has little room for more packets.
+_BUSY = 0.4
+#: A rate or a time should be this many times what the traffic needs, which leaves room for bursts.
 _HEADROOM = 1.5
 
 
@@ -257,12 +259,15 @@ class _Run:
         timeout, chosen = self._decode.timeout, self._description.chosen
         repairs = 2 * ROUND_TRIPS * self._delay
         loss = min(self._share("lost", "corrupted"), 0.9)
-        # Under auto, packets fill a link's rate whatever the coding, and are sized anew.
-        has_room = self._description.auto or max(self._loads.values(), default=0) < 1 - loss
-        if self._manifest.feedback:
+        load = max(self._loads.values(), default=0)
+        has_room = self._description.auto or load < 1 - loss
+        # The planner and feedback both send what the rate allows, so a busy link is their limit.
+        if load > _BUSY and (self._description.auto or self._manifest.feedback):
             yield from self._for_rate()
+            yield from self._faster()
+        if self._manifest.feedback:
             yield self._longer(2 * repairs, "so that feedback has time for more repairs")
-        if has_room and 0 < timeout >= 2 * repairs:
+        if has_room and 0 < timeout >= _HEADROOM * repairs:
             reason = "so that lost packets are sent again; the links must work both ways"
             yield Cure({"network.feedback": True}, reason)
         if self._manifest.kind == "waveforms" and not chosen and leaves_open(self._scenario):
@@ -324,11 +329,11 @@ class _Run:
             yield Cure({self._key_at(name, "relay", "redundancy"): 2 * keys.redundancy + 1}, reason)
 
     def _faster(self) -> Iterator[Cure]:
-        if self._loads and self._description.auto:
+        if self._loads:
             edge = max(self._loads, key=self._loads.__getitem__)
             rate, name = self._rate(edge)
             key = self._key_on(edge, name) or f"network.{name}"
-            yield Cure({key: 2 * rate}, "so that there is room for more packets")
+            yield Cure({key: _rounded_up(2 * rate)}, "so that there is room for more packets")
 
     def _longer(self, least: float, reason: str) -> Cure:
         seconds = _rounded_up(max(2 * self._decode.timeout, least) or self._window)

@@ -28,8 +28,7 @@ _FOR_VIDEO: dict[str, dict[str, object]] = {
 #: are commented out, so that none looks like the user's choice.
 _LEFT_TO_AUTO = {"field", "discard_bits", "redundancy", "decoder"}
 _BESIDE_AUTO = (
-    "If your links work both ways, also set feedback = true under [network]: lost packets are then "
-    "sent again, which gains most of all."
+    "# If your links work both ways, also set feedback = true below: lost packets are then resent."
 )
 
 
@@ -40,7 +39,7 @@ def render(chosen: Mapping[str, Any], heading: list[str]) -> str:
     tables = {name: values for name, values in chosen.items() if isinstance(values, dict)}
     tables[""] = {name: value for name, value in chosen.items() if name not in tables}
     left_out = _LEFT_TO_AUTO if chosen.get("auto") else set()
-    # The network comes first, as it is what auto reads.
+    # The network comes first, so that feedback stands beside auto.
     for table in dict.fromkeys(["", "network", *shown, *tables]):
         model = Scenario.model_fields[table].annotation if table else Scenario
         assert isinstance(model, type) and issubclass(model, BaseModel)
@@ -57,8 +56,8 @@ def _keys(
 ) -> Iterator[str]:
     for name in {**chosen, **examples}:
         field = model.model_fields[name]
-        text = f"{field.description} {_BESIDE_AUTO * (name == 'auto')}"
-        yield from (f"# {line}" for line in textwrap.wrap(text, 98))
+        yield from (f"# {line}" for line in textwrap.wrap(field.description or "", 98))
+        yield from [_BESIDE_AUTO] * (name == "auto")
         value = chosen.get(name, field.default)
         if name in chosen or (value is not None and name not in left_out):
             yield f"{name} = {as_toml(value)}"

@@ -52,6 +52,7 @@ CASES = {
         DENSE | SLOW | {"network.loss": 0.4, "network.feedback": True},
         ["receiver.timeout"],
     ),
+    "busy link": (AUTO | {"network.loss": 0.5, "network.rate": 6e3}, ["network.rate"]),
     "late": (DENSE | last_hop(delay=3), ["receiver.timeout"]),
     "late pieces": (
         AUTO | {"sensor.spread": 2, "sensor.budget_bytes": 200} | last_hop(delay=3),

@@ -59,3 +59,9 @@ def test_init_takes_a_folder_of_images_for_a_video(project, frames, suffix):
         Image.fromarray(frame).save(f"frames/{number}.{suffix}")
     status, said = project.call("init", "frames", "--out", "clip.toml")
     assert status == 0 and "7 frames of 35x20" in said
+    assert "auto" not in (project.folder / "clip.toml").read_text()
+
+
+def test_auto_says_that_it_chooses_nothing_for_video(project, frames):
+    summary = project.simulate("auto=true").summary
+    assert summary["chosen"] == {} and summary["choice"].startswith("auto chose nothing")
