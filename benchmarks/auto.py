@@ -24,7 +24,8 @@ from benchmarks.recovery_data import load
 from launch.errors import ScenarioError
 from launch.network.auto import resolve
 from launch.network.plan import make_plan
-from launch.scenario.loading import BUNDLED, load_scenario
+from launch.scenario.bundled import BUNDLED
+from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from launch.studies.sweep.workers import measure
 
@@ -103,7 +104,7 @@ def table(data: Path, names: Iterable[str], windows: int) -> Iterator[bool]:
 
 def storm() -> Iterator[bool]:
     """The bundled scenario, and the same with `auto` in place of its hand-picked keys."""
-    auto = tomllib.loads((BUNDLED / "storm.toml").read_text()) | {"auto": True}
+    auto: dict[str, Any] = tomllib.loads((BUNDLED / "storm.toml").read_text()) | {"auto": True}
     del auto["source"], auto["coding"], auto["sensor"], auto["network"]["nodes"]
     by_hand, chosen = (score(scenario, {}, range(1, 11)) for scenario in ("storm", auto))
     for label, found in (("by hand", by_hand), ("auto", chosen)):
@@ -166,7 +167,7 @@ def search(networks: int) -> Iterator[bool]:
     gaps, trials, others = [], range(1, 4), range(101, 113)
     for number in range(networks):
         rng = random.Random(number)
-        scenario = random_network(rng) | {"auto": True}
+        scenario: dict[str, Any] = random_network(rng) | {"auto": True}
         default = score(scenario, {"auto": False, "receiver.decoder": "exact"}, trials[:1])
         start = score(scenario, {}, trials)
         most, best, highest = 1.02 * max(default.sent, start.sent), dict[str, Any](), start.pooled
@@ -195,7 +196,7 @@ def search(networks: int) -> Iterator[bool]:
     print(
         f"auto is {np.mean(gaps):.1f} dB under the search on average, and {max(gaps):.1f} at most"
     )
-    yield np.mean(gaps) <= MOST_UNDER_SEARCH
+    yield float(np.mean(gaps)) <= MOST_UNDER_SEARCH
 
 
 def tight_network(rng: random.Random) -> dict[str, Any]:
