@@ -113,7 +113,12 @@ def storm() -> Iterator[bool]:
 
 
 def planning() -> Iterator[bool]:
-    for label, keys in (("star", {}), ("mesh", {"network.topology": "mesh", "network.mtu": 127})):
+    mesh: dict[str, Any] = {"network.topology": "mesh"}
+    shapes: dict[str, dict[str, Any]] = {
+        "star": {},
+        "mesh with frames": mesh | {"network.mtu": 127},
+    }
+    for label, keys in (shapes | {"mesh without relays": mesh | {"network.relays": []}}).items():
         keys = keys | {"network.loss": 0.2, "network.burst": 3.0, "receiver.timeout": 10}
         scenario = load_scenario({"auto": True, "source.synthetic.sensors": 30}, keys)
         manifest = read_original(load_scenario({"source.synthetic.sensors": 30})).manifest

@@ -28,6 +28,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from broker.links import Link, LinkSpec
 from broker.links.loss import GilbertElliott, Independent
@@ -40,7 +41,7 @@ from launch.network.layout import Edge
 from launch.network.schedule import Limits, SourceSets, make_schedule, send_specs
 from launch.network.site import Site
 from launch.scenario.loading import assign
-from launch.scenario.schema import Scenario
+from launch.scenario.schema import RelayKeys, Scenario
 from launch.scenario.tables import changed, watching
 from nodes.schemes import SCHEMES
 from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD, ROW_OVERHEAD
@@ -55,7 +56,7 @@ USUAL_COUNT_BYTES, _LOSSLESS_MARGIN = 1.15, 1.2
 #: The share of the timeout, and of each window's time, that packets may take on air.
 _TIME_SHARE = 0.9
 #: Given only a rate, a sender spends at most this many times its default bytes.
-_MOST_OF_DEFAULT = 4
+_MOST_OF_DEFAULT = 2
 #: The paths that stand for all. More describe an uneven network better, and slow the search.
 _PATHS = 6
 #: A link that delivers less than this is an outage, which no design could ride out.
@@ -100,9 +101,17 @@ def leaves_open(scenario: Scenario) -> bool:
     return open_scheme and coding.layers is None and scenario.sensor.repeats == 1
 
 
+def _written(scenario: Scenario, table: BaseModel) -> set[str]:
+    """A table's written keys. Only under `auto` does a scenario remember written defaults."""
+    named = (
+        key for key in table.model_fields_set if scenario.auto and vars(table)[key] is not None
+    )
+    return {*changed(table), *named}
+
+
 def _quantises(scenario: Scenario) -> bool:
     receivers = (scenario.receiver.under(entry) for entry in (None, *scenario.network.nodes))
-    written = {key for table in (scenario.coding, *receivers) for key in changed(table)}
+    written = {key for table in (scenario.coding, *receivers) for key in _written(scenario, table)}
     fixed = scenario.coding.range not in (None, "adaptive", "counts")
     return fixed or not written.isdisjoint(_OF_QUANTISERS)
 
@@ -157,6 +166,8 @@ class _Survey:
         self._fabric, self._wiring = replace(site.fabric, changes=changes), site.fabric.wiring
         self.sources = max(map(len, manifest.clusters))
         self._window = manifest.window / manifest.rate
+        #: The time that a generation has to cross the network. With feedback, backfill adds to it.
+        self._time = site.deadlines.keep if scenario.network.feedback else site.deadlines.timeout
         self._sensors = site.fabric.layout.having(Role.SENSOR)
         self._profiles: dict[object, LossProfile] = {}
         #: For each receiver, each node's next hop towards it.
@@ -184,10 +195,12 @@ class _Survey:
         def round_trip(edge: Edge) -> float:
             ways = (self._fabric.settings(way) for way in (edge, edge[::-1]))
             air = _REPAIR_BYTES / self._byte_rate(edge)
-            return timeout / 16 + air + sum(max(k.delay + k.jitter for k in way) for way in ways)
+            time = timeout / 16 + air + sum(max(k.delay + k.jitter for k in way) for way in ways)
+            # A round whose report is lost repairs nothing.
+            return time / max(1 - _typical_loss(self._losses(edge)[-1]), _LEAST_DELIVERY)
 
         return self.scenario.network.feedback and all(
-            ROUND_TRIPS * sum(map(round_trip, route)) <= timeout
+            ROUND_TRIPS * sum(map(round_trip, route)) <= self._time
             and all(self._fabric.works(edge[::-1]) for edge in route)
             for route in self._timely
         )
@@ -280,7 +293,9 @@ class _Survey:
 
     def counts_packets(self, name: str) -> bool:
         """Whether the scenario says how many coded packets a node sends."""
-        return self._sends[name].budget is not None or self._sends[name].redundancy > 0
+        relay = RelayKeys() if name in self.manifest.source_indices else self.scenario.relay
+        keys = _written(self.scenario, relay.under(self.site.entries.get(name)))
+        return self._sends[name].budget is not None or "redundancy" in keys
 
     def counts_bytes(self, name: str) -> bool:
         return self._sends[name].budget_bytes is not None
@@ -303,8 +318,8 @@ class _Survey:
             hop, losses=losses, frame_overhead=max(k.frame_header + k.preamble for k in settings)
         )
         if (rate := self._byte_rate(edge)) < math.inf:
-            timeout, delays = self.site.deadlines.timeout, self._schedule.timing.delays
-            spare = _TIME_SHARE * (timeout - (spread - 1) * self._window) - delays
+            spare = _TIME_SHARE * (self._time - (spread - 1) * self._window)
+            spare -= self._schedule.timing.delays
             # Each sender on a path gets a share of the time in proportion to its default need.
             seconds = min(_TIME_SHARE * self._window, spare * self._need(edge) / self._slowest_path)
             air = max(seconds, 0.0) * rate * hop.size / self._default_bytes(edge[0])
@@ -331,7 +346,7 @@ class _Survey:
         return min(usable, default=max(rates, default=math.inf))
 
     def _carries(self, name: str, rate: float) -> bool:
-        seconds = min(self._window, self.site.deadlines.timeout)
+        seconds = min(self._window, self._time)
         return rate >= _LEAST_CARRIED * self._default_bytes(name) / max(seconds, 1e-9)
 
     @cached_property
@@ -458,6 +473,7 @@ def _layered_keys(survey: _Survey) -> dict[str, Any]:
         )
     of_pieces = sensor.budget_bytes, sensor.packets, sensor.spread, sensor.pieces
     repeated = any(repeats > 1 for repeats in survey.site.repeats.values())
+    repeated |= "repeats" in _written(survey.scenario, sensor)
     whole = of_pieces == (None,) * 4 and (survey.repairs or repeated)
     keys: dict[str, Any] = {}
     spread = sensor.spread or 1
@@ -501,7 +517,7 @@ def _best_design(
     header = piece_header_size(len(manifest.traces), manifest.generations)
     if whole:
         header = PACKET_OVERHEAD + max(len(trace.node) for trace in manifest.traces)
-    most = 1 if whole or scenario.network.feedback else survey.most_spread()
+    most = 1 if whole or survey.repairs else survey.most_spread()
     best: tuple[Design, int] | None = None
     for spread in [sensor.spread] if sensor.spread else sorted({1, max(most - 1, 1), most}):
         model = survey.model(spread, header)

@@ -461,6 +461,13 @@ class Report(Table):
         return self
 
 
+#: The keys that `auto` reads or chooses, and whose defaults must not pass for the user's choice.
+_OPEN_UNDER_AUTO = (
+    *(("coding", name) for name in ("scheme", "field", "discard_bits")),
+    *(("sensor", "repeats"), ("relay", "redundancy"), ("receiver", "decoder")),
+)
+
+
 class Scenario(Table):
     auto: bool = key(
         False,
@@ -503,8 +510,7 @@ class Scenario(Table):
     def as_data(self) -> dict[str, Any]:
         """Plain data that validates into an equal scenario."""
         data = self.model_dump(mode="json", by_alias=True)
-        # These have defaults, which under auto must not pass for the user's choice.
-        for table, name in (("coding", "scheme"), ("sensor", "repeats")) if self.auto else ():
+        for table, name in _OPEN_UNDER_AUTO if self.auto else ():
             if name not in getattr(self, table).model_fields_set:
                 del data[table][name]
         return data

@@ -1,8 +1,9 @@
 """Sending with feedback: hop-by-hop hybrid ARQ, with coded or selective repeats.
 
-While its next hops report, a node sends only the rows that they lack. While one is silent, or too
-far away for its reports to help before its deadline, the node spends its budget as an open-loop
-sender does, and repairs on top of that. So a reverse link that is cut costs nothing.
+While its next hops report, a node sends the rows that they lack. While one is silent, the node
+spends its budget as an open-loop sender does, so a reverse link that is cut costs nothing. If few
+rounds of report and repair can get through before a hop's deadline, the node is *hurried*: it sends
+its budget as coded redundancy too, at the link's pace, until the generation is acknowledged.
 
 A loss that is reported late cannot be repaired in time. So shortly before a next hop's deadline, at
 the *last chance*, the node sends coded redundancy for whatever is still unacknowledged: the rest of
@@ -152,7 +153,7 @@ class Arq(OpenLoop):
             return
         buffer = generation.buffer
         buffer.add(packet)
-        if due and (self._spec.repeats > 1 or not self._relies_on_reports(generation.number, now)):
+        if due and (self._spec.repeats > 1 or not self._in_touch(now)):
             for _ in range(self.own.copies):
                 self._send_unasked(generation, packet.rows, partial(self.own.send, packet, now))
         own = buffer.first_of(packet.rows)
@@ -176,7 +177,7 @@ class Arq(OpenLoop):
         buffer, number = generation.buffer, generation.number
         forwards = self._scheme.forwards
         timely = status in forwards and now < self._manifest.due(number) + self._spec.wait
-        if timely and not self._relies_on_reports(number, now):
+        if timely and not self._in_touch(now):
             self._forward(packet, generation, now)
         upstream = self._spec.senders[packet.sender].nearer
         if status is not ReceiveStatus.INNOVATIVE and not upstream:
@@ -202,7 +203,10 @@ class Arq(OpenLoop):
             self._reporter.on_packet(packet.cluster, packet.generation, now)
 
     def on_slot(self, generation: Generation, slot: int, now: float, share: float = 1.0) -> None:
-        generation.on_demand |= self._relies_on_reports(generation.number, now)
+        generation.on_demand |= self._in_touch(now)
+        generation.hurried = generation.on_demand and not self._relies_on_reports(
+            generation.number, now
+        )
         if (
             self._codes
             and not generation.on_demand
@@ -304,11 +308,12 @@ class Arq(OpenLoop):
         """For how long a packet can still leave and meet the hop's deadline."""
         return self._manifest.due(number) + hop.wait - hop.delay.forward - now
 
+    def _in_touch(self, now: float) -> bool:
+        return bool(self._nearer) and not any(self._silent(hop, now) for hop in self._nearer)
+
     def _relies_on_reports(self, number: int, now: float) -> bool:
-        return bool(self._nearer) and all(
-            not self._silent(hop, now)
-            and self._time_left(hop, number, now) * hop.round_success
-            >= _ROUNDS * self._round_trip(hop)
+        return self._in_touch(now) and all(
+            self._time_left(hop, number, now) * hop.round_success >= _ROUNDS * self._round_trip(hop)
             for hop in self._nearer
         )
 
@@ -348,7 +353,8 @@ class Arq(OpenLoop):
             unspent = self._open_loop_rows(generation) - generation.rows_sent[index]
             rows = min(unspent, _enough(needed.bit_count(), _MOST_LOSS) - in_flight)
         backfills = self._receivers.keep > self._receivers.timeout
-        if not backfills or (generation.buffer.lanes[index].layer == 0 and hop.loss < _LIGHT_LOSS):
+        cheap = generation.buffer.lanes[index].layer == 0 and hop.loss < _LIGHT_LOSS
+        if generation.number < self._past_last_chance and (cheap or not backfills):
             count = (needed & generation.routed).bit_count()
             count = count if limit is None else min(count, limit)
             rows = max(rows, _enough(count, hop.loss) - in_flight)
@@ -426,7 +432,7 @@ class Arq(OpenLoop):
         detour = now >= self._detour_time(number)
         held = generation.offered & generation.buffer.leading
         columns = held if detour else held & generation.routed
-        hops, pressed, last_chance = [], [], number < self._past_last_chance
+        hops, pressed, last_chance = [], [], generation.hurried or number < self._past_last_chance
         for hop in self._hops.values() if detour else self._nearer:
             if not hop.nack(cluster, number).columns & held:
                 continue

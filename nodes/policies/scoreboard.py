@@ -173,7 +173,7 @@ class Scoreboard:
         # A long gap in the numbers is an outage, and says little of the loss that follows it.
         self._reports.update(1, min(max(report.sequence - self._latest[1] - 1, 0), _STALLED))
         self.base, self.heard, self._latest = report.base, now, (time, report.sequence)
-        self._credit, newest, arrived = 1, -math.inf, -1
+        self._credit, newest, arrived = 1, -math.inf, 0
         for generation, delivery in self._unacknowledged.items():
             place = generation.number * self._clusters + generation.cluster
             nacks = before.at(place).columns, self._nacks.at(place).columns

@@ -3,6 +3,8 @@
 import filecmp
 import json
 import random
+import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ import pytest
 import gfmesh
 from benchmarks.auto import random_network, score
 from launch.network.plan import make_plan
-from launch.scenario.loading import load_scenario
+from launch.scenario.loading import BUNDLED, load_scenario
 from launch.sources import read_original
 
 BASE = {"auto": True, "source": {"synthetic": {"sensors": 5}, "end": 12}, "report.compare": False}
@@ -163,6 +165,9 @@ def test_the_chosen_keys_give_the_same_plan_and_draw_no_note(keys):
         ("coding.rank_share", 0.5),
         ("coding.range", [-4000.0, 4000.0]),
         ("sensor.repeats", 3),
+        ("sensor.repeats", 1),
+        ("relay.redundancy", 0.0),
+        ("coding.field", "prime"),
         ("sensor.packets", 2),
         ("sensor.spread", 2),
         ("sensor.pieces", [1, 2]),
@@ -205,6 +210,30 @@ def test_the_spread_leaves_time_for_a_written_hold():
 def test_a_short_round_of_pieces_is_not_timed_as_a_long_coded_packet():
     made = plan({"network.loss": 0.2, "network.rate": 9000, "network.queue": 0})
     assert not [note for note in made.notes if "at the links' rates" in note]
+
+
+def test_a_default_that_is_written_is_the_users_choice():
+    lossy = {"network.loss": 0.2}
+    assert "relay.budget" not in plan(lossy | {"relay.redundancy": 0.0}).chosen
+    assert plan(lossy | {"sensor.repeats": 1}).manifest.protection is None
+    assert plan(lossy | {"receiver.decoder": "model"}).chosen["coding.scheme"] == "dense"
+
+
+def test_with_feedback_the_time_of_backfill_counts():
+    keys = {"network.feedback": True, "network.rate": 20000, "network.loss": 0.1}
+    keys |= {"receiver.timeout": 0.1, "receiver.backfill": 20}
+    assert gfmesh.simulate(BASE, keys).summary["receivers"]["receiver"]["snr_db"] > 45
+
+
+def test_the_walk_through_gives_the_result_that_it_states(project):
+    page = (Path(__file__).parents[2] / "docs" / "auto.md").read_text()
+    Path("array").symlink_to(BUNDLED / "brady")
+    shutil.copy("array/stations.csv", ".")
+    project.scenario.unlink()
+    for line in re.search(r"```sh\n(.*?)```", page, re.S)[1].splitlines():
+        assert project.call(*line.replace("*.mseed", "brady.mseed").split()[1:])[0] == 0
+    snr = project.results("result").summary["receivers"]["receiver"]["snr_db"]
+    assert f"that is about {snr:.0f} dB" in page and Path("result/report.html").exists()
 
 
 def test_the_choice_does_not_depend_on_the_samples():
