@@ -1,9 +1,10 @@
 """Sending with feedback: hop-by-hop hybrid ARQ, with coded or selective repeats.
 
 While its next hops report, a node sends the rows that they lack. While one is silent, the node
-spends its budget as an open-loop sender does, so a reverse link that is cut costs nothing. If few
-rounds of report and repair can get through before a hop's deadline, the node is *hurried*: it sends
-its budget as coded redundancy too, at the link's pace, until the generation is acknowledged.
+spends its budget as an open-loop sender does, and repairs on top of that. So a reverse link that is
+cut costs nothing. It does the same if few rounds of report and repair can get through before a
+hop's deadline. But a budget that overloads the link would leave no time for backfill. There the
+generation is *hurried*: its budget goes as redundancy at the link's pace, until it is acknowledged.
 
 A loss that is reported late cannot be repaired in time. So shortly before a next hop's deadline, at
 the *last chance*, the node sends coded redundancy for whatever is still unacknowledged: the rest of
@@ -106,6 +107,7 @@ class Arq(OpenLoop):
         assert spec.feedback is not None
         self._feedback, self._manifest, self._timers = spec.feedback, manifest, context.timers
         self._receivers = Deadlines(manifest, spec.feedback.timeout, spec.feedback.keep)
+        self._backfills = spec.feedback.keep > spec.feedback.timeout
         self._interval = report_interval(spec.feedback)
         self._patience = _PATIENCE * max(manifest.window_end(0), spec.feedback.timeout)
         margin, span = self._interval / 4, spec.feedback.timeout
@@ -121,7 +123,7 @@ class Arq(OpenLoop):
         self._shares_packets = context.codec.scheme.layered
         frame = min(context.transport.frame_size or PACKET_BYTES, PACKET_BYTES)
         self._room = frame - _HEADER_BYTES - len(spec.name.encode())
-        self._packet_size = min(context.codec.scheme.packet_size(spec.name), PACKET_BYTES)
+        self._coded_size = context.codec.scheme.packet_size(spec.name)
         self._repair_seed = [spec.seed, zlib.crc32(spec.name.encode())]
         #: A heap of priorities. An entry counts while it is still its generation's `priority`.
         self._queue: list[Priority] = []
@@ -153,7 +155,7 @@ class Arq(OpenLoop):
             return
         buffer = generation.buffer
         buffer.add(packet)
-        if due and (self._spec.repeats > 1 or not self._in_touch(now)):
+        if due and (self._spec.repeats > 1 or not self._on_demand(generation, now)):
             for _ in range(self.own.copies):
                 self._send_unasked(generation, packet.rows, partial(self.own.send, packet, now))
         own = buffer.first_of(packet.rows)
@@ -177,7 +179,7 @@ class Arq(OpenLoop):
         buffer, number = generation.buffer, generation.number
         forwards = self._scheme.forwards
         timely = status in forwards and now < self._manifest.due(number) + self._spec.wait
-        if timely and not self._in_touch(now):
+        if timely and not self._on_demand(generation, now):
             self._forward(packet, generation, now)
         upstream = self._spec.senders[packet.sender].nearer
         if status is not ReceiveStatus.INNOVATIVE and not upstream:
@@ -203,7 +205,7 @@ class Arq(OpenLoop):
             self._reporter.on_packet(packet.cluster, packet.generation, now)
 
     def on_slot(self, generation: Generation, slot: int, now: float, share: float = 1.0) -> None:
-        generation.on_demand |= self._in_touch(now)
+        generation.on_demand |= self._on_demand(generation, now)
         generation.hurried = generation.on_demand and not self._relies_on_reports(
             generation.number, now
         )
@@ -311,6 +313,14 @@ class Arq(OpenLoop):
     def _in_touch(self, now: float) -> bool:
         return bool(self._nearer) and not any(self._silent(hop, now) for hop in self._nearer)
 
+    def _on_demand(self, generation: Generation, now: float) -> bool:
+        """Whether to send at the link's pace, and not in an open-loop burst."""
+        if self._relies_on_reports(generation.number, now):
+            return True
+        burst = self._open_loop_rows(generation) * self._coded_size * len(self._spec.reach)
+        overloads = burst * self._context.transport.byte_time > self._manifest.window_end(0)
+        return overloads and self._backfills and self._in_touch(now)
+
     def _relies_on_reports(self, number: int, now: float) -> bool:
         return self._in_touch(now) and all(
             self._time_left(hop, number, now) * hop.round_success >= _ROUNDS * self._round_trip(hop)
@@ -323,7 +333,7 @@ class Arq(OpenLoop):
 
     @property
     def _packet_time(self) -> float:
-        return self._packet_size * self._context.transport.byte_time
+        return min(self._coded_size, PACKET_BYTES) * self._context.transport.byte_time
 
     # Redundancy that goes ahead of reports.
 
@@ -352,9 +362,8 @@ class Arq(OpenLoop):
         if generation.bytes_sent < self._budget(generation).bytes:
             unspent = self._open_loop_rows(generation) - generation.rows_sent[index]
             rows = min(unspent, _enough(needed.bit_count(), _MOST_LOSS) - in_flight)
-        backfills = self._receivers.keep > self._receivers.timeout
         cheap = generation.buffer.lanes[index].layer == 0 and hop.loss < _LIGHT_LOSS
-        if generation.number < self._past_last_chance and (cheap or not backfills):
+        if generation.number < self._past_last_chance and (cheap or not self._backfills):
             count = (needed & generation.routed).bit_count()
             count = count if limit is None else min(count, limit)
             rows = max(rows, _enough(count, hop.loss) - in_flight)
@@ -432,7 +441,7 @@ class Arq(OpenLoop):
         detour = now >= self._detour_time(number)
         held = generation.offered & generation.buffer.leading
         columns = held if detour else held & generation.routed
-        hops, pressed, last_chance = [], [], generation.hurried or number < self._past_last_chance
+        hops, pressed, last_chance = [], [], number < self._past_last_chance
         for hop in self._hops.values() if detour else self._nearer:
             if not hop.nack(cluster, number).columns & held:
                 continue
@@ -440,7 +449,8 @@ class Arq(OpenLoop):
                 hop.deferred[generation] = None
             else:
                 hops.append(hop)
-            if last_chance and (generation.on_demand or not waits) and hop not in self._behind:
+            urgent = last_chance or (generation.hurried and hop.loss > 0)
+            if urgent and (generation.on_demand or not waits) and hop not in self._behind:
                 pressed += [hop] * (self._time_left(hop, number, now) > 0)
         if not hops and not pressed:
             return
