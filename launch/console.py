@@ -134,7 +134,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         *wording.deliveries(summary),
         f"{source['sources']} {source['unit']}, {source['generations']} generations, "
         f"{summary['field']['name']}; {wording.traffic(summary)}",
-        *filter(None, [summary["choice"]]),
+        # A summary that an earlier release stored has no choice and no advice.
+        *filter(None, [summary.get("choice")]),
     ]
     for name, receiver in summary["receivers"].items():
         if receiver["windows"]:
@@ -177,5 +178,5 @@ def _receiver_lines(name: str, receiver: dict[str, Any], late: int) -> Iterator[
     if receiver["causes"]:
         yield "  why windows were lost or estimated:"
         yield from (f"    {cause['text']}" for cause in receiver["causes"])
-    if receiver["advice"]:
+    if receiver.get("advice"):
         yield f"  what would help: {receiver['advice']['text']}"

@@ -40,14 +40,14 @@ def advise(
     manifest = original.manifest
     if not isinstance(manifest, ArrayManifest):
         raise ScenarioError("tune is for sensor arrays; for video, sweep coding.discard_bits")
-    if scenario.auto or manifest.protection:
-        if scenario.auto and (rank, loss) != (None, None):
-            # These ask about the samples at a given rank, and not about the network.
-            return advise(
-                replace(request, settings={**request.settings, "auto": False}), rank, loss, observer
-            )
-        if manifest.layers or manifest.rank_share is not None:
+    if rank is None and loss is None:
+        if manifest.protection or (scenario.auto and (manifest.layers or manifest.rank_share)):
             return _planned(make_plan(scenario, manifest))
+    elif scenario.auto:
+        # These ask about the samples at a given rank, and not about the network.
+        say("--rank and --loss tune without the planner, so what follows needs auto = false.")
+        without = replace(request, settings={**request.settings, "auto": False})
+        return advise(without, rank, loss, observer)
     if manifest.layers:
         raise ScenarioError(
             'the scheme "layered" has no bits or rank_share to tune: set coding.design_loss, and '
@@ -120,6 +120,8 @@ def _planned(plan: Plan) -> Group:
     """Layers, pieces and a rank_share follow from the network alone, so the planner has them."""
     said = choice(plan.auto, plan.chosen, plan.manifest) or "The scenario sets all its layers"
     lines = [f"{said}.", "These follow from the network, and need no tuning on the samples."]
+    if not plan.manifest.layers:
+        lines[1] = "These follow from the network. gfmesh compare tries other bits on the samples."
     return Group(Text("\n".join([*lines, "", as_tables(plan.chosen)]).rstrip()))
 
 

@@ -48,7 +48,9 @@ def _coding_chosen(chosen: Mapping[str, Any], manifest: Manifest) -> list[str]:
         "coding.range": "the {} range",
         "coding.rank_share": "a rank_share of {}",
     }
-    parts = [text.format(chosen[key]) for key, text in words.items() if key in chosen]
+    # A key that is chosen as "none" only cancels one that the scenario wrote.
+    keys = [key for key in words if chosen.get(key, "none") != "none"]
+    parts = [words[key].format(chosen[key]) for key in keys]
     if "coding.layers" in chosen:
         sizes = [f"{layer.size:,}" for layer in manifest.layers if layer.size]
         rest = " and a lossless one" * (len(sizes) < len(manifest.layers))

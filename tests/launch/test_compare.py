@@ -59,6 +59,19 @@ def test_under_auto_every_link_loses_and_each_advice_gives_what_it_says(project)
     assert round(float(with_feedback["snr_db"])) == int(advice[1][1])
 
 
+def test_the_advice_names_the_written_keys_that_the_comparison_set_aside(project):
+    settings = project.sets([*ADAPTIVE, "relay.redundancy=0.0", "sensor.repeats=2"])
+    status, said = project.call(
+        "compare", project.scenario, *ONCE, "--quick", "--links", "all", *settings
+    )
+    assert status == 0 and "not at equal cost" in said
+    (best, *_), (feedback, *_) = (
+        re.findall(rf"loss{question}, use .*\n((?:  .*\n)+)", said)
+        for question in ("", ", if the links work both ways")
+    )
+    assert re.search("# Leave out .*relay.redundancy", best) and "Leave out" not in feedback
+
+
 def test_without_auto_the_advice_names_the_lossy_first_hop_and_feedback(project):
     status, said = project.call(
         "compare", project.scenario, *ONCE, "--quick", *project.sets(ADAPTIVE)

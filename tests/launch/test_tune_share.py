@@ -48,3 +48,16 @@ def test_the_command_takes_the_ranks_from_the_scenarios_network(tmp_path):
     )
     result = CliRunner().invoke(app, ["tune", str(scenario)])
     assert result.stdout.splitlines()[-2:] == ['range = "adaptive"', "rank_share = 0.75"]
+
+
+@pytest.mark.parametrize(
+    "keys, expected",
+    [
+        (["auto=true"], "needs auto = false"),
+        (["coding.scheme=layered", "sensor.budget_bytes=300"], "has no bits or rank_share to tune"),
+    ],
+)
+def test_a_loss_that_is_asked_for_is_never_ignored_in_silence(project, keys, expected):
+    settings = project.sets([*keys, "coding.range=adaptive", "source.end=2"])
+    _, said = project.call("tune", project.scenario, "--loss", "0.3", *settings)
+    assert expected in said

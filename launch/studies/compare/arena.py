@@ -16,6 +16,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple, Self
 
+from pydantic import BaseModel
+
 from broker.links import LinkSpec
 from launch.errors import ScenarioError
 from launch.failures import explain
@@ -25,6 +27,7 @@ from launch.results.outputs import flat_totals
 from launch.runtime.simulator import simulate
 from launch.scenario.loading import load_scenario
 from launch.scenario.schema import Scenario
+from launch.scenario.tables import changed
 from launch.sources import Original, read_original
 from launch.studies.compare.contenders import BLANK, FEEDBACK, Setting, plugin_schemes
 from nodes.codec import PacketCodec
@@ -84,6 +87,8 @@ class Arena:
     first_loss: float | None
     receivers: tuple[str, ...]
     notes: tuple[str, ...]
+    #: In a planned comparison, the dotted keys that the scenario writes and no scheme was held to.
+    set_aside: tuple[str, ...]
 
     @classmethod
     def of(cls, scenario: Scenario, equal: Equal, lossy: Lossy | None = None) -> Self:
@@ -97,9 +102,9 @@ class Arena:
         plan, original = _planned(load_scenario(data))
         mixers = [s for s in plan.specs.values() if s.senders and s.role is not Role.RECEIVER]
         lossy = lossy or (Lossy.ALL if scenario.auto else Lossy.RELAYS)
-        own = None
+        own, set_aside = None, list[str]()
         if scenario.auto or lossy is Lossy.ALL or plan.manifest.protection:
-            own = _own_allowance(plan, original, equal)
+            own, set_aside = _own_allowance(plan, original, equal), _set_aside(scenario)
             for table in (data["sensor"], data["relay"], *data["network"]["nodes"]):
                 for key in _SPENDING:
                     table.pop(key, None)
@@ -116,7 +121,7 @@ class Arena:
         others = [_loss(link) for edge, link in links.items() if edge not in varied]
         return cls(
             *(scenario.as_data(), data, allowances, own, varied, fmean(others) if others else None),
-            *(tuple(plan.layout.having(Role.RECEIVER)), notes + plan.warnings),
+            *(tuple(plan.layout.having(Role.RECEIVER)), notes + plan.warnings, tuple(set_aside)),
         )
 
     @property
@@ -245,6 +250,23 @@ class Arena:
 def _planned(scenario: Scenario) -> tuple[Plan, Original]:
     original = read_original(scenario)
     return make_plan(scenario, original.manifest), original
+
+
+def _set_aside(scenario: Scenario) -> list[str]:
+    tables: list[tuple[str, BaseModel, tuple[str, ...]]] = [
+        ("coding", scenario.coding, (*BLANK, "discard_bits", "polynomial")),
+        ("sensor", scenario.sensor, (*_SPENDING, "budget_bytes")),
+        ("relay", scenario.relay, _SPENDING),
+        *((f"network.nodes.{i}", node, _SPENDING) for i, node in enumerate(scenario.network.nodes)),
+    ]
+    # A written default binds the planner only in how bytes are spent.
+    return [
+        f"{place}.{key}"
+        for place, table, keys in tables
+        for key in keys
+        if key in changed(table) or (key in _SPENDING and key in table.model_fields_set)
+        if getattr(table, key) not in (None, "adaptive")
+    ]
 
 
 def _loss(link: LinkSpec) -> float:

@@ -100,7 +100,9 @@ def summary_text(comparison: Comparison) -> str:
     lines, width = [*comparison.delivered(), legend], max(18, *map(len, comparison.usual))
     if comparison.arena.own:
         where = "every link" if comparison.arena.first_loss is None else "the relays' links"
-        lines.append(f"The loss is on {where}, and every scheme spends alike on each hop.")
+        lines.append(f"The loss is on {where}, and all schemes have the same budget on each hop.")
+    if comparison.feedback:
+        lines.append("With feedback, senders keep to no budget, so that row is not at equal cost.")
     for title, table in (views(comparison) | _apart(comparison)).items():
         lines += [
             "",

@@ -104,8 +104,9 @@ class Comparison:
         first, *others = (self._choose(*pair) for pair in questions if pair[1])
         if self.arena.own is None and (lost := self.arena.first_loss):
             first = first._replace(
-                evidence=f"{first.evidence}. The sensors' own links lose {lost:.0%}, against which "
-                "no scheme is protected here: set auto = true, or compare with --links all"
+                evidence=f"{first.evidence}. The sensors' own links lose {wording.share(lost, 0)}, "
+                "against which no scheme is protected here: set auto = true, or compare with "
+                "--links all"
             )
         return [first, *self._for_feedback(at, here[first.scheme][0]), *others]
 
@@ -135,7 +136,10 @@ class Comparison:
                 keys["sensor.budget_bytes"] = own.size
             if sizes := [allowance.size for allowance in self.arena.allowances.values()]:
                 keys["relay.budget_bytes"] = max(sizes)
-        return Advice(question, best, evidence, as_tables(keys))
+        toml = as_tables(keys)
+        if stale := [key for key in self.arena.set_aside if key not in keys]:
+            toml += f"\n# Leave out {', '.join(stale)}."
+        return Advice(question, best, evidence, toml)
 
 
 def assignments(setting: Setting) -> list[str]:
