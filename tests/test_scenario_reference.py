@@ -24,7 +24,7 @@ TABLES = {
         schema.NodeEntry,
         (schema.SensorKeys, schema.RelayKeys, schema.ReceiverKeys),
     ),
-    "`[sensor]`": (schema.SensorKeys, ()),
+    "`[sensor]`": (schema.Sensors, ()),
     "`[relay]`": (schema.RelayKeys, ()),
     "`[receiver]`": (schema.ReceiverKeys, ()),
     "`[[timeline]]`": (schema.Event, (schema.LinkEntry,)),

@@ -96,9 +96,19 @@ def leaves_open(scenario: Scenario) -> bool:
     """Whether a scenario's keys would let `auto` design layers and pieces."""
     coding = scenario.coding
     open_scheme = coding.scheme == "layered" or (
-        coding.scheme == "dense" and not _quantises(scenario)
+        coding.scheme == "dense" and not _quantiser_keys(scenario)
     )
     return open_scheme and coding.layers is None and scenario.sensor.repeats == 1
+
+
+def choice_notes(scenario: Scenario, chosen: Mapping[str, Any]) -> Iterator[str]:
+    if chosen.get("coding.scheme") == "dense":
+        with watching():
+            keys = ", ".join(_quantiser_keys(scenario))
+        yield (
+            f'auto keeps the scheme "dense", as the scenario sets {keys}; with such keys left out '
+            "it uses layers, which do far better where sensors' links lose packets"
+        )
 
 
 def _written(scenario: Scenario, table: BaseModel) -> set[str]:
@@ -109,11 +119,12 @@ def _written(scenario: Scenario, table: BaseModel) -> set[str]:
     return {*changed(table), *named}
 
 
-def _quantises(scenario: Scenario) -> bool:
+def _quantiser_keys(scenario: Scenario) -> list[str]:
+    """The written keys that layers do not use."""
     receivers = (scenario.receiver.under(entry) for entry in (None, *scenario.network.nodes))
     written = {key for table in (scenario.coding, *receivers) for key in _written(scenario, table)}
     fixed = scenario.coding.range not in (None, "adaptive", "counts")
-    return fixed or not written.isdisjoint(_OF_QUANTISERS)
+    return ["range"] * fixed + sorted(written & _OF_QUANTISERS)
 
 
 def _lacks_pieces(scenario: Scenario) -> bool:
@@ -131,7 +142,7 @@ def _choose(scenario: Scenario, manifest: ArrayManifest) -> dict[str, Any]:
     coding = scenario.coding
     scheme = coding.scheme
     if scenario.auto and "scheme" not in coding.model_fields_set:
-        scheme = "dense" if _quantises(scenario) else "layered"
+        scheme = "dense" if _quantiser_keys(scenario) else "layered"
     survey = _Survey(scenario, manifest)
     keys = _layered_keys(survey) if SCHEMES[scheme].layered else _quantised_keys(survey, scheme)
     data = scenario.as_data()
@@ -329,7 +340,8 @@ class _Survey:
             hop = replace(hop, air=int(air), packets=min(hop.packets, queue))
         if self.repairs:
             # A tenth is left for reports, and for rows that are repeated in vain.
-            arrives = 0.9 * (1 - _typical_loss(losses[-1])) if losses[-1] != LossProfile() else 1.0
+            lost = float(losses[-1].packet_loss(np.array([_REPAIR_BYTES]))[0])
+            arrives = 0.9 * (1 - lost) if losses[-1] != LossProfile() else 1.0
             framing = replace(losses[-1], loss=0.0, burst=0.0, bit_error_rate=0.0)
             hop = replace(hop, losses=(framing,), air=hop.air * arrives, shared=False)
             size = int(size * arrives) if written is not None else size
@@ -495,8 +507,14 @@ def _layered_keys(survey: _Survey) -> dict[str, Any]:
     def size_of(hop: Hop) -> int:
         return int(design.packet_size(hop, survey.sources, sizes, lanes)[0])
 
-    hops = ((name, survey.hop_of(name, spread)) for name in survey.recoders)
-    return keys | _budget_keys(survey, {name: (hop, size_of(hop)) for name, hop in hops})
+    hops = {name: survey.hop_of(name, spread) for name in survey.recoders}
+    for name, hop in hops.items() if not coding.layers else ():
+        if survey.counts_bytes(name) and hop.size < size_of(hop) * hop.need(int(lanes[0, 0])):
+            raise ScenarioError(
+                f'budget_bytes = {hop.size} at "{name}" carries no layer of the sensors that '
+                "depend on it; raise it, or lower coding.cluster_size"
+            )
+    return keys | _budget_keys(survey, {name: (hop, size_of(hop)) for name, hop in hops.items()})
 
 
 def _best_design(

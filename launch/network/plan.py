@@ -13,7 +13,7 @@ from typing import Any
 from broker.links.spec import KEYS
 from gfcore.decoders import decoder_kind
 from launch.errors import ScenarioError, suggestion
-from launch.network.auto import resolve
+from launch.network.auto import choice_notes, resolve
 from launch.network.layout import Edge, Layout
 from launch.network.links import Fabric
 from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
@@ -60,7 +60,7 @@ class Plan:
 
 @watching()
 def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
-    auto = scenario.auto
+    auto, written = scenario.auto, scenario
     scenario, chosen = resolve(scenario, manifest)
     network, medium = scenario.network, medium_of(manifest)
     _check_schemes(scenario, manifest)
@@ -126,6 +126,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         for name, role in layout.roles.items()
     }
     notes = [*unread_notes("network", network, but=KEYS), *unused_link_keys(links, fabric)]
+    notes += choice_notes(written, chosen)
     notes += unused_node_keys(scenario, manifest, fabric, entries, specs, sends)
     notes += [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
     notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]

@@ -271,7 +271,10 @@ class _Run:
             reason = "so that lost packets are sent again; the links must work both ways"
             yield Cure({"network.feedback": True}, reason)
         if self._manifest.kind == "waveforms" and not chosen and leaves_open(self._scenario):
-            reason = "with coding.scheme left out, so that the coding is designed for this loss"
+            reason = (
+                "with scheme, field, discard_bits, decoder and redundancy left out, so that the "
+                "coding is designed for this loss"
+            )
             yield Cure({"auto": True}, reason)
         if "sensor.spread" in chosen and self._manifest.interleaving < 3 * self._window:
             seconds = 4 * self._window + 2 * self._delay

@@ -64,7 +64,7 @@ def _sending_chosen(chosen: Mapping[str, Any], manifest: Manifest) -> list[str]:
         size = chosen.get("sensor.budget_bytes")
         parts.append(
             f"each sensor sends {counted(pieces.packets, 'packet')} a window"
-            + (f", {size:,} bytes in all" if size else "")
+            + (f", in at most {size:,} bytes" if size else "")
             + f", and spreads a window over {pieces.spread} such rounds" * (pieces.spread > 1)
         )
     elif repeats := chosen.get("sensor.repeats"):

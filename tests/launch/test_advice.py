@@ -10,7 +10,7 @@ import pytest
 import gfmesh
 from launch.console import summary_text
 
-FLOATS = {"coding.range": "adaptive", "coding.bits": "none", "receiver.decoder": "model"}
+FLOATS = {"coding.range": "adaptive", "coding.bits": "none"}
 DENSE = {"receiver.decoder": "exact"}
 AUTO = FLOATS | {"auto": True}
 SLOW = {"network.delay": 0.3}

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gfmesh
-from benchmarks.auto import random_network, score
+from benchmarks.auto import random_network, score, tight_network
 from launch.network.plan import make_plan
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.sources import read_original
@@ -121,7 +121,7 @@ def test_without_loss_auto_loses_nothing_and_spends_no_more_than_the_defaults(nu
     ids=str,
 )
 def test_auto_is_far_better_than_the_default_layers_on_a_lossy_network(keys):
-    seeds = range(1, 4)
+    seeds = range(1, 13)
     default = score(BASE, keys | {"auto": False, "coding.scheme": "layered"}, seeds)
     assert score(BASE, keys, seeds).pooled >= max(default.pooled + 3, 15)
 
@@ -261,3 +261,29 @@ def test_the_choice_does_not_depend_on_the_samples():
 def test_settings_that_cannot_work_are_refused_with_their_cause(keys, cause):
     with pytest.raises(gfmesh.ScenarioError, match=cause):
         plan(keys)
+
+
+@pytest.mark.parametrize("keys", [{"coding.bits": 16}, {"coding.design_loss": 0.4}], ids=str)
+def test_a_key_that_only_the_planner_reads_is_not_called_unused(keys):
+    notes = gfmesh.simulate(BASE, keys | {"source.end": 3}).summary["notes"]
+    assert notes == ["the source is synthetic"]
+
+
+def test_a_note_names_the_keys_that_keep_auto_from_layers():
+    (note,) = plan({"coding.field": "prime", "receiver.decoder": "model"}).notes
+    assert "sets decoder, field;" in note
+    assert not plan({"coding.scheme": "dense", "coding.field": "prime"}).notes
+
+
+def test_a_relay_budget_that_carries_no_layer_is_refused():
+    with pytest.raises(gfmesh.ScenarioError, match='budget_bytes = 200 at "relay" carries no'):
+        plan({"source.synthetic.sensors": 12, "relay.budget_bytes": 200})
+
+
+@pytest.mark.parametrize("number", [38, 62, 76])
+def test_feedback_does_no_harm_where_paced_redundancy_would_crowd_out_data(number):
+    scenario = tight_network(random.Random(number))
+    without, with_it = (
+        score(scenario, {"network.feedback": on}, range(1, 5)) for on in (False, True)
+    )
+    assert with_it.mean >= without.mean - 1
