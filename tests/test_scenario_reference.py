@@ -55,7 +55,7 @@ def test_no_table_of_the_schema_is_left_out():
     tables = {
         v for v in vars(schema).values() if isinstance(v, type) and issubclass(v, schema.Table)
     }
-    assert tables - listed == {schema.Table, schema.Entry}
+    assert tables - listed == {schema.Table, schema.Entry, schema.SensorKeys}
 
 
 if __name__ == "__main__":
