@@ -117,8 +117,9 @@ def planning() -> Iterator[bool]:
     shapes: dict[str, dict[str, Any]] = {
         "star": {},
         "mesh with frames": mesh | {"network.mtu": 127},
+        "mesh without relays": mesh | {"network.relays": []},
     }
-    for label, keys in (shapes | {"mesh without relays": mesh | {"network.relays": []}}).items():
+    for label, keys in shapes.items():
         keys = keys | {"network.loss": 0.2, "network.burst": 3.0, "receiver.timeout": 10}
         scenario = load_scenario({"auto": True, "source.synthetic.sensors": 30}, keys)
         manifest = read_original(load_scenario({"source.synthetic.sensors": 30})).manifest

@@ -511,7 +511,7 @@ def _layered_keys(survey: _Survey) -> dict[str, Any]:
     for name, hop in hops.items() if not coding.layers else ():
         if survey.counts_bytes(name) and hop.size < size_of(hop) * hop.need(int(lanes[0, 0])):
             raise ScenarioError(
-                f'budget_bytes = {hop.size} at "{name}" carries no layer of the sensors that '
+                f'budget_bytes at "{name}" carries no layer of the sensors that '
                 "depend on it; raise it, or lower coding.cluster_size"
             )
     return keys | _budget_keys(survey, {name: (hop, size_of(hop)) for name, hop in hops.items()})

@@ -139,7 +139,7 @@ def _window_that_fits(
         return packet_size(manifest.model_copy(update={"window": window}))
 
     window = bisect_right(range(1, manifest.window), 1, key=lambda w: link.frames(size_at(w)))
-    if size_at(1) == size_at(manifest.window):
+    if manifest.layers and size_at(1) == size_at(manifest.window):
         return "the layers set that size, whatever the window"
     if window:
         return f"coding.window = {window} would fit in one frame"

@@ -272,8 +272,8 @@ class _Run:
             yield Cure({"network.feedback": True}, reason)
         if self._manifest.kind == "waveforms" and not chosen and leaves_open(self._scenario):
             reason = (
-                "with scheme, field, discard_bits, decoder and redundancy left out, so that the "
-                "coding is designed for this loss"
+                "with scheme, field, discard_bits, decoder, repeats and redundancy left out, so "
+                "that the coding is designed for this loss"
             )
             yield Cure({"auto": True}, reason)
         if "sensor.spread" in chosen and self._manifest.interleaving < 3 * self._window:

@@ -65,8 +65,9 @@ def coding_range(coding: Coding) -> Range:
 def unused_source_keys(scenario: Scenario, read_elsewhere: Collection[str] = ()) -> list[str]:
     """Notes on the keys that went into neither the signal nor its manifest, once that is made."""
     source, coding = scenario.source, scenario.coding
-    planned = scenario.auto or scenario.sensor.budget_bytes is not None
-    of_planner = ["design_loss"] * planned + ["bits"] * scenario.auto
+    auto = scenario.auto and source.video is None
+    protects = scenario.sensor.budget_bytes is not None and _is_layered(coding)
+    of_planner = ["design_loss"] * (auto or protects) + ["bits"] * auto
     return [
         *unread_notes("source", source, but=read_elsewhere),
         *(unread_notes("source.synthetic", source.synthetic) if source.synthetic else ()),

@@ -317,7 +317,8 @@ class Arq(OpenLoop):
         """Whether to send at the link's pace, and not in an open-loop burst."""
         if self._relies_on_reports(generation.number, now):
             return True
-        burst = self._open_loop_rows(generation) * self._coded_size * len(self._spec.reach)
+        size = self._open_loop_rows(generation) * self._coded_size
+        burst = min(size, self._budget(generation).bytes) * len(self._spec.reach)
         overloads = burst * self._context.transport.byte_time > self._manifest.window_end(0)
         return overloads and self._backfills and self._in_touch(now)
 

@@ -276,7 +276,7 @@ def test_a_note_names_the_keys_that_keep_auto_from_layers():
 
 
 def test_a_relay_budget_that_carries_no_layer_is_refused():
-    with pytest.raises(gfmesh.ScenarioError, match='budget_bytes = 200 at "relay" carries no'):
+    with pytest.raises(gfmesh.ScenarioError, match='budget_bytes at "relay" carries no'):
         plan({"source.synthetic.sensors": 12, "relay.budget_bytes": 200})
 
 

@@ -137,7 +137,11 @@ class Comparison:
             if sizes := [allowance.size for allowance in self.arena.allowances.values()]:
                 keys["relay.budget_bytes"] = max(sizes)
         toml = as_tables(keys)
-        if stale := [key for key in self.arena.set_aside if key not in keys]:
+        stale = [key for key in self.arena.set_aside if key not in keys]
+        if self.equal is not Equal.BYTES:
+            # The written budgets set the air time, and nothing above takes their place.
+            stale = [key for key in stale if "budget" not in key]
+        if stale:
             toml += f"\n# Leave out {', '.join(stale)}."
         return Advice(question, best, evidence, toml)
 
