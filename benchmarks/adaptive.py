@@ -35,10 +35,9 @@ gives the SNR in dB of the run and of its worst window.
     10 Hz   59 / 46  69 / 55  82 / 68
     5 Hz    61 / 53  80 / 65  92 / 77
 
-One sensor encodes brady at 660 times real time at 100 Hz, measured while other jobs kept both cores
-busy. On an idle machine, a receiver decodes 15 of 30 at 270 times real time in the prime field, and
-190 times in the binary field. These are medians of five runs, in CPU time on one core of the test
-machine.
+One sensor encodes brady at about 890 times real time at 100 Hz, which misses the target of 1,000. A
+receiver decodes 15 of 30 at 190 times real time in the prime field, and 150 times in the binary
+field. These are medians of five runs, in CPU time on one core of the idle test machine.
 """
 
 import os

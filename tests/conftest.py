@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from launch import plugins
 
 # As the command line does: matrices here are small, and the workers share few cores.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Tests start hundreds of processes, each of which would otherwise compile the same modules.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture(scope="session")
@@ -29,6 +32,12 @@ def _no_plugin_outlives_its_test():
     yield
     for plugin in plugins.registered():
         plugins.unregister(plugin.kind, plugin.name)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the modules and test items, which stay to the end."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_sessionstart(session):

@@ -218,7 +218,10 @@ class _Search:
                 break
             near = self._neighbours(states[moving])
             tried = self._repaired(near.reshape(-1, *near.shape[2:]))
-            scores = self._merits(tried).reshape(near.shape[:2])
+            # Many moves are repaired to the same candidate.
+            keys = np.ascontiguousarray(tried).reshape(len(tried), -1).view(f"V{tried[0].nbytes}")
+            _, firsts, same = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+            scores = self._merits(tried[firsts])[same].reshape(near.shape[:2])
             choice, gains = scores.argmax(axis=1), scores.max(axis=1) > merits[moving]
             chosen = tried.reshape(near.shape)[np.arange(len(moving)), choice]
             moving = moving[gains]
