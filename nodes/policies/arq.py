@@ -360,7 +360,9 @@ class Arq(OpenLoop):
         if not needed:
             return Deficit(0, 0)
         rows, in_flight = 0, hop.deficit(generation, needed, lane).in_flight
-        if generation.bytes_sent < self._budget(generation).bytes:
+        # Where there was time for repairs, backfill mends the rest for fewer bytes.
+        spends = generation.hurried or not self._backfills
+        if spends and generation.bytes_sent < self._budget(generation).bytes:
             unspent = self._open_loop_rows(generation) - generation.rows_sent[index]
             rows = min(unspent, _enough(needed.bit_count(), _MOST_LOSS) - in_flight)
         cheap = generation.buffer.lanes[index].layer == 0 and hop.loss < _LIGHT_LOSS
