@@ -22,7 +22,7 @@ from launch.scenario.loading import load_scenario
 from launch.sources import Original, read_original
 from nodes.clock import Pace, SignalClock
 from nodes.codec import PacketCodec
-from nodes.driver import Driver
+from nodes.driver import WallDriver
 from nodes.node import Node
 
 TOPICS = Topics("bench")
@@ -34,7 +34,7 @@ Forwarder = Callable[[Plan, Endpoint, Event], Coroutine[Any, Any, None]]
 
 async def recoding_relay(plan: Plan, endpoint: Endpoint, ready: Event) -> None:
     node = Node(plan.specs["relay"], PacketCodec(TOPICS.run, plan.manifest))
-    driver = Driver(node, TOPICS, SignalClock(Pace(time.monotonic(), 1.0)))
+    driver = WallDriver(node, TOPICS, SignalClock(Pace(time.monotonic(), 1.0)))
     async with Connection(endpoint, "relay", driver.subscriptions, driver.on_message) as connection:
         asyncio.get_running_loop().call_soon(ready.set)
         await driver.run(connection, lambda: None)

@@ -58,6 +58,7 @@ class Connection:
         self._patience = patience
         self._session: Session | None = None
         self._subscribed = False
+        self._entered = asyncio.Event()
         self._leaving = False
         self._failure: Exception | None = None
         self._body: asyncio.Task[object] | None = None
@@ -66,6 +67,10 @@ class Connection:
     def connected(self) -> bool:
         """Whether the broker is there and has every subscription."""
         return self._subscribed and self._session is not None and not self._session.ended.done()
+
+    async def subscribed(self) -> None:
+        """Wait until it has been entered."""
+        await self._entered.wait()
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Send without blocking; False means dropped, as the broker is away or far behind."""
@@ -87,6 +92,7 @@ class Connection:
             raise self._failure
         self._body = asyncio.current_task()
         self._mender = asyncio.create_task(self._mend(session), name=f"reconnect {self._name}")
+        self._entered.set()
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:

@@ -32,6 +32,17 @@ def explain(error: BaseException) -> Error | None:
     return None if cause is None else RunError(printable(cause))
 
 
+def as_ours(error: Exception) -> Exception:
+    """What a child process sends to its parent, which cannot see the frames of the traceback."""
+    while isinstance(error, ExceptionGroup):
+        error = error.exceptions[0]
+    if not isinstance(error, PluginError) and (culprit := blame(error)):
+        return PluginError(culprit).caused_by(error)
+    if explain(error) is None:
+        return RunError(f"{type(error).__name__}: {error}").caused_by(error)
+    return error
+
+
 def _cause(error: BaseException) -> str | None:
     if isinstance(error, InterruptedError):
         return "interrupted"

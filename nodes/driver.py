@@ -2,16 +2,22 @@
 
 Theory of operation. Messages from the broker and the node's own deadlines both turn into events,
 and the driver publishes the packets and reports among them. A receiver's events also go to its
-recorder, and the generations that it releases wait in a queue. A thread decodes and commits them in
+recorder, and the generations that it releases wait in a queue. A thread commits their decodes in
 that order, so the loop keeps taking packets meanwhile. The driver is itself a sink of the versions
 that result: it publishes the changed windows on the `decoded` topic, and counts their statuses.
+
+A subclass says what time it is for each message and timer. `WallDriver` reads the wall clock, and
+`launch.runtime.elastic` has the other one.
 """
 
 import asyncio
 import math
+import time
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,13 +32,28 @@ from nodes.results import EMPTY, Result, Version
 from nodes.storage.recorder import Recorder
 from nodes.wire.manifest import Manifest
 
+#: Takes a release to decode, and returns a call that waits for the results.
+Submit: TypeAlias = Callable[[ReadyGeneration], Callable[[], list[Result]]]
 
-class Driver:
+
+class Output(NamedTuple):
+    """Where a receiver's releases go."""
+
+    recorder: Recorder
+    submit: Submit
+
+
+class Release(NamedTuple):
+    ready: ReadyGeneration
+    results: Callable[[], list[Result]]
+    #: What `time.monotonic` read when it was queued.
+    moment: float
+
+
+class Driver(ABC):
     """Runs one node. Give `on_message` to its connection, and then await `run`."""
 
-    def __init__(
-        self, node: Node, topics: Topics, clock: SignalClock, recorder: Recorder | None = None
-    ) -> None:
+    def __init__(self, node: Node, topics: Topics, output: Output | None = None) -> None:
         spec = node.spec
         self.node = node
         #: What this incarnation has added to the count of windows, each by its latest version.
@@ -40,21 +61,17 @@ class Driver:
         #: The generations that wait for the decoder, or are in it.
         self.undecoded = 0
         self._data, self._feedback = topics.data(spec.name), topics.feedback(spec.name)
-        self._output = topics.decoded(spec.name)
+        self._decoded_topic = topics.decoded(spec.name)
         self._speakers: dict[str, tuple[str, Callable[[str, bytes, float], list[Event]]]]
         self._speakers = {topics.data(name): (name, node.on_message) for name in spec.senders}
         self._speakers |= {topics.feedback(name): (name, node.on_report) for name in spec.next_hops}
         #: Its neighbours' topics on which nothing has come yet, not even an empty probe.
         self.unheard = {topic: name for topic, (name, _) in self._speakers.items()}
-        self._clock = clock
-        self._recorder = recorder
+        self._output = output
         self._connection: Connection | None = None
-        self._wake = asyncio.Event()
-        self._armed: float | None = None
-        self._finished = False
-        self._ready: asyncio.Queue[ReadyGeneration] = asyncio.Queue()
-        for ready in recorder.resume() if recorder else ():
-            self._queue(ready)
+        self._on_progress: Callable[[], None] = lambda: None
+        self._releases: asyncio.Queue[Release] = asyncio.Queue()
+        self._queue(output.recorder.resume() if output else ())
 
     @property
     def subscriptions(self) -> list[str]:
@@ -71,13 +88,91 @@ class Driver:
         return self.node.finished and not self.undecoded
 
     def on_message(self, topic: str, data: bytes) -> None:
-        if (speaker := self._speakers.get(topic)) is None:
-            return
         if self.unheard:
             self.unheard.pop(topic, None)
-        if data and self._connection:
-            name, take = speaker
-            self._handle(take(name, data, self._clock.now()))
+        if data:
+            self._take(topic, data)
+
+    def drain(self) -> None:
+        """At the end, take in what is still crossing a link."""
+        self._handle(self.node.drain())
+
+    async def run(self, connection: Connection, on_progress: Callable[[], None]) -> None:
+        """Commit the decodes of what the node releases, until cancelled."""
+        self._connection, self._on_progress = connection, on_progress
+        if self._output is None:
+            return
+        recorder, manifest = self._output.recorder, self.node.codec.manifest
+        gain = self.node.spec.decode.integer_gain
+
+        def work(release: Release) -> tuple[list[Result], list[Version], list[bytes]]:
+            results = release.results()
+            versions = recorder.commit(results, self._decoded_at(release))
+            messages = [data for each in versions for data in topic_messages(each, manifest, gain)]
+            return results, versions, messages
+
+        # Always the same thread: each one that has decoded keeps megabytes of heap of its own.
+        loop, thread = asyncio.get_running_loop(), ThreadPoolExecutor(1)
+        while True:
+            release = await self._releases.get()
+            results, versions, messages = await loop.run_in_executor(thread, work, release)
+            for message in messages:
+                connection.publish(self._decoded_topic, message)
+            for version in versions:
+                self.decoded.subtract(_counted_as(version.replaces, version))
+                self.decoded.update(_counted_as(version.status, version))
+            self.undecoded -= 1
+            self._on_decoded(release.ready, results)
+            on_progress()
+
+    @abstractmethod
+    async def before_kill(self) -> None:
+        """Do what is left of an incarnation whose time is up."""
+
+    @abstractmethod
+    def _take(self, topic: str, data: bytes) -> None:
+        """Take a message from the broker."""
+
+    @abstractmethod
+    def _publish(self, topic: str, data: bytes) -> None: ...
+
+    @abstractmethod
+    def _on_decoded(self, ready: ReadyGeneration, results: list[Result]) -> None: ...
+
+    @abstractmethod
+    def _decoded_at(self, release: Release) -> float:
+        """The signal time of a decode that has just ended."""
+
+    def _deliver(self, topic: str, data: bytes, now: float) -> None:
+        name, take = self._speakers[topic]
+        self._handle(take(name, data, now))
+
+    def _handle(self, events: Sequence[Event]) -> None:
+        if events and self._output:
+            self._queue(self._output.recorder.record(events))
+        for event in events:
+            if isinstance(event, bytes):
+                self._publish(self._data, event)
+            elif isinstance(event, Feedback):
+                self._publish(self._feedback, event.data)
+
+    def _queue(self, released: Sequence[ReadyGeneration]) -> None:
+        for ready in released:
+            assert self._output is not None
+            self.undecoded += 1
+            self._releases.put_nowait(Release(ready, self._output.submit(ready), time.monotonic()))
+
+
+class WallDriver(Driver):
+    """Handles each message when it comes, and each timer when the wall clock says so."""
+
+    def __init__(
+        self, node: Node, topics: Topics, clock: SignalClock, output: Output | None = None
+    ) -> None:
+        super().__init__(node, topics, output)
+        self._clock = clock
+        self._wake = asyncio.Event()
+        self._armed = math.inf
 
     def on_signal(self) -> None:
         """Note that a live window is ready."""
@@ -88,90 +183,59 @@ class Driver:
         """Note that the clock has been started, or has a new pace."""
         self._wake.set()
 
-    def advance(self, now: float) -> None:
-        """Do all that is due by `now`."""
-        self._handle(self.node.on_time(now))
-
-    def drain(self) -> None:
-        """At the end, take in what is still crossing a link."""
-        self._handle(self.node.drain())
-
     async def run(self, connection: Connection, on_progress: Callable[[], None]) -> None:
-        """Keep the node's time and decode what it releases, until cancelled."""
-        self._connection = connection
-        self.on_signal()
+        await connection.subscribed()
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._keep_time(on_progress))
-            if self._recorder:
-                tasks.create_task(self._decode(self._recorder, connection, on_progress))
+            tasks.create_task(super().run(connection, on_progress))
+            tasks.create_task(self._keep_time())
 
-    async def _keep_time(self, on_progress: Callable[[], None]) -> None:
-        counters = self.node.counters
+    async def before_kill(self) -> None:
+        self._handle(self.node.on_time(self.node.incarnation.until))
+
+    async def _keep_time(self) -> None:
+        node, finished = self.node, False
+        self.on_signal()
         while True:
             self._wake.clear()
-            self._armed = deadline = self.node.next_deadline()
-            delay = math.inf if deadline is None else self._clock.until(deadline)
-            if deadline is not None and delay <= 0:
-                now = max(deadline, self._clock.now())
-                if deadline >= self.node.incarnation.since:
-                    counters.lag = max(counters.lag, now - deadline)
-                self.advance(now)
+            self._armed = due = node.due
+            if (delay := self._clock.until(due)) <= 0:
+                now = max(due, self._clock.now())
+                if due >= node.incarnation.since:
+                    node.counters.lag = max(node.counters.lag, now - due)
+                self._handle(node.on_time(now))
                 await asyncio.sleep(0)
                 continue
-            if self.node.finished != self._finished:
-                self._finished = not self._finished
-                on_progress()
+            if node.finished != finished:
+                finished = not finished
+                self._on_progress()
             alarm = asyncio.get_running_loop().call_later(min(delay, 3600), self._wake.set)
             await self._wake.wait()
             alarm.cancel()
 
-    async def _decode(
-        self, recorder: Recorder, connection: Connection, on_progress: Callable[[], None]
-    ) -> None:
-        manifest, gain = self.node.codec.manifest, self.node.spec.decode.integer_gain
+    def _take(self, topic: str, data: bytes) -> None:
+        if self._connection:
+            self._deliver(topic, data, self._clock.now())
 
-        def work(ready: ReadyGeneration) -> tuple[list[Result], list[Version], list[bytes]]:
-            results = recorder.decoding.decode(ready)
-            versions = recorder.commit(results, self._clock.now())
-            messages = [data for each in versions for data in topic_messages(each, manifest, gain)]
-            return results, versions, messages
+    def _publish(self, topic: str, data: bytes) -> None:
+        if self._connection:
+            self._connection.publish(topic, data)
 
-        # Always the same thread: each one that has decoded keeps megabytes of heap of its own.
-        loop, thread = asyncio.get_running_loop(), ThreadPoolExecutor(1)
-        while True:
-            ready = await self._ready.get()
-            results, versions, messages = await loop.run_in_executor(thread, work, ready)
-            for message in messages:
-                connection.publish(self._output, message)
-            for version in versions:
-                self.decoded.subtract(_counted_as(version.replaces, version))
-                self.decoded.update(_counted_as(version.status, version))
-            self._handle(self.node.on_decoded(ready, results, self._clock.now()))
-            self.undecoded -= 1
-            on_progress()
+    def _on_decoded(self, ready: ReadyGeneration, results: list[Result]) -> None:
+        self._handle(self.node.on_decoded(ready, results, self._clock.now()))
+
+    def _decoded_at(self, release: Release) -> float:
+        return self._clock.now()
 
     def _handle(self, events: Sequence[Event]) -> None:
-        if events and self._recorder:
-            for ready in self._recorder.record(events):
-                self._queue(ready)
-        if connection := self._connection:
-            for event in events:
-                if isinstance(event, bytes):
-                    connection.publish(self._data, event)
-                elif isinstance(event, Feedback):
-                    connection.publish(self._feedback, event.data)
-        if self.node.next_deadline() != self._armed:
+        super()._handle(events)
+        if self.node.due != self._armed:
             self._wake.set()
-
-    def _queue(self, ready: ReadyGeneration) -> None:
-        self.undecoded += 1
-        self._ready.put_nowait(ready)
 
 
 def _counted_as(statuses: Sequence[Status], version: Version) -> list[str]:
     """Each window's status, or `EMPTY` for a bit-exact one that holds no sample."""
-    blank = [np.isnan(window).all() for window in version.samples]
-    return [EMPTY if one.bit_exact and blank[row] else one for row, one in enumerate(statuses)]
+    blank = np.flatnonzero(np.isnan(version.samples).all(axis=1))
+    return [EMPTY if one.bit_exact and row in blank else one for row, one in enumerate(statuses)]
 
 
 def topic_messages(version: Version, manifest: Manifest, gain: float | None) -> Iterator[bytes]:

@@ -123,6 +123,10 @@ class Node:
             self._role.on_signal(now)
         return self._take_events()
 
+    def acts_on(self, ready: ReadyGeneration) -> bool:
+        """Whether what comes of a release can change what the node does next."""
+        return isinstance(self._role, Receiver) and self._role.acts_on(ready)
+
     def on_decoded(
         self, ready: ReadyGeneration, results: Sequence[Result], now: float
     ) -> list[Event]:

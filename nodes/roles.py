@@ -258,6 +258,9 @@ class Receiver:
             self._requests.on_packet(packet.cluster, packet.generation, now)
         return status
 
+    def acts_on(self, ready: ReadyGeneration) -> bool:
+        return ready.stage is not Stage.FINAL or self._requests.searches(min(ready.buffers))
+
     def on_decoded(
         self, ready: ReadyGeneration, results: Sequence[Result], now: float
     ) -> Settled | None:

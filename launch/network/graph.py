@@ -37,11 +37,7 @@ class Wiring:
 
 def wire(layout: Layout) -> Wiring:
     """Analyse a layout. It does without networkx, whose import would add 0.13 s to a command."""
-    senders: dict[str, list[str]] = {name: [] for name in layout.roles}
-    next_hops: dict[str, list[str]] = {name: [] for name in layout.roles}
-    for sender, next_hop in layout.edges:
-        senders[next_hop].append(sender)
-        next_hops[sender].append(next_hop)
+    senders, next_hops = _neighbours(layout.roles, layout.edges)
     receivers = layout.having(Role.RECEIVER)
     distance = hops_from(receivers, senders)
     reached = hops_from(layout.having(Role.SENSOR), next_hops)
@@ -77,10 +73,39 @@ def hops_from(starts: Iterable[str], neighbours: Mapping[str, Collection[str]]) 
     return hops
 
 
+def levels(names: Collection[str], edges: Iterable[Edge]) -> dict[str, int]:
+    """Number the nodes so that every edge leads to a higher level, unless it is part of a cycle.
+
+    >>> levels("abcd", [("a", "b"), ("b", "c"), ("c", "b"), ("c", "d"), ("a", "d")])
+    {'a': 0, 'b': 1, 'c': 1, 'd': 2}
+    """
+    senders, next_hops = _neighbours(names, edges)
+    cycle, level = _components(next_hops, senders), dict.fromkeys(names, 0)
+    for name, root in cycle.items():
+        above = (level[cycle[u]] + 1 for u in senders[name] if cycle[u] != root)
+        level[root] = max(level[root], max(above, default=0))
+    return {name: level[cycle[name]] for name in names}
+
+
+def _neighbours(
+    names: Collection[str], edges: Iterable[Edge]
+) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """Each node's senders, and its next hops."""
+    senders: dict[str, list[str]] = {name: [] for name in names}
+    next_hops: dict[str, list[str]] = {name: [] for name in names}
+    for sender, next_hop in edges:
+        senders[next_hop].append(sender)
+        next_hops[sender].append(next_hop)
+    return senders, next_hops
+
+
 def _components(
     next_hops: Mapping[str, list[str]], senders: Mapping[str, list[str]]
 ) -> dict[str, str]:
-    """For each node, a representative of its strongly connected component (Kosaraju)."""
+    """For each node, a representative of its strongly connected component (Kosaraju).
+
+    The components come in topological order.
+    """
     finished, seen = [], set[str]()
     stack = [("", iter(next_hops))]
     while stack:

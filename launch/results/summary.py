@@ -198,6 +198,13 @@ def _speed_warnings(
 ) -> Iterator[str]:
     if traffic.timing is None:
         return
+    if traffic.timing.clock == "elastic":
+        if abandoned := traffic.timing.abandoned:
+            yield (
+                f"the clock went on without {counted(abandoned, 'packet')} that the broker did not "
+                "deliver in time; check the broker's load, queue limits and ACL"
+            )
+        return
     opening = f"the run could not keep up with speed = {traffic.timing.speed:g}"
     manifest = description.manifest
     # A shorter lag is made up within the next generation.
@@ -209,7 +216,7 @@ def _speed_warnings(
     if overdue := sum(node.overdue or 0 for node in traffic.nodes.values()):
         yield (
             f"{opening}: {overdue:,} packets missed deadlines that the emulated network would "
-            "have met; lower speed, or use simulate"
+            'have met; lower speed, or set runtime.clock = "elastic"'
         )
     elif traffic.timing.lag > tolerance:
         yield f"{opening}: timers fired up to {traffic.timing.lag:.3g} signal seconds late"

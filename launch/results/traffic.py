@@ -95,6 +95,11 @@ class Timing(Record):
     elapsed: float
     #: The longest that any node's timer fired late, in signal seconds.
     lag: float
+    clock: Literal["elastic", "wall"] = "wall"
+    #: On the elastic clock: how many times as long the signal took to play as `speed` would have
+    #: it, and for how many deliveries of the broker the clock waited in vain.
+    slowdown: float | None = None
+    abandoned: int = 0
 
 
 class Traffic(Record):

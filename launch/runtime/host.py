@@ -41,8 +41,9 @@ from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.outputs import Outputs
 from launch.results.traffic import Outage, Timing, Traffic
+from launch.runtime.elastic import PACKET_PATIENCE
 from launch.runtime.observer import Observer, Outcome
-from launch.runtime.playing import Live, Playing, Recorded, learn_streams
+from launch.runtime.playing import Elastic, Live, Playing, Recorded, learn_streams
 from launch.runtime.spool import Spool
 from launch.runtime.supervisor import TICK, Supervisor, process_groups
 from launch.runtime.worker import DENIAL_PATIENCE, Command, SilentTopic, WorkerConfig, work
@@ -97,7 +98,7 @@ class Host:
         self.began = False
         #: The outages that the launcher knows of, beside those that its nodes saw.
         self.outages: Callable[[], list[Outage]] = list
-        #: Whether nodes on other hosts may still ask this host's senders for repairs.
+        #: Whether the run goes on though this host's nodes are finished.
         self.needed: Callable[[], bool] = lambda: False
         self._zygote, self._observer = zygote, observer
         self._failure: Exception | None = None
@@ -105,7 +106,7 @@ class Host:
         self._traffic: Traffic | None = None
         self._tasks: list[asyncio.Task[None]] = []
         self._startup = 0.0
-        self._cut_off = False
+        self._cut_off = self._abandoned = False
         self._late_kernels: set[str] = set()
 
     def prepare(self, part: Part) -> None:
@@ -139,10 +140,14 @@ class Host:
         """Run to the end. `begin` starts the nodes and their clock."""
         part, supervisor = self.part, self.supervisor
         plan, run, signals = part.plan, part.description.run, part.playing.signals
+        elastic = None
+        if isinstance(playing := part.playing, Elastic):
+            elastic, self.needed = (playing.coordinator.levels, plan.speed), lambda: playing.running
         try:
             outlets = _outlet_addresses(plan.specs[name] for name in part.description.receivers)
             config = WorkerConfig(
-                run, plan.manifest, endpoint, part.folder, signals, credentials, probe, outlets
+                *(run, plan.manifest, endpoint, part.folder, signals),
+                *(credentials, probe, outlets, elastic),
             )
             self._zygote.share(config)
             await supervisor.wait(self._zygote.ready)
@@ -198,12 +203,18 @@ class Host:
             self._cut_off = cut_off
             change = "warning: the broker was lost" if cut_off else "The broker is back"
             observer.say(f"{change} at {now:.1f} s of signal.")
+        if supervisor.abandoned() and not self._abandoned:
+            self._abandoned = True
+            observer.say(
+                f"warning: the broker has not delivered a packet in {PACKET_PATIENCE:g} s, at "
+                f"{now:.1f} s of signal; the run goes on without it."
+            )
         for kernel, who in supervisor.late_kernels().items():
             if kernel not in self._late_kernels:
                 self._late_kernels.add(kernel)
                 observer.say(
-                    f"warning: {who} compiled or loaded {kernel} after the clock started, and may "
-                    "have missed deadlines; the warm_up of its decoder or scheme should call it"
+                    f"warning: {who} compiled or loaded {kernel} after the clock started, which "
+                    "held it up; the warm_up of its decoder or scheme should call it"
                 )
         return supervisor.finished() and not self.needed()
 
@@ -222,12 +233,15 @@ class Host:
         return self._outputs
 
     def _traffic_now(self) -> Traffic:
-        plan, supervisor = self.part.plan, self.supervisor
+        plan, playing, supervisor = self.part.plan, self.part.playing, self.supervisor
         timing = Timing(
             speed=plan.speed,
             startup=round(self._startup, 3),
             elapsed=round(time.monotonic() - self._observer.started, 3),
             lag=round(supervisor.lag(), 6),
+            clock="elastic" if isinstance(playing, Elastic) else "wall",
+            slowdown=playing.slowdown if isinstance(playing, Elastic) else None,
+            abandoned=supervisor.abandoned(),
         )
         failure, layout = self._failure, plan.layout
         reason = failure and not isinstance(failure, InterruptedError) and explain(failure)
@@ -236,7 +250,7 @@ class Host:
             uncounted=self.part.names if self.part.resumed else supervisor.uncounted(),
             outages=_merge_outages([*supervisor.outages(), *self.outages()]),
             failure=str(reason) if reason else None,
-            stations=self.part.playing.stations(),
+            stations=playing.stations(),
         )
 
 
@@ -343,11 +357,13 @@ def run_local(
         description.write(folder.description)
         if description.choice:
             observer.say(description.choice)
-        playing: Playing = (
-            Recorded(plan, spooled)
-            if spooled
-            else Live(plan, names, host.spool, folder, observer.say)
-        )
+        playing: Playing
+        if spooled is None:
+            playing = Live(plan, names, host.spool, folder, observer.say)
+        elif _clock_of(plan) == "elastic":
+            playing = Elastic(plan, spooled, Topics(run_id))
+        else:
+            playing = Recorded(plan, spooled)
         host.prepare(Part(plan, names, playing, description, folder))
         endpoint = stack.enter_context(private).endpoint if private else broker
         assert isinstance(endpoint, Endpoint)
@@ -355,6 +371,12 @@ def run_local(
         if private:
             private.stop()
         return host.finish()
+
+
+def _clock_of(plan: Plan) -> str:
+    """A recording's clock. Software that is served over SeedLink may count on a steady pace."""
+    serves = any(spec.decode.seedlink is not None for spec in plan.specs.values())
+    return plan.scenario.runtime.clock or ("wall" if serves else "elastic")
 
 
 def refuse_broker_restarts(plan: Plan) -> None:

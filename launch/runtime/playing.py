@@ -1,4 +1,4 @@
-"""How a run's signal comes to its sensors on the wall clock, and so what time it is."""
+"""How a run's signal comes to its sensors, and so what time it is."""
 
 import asyncio
 import gc
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
+from broker.topics import Topics
 from gfcore.decoders.base import Status
 from launch.live.assembly import StationState
 from launch.live.input import InputWriter
@@ -16,18 +17,16 @@ from launch.live.ring import Ring
 from launch.live.source import Buffering, Heartbeat, LiveSource, Pacer, Update
 from launch.network.plan import Plan
 from launch.results.folder import RunFolder
+from launch.runtime.elastic import BUSY_GENERATIONS, Coordinator
 from launch.runtime.observer import Observer
 from launch.runtime.spool import Signals, Spool, Spooled
-from launch.runtime.supervisor import TICK, Supervisor
+from launch.runtime.supervisor import TICK, Supervisor, process_groups
 from launch.scenario.schema import Scenario
 from nodes.clock import Pace
 from nodes.results import EMPTY
 from nodes.seedlink.address import Address
 from nodes.specs import Role
 from nodes.wire.manifest import ArrayManifest, Manifest
-
-#: A live run's clock waits for a receiver that has this many generations to decode.
-BUSY_GENERATIONS = 8
 
 
 class Playing(Protocol):
@@ -52,6 +51,8 @@ class Playing(Protocol):
 
 
 class Recorded:
+    """A recording on the wall clock."""
+
     def __init__(self, plan: Plan, signals: Spooled | None) -> None:
         self.signals = signals
         self.announcement = f"{plan.manifest.duration:g} s of signal at speed {plan.speed:g}"
@@ -68,6 +69,99 @@ class Recorded:
 
     def stations(self) -> dict[str, StationState]:
         return {}
+
+
+class Elastic(Recorded):
+    """A recording on the elastic clock. This paces the epochs, and keeps to the timeline.
+
+    The launcher's own clock stands still during an epoch, and never passes the next event. Kills,
+    restarts and the broker's outages follow that clock as they follow the wall clock.
+    """
+
+    def __init__(self, plan: Plan, signals: Spooled, topics: Topics) -> None:
+        super().__init__(plan, signals)
+        self.announcement = f"{plan.manifest.duration:g} s of signal at up to speed {plan.speed:g}"
+        self._plan, self._groups = plan, process_groups(plan, plan.specs)
+        self.coordinator = Coordinator(plan, self._groups, topics)
+        lives = [each for group in self._groups for each in plan.incarnations[group[0]]]
+        self._last_start = max(each.since for each in lives)
+        times = {time for each in lives for time in (each.since, each.until)}
+        #: The times of the timeline that are yet to come, the next one last.
+        self._stops = sorted(times.union(*plan.broker_outages) | {math.inf}, reverse=True)
+        #: The moments at which signal time began, and at which it would have at the present lag.
+        self._began = self._origin = 0.0
+        #: The signal time up to which there was anything to play, and the moment when it was done.
+        self._played, self._ended = 0.0, math.inf
+
+    @property
+    def running(self) -> bool:
+        return self._ended == math.inf
+
+    @property
+    def slowdown(self) -> float | None:
+        """How many times as long it has taken as `speed` would have it."""
+        taken = min(time.monotonic(), self._ended) - self._began
+        return round(max(taken * self._speed / self._played, 1.0), 3) if self._played else None
+
+    def first_pace(self, moment: float, signal_time: float = 0.0) -> Pace:
+        self._began = self._origin = moment
+        return self._paused(0.0)
+
+    async def run(self, supervisor: Supervisor) -> None:
+        coordinator = self.coordinator
+        supervisor.on_reply = coordinator.take
+        while not self._over() and (coordinator.due < math.inf or not self._all_started):
+            if self._stops[-1] <= coordinator.due:
+                await self._pace(supervisor, self._stops[-1], self._stops[-1])
+                await self._keep_to_timeline(supervisor, self._stops.pop())
+                continue
+            end = min(coordinator.epoch_end(), self._stops[-1])
+            await self._pace(supervisor, coordinator.due, end)
+            for grant, mail in coordinator.grants(end, self._over):
+                await supervisor.grant(grant, mail)
+        await supervisor.await_decoders()
+        self._ended = time.monotonic()
+
+    @property
+    def _all_started(self) -> bool:
+        return self._stops[-1] > self._last_start
+
+    def _finished(self) -> bool:
+        return self.coordinator.finished and self._all_started
+
+    def _over(self) -> bool:
+        """Senders with feedback would keep what nobody wants until its time ran out."""
+        return self._plan.manifest.feedback and self._finished()
+
+    def _paused(self, now: float) -> Pace:
+        return Pace(time.monotonic(), self._speed, start=now, limit=now)
+
+    async def _pace(self, supervisor: Supervisor, now: float, end: float) -> None:
+        """Move the clock to `now`, and return when the wall clock has come to `end`."""
+        if not self._finished():
+            # A delay of up to a window is made up for, so that only a lasting one adds up.
+            manifest, behind = self._plan.manifest, time.monotonic() - end / self._speed
+            self._origin = max(self._origin, behind - manifest.window / manifest.rate / self._speed)
+            supervisor.clock.pace = Pace(self._origin, self._speed, limit=now)
+            await asyncio.sleep(self._origin - behind)
+            self._played = end
+        supervisor.clock.pace = self._paused(now)
+
+    async def _keep_to_timeline(self, supervisor: Supervisor, now: float) -> None:
+        outages = self._plan.broker_outages
+        lost = any(status.cut_off for status in supervisor.statuses())
+        supervisor.set_pace(self._paused(now))
+        await supervisor.await_timeline(now)
+        if any(down <= now < up for down, up in outages):
+            await supervisor.await_broker(there=False)
+        elif not lost or any(up == now for _, up in outages):
+            await supervisor.await_broker(there=True)
+        for group in self._groups:
+            for incarnation in self._plan.incarnations[group[0]]:
+                if incarnation.since == now:
+                    self.coordinator.join(group, now)
+                if incarnation.until == now:
+                    self.coordinator.leave(group)
 
 
 def learn_streams(scenario: Scenario, observer: Observer) -> tuple[Manifest, tuple[str, ...]]:

@@ -15,8 +15,8 @@ fails the run, and the next `wait` raises that failure.
 import asyncio
 import math
 import time
-from collections import Counter
-from collections.abc import Callable, Collection
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Mapping
 
 from broker.errors import BrokerError
 from broker.processes import Ended, Zygote
@@ -24,6 +24,7 @@ from launch.errors import PluginError, RunError, ScenarioError
 from launch.failures import explain
 from launch.network.plan import Plan
 from launch.results.traffic import Outage
+from launch.runtime.elastic import BATCH, Grant, Group, Mail, Reply
 from launch.runtime.worker import Command, Control, Job, SilentTopic, WorkerStats, WorkerStatus
 from nodes.clock import Pace, SignalClock
 from nodes.counters import Counters
@@ -40,12 +41,15 @@ RESTART_LEAD = 0.3
 QUIET, DRAIN_PATIENCE = 0.5, 10.0
 #: What workers get to give their last counts, and then to close their files and connections.
 STOP_PATIENCE, CLOSING_PATIENCE = 5.0, 60.0
+#: How many of its latest outages are remembered for each worker.
+_OUTAGES = 1024
 
 
 class _Handle:
-    """The launcher's end of one worker. `fail` is called if the worker ends unplanned."""
+    """The launcher's end of one worker. If that ends unplanned, the run fails."""
 
-    def __init__(self, job: Job, zygote: Zygote, fail: Callable[[Exception], None]) -> None:
+    def __init__(self, job: Job, zygote: Zygote, supervisor: "Supervisor") -> None:
+        self.incarnation = job.incarnation
         self.nodes = tuple(spec.name for spec in job.specs)
         self.name = f'node "{self.nodes[0]}"' + " or one beside it" * (len(self.nodes) > 1)
         self.pending = Control()
@@ -53,7 +57,12 @@ class _Handle:
         self.stats = WorkerStats()
         #: How many times it has sent its counters.
         self.stats_count = 0
-        self._fail = fail
+        #: Whether it has yet to give its last reply to a grant.
+        self.granted = False
+        self._past_outages: deque[Outage] = deque(maxlen=_OUTAGES)
+        #: Since when each of its connections is without the broker.
+        self._cut_off: dict[str, float] = {}
+        self._supervisor, self._fail = supervisor, supervisor.fail
         try:
             self._child = zygote.fork(self.name)
         except OSError as error:
@@ -67,9 +76,17 @@ class _Handle:
 
     def flush(self) -> None:
         """Send what is pending, unless that would block."""
-        if self.pending and self.alive and self._child.has_room():
-            self._child.send(self.pending)
-            self.pending = Control()
+        while self.pending and self.alive and self._child.has_room():
+            if len(mail := self.pending.mail) > BATCH:
+                self._child.send(Control(mail=mail[:BATCH]))
+                del mail[:BATCH]
+            else:
+                self._child.send(self.pending)
+                self.pending = Control()
+
+    def outages(self) -> list[Outage]:
+        lasting = (Outage(since=since, node=node) for node, since in self._cut_off.items())
+        return [*self._past_outages, *lasting]
 
     def close(self) -> None:
         """Close its pipe. If it does not end at that, it ends with the zygote."""
@@ -78,6 +95,7 @@ class _Handle:
             self._child.pipe.close()
 
     def _receive(self) -> None:
+        self._supervisor.news.set()
         try:
             message = self._child.receive()
         except Ended:
@@ -94,8 +112,17 @@ class _Handle:
         else:
             if isinstance(message, WorkerStatus):
                 self.status = message
+                self._note_outages(message.cut_off, self._supervisor.clock.now())
+            elif isinstance(message, Reply):
+                self.granted = message.due is None
+                self._supervisor.on_reply(self.nodes[0], message)
             else:
                 self.stats, self.stats_count = message, self.stats_count + 1
+
+    def _note_outages(self, cut_off: frozenset[str], now: float) -> None:
+        for node in self._cut_off.keys() - cut_off:
+            self._past_outages.append(Outage(since=self._cut_off[node], until=now, node=node))
+        self._cut_off = {node: self._cut_off.get(node, now) for node in cut_off}
 
     def _cause_of_death(self) -> str:
         try:
@@ -112,12 +139,16 @@ class Supervisor:
     ) -> None:
         self.clock = SignalClock()
         self.interrupted = interrupted
+        #: Set by any message from a worker.
+        self.news = asyncio.Event()
+        #: Takes each reply to a grant, with the first node of its worker.
+        self.on_reply: Callable[[str, Reply], None] = lambda worker, reply: None
         self._plan, self._names, self._zygote = plan, names, zygote
         self._workers: list[_Handle] = []
         #: The latest worker of each node.
         self._latest: dict[str, _Handle] = {}
         #: For each group of nodes that share a worker, the incarnations that have yet to begin.
-        self._to_start: dict[tuple[str, ...], list[Incarnation]] = {}
+        self._to_start: dict[Group, list[Incarnation]] = {}
         self._failure: BaseException | None = None
 
     async def start(self, since: float = 0.0) -> None:
@@ -135,6 +166,37 @@ class Supervisor:
         for worker in self._workers:
             worker.pending.pace = pace
             worker.flush()
+
+    async def grant(self, grant: Grant, mail: Mapping[str, Mail]) -> None:
+        """Give a grant to the workers of these nodes, and return once all have replied."""
+        workers = [self._latest[name] for name in mail]
+        for worker, notices in zip(workers, mail.values(), strict=True):
+            worker.pending.mail, worker.pending.grant, worker.granted = notices, grant, True
+            worker.flush()
+        await self._await(workers, lambda worker: not worker.granted)
+
+    async def await_timeline(self, now: float) -> None:
+        """Return once every kill and restart that is due by `now` has happened."""
+
+        def done(worker: _Handle) -> bool:
+            if worker.incarnation.until <= now and worker.alive:
+                return False
+            left = self._to_start[worker.nodes]
+            return not left or left[0].since > now
+
+        await self._await([*dict.fromkeys(self._latest.values())], done)
+
+    async def await_broker(self, there: bool) -> None:
+        """Return once every worker has the broker, or none has."""
+
+        def done(worker: _Handle) -> bool:
+            connected = worker.status.subscribed and not worker.status.cut_off
+            return connected == there or not worker.alive
+
+        await self._await(self._workers, done)
+
+    async def await_decoders(self) -> None:
+        await self._await(self._workers, lambda w: not (w.alive and w.status.undecoded))
 
     def wake(self, sensor: str) -> None:
         """Tell a sensor that a live window is ready."""
@@ -159,6 +221,9 @@ class Supervisor:
         return {
             name: worker.name for worker in self._workers if (name := worker.status.late_kernel)
         }
+
+    def abandoned(self) -> int:
+        return sum(worker.status.abandoned for worker in self._workers)
 
     def sent(self) -> tuple[int, int]:
         """The packets and bytes that this host has sent, as last reported."""
@@ -240,7 +305,7 @@ class Supervisor:
         return {name for worker in gone for name in worker.nodes}
 
     def outages(self) -> list[Outage]:
-        return [outage for worker in self._workers for outage in worker.stats.outages]
+        return [outage for worker in self._workers for outage in worker.outages()]
 
     async def wait(self, condition: Callable[[], bool]) -> None:
         while True:
@@ -252,6 +317,25 @@ class Supervisor:
                 return
             await asyncio.sleep(TICK)
             self._flush()
+
+    async def _await(self, workers: list[_Handle], done: Callable[[_Handle], bool]) -> None:
+        """Wait until each worker is `done`. The run fails if they all fall silent before that."""
+        # Silence is counted in ticks, so that time for which the launcher stood still is not.
+        patience, silence = self._plan.scenario.runtime.patience, 0.0
+        while workers := [worker for worker in workers if not done(worker)]:
+            if silence > patience:
+                raise RunError(
+                    f"{workers[0].name} has made no progress for {patience:g} s, at "
+                    f"{self.clock.now():.1f} s of signal; if it is only slow, raise "
+                    "runtime.patience"
+                )
+            self.news.clear()
+            try:
+                async with asyncio.timeout(TICK):
+                    await self.news.wait()
+                silence = 0.0
+            except TimeoutError:
+                silence += TICK
 
     def _counters(self) -> list[Counters]:
         return [each for worker in self._workers for each in worker.stats.counters.values()]
@@ -268,15 +352,15 @@ class Supervisor:
         self.command(Command.STATS)
         await self.wait(lambda: all(w.stats_count > count or not w.alive for w, count in before))
 
-    def _fork(self, group: tuple[str, ...]) -> None:
+    def _fork(self, group: Group) -> None:
         sequence = self._sent_by_node().get(group[0], 0)
         specs = tuple(self._plan.specs[name] for name in group)
         job = Job(specs, self._to_start[group].pop(0), sequence, self.clock.pace)
-        self._workers.append(worker := _Handle(job, self._zygote, self.fail))
+        self._workers.append(worker := _Handle(job, self._zygote, self))
         self._latest |= dict.fromkeys(group, worker)
 
 
-def process_groups(plan: Plan, names: Collection[str]) -> list[tuple[str, ...]]:
+def process_groups(plan: Plan, names: Collection[str]) -> list[Group]:
     """Which nodes share a process. Receivers never do, nor does a node that will be killed."""
     packed = max(PACKED, math.ceil(len(names) / PROCESSES)) if len(names) > UNPACKED_LIMIT else 1
     size = plan.scenario.runtime.nodes_per_process or packed
@@ -285,7 +369,7 @@ def process_groups(plan: Plan, names: Collection[str]) -> list[tuple[str, ...]]:
         for name in names
         if plan.specs[name].role is Role.RECEIVER or plan.incarnations[name][0].until < math.inf
     )
-    groups: list[tuple[str, ...]] = [(name,) for name in alone]
+    groups: list[Group] = [(name,) for name in alone]
     for role in (Role.RELAY, Role.SENSOR):
         shared = [name for name in names if plan.specs[name].role is role and name not in alone]
         groups += [tuple(shared[start : start + size]) for start in range(0, len(shared), size)]

@@ -7,14 +7,15 @@ nodes, gives each a `Driver`, and connects them to the broker. Packets travel on
 broker. The pipe to the launcher carries these messages:
 
     launcher -> worker   Job            once, first: its nodes, and how long they live
-                         Control        the clock's pace, live windows that are ready, commands
+                         Control        the clock's pace or grants, ready live windows, commands
     worker -> launcher   WorkerStatus   whenever it changes
+                         Reply          to a grant of the elastic clock
                          WorkerStats    in answer to `Command.STATS`, and when it stops
                          an exception   if it fails, followed by its last `WorkerStats`
 
-Each message from a worker replaces the previous one of its type, so the launcher keeps only the
-latest. A worker ends on `Command.STOP`, when its pipe closes, or by its own SIGKILL at the time
-that the timeline says. `supervisor` is the launcher's side.
+A status or a set of counters replaces the previous one, so the launcher keeps only the latest. A
+worker ends on `Command.STOP`, when its pipe closes, or by its own SIGKILL at the time that the
+timeline says. `supervisor` is the launcher's side.
 """
 
 import asyncio
@@ -23,8 +24,8 @@ import gc
 import math
 import os
 import signal
-from collections import Counter, defaultdict, deque
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -38,16 +39,17 @@ from broker.errors import AccessError
 from broker.processes import Ended, Parent
 from broker.topics import Topics
 from gfcore.jit import KernelEvent, watch_kernels
-from launch.errors import PluginError, RunError, ScenarioError
-from launch.failures import explain
-from launch.plugins import blame
+from launch.errors import ScenarioError
+from launch.failures import as_ours
 from launch.results.folder import RunFolder
-from launch.results.traffic import Outage
+from launch.runtime.decoders import open_decoders
+from launch.runtime.elastic import Grant, Mail, Reply, Stepper
 from launch.runtime.spool import Signals, Spool
 from nodes.clock import Pace, SignalClock
 from nodes.codec import PacketCodec
 from nodes.counters import Counters
-from nodes.driver import Driver
+from nodes.decoding import Decoding
+from nodes.driver import Driver, Output, WallDriver
 from nodes.node import Node
 from nodes.seedlink.address import Address
 from nodes.specs import Incarnation, NodeSpec, Role
@@ -58,8 +60,6 @@ from nodes.wire.manifest import ArrayManifest, Manifest
 PROBE_INTERVAL, DENIAL_PATIENCE = 0.2, 5.0
 #: The most probes a second, so that those of thousands of nodes do not swamp the broker.
 _PROBE_RATE = 250
-#: How many of its latest outages a connection remembers.
-_OUTAGES = 1024
 #: Seconds that a node waits for the broker at the start.
 FIRST_PATIENCE = 10.0
 
@@ -78,6 +78,8 @@ class WorkerConfig:
     probe: bool = False
     #: Where receivers serve SeedLink.
     outlets: Mapping[str, Address] = field(default_factory=dict)
+    #: On the elastic clock: each node's level, and the greatest pace.
+    elastic: tuple[Mapping[str, int], float] | None = None
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,11 @@ class Control:
     #: Its sensors for which a live window is ready.
     ready: set[str] = field(default_factory=set)
     commands: set[Command] = field(default_factory=set)
+    mail: Mail = field(default_factory=list)
+    grant: Grant | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.pace or self.ready or self.commands)
+        return bool(self.pace or self.ready or self.commands or self.mail or self.grant)
 
 
 @dataclass(frozen=True)
@@ -119,12 +123,14 @@ class WorkerStatus:
     decoded: Counter[str] = field(default_factory=Counter)
     #: Generations that wait for the decoder.
     undecoded: int = 0
-    #: Whether any of its nodes is without the broker.
-    cut_off: bool = False
+    #: The first node of each of its connections that has lost the broker.
+    cut_off: frozenset[str] = frozenset()
     #: Where its receiver serves SeedLink.
     serving: str | None = None
     #: The first kernel that it had to compile or load while the clock ran.
     late_kernel: str | None = None
+    #: The packets for which the elastic clock has waited in vain.
+    abandoned: int = 0
 
 
 class SilentTopic(NamedTuple):
@@ -141,7 +147,6 @@ class WorkerStats:
 
     counters: dict[str, Counters] = field(default_factory=dict)
     unheard: tuple[SilentTopic, ...] = ()
-    outages: tuple[Outage, ...] = ()
     #: The worker is about to stop, or to be killed as the timeline says.
     final: bool = False
 
@@ -166,10 +171,14 @@ class _Worker:
         self._topics = Topics(config.run)
         self._clock = SignalClock(job.pace)
         self._drivers: dict[str, Driver] = {}
+        #: The clock is either in the hands of a stepper, or read by each of these drivers.
+        self._stepper = Stepper(*config.elastic, self._reply) if config.elastic else None
+        self._on_wall: dict[str, WallDriver] = {}
         self._connections: list[_SharedConnection] = []
         self._stop = asyncio.Event()
         self._status = WorkerStatus()
         self._status_due = False
+        self._replied = False, 0
         self._serving: str | None = None
         self._late_kernel: str | None = None
 
@@ -179,15 +188,18 @@ class _Worker:
         try:
             codec = PacketCodec(self._config.run, self._config.manifest)
             async with AsyncExitStack() as exits, asyncio.TaskGroup() as tasks:
-                exits.enter_context(watch_kernels(partial(self._on_kernel, loop)))
+                on_kernel = partial(self._on_kernel, loop)
+                exits.enter_context(watch_kernels(on_kernel))
                 for spec in self._job.specs:
-                    self._drivers[spec.name] = await self._build(spec, codec, exits)
+                    self._drivers[spec.name] = await self._build(spec, codec, exits, on_kernel)
                 loop.add_reader(self._launcher.pipe.fileno(), self._on_control)
                 self._make_connections()
                 # A node that restarts may find the broker down too.
                 patience = FIRST_PATIENCE if self._job.incarnation.since == 0 else math.inf
                 for connection in self._connections:
                     tasks.create_task(connection.run(self._stop, patience))
+                if self._stepper:
+                    tasks.create_task(_until(self._stop, self._stepper.run()))
                 if self._job.incarnation.until < math.inf:
                     tasks.create_task(self._die_on_time(), name="kill")
         except Exception as error:
@@ -195,16 +207,28 @@ class _Worker:
         # Without waiting for a decode that was interrupted.
         os._exit(0)
 
-    async def _build(self, spec: NodeSpec, codec: PacketCodec, exits: AsyncExitStack) -> Driver:
+    async def _build(
+        self,
+        spec: NodeSpec,
+        codec: PacketCodec,
+        exits: AsyncExitStack,
+        on_kernel: Callable[[KernelEvent], None],
+    ) -> Driver:
         job, signals, folder = self._job, self._config.signals, self._config.folder
         if spec.role is Role.RECEIVER and folder:
-            address = self._config.outlets.get(spec.name)
+            # First, so that the decoders' processes inherit no file and no socket.
+            decoders = open_decoders(Decoding(spec.decode, codec), codec.manifest, on_kernel)
+            submit, address = exits.enter_context(decoders), self._config.outlets.get(spec.name)
             receiver = _open_receiver(spec, codec, job.incarnation, folder, address)
             node, recorder, self._serving = await exits.enter_async_context(receiver)
-            return Driver(node, self._topics, self._clock, recorder)
-        signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
-        node = Node(spec, codec, signal, job.incarnation, job.sequence)
-        return Driver(node, self._topics, self._clock)
+            output = Output(recorder, submit)
+        else:
+            signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
+            node, output = Node(spec, codec, signal, job.incarnation, job.sequence), None
+        if self._stepper:
+            return self._stepper.drive(node, self._topics, output)
+        self._on_wall[spec.name] = WallDriver(node, self._topics, self._clock, output)
+        return self._on_wall[spec.name]
 
     def _make_connections(self) -> None:
         logins: defaultdict[Credentials | None, list[Driver]] = defaultdict(list)
@@ -222,7 +246,7 @@ class _Worker:
             await asyncio.sleep(min(delay, 0.05))
         # The process sends the signal to itself, so that it comes on time and the counts are whole.
         for driver in self._drivers.values():
-            driver.advance(self._job.incarnation.until)
+            await driver.before_kill()
         self._send_status()
         self._send_stats(final=True)
         os.kill(os.getpid(), signal.SIGKILL)
@@ -234,10 +258,12 @@ class _Worker:
             os._exit(1)
         if control.pace:
             self._clock.pace = control.pace
-            for driver in self._drivers.values():
-                driver.on_clock()
+            for on_wall in self._on_wall.values():
+                on_wall.on_clock()
         for sensor in control.ready:
-            self._drivers[sensor].on_signal()
+            self._on_wall[sensor].on_signal()
+        if self._stepper:
+            self._stepper.take(control.mail, control.grant)
         for connection in self._connections if Command.PROBE in control.commands else ():
             connection.probe()
         if Command.STATS in control.commands and not self._stop.is_set():
@@ -248,6 +274,13 @@ class _Worker:
                     driver.drain()
             self._send_stats(final=True)
             self._stop.set()
+
+    def _reply(self, reply: Reply) -> None:
+        assert self._stepper is not None
+        if (reply.finished, self._stepper.abandoned) != self._replied:
+            self._replied = reply.finished, self._stepper.abandoned
+            self._send_status()
+        self._launcher.send(reply)
 
     def _on_kernel(self, loop: asyncio.AbstractEventLoop, kernel: KernelEvent) -> None:
         if self._clock.pace and not self._late_kernel:
@@ -280,9 +313,10 @@ class _Worker:
             all(driver.finished for driver in drivers),
             decoded,
             sum(driver.undecoded for driver in drivers),
-            any(connection.cut_off is not None for connection in self._connections),
+            frozenset(each.name for each in self._connections if each.cut_off),
             self._serving,
             self._late_kernel,
+            self._stepper.abandoned if self._stepper else 0,
         )
         if status != self._status:
             self._status = status
@@ -295,21 +329,21 @@ class _Worker:
             for name, driver in drivers
             for topic, publisher in driver.unheard.items()
         )
-        outages = tuple(
-            outage for connection in self._connections for outage in connection.outages()
-        )
         counters = {name: driver.node.counters for name, driver in drivers}
-        self._launcher.send(WorkerStats(counters, unheard, outages, final))
+        self._launcher.send(WorkerStats(counters, unheard, final))
 
     def _fail(self, error: Exception) -> None:
-        while isinstance(error, ExceptionGroup):
-            error = error.exceptions[0]
-        if culprit := blame(error):
-            error = PluginError(culprit).caused_by(error)
-        elif explain(error) is None:
-            error = RunError(f"{type(error).__name__}: {error}").caused_by(error)
-        self._launcher.send_error(error)
+        self._launcher.send_error(as_ours(error))
         self._send_stats(final=True)
+
+
+async def _until(stop: asyncio.Event, *work: Coroutine[Any, Any, None]) -> None:
+    """Run coroutines until `stop` is set, or one of them fails."""
+    async with asyncio.TaskGroup() as tasks:
+        running = [tasks.create_task(each) for each in work]
+        await stop.wait()
+        for task in running:
+            task.cancel()
 
 
 class _SharedConnection:
@@ -327,41 +361,35 @@ class _SharedConnection:
         on_change: Callable[[], None],
     ) -> None:
         self.subscribed = False
-        #: Since when it is without the broker.
-        self.cut_off: float | None = None
+        self.cut_off = False
         self._drivers, self._config, self._credentials = drivers, config, credentials
         self._clock, self._on_change = clock, on_change
-        self._name = drivers[0].node.spec.name
+        self.name = drivers[0].node.spec.name
         self._connection: Connection | None = None
-        self._past: deque[Outage] = deque(maxlen=_OUTAGES)
         self._topics = {topic: d.node.spec.name for d in drivers for topic in d.topics}
         self._subscribers: defaultdict[str, list[Driver]] = defaultdict(list)
         for driver in drivers:
             for topic in driver.subscriptions:
                 self._subscribers[topic].append(driver)
 
-    def outages(self) -> list[Outage]:
-        lasting = [] if self.cut_off is None else [Outage(since=self.cut_off, node=self._name)]
-        return [*self._past, *lasting]
-
     async def run(self, stop: asyncio.Event, patience: float) -> None:
         """Run the nodes until `stop` is set. `patience` is how long to wait for the broker."""
-        if self._config.probe:
-            await self._check_own_topics(patience)
         self._connection = connection = Connection(
-            *(self._config.endpoint, self._name, list(self._subscribers), self._on_message),
+            *(self._config.endpoint, self.name, list(self._subscribers), self._on_message),
             *(self._credentials, patience, self._on_connection),
         )
-        async with connection, asyncio.TaskGroup() as tasks:
-            running = [tasks.create_task(d.run(connection, self._on_change)) for d in self._drivers]
-            self.subscribed = True
-            self._on_change()
-            while self._config.probe and self._clock.pace is None and not stop.is_set():
-                self.probe()
-                await asyncio.sleep(PROBE_INTERVAL + len(self._topics) / _PROBE_RATE)
-            await stop.wait()
-            for task in running:
-                task.cancel()
+        nodes = (driver.run(connection, self._on_change) for driver in self._drivers)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(_until(stop, *nodes))
+            if self._config.probe:
+                await self._check_own_topics(patience)
+            async with connection:
+                self.subscribed = True
+                self._on_change()
+                while self._config.probe and self._clock.pace is None and not stop.is_set():
+                    self.probe()
+                    await asyncio.sleep(PROBE_INTERVAL + len(self._topics) / _PROBE_RATE)
+                await stop.wait()
 
     def probe(self) -> None:
         """Publish an empty message on each of its topics."""
@@ -374,11 +402,9 @@ class _SharedConnection:
             driver.on_message(topic, data)
 
     def _on_connection(self, connected: bool) -> None:
-        if connected and self.cut_off is not None:
-            self._past.append(Outage(since=self.cut_off, until=self._clock.now(), node=self._name))
-            for driver in self._drivers:
-                driver.node.counters.reconnects += 1
-        self.cut_off = None if connected else self._clock.now()
+        for driver in self._drivers if connected and self.cut_off else ():
+            driver.node.counters.reconnects += 1
+        self.cut_off = not connected
         self._on_change()
 
     async def _check_own_topics(self, patience: float) -> None:
@@ -390,7 +416,7 @@ class _SharedConnection:
                 echoed.set()
 
         async with Connection(
-            endpoint, self._name, list(silent), on_message, self._credentials, patience
+            endpoint, self.name, list(silent), on_message, self._credentials, patience
         ) as connection:
             for _ in range(round(DENIAL_PATIENCE / PROBE_INTERVAL)):
                 for topic in silent:

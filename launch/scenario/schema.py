@@ -427,8 +427,19 @@ class Network(Watched, LinkKeys):
 
 
 class Runtime(Table):
-    """How nodes are laid on processes."""
+    """How `run` keeps time, and lays nodes on processes."""
 
+    clock: Literal["elastic", "wall"] | None = key(
+        None,
+        '"elastic" waits for a slow machine, which then changes no result. "wall" waits for '
+        'nothing, and shows real-time behaviour. By default "elastic", or "wall" if a receiver '
+        "serves SeedLink. Live runs follow their data, and lab mode keeps to the wall clock.",
+    )
+    patience: Annotated[float, Field(ge=1, le=1e7)] = key(
+        30.0,
+        "The wall-clock seconds for which the elastic clock waits for a node that makes no "
+        "progress, before the run fails.",
+    )
     nodes_per_process: Annotated[int, Field(ge=1, le=256)] | None = key(
         None,
         "How many sensors or relays share a process; by default 1 up to 64 nodes, and 32 above "

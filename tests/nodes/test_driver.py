@@ -11,7 +11,7 @@ import pytest
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from nodes.clock import SignalClock
-from nodes.driver import Driver
+from nodes.driver import Output, WallDriver
 from nodes.events import ReadyGeneration, Stage
 from nodes.results import Result
 from nodes.storage.recorder import Recorder
@@ -33,9 +33,12 @@ async def test_a_later_version_replaces_the_counts_and_publishes_only_what_chang
     node.on_decoded = lambda *_: []
     recorder = Recorder(node, tmp_path / "capture", tmp_path / "journal")
     recorder.resume = lambda: [ReadyGeneration(0, 1.0, buffers, stage) for stage in results]
-    recorder.decoding.decode = lambda ready: [results[ready.stage]]
-    driver, published = Driver(node, Topics("t"), SignalClock(), recorder), []
-    connection = SimpleNamespace(publish=lambda topic, message: published.append(message))
+    output = Output(recorder, lambda ready: lambda: [results[ready.stage]])
+    driver, published = WallDriver(node, Topics("t"), SignalClock(), output), []
+    connection = SimpleNamespace(
+        publish=lambda topic, message: published.append(message),
+        subscribed=lambda: asyncio.sleep(0),
+    )
     running = asyncio.create_task(driver.run(connection, lambda: None))
     while driver.undecoded and not running.done():
         await asyncio.sleep(0.005)
