@@ -68,6 +68,7 @@ _LAST_HOP = _STAR | {
     "network.links": '[{from = "relay", to = "receiver", loss = 0.25}]',
     "receiver.timeout": 2,
     "speed": 1,
+    "runtime.clock": "wall",
 }
 #: Enough packets for full rank, so that few windows need a search, and time to carry them.
 _PROVISIONED = {"relay.redundancy": 0.5, "receiver.timeout": 4}
@@ -163,6 +164,7 @@ def simulation() -> list[Row]:
 def delay() -> list[Row]:
     def seconds(scheme: str) -> float:
         settings = _STAR | {"network.loss": 0, "speed": 10, "coding.scheme": scheme}
+        settings |= {"runtime.clock": "wall"}
         receiver = gfmesh("run", settings).summary["receivers"]["receiver"]
         assert receiver["bit_exact_share"] == 1
         return float(receiver["output_delay"]["median"]) / 10

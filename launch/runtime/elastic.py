@@ -45,6 +45,7 @@ from nodes.node import Node
 from nodes.results import Result
 from nodes.specs import LinkPlan
 from nodes.transport import MAX_IN_FLIGHT
+from nodes.wire.messages import PacketError
 
 #: Wall-clock seconds for which a worker waits for a packet. Each wait in vain halves the next, down
 #: to the second figure, so that a broker that loses many packets does not hold the run for hours.
@@ -57,6 +58,8 @@ BATCH = 256
 _EPOCHS = 32
 #: Wall-clock seconds between a busy worker's signs of life, and between its looks for a packet.
 _HEARTBEAT, _LOOK = 0.25, 0.05
+#: What a waiting message costs in memory beside its bytes.
+_ENTRY_BYTES = 256
 
 #: The order of events: the time; the node whose timer began a chain of messages at that time; the
 #: hops since then; and for each hop, which message it was and which of its subscribers took it.
@@ -229,7 +232,7 @@ class ElasticDriver(Driver):
         if (data := self._unannounced.pop((topic, digest), None)) is None:
             self.missing[topic, digest] = stamp
         else:
-            self._unannounced_bytes -= len(data)
+            self._unannounced_bytes -= len(data) + _ENTRY_BYTES
             heappush(self._inbox, (stamp, topic, data))
 
     def admit_strangers(self) -> None:
@@ -264,6 +267,11 @@ class ElasticDriver(Driver):
         if self.undecoded > self._backlog:
             await self._await_decoder(self._backlog)
 
+    def drain(self) -> None:
+        for (topic, _), data in self._unannounced.items():
+            self._deliver(topic, data, self._stamp[0])
+        super().drain()
+
     async def before_kill(self) -> None:
         await self._await_decoder(0)
 
@@ -285,9 +293,18 @@ class ElasticDriver(Driver):
         if (stamp := self.missing.pop(key, None)) is not None:
             heappush(self._inbox, (stamp, topic, data))
             self._on_awaited()
-        elif key not in self._unannounced and self._unannounced_bytes < MAX_IN_FLIGHT:
+        elif key not in self._unannounced and self._has_room_for(data):
             self._unannounced[key] = data
-            self._unannounced_bytes += len(data)
+            self._unannounced_bytes += len(data) + _ENTRY_BYTES
+
+    def _has_room_for(self, data: bytes) -> bool:
+        """A flood must not fill the memory, nor keep the run's own packets out."""
+        if self._unannounced_bytes > MAX_IN_FLIGHT:
+            try:
+                self.node.codec.envelope(data)
+            except PacketError:
+                return False
+        return True
 
     def _publish(self, topic: str, data: bytes) -> None:
         self._outbox.append((topic, data))

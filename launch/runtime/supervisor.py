@@ -59,6 +59,8 @@ class _Handle:
         self.stats_count = 0
         #: Whether it has yet to give its last reply to a grant.
         self.granted = False
+        #: Whether the run has given up waiting for it.
+        self.hung = False
         self._past_outages: deque[Outage] = deque(maxlen=_OUTAGES)
         #: Since when each of its connections is without the broker.
         self._cut_off: dict[str, float] = {}
@@ -277,7 +279,8 @@ class Supervisor:
 
         def awaited(worker: _Handle) -> bool:
             patience = CLOSING_PATIENCE if worker.stats.final else STOP_PATIENCE
-            return worker.alive and worker.status.subscribed and time.monotonic() < asked + patience
+            listens = worker.alive and worker.status.subscribed and not worker.hung
+            return listens and time.monotonic() < asked + patience
 
         self.command(Command.STOP)
         while any(map(awaited, self._workers)):
@@ -324,6 +327,7 @@ class Supervisor:
         patience, silence = self._plan.scenario.runtime.patience, 0.0
         while workers := [worker for worker in workers if not done(worker)]:
             if silence > patience:
+                workers[0].hung = True
                 raise RunError(
                     f"{workers[0].name} has made no progress for {patience:g} s, at "
                     f"{self.clock.now():.1f} s of signal; if it is only slow, raise "

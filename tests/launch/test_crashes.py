@@ -12,7 +12,7 @@ QUICK = ["speed=10", "source.end=2", "receiver.timeout=60"]
 #: Each breaks our own code in a forked process, without being a plug-in that could be blamed.
 FAULTS = {
     "a task": "from broker.client import Connection as Victim; Victim.publish = fault",
-    "a callback": "from nodes.driver import Driver as Victim; Victim.on_clock = fault",
+    "a callback": "from launch.runtime.worker import _Worker as Victim; Victim._on_control = fault",
     "the warm-up": "from gfcore.fields import Field as Victim; Victim.load_kernels = fault",
 }
 

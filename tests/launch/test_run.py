@@ -1,7 +1,8 @@
-"""Real processes and real brokers. Deadlines here are wide, so that a busy machine meets them."""
+"""Real processes and real brokers."""
 
 import filecmp
 import io
+import json
 import os
 import resource
 import signal
@@ -16,7 +17,8 @@ import pytest
 
 from broker.server import PrivateBroker
 
-ROOMY = ["speed=10", "receiver.timeout=15"]
+FAST = "speed=1000"
+FILES = ["windows.csv", "decoded/receiver.mseed"]
 
 
 @pytest.fixture(params=["embedded", "mosquitto"])
@@ -36,7 +38,7 @@ def start(project, *settings, **options):
         "--broker",
         options.pop("broker", "embedded"),
     ]
-    process = project.spawn(*arguments, *project.sets(["speed=2", *settings]), **options)
+    process = project.spawn(*arguments, *project.sets(["speed=4", *settings]), **options)
     project.wait_for(process, "nodes are up")
     return process, psutil.Process(process.pid).children(recursive=True)
 
@@ -46,24 +48,33 @@ def named(processes, node):
 
 
 def test_without_loss_the_output_is_the_input(project, broker):
-    results = project.run(*ROOMY, broker=broker)
+    results = project.run(FAST, broker=broker)
     project.assert_lossless(results)
     project.assert_honest(results)
     assert not any(link["broker_lost"] for link in results.links.values())
 
 
-def test_with_loss_a_run_agrees_with_its_simulation_and_its_replay(project):
-    settings = [*ROOMY, "network.topology=mesh", "network.loss=0.3", "network.burst=2"]
-    settings += ["receiver.timeout=30", "runtime.nodes_per_process=3"]
-    results = project.run(*settings)
+def test_a_run_agrees_with_its_simulation_and_its_replay_though_a_node_stands_still(project):
+    settings = ["network.topology=mesh", "network.loss=0.3", "network.burst=2", "network.delay=0.1"]
+    process, children = start(project, *settings, "runtime.nodes_per_process=3", "speed=20")
+    named(children, "S0").suspend()
+    time.sleep(1)
+    named(children, "S0").resume()
+    project.finish(process)
+    results, simulated = project.results("out"), project.simulate(*settings, out="simulated")
     project.assert_honest(results)
-    assert "30.0" in {row["delay"] for row in results.rows}
-    simulated = project.simulate(*settings, out="simulated")
-    assert results.ranks == simulated.ranks and min(results.ranks) < 6
-    assert results.links == simulated.links
+    assert min(results.ranks) < 6 and results.links == simulated.links
+    assert results.summary["kept_up"] and results.summary["timing"]["slowdown"] > 1.5
     assert project.call("replay", "out", "--out", "again")[0] == 0
-    files = ["windows.csv", "decoded/receiver.mseed"]
-    assert filecmp.cmpfiles("out", "again", files, shallow=False)[0] == files
+    for other in ("again", "simulated"):
+        assert filecmp.cmpfiles("out", other, FILES, shallow=False)[0] == FILES
+
+
+def test_a_node_that_hangs_fails_the_run_with_its_name(project, all_gone):
+    process, children = start(project, "runtime.patience=1")
+    named(children, "relay").suspend()
+    assert 'node "relay" has made no progress for 1 s' in project.finish(process, 1)
+    assert all_gone(children) and not project.results("out").summary["complete"]
 
 
 def test_two_runs_on_one_broker_do_not_meet_and_publish_live_miniseed(project):
@@ -78,7 +89,7 @@ def test_two_runs_on_one_broker_do_not_meet_and_publish_live_miniseed(project):
         runs = {
             out: project.spawn(
                 *("run", project.scenario, "--out", out, "--broker", broker.endpoint),
-                *project.sets([*ROOMY, f"seed={seed}"]),
+                *project.sets([FAST, f"seed={seed}"]),
             )
             for seed, out in enumerate("ab")
         }
@@ -94,7 +105,7 @@ def test_two_runs_on_one_broker_do_not_meet_and_publish_live_miniseed(project):
 
 def test_garbage_on_the_topics_is_counted_and_the_run_goes_on(project):
     with PrivateBroker("embedded") as broker:
-        process, _ = start(project, *ROOMY, "speed=5", "run_id=t", broker=broker.endpoint)
+        process, _ = start(project, "speed=5", "run_id=t", broker=broker.endpoint)
         stranger = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         stranger.connect(broker.endpoint.host, broker.endpoint.port)
         stranger.loop_start()
@@ -109,7 +120,7 @@ def test_garbage_on_the_topics_is_counted_and_the_run_goes_on(project):
     assert (packets["corrupt"], packets["oversized"]) == (499, 1)
 
 
-def test_a_killed_receiver_loses_no_window_and_writes_none_twice(project):
+def test_a_killed_receiver_loses_no_window_and_writes_none_twice(project, all_gone):
     project.extend("""
         [[timeline]]
         at = 4.6
@@ -120,32 +131,37 @@ def test_a_killed_receiver_loses_no_window_and_writes_none_twice(project):
         action = "restart"
         nodes = ["receiver", "S1"]
         """)
-    process, children = start(project, "receiver.max_rank=5", "receiver.timeout=1.8")
-    first_life = named(children, "receiver")
-    project.wait_for(process, " exact", times=7)
-    assert not first_life.is_running() or first_life.status() == psutil.STATUS_ZOMBIE
+    # Two clusters, so that the receiver has decoders in processes of their own.
+    settings = ["coding.cluster_size=3", "receiver.max_rank=2", "receiver.timeout=1.8"]
+    process, children = start(project, *settings, "speed=10")
+    first_life = [named(children, "receiver"), *named(children, "receiver").children()]
     project.finish(process)
+    assert all_gone(first_life)
     results = project.results("out")
     project.assert_honest(results)
-    assert results.ranks[:4] == [5] * 4 and results.ranks[4] == 0 and results.ranks[-3:] == [5] * 3
+    assert results.ranks[:4] == [2] * 4 and results.ranks[4] == 0 and results.ranks[-3:] == [2] * 3
     assert results.summary["nodes"]["receiver"]["restarts"] == 1
     assert results.links["relay", "receiver"]["offline"] > 0
     assert results.decoded().get_gaps() and all(gap[6] > 0 for gap in results.decoded().get_gaps())
     assert project.call("replay", "out", "--out", "again")[0] == 0
-    assert filecmp.cmp("out/windows.csv", "again/windows.csv", shallow=False)
+    project.simulate(*settings, out="simulated")
+    for other in ("again", "simulated"):
+        assert filecmp.cmpfiles("out", other, FILES, shallow=False)[0] == FILES
 
 
 def test_nodes_come_back_after_the_broker_restarts(project, broker):
     project.extend('[[timeline]]\nat = 1.5\naction = "restart_broker"\ndown = 1.5\n')
-    results = project.run("speed=3", "receiver.timeout=3", broker=broker)
+    results = project.run(FAST, "receiver.timeout=3", broker=broker)
     project.assert_honest(results)
-    assert results.ranks[1] == 0 and results.ranks[-2:] == [6, 6]
+    assert results.ranks == [6, 0, *[6] * 9]
+    (outage,) = json.loads(Path("out/capture/traffic.json").read_text())["outages"]
+    assert outage == {"since": 1.5, "until": 3.0, "node": None}
     assert all(node["reconnects"] == 1 for node in results.summary["nodes"].values())
     assert results.links["S0", "relay"]["broker_lost"] > 0 == results.links["S0", "relay"]["lost"]
 
 
-def test_a_run_that_cannot_keep_up_says_so(project):
-    summary = project.run("speed=1e6").summary
+def test_a_run_on_the_wall_clock_that_cannot_keep_up_says_so(project):
+    summary = project.run("speed=1e6", "runtime.clock=wall").summary
     assert not summary["kept_up"] and "could not keep up" in summary["warnings"][0]
 
 
@@ -153,7 +169,7 @@ def test_a_run_that_cannot_keep_up_says_so(project):
 def test_no_process_outlives_the_launcher_and_what_was_decoded_is_kept(project, all_gone, number):
     process, children = start(project, start_new_session=True)
     assert len([child for child in children if child.name().startswith("gf:")]) == 8
-    project.wait_for(process, " exact", times=4)
+    project.wait_for(process, " exact", times=2)
     # A terminal sends Ctrl-C to the whole process group.
     (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
     project.finish(process, -9 if number == signal.SIGKILL else 1)
@@ -163,7 +179,7 @@ def test_no_process_outlives_the_launcher_and_what_was_decoded_is_kept(project, 
     results = project.results("again" if number == signal.SIGKILL else "out")
     assert not results.summary["complete"] and results.summary["status"]["lost"] == 0
     trace = results.decoded()[0]
-    assert 200 <= len(trace) < 1050
+    assert 100 <= len(trace) < 1050
     assert trace.data.tolist() == project.stream[0].data[: len(trace)].tolist()
 
 
