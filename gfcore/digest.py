@@ -2,17 +2,19 @@
 
 import hashlib
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 
-from gfcore.arrays import Symbols
+from gfcore.arrays import Ints, Symbols
 from gfcore.fields import Field
 
 #: A wrong candidate passes a row's check with a chance of at most 2^−48.
 DIGEST_BITS = 48
+
+_HEAD, _WORD, _BLAKE2 = struct.Struct("<III"), np.dtype("<u4"), hashlib.blake2b(digest_size=16)
 
 
 def digest_length(field: Field) -> int:
@@ -25,7 +27,19 @@ def _powers(field: Field) -> list[int]:
     return [field.order**digit for digit in range(digest_length(field))]
 
 
-@dataclass(frozen=True)
+def digest_symbols(
+    field: Field, context: bytes, source: int, note: bytes, window: Symbols | Ints
+) -> list[int]:
+    """The digest of one source's (L,) window and its side information."""
+    head = _HEAD.pack(len(context), source, len(note))
+    # A CRC commutes with XOR, so a wrong candidate could pass; BLAKE2 does not.
+    hashed = _BLAKE2.copy()
+    hashed.update(head + context + note + window.astype(_WORD).tobytes())
+    number, order = int.from_bytes(hashed.digest(), "little"), field.order
+    return [number // power % order for power in _powers(field)]
+
+
+@dataclass(frozen=True, slots=True)
 class Digest:
     """Hashes the windows of one generation. It detects errors; it does not authenticate.
 
@@ -39,14 +53,17 @@ class Digest:
     def of(self, field: Field, source: int, window: Symbols) -> Symbols:
         """Hash one source's (L,) window into `digest_length(field)` symbols."""
         note = self.notes.get(source, b"")
-        head = struct.pack("<III", len(self.context), source, len(note)) + self.context + note
-        # A CRC commutes with XOR, so a wrong candidate could pass; BLAKE2 does not.
-        hashed = hashlib.blake2b(head + window.astype("<u4").tobytes(), digest_size=16)
-        number = int.from_bytes(hashed.digest(), "little")
-        order = field.order
-        return np.array([number // power % order for power in _powers(field)], field.dtype)
+        return np.array(digest_symbols(field, self.context, source, note, window), field.dtype)
+
+    def of_rows(self, field: Field, windows: Symbols, sources: Sequence[int]) -> Symbols:
+        """The digests of (N, L) windows, with zeros for all but these sources."""
+        digests = [[0] * digest_length(field)] * len(windows)
+        for source in sources:
+            note = self.notes.get(source, b"")
+            digests[source] = digest_symbols(field, self.context, source, note, windows[source])
+        return np.array(digests, field.dtype)
 
     def append(self, field: Field, windows: Symbols) -> Symbols:
         """Return the (N, L) windows with each one's digest after it: what gets mixed."""
-        digests = [self.of(field, source, window) for source, window in enumerate(windows)]
-        return np.hstack([windows.astype(field.dtype), np.array(digests)])
+        digests = self.of_rows(field, windows, range(len(windows)))
+        return np.hstack([windows.astype(field.dtype), digests])

@@ -1,10 +1,14 @@
 """Progressive Gauss-Jordan elimination: rank, innovation and solved sources, row by row."""
 
+from copy import copy
+
 import numpy as np
 
 from gfcore.arrays import Ints, Mask, Symbols
 from gfcore.fields import Field
 from gfcore.jit import common_kernel, kernel
+
+_INT = np.dtype(np.int64)
 
 
 class Basis:
@@ -29,8 +33,8 @@ class Basis:
         self.rank = 0
         # Row i is the reduced row whose pivot is source i, or zero. Its right half says which
         # combination of the stored bodies belongs to it.
-        self._rows = np.zeros((sources, 2 * sources), np.int64)
-        self._bodies = np.zeros((sources, width), field.dtype)
+        self._rows = np.zeros((sources, 2 * sources), _INT)
+        self._bodies = np.empty((sources, width), field.dtype)
 
     def add(self, coefficients: Symbols, body: Symbols) -> bool:
         """Take in one row, and say whether it was innovative."""
@@ -39,18 +43,18 @@ class Basis:
                 f"a row needs {self.sources} coefficients and {self.width} symbols, "
                 f"not {coefficients.shape} and {body.shape}"
             )
-        field = self.field
-        if self.rank == self.sources or not _insert(
-            self._rows, coefficients.astype(np.int64), self.rank, field.order, field.log, field.exp
+        field, rank = self.field, self.rank
+        if rank == self.sources or not _insert(
+            self._rows, coefficients.astype(_INT), rank, field.order, field.log, field.exp
         ):
             return False
-        self._bodies[self.rank] = body
-        self.rank += 1
+        self._bodies[rank] = body
+        self.rank = rank + 1
         return True
 
     def copy(self) -> "Basis":
-        other = Basis(self.field, self.sources, self.width)
-        other.rank, other._rows, other._bodies = self.rank, self._rows.copy(), self._bodies.copy()
+        other = copy(self)
+        other._rows, other._bodies = self._rows.copy(), self._bodies.copy()
         return other
 
     @property
@@ -98,19 +102,18 @@ def eliminate(field: Field, coefficients: Symbols, bodies: Symbols) -> Basis:
             "must be matrices with the same number of rows"
         )
     basis = Basis(field, coefficients.shape[1], bodies.shape[1])
-    kept = _insert_all(
-        basis._rows, coefficients.astype(np.int64, "C"), field.order, field.log, field.exp
-    )
-    basis.rank = int(np.count_nonzero(kept))
+    kept = np.zeros(len(bodies), bool)
+    matrix = coefficients.astype(_INT, "C")
+    basis.rank = _insert_all(basis._rows, matrix, field.order, field.log, field.exp, kept)
     basis._bodies[: basis.rank] = bodies[kept]
     return basis
 
 
 def rank_of(field: Field, matrix: Symbols) -> int:
     """The rank of a (K, N) matrix."""
-    if len(matrix) == 1:
-        return int(np.count_nonzero(matrix) > 0)
-    return eliminate(field, matrix, matrix[:, :0]).rank
+    rows = np.zeros((matrix.shape[1], 2 * matrix.shape[1]), _INT)
+    kept = np.zeros(len(matrix), bool)
+    return _insert_all(rows, matrix.astype(_INT, "C"), field.order, field.log, field.exp, kept)
 
 
 @kernel
@@ -169,12 +172,14 @@ def _insert(rows: Ints, coefficients: Ints, rank: int, order: int, log: Ints, ex
     return False
 
 
-@common_kernel("int64[:, ::1], int64[:, ::1], int64, int64[::1], int64[::1]")
-def _insert_all(rows: Ints, coefficients: Ints, order: int, log: Ints, exp: Ints) -> Mask:
-    kept = np.zeros(len(coefficients), np.bool_)
+@common_kernel("int64[:, ::1], int64[:, ::1], int64, int64[::1], int64[::1], boolean[::1]")
+def _insert_all(
+    rows: Ints, coefficients: Ints, order: int, log: Ints, exp: Ints, kept: Mask
+) -> int:
+    """Mark the innovative rows in `kept`, and return how many they are."""
     rank = np.int64(0)
     for k in range(len(coefficients)):
         if rank < len(rows) and _insert(rows, coefficients[k], int(rank), order, log, exp):
             kept[k] = True
             rank += 1
-    return kept
+    return int(rank)

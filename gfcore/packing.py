@@ -43,7 +43,7 @@ def pack(field: Field, symbols: Symbols) -> bytes:
     """
     if field.order == 256:
         return np.asarray(symbols, field.dtype).tobytes()
-    return packer(field, len(symbols)).pack(symbols)[0]
+    return packer(field, len(symbols)).pack(np.asarray(symbols))[0]
 
 
 def unpack(field: Field, data: bytes, count: int) -> Symbols:
@@ -58,6 +58,7 @@ class Packer:
 
     def __init__(self, field: Field, counts: Sequence[int]) -> None:
         self._field, self._counts, self._length = field, counts, sum(counts)
+        self._order, self._dtype, self._nothing = field.order, field.dtype, np.zeros(0, field.dtype)
         shapes = [_geometry(field.order, count) for count in counts]
         self._sizes = [size for *_, size in shapes]
         # Each part begins a word, and has a spare one for kernels to run into.
@@ -67,14 +68,18 @@ class Packer:
         #: A row a part: its symbols, its first word, and the first three of `_geometry`.
         self._parts = np.column_stack([counts, firsts, np.array(shapes)[:, :3]]).astype(np.int64)
 
-    def pack(self, symbols: Symbols) -> list[bytes]:
-        if len(symbols) != self._length:
-            raise ValueError(f"expected {self._length} symbols, not {len(symbols)}")
+    def pack(self, symbols: Symbols, more: Symbols | None = None) -> list[bytes]:
+        """Pack a vector, which may be given in two stretches."""
+        # Copies, since a read-only array would need a kernel of its own.
+        first = symbols.astype(self._dtype)
+        second = self._nothing if more is None else more.astype(self._dtype)
+        if len(first) + len(second) != self._length:
+            raise ValueError(f"expected {self._length} symbols, not {len(first) + len(second)}")
         # Made here, since a kernel is slow to hand back an array.
-        field, words = self._field, np.zeros(self._words, _WORD)
-        # A copy, since a read-only array would need a kernel of its own.
-        _pack(np.array(symbols, field.dtype), field.order, self._parts, words)
-        return list(map(words.tobytes().__getitem__, self._spans))
+        words = np.zeros(self._words, _WORD)
+        _pack(first, second, self._order, self._parts, words)
+        data = words.tobytes()
+        return [data[span] for span in self._spans]
 
     def unpack(self, *parts: bytes) -> Symbols:
         """Raise ValueError if `pack` could not have written these."""
@@ -97,9 +102,9 @@ def packer(field: Field, *counts: int) -> Packer:
     return Packer(field, counts)
 
 
-@common_kernel("{symbol}[::1], int64, int64[:, ::1], uint64[::1]")
-def _pack(symbols: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) -> None:
-    end = 0
+@common_kernel("{symbol}[::1], {symbol}[::1], int64, int64[:, ::1], uint64[::1]")
+def _pack(head: Symbols, tail: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) -> None:
+    end, split = 0, len(head)
     for part in range(len(parts)):
         first, end, position = end, end + parts[part, 0], 64 * parts[part, 1]
         group, bits, last_bits = parts[part, 2], parts[part, 3], parts[part, 4]
@@ -107,7 +112,8 @@ def _pack(symbols: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) 
             stop = min(start + group, end)
             number = np.uint64(0)
             for i in range(stop - 1, start - 1, -1):
-                number = number * np.uint64(order) + np.uint64(symbols[i])
+                symbol = head[i] if i < split else tail[i - split]
+                number = number * np.uint64(order) + np.uint64(symbol)
             word, shift = position >> 6, position & 63
             words[word] |= number << np.uint64(shift)
             if shift:

@@ -20,7 +20,7 @@ class Buffer:
         #: The packets that were innovative, and the rows that it holds of all lanes.
         self.packets = 0
         self.rows = 0
-        self._columns = sum(len(lane.members) for lane in lanes)
+        self._columns = sum([basis.sources for basis in self.bases])
         #: The layers from this one on were dropped to save memory, and are not taken again.
         self.layers = lanes[-1].layer + 1
         self._leading: int | None = 0
@@ -54,22 +54,22 @@ class Buffer:
         }
         return tuple(heard[source] for source in sorted(heard))
 
-    def add(self, packet: CodedPacket) -> bool:
-        """Take in a packet, and say whether any of its rows was innovative."""
-        before = self.rows
+    def add(self, packet: CodedPacket) -> int:
+        """Take in a packet, and return how many of its rows were innovative."""
+        added = 0
         for number, coefficients, body, _ in packet.rows:
             lane = self.lanes[number]
             if lane.layer < self.layers and self.bases[number].add(coefficients, body):
-                self.rows += 1
+                added += 1
                 if packet.notes:
                     for column in coefficients.nonzero()[0].tolist():
                         if (source := lane.members[column]) in packet.notes:
                             self.notes.setdefault(source, packet.notes[source])
-        if self.rows == before:
-            return False
-        self.packets += 1
-        self._leading = None
-        return True
+        if added:
+            self.rows += added
+            self.packets += 1
+            self._leading = None
+        return added
 
     @property
     def first_columns(self) -> list[int]:

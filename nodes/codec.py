@@ -83,18 +83,18 @@ class PacketCodec:
         self._known: dict[bytes, Envelope] = {}
 
     def encode(self, packet: CodedPacket) -> bytes:
-        lanes = self.scheme.lanes(packet.cluster, packet.generation)
-        notes = sorted(packet.notes.items()) if packet.notes else ()
-        data = _sealed(*self._written.write(packet, lanes), notes)
+        cluster, generation, sender, sequence, _, notes = packet
+        items = self._written.write(packet, self.scheme.lanes(cluster, generation))
+        data = _sealed((*items, sorted(notes.items()) if notes else ()))
         if self._remember:
             if len(self._known) >= self._remember:
                 self._known.clear()
-            self._known[data] = Envelope(*packet[:4], [data[-4:]], packet)
+            self._known[data] = Envelope(cluster, generation, sender, sequence, [data[-4:]], packet)
         return data
 
     def encode_pieces(self, packet: PiecePacket) -> bytes:
         assert self._third is not None
-        return _sealed(*self._third.write(packet))
+        return _sealed(self._third.write(packet))
 
     def decode(self, data: bytes) -> CodedPacket | PiecePacket:
         """Read a packet, or raise PacketError."""
@@ -121,7 +121,7 @@ class PacketCodec:
         return len(self._second.body(row.body, self.scheme.lanes(cluster, generation)[row.lane]))
 
     def encode_report(self, report: Report) -> bytes:
-        return _sealed(*self._second.write_report(report))
+        return _sealed(self._second.write_report(report))
 
     def decode_report(self, data: bytes) -> Report:
         """Read a report, or raise PacketError."""
@@ -149,7 +149,7 @@ class PacketCodec:
         return envelope
 
     def _unwrap(self, envelope: Envelope) -> CodedPacket | PiecePacket:
-        cluster, generation, sender, sequence, items, _ = envelope
+        cluster, generation, items = envelope.cluster, envelope.generation, envelope.items
         if self._third and items[0] == 3:
             return self._third.read(envelope)
         sources = self.manifest.sources(cluster, generation)
@@ -158,10 +158,10 @@ class PacketCodec:
             notes = read_side_info(items[-2], sources, self.manifest.side_info_limit)
         except ValueError as error:
             raise PacketError(ReceiveStatus.MALFORMED, str(error)) from None
-        return CodedPacket(cluster, generation, sender, sequence, rows, notes)
+        return CodedPacket(cluster, generation, envelope.sender, envelope.sequence, rows, notes)
 
 
-def _sealed(*items: object) -> bytes:
+def _sealed(items: tuple[object, ...]) -> bytes:
     head: bytes = _PACKERS.pack((*items, b"\0\0\0\0"))[:-4]
     return head + zlib.crc32(head).to_bytes(4, "little")
 

@@ -133,7 +133,8 @@ class Generations:
             return ReceiveStatus.LATE
         if now < due - self._lead:
             return ReceiveStatus.FUTURE
-        return self.open(cluster, number) or ReceiveStatus.REDUNDANT
+        generation = self._open.get(number, _NONE).get(cluster)
+        return generation or self.open(cluster, number) or ReceiveStatus.REDUNDANT
 
     def get(self, cluster: int, number: int) -> Generation | None:
         """A generation, if it is open."""

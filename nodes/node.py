@@ -30,10 +30,11 @@ from nodes.specs import Incarnation, NodeSpec, Role
 from nodes.timers import Timers
 from nodes.transport import IndependentLinks, Kind
 from nodes.wire.formats import Envelope
-from nodes.wire.messages import PacketError, PiecePacket, ReceiveStatus
+from nodes.wire.messages import CodedPacket, PacketError, PiecePacket, ReceiveStatus
 
 #: A duplicate is recognised among this many of the latest packets; an older one is redundant.
 DUPLICATE_MEMORY = 256
+_DATA = Kind.DATA
 
 
 class Node:
@@ -52,7 +53,7 @@ class Node:
         sequence: int = 0,
         first: int = 0,
     ) -> None:
-        self.spec, self.codec = spec, codec
+        self.spec, self.codec, self._due = spec, codec, codec.scheme.due
         self.incarnation = incarnation = incarnation or Incarnation()
         self.counters = Counters(incarnation)
         self._events: list[Event] = []
@@ -88,23 +89,21 @@ class Node:
 
     def on_message(self, sender: str, data: bytes, now: float) -> list[Event]:
         """Take bytes that the broker handed over from `sender`'s data topic."""
-        if not self._catch_up(now):
-            return self._take_events()
-        try:
-            envelope = self.codec.envelope(data)
-        except PacketError:
-            envelope = None
-        if envelope is None or envelope.sender != sender:
-            # Not this link's traffic, so it must not move the link's loss pattern on.
-            self._on_packet(data, now)
-            return self._take_events()
-        link = self.counters.links[sender]
-        arrival = self._transport.receive(Kind.DATA, sender, data, now)
-        deadline = self.codec.scheme.due(envelope.generation) + self.spec.wait
-        if arrival is not None and arrival >= deadline:
-            self.counters.overdue += self._overdue(envelope, link, arrival - now)
-        link.note(envelope.sequence, envelope.generation)
-        return self._take_events()
+        if self._catch_up(now):
+            try:
+                envelope = self.codec.envelope(data)
+            except PacketError:
+                envelope = None
+            if envelope is None or envelope.sender != sender:
+                # Not this link's traffic, so it must not move the link's loss pattern on.
+                self._on_packet(data, now)
+            else:
+                link, number = self.counters.links[sender], envelope.generation
+                arrival = self._transport.receive(_DATA, sender, data, now)
+                if arrival is not None and arrival >= self._due(number) + self.spec.wait:
+                    self.counters.overdue += self._overdue(envelope, link, arrival - now)
+                link.note(envelope.sequence, number)
+        return self._take_events() if self._events else []
 
     def on_report(self, next_hop: str, data: bytes, now: float) -> list[Event]:
         """Take bytes that the broker handed over from a next hop's feedback topic."""
@@ -156,7 +155,7 @@ class Node:
 
     def publish(self, kind: Kind, data: bytes) -> None:
         counters = self.counters
-        if kind is Kind.DATA:
+        if kind is _DATA:
             counters.sent += 1
             counters.sent_bytes += len(data)
             self._events.append(data)
@@ -166,7 +165,7 @@ class Node:
             self._events.append(Feedback(data))
 
     def on_arrival(self, kind: Kind, sender: str, data: bytes, now: float) -> None:
-        if kind is Kind.DATA:
+        if kind is _DATA:
             self._on_packet(data, now)
             return
         try:
@@ -199,16 +198,16 @@ class Node:
             envelope = self.codec.envelope(data)
             if envelope.sender not in self.spec.senders:
                 raise PacketError(ReceiveStatus.FOREIGN, "its sender is no neighbour")
-            packet = self.codec.unwrap(envelope)
+            packet = envelope.packet or self.codec.unwrap(envelope)
         except PacketError as error:
             self.counters.statuses[error.status] += 1
             return
         if self._seen_before(envelope):
             status = ReceiveStatus.DUPLICATE
-        elif isinstance(packet, PiecePacket):
-            status = self._reassembler.on_packet(packet, now)
-        else:
+        elif isinstance(packet, CodedPacket):
             status = self._role.on_packet(packet, now)
+        else:
+            status = self._reassembler.on_packet(packet, now)
         self.counters.statuses[status] += 1
 
     def _seen_before(self, envelope: Envelope) -> bool:

@@ -16,6 +16,7 @@ The lossless layer of counts has no fixed length. Its pieces have, so its k diff
 window, and is the first byte of each piece. It is 0 if the layer does not fit at all.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -51,8 +52,8 @@ class Repeater:
 
     def send(self, packet: CodedPacket, now: float, on_departure: OnDeparture | None = None) -> int:
         """Send the node's own window, and return the bytes that this took."""
-        contents = packet.cluster, packet.generation, packet.rows, packet.notes
-        return self._context.send_packet(*contents, now, on_departure=on_departure)
+        cluster, number, _, _, rows, notes = packet
+        return self._context.send_packet(cluster, number, rows, notes, now, math.inf, on_departure)
 
 
 class Interleaver(Repeater):

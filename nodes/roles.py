@@ -22,6 +22,9 @@ from nodes.timers import Phase, Timer, Timers
 from nodes.wire.formats import unit
 from nodes.wire.messages import CodedPacket, ReceiveStatus, Row
 
+# Python 3.11 is slow to look up a member of an enum, and every packet needs several.
+_INNOVATIVE, _REDUNDANT = ReceiveStatus.INNOVATIVE, ReceiveStatus.REDUNDANT
+
 
 class Relay:
     """Sends each generation in its transmission slots, or as soon as nothing more can reach it."""
@@ -48,19 +51,19 @@ class Relay:
         return not self._next or self._next[-1] >= self._count
 
     def on_packet(self, packet: CodedPacket, now: float) -> ReceiveStatus:
-        if packet.cluster not in self._spec.reach:
-            return ReceiveStatus.REDUNDANT
-        generation = self._generations.admit(packet.cluster, packet.generation, now)
-        if isinstance(generation, ReceiveStatus):
-            if generation is ReceiveStatus.REDUNDANT:
+        cluster, number = packet.cluster, packet.generation
+        if cluster not in self._spec.reach:
+            return _REDUNDANT
+        generation = self._generations.admit(cluster, number, now)
+        if not isinstance(generation, Generation):
+            if generation is _REDUNDANT:
                 self.policy.on_closed_packet(packet, now)
             return generation
-        buffer, past_slot = generation.buffer, self._past_slot(generation.number)
-        rows = buffer.rows
-        status = ReceiveStatus.INNOVATIVE if buffer.add(packet) else ReceiveStatus.REDUNDANT
+        past_slot, rows = self._past_slot(number), generation.buffer.add(packet)
+        status = _INNOVATIVE if rows else _REDUNDANT
         self.policy.on_packet(packet, generation, status, past_slot, now)
-        if self._eager and status is ReceiveStatus.INNOVATIVE and not past_slot:
-            self._on_growth(generation, buffer.rows - rows, now)
+        if rows and self._eager and not past_slot:
+            self._on_growth(generation, rows, now)
         return status
 
     def _past_slot(self, number: int) -> bool:
@@ -72,13 +75,14 @@ class Relay:
         number = generation.number
         if (awaited := self._awaited.get(number)) is None:
             awaited = sum(self.policy.most_rows(cluster, number) for cluster in self._spec.reach)
-        self._awaited[number] = awaited = max(awaited - rows, 0)
+        self._awaited[number] = awaited = awaited - rows if awaited > rows else 0
         if not awaited:
             self._send(number, 0, now)
             self._set_slot_timer(0)
-        reach = self.policy.reach(generation.cluster, number)
-        if (wait := self._stragglers.before_sending(generation, reach, now)) is not None:
-            _set_quiet_timer(self._timers, generation, now + wait, self._go_ahead)
+        if self._stragglers.goes_ahead:
+            reach = self.policy.reach(generation.cluster, number)
+            if (wait := self._stragglers.before_sending(generation, reach, now)) is not None:
+                _set_quiet_timer(self._timers, generation, now + wait, self._go_ahead)
 
     def _go_ahead(self, generation: Generation, now: float) -> None:
         if not self._past_slot(generation.number):
@@ -129,14 +133,13 @@ class Sensor(Relay):
         signal: Signal,
     ) -> None:
         super().__init__(context, generations, policy, stragglers)
-        self._scheme, self._manifest = context.codec.scheme, context.codec.manifest
+        self._scheme, self._latency = context.codec.scheme, context.codec.manifest.latency
         self._signal, self._since = signal, context.counters.incarnation.since
         self._encode = self._scheme.encoder(self._spec.name)
         self._ready: Callable[[range], bool] | None = getattr(signal, "ready", None)
         #: The number of its next window, and of those that were not there when they were due.
         self._window = generations.oldest
         self._missed: list[int] = []
-        self._window_timer: Timer | None = None
         self._set_window_timer()
 
     @property
@@ -146,22 +149,20 @@ class Sensor(Relay):
     def on_signal(self, now: float) -> None:
         """Send the windows that the signal has ready, ahead of their time or after it."""
         # Next hops refuse what comes much earlier than its window's end.
-        earliest = now + 2 * self._manifest.latency
-        while self._window_due() <= earliest and self._has(self._window):
+        earliest = now + 2 * self._latency
+        while self._window_due <= earliest and self._has(self._window):
+            self._timers.cancel(self._window_timer)
             self._take_next(now)
         missed, self._missed = self._missed, []
         for number in missed:
             self._take_missed(number, now)
 
-    def _window_due(self) -> float:
-        return self._due(self._window) if self._window < self._count else math.inf
-
     def _has(self, number: int) -> bool:
-        return self._ready is None or self._ready(self._manifest.span(number))
+        return self._ready is None or self._ready(self._scheme.span(number))
 
     def _set_window_timer(self) -> None:
-        self._timers.cancel(self._window_timer)
-        self._window_timer = self._timers.call_at(self._window_due(), Phase.WINDOW, self._on_due)
+        self._window_due = self._due(self._window) if self._window < self._count else math.inf
+        self._window_timer = self._timers.call_at(self._window_due, Phase.WINDOW, self._on_due)
 
     def _on_due(self, now: float) -> None:
         self._take_next(now)
@@ -169,7 +170,7 @@ class Sensor(Relay):
             self.on_signal(now)
 
     def _take_next(self, now: float) -> None:
-        number, due = self._window, self._window_due()
+        number, due = self._window, self._window_due
         self._window += 1
         self._set_window_timer()
         if due >= self._since and self._has(number):
@@ -186,7 +187,7 @@ class Sensor(Relay):
                 self._missed.append(number)
 
     def _take(self, number: int, due: bool, now: float) -> None:
-        samples, past_slot = self._signal(self._manifest.span(number)), self._past_slot(number)
+        samples, past_slot = self._signal(self._scheme.span(number)), self._past_slot(number)
         for payload in self._encode(samples, number):
             packet = own_packet(self._scheme, self._spec.name, payload, number)
             self.policy.on_own(packet, due, past_slot, now)
@@ -195,13 +196,12 @@ class Sensor(Relay):
 def own_packet(scheme: Scheme, sensor: str, payload: Payload, number: int) -> CodedPacket:
     """A sensor's window of generation `number`, uncoded."""
     cluster, source, bodies, note = payload
-    rows = tuple(
-        Row(index, unit(scheme.field, column, len(lane.members)), bodies[lane.layer])
-        for index, lane in enumerate(scheme.lanes(cluster, number))
-        if source in lane.members
-        for column in [lane.members.index(source)]
-    )
-    return CodedPacket(cluster, number, sensor, 0, rows, {source: note} if note else {})
+    rows = []
+    for index, (layer, members, _, _) in enumerate(scheme.lanes(cluster, number)):
+        if source in members:
+            column = unit(scheme.field, members.index(source), len(members))
+            rows.append(Row(index, column, bodies[layer]))
+    return CodedPacket(cluster, number, sensor, 0, tuple(rows), {source: note} if note else {})
 
 
 class Camera(Sensor):
@@ -247,14 +247,14 @@ class Receiver:
 
     def on_packet(self, packet: CodedPacket, now: float) -> ReceiveStatus:
         generation = self._generations.admit(packet.cluster, packet.generation, now)
-        if isinstance(generation, ReceiveStatus):
+        if not isinstance(generation, Generation):
             status = generation
         elif generation.buffer.packets != self._max_rank and generation.buffer.add(packet):
-            status = ReceiveStatus.INNOVATIVE
+            status = _INNOVATIVE
             self._on_growth(generation, now)
         else:
-            status = ReceiveStatus.REDUNDANT
-        if status is ReceiveStatus.INNOVATIVE or status is ReceiveStatus.REDUNDANT:
+            status = _REDUNDANT
+        if status is _INNOVATIVE or status is _REDUNDANT:
             self._requests.on_packet(packet.cluster, packet.generation, now)
         return status
 
@@ -288,7 +288,7 @@ class Receiver:
 
     def _on_growth(self, generation: Generation, now: float) -> None:
         number, clusters = generation.number, self._manifest.decoded_with(generation.cluster)
-        first = self._generations.open(clusters[0], number)
+        first = generation if len(clusters) == 1 else self._generations.open(clusters[0], number)
         assert first is not None
         first.full_clusters += generation.buffer.full
         if first.full_clusters == len(clusters):

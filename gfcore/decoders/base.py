@@ -27,7 +27,11 @@ class Status(StrEnum):
 
     @property
     def bit_exact(self) -> bool:
-        return self in (Status.EXACT, Status.VERIFIED)
+        return self in _BIT_EXACT
+
+
+_BY_GRADE = tuple(Status)
+_BIT_EXACT = _BY_GRADE[:2]
 
 
 class SearchTooLargeError(ValueError):
@@ -107,12 +111,14 @@ class Equations:
     def solved(self) -> Mask:
         """Which sources stand alone in a row, whatever their digest says: (N,)."""
         solved = np.zeros(self.sources, bool)
-        solved[self.pivots[np.count_nonzero(self.coefficients, axis=1) == 1]] = True
+        solved[self.pivots[(self.coefficients != 0).sum(axis=1) == 1]] = True
         return solved
 
     def solved_part(self) -> Self:
         """Only the rows in which a source stands alone."""
         rows = self.solved[self.pivots]
+        if rows.all():
+            return self
         return replace(
             self,
             coefficients=self.coefficients[rows],
@@ -132,12 +138,11 @@ class Equations:
         Only rows that lie wholly within `among` are checked.
         """
         used = self.coefficients != 0
-        rows = np.ones(self.rank, bool) if among is None else ~used[:, ~among].any(axis=1)
-        digests = np.zeros((self.sources, self.coded_digests.shape[1]), self.field.dtype)
-        for source in np.flatnonzero(used[rows].any(axis=0)):
-            digests[source] = self.digest.of(self.field, int(source), candidate[source])
-        mixed = self.field.matmul(self.coefficients, digests)
-        passed = rows & (mixed == self.coded_digests).all(axis=1)
+        rows = slice(None) if among is None else ~used[:, ~among].any(axis=1)
+        used = used[rows]
+        digests = self.digest.of_rows(self.field, candidate, used.any(axis=0).nonzero()[0].tolist())
+        mixed = self.field.matmul(self.coefficients[rows], digests)
+        passed = (mixed == self.coded_digests[rows]).all(axis=1)
         return np.asarray(used[passed].any(axis=0))
 
 
@@ -168,10 +173,8 @@ class Decoded:
         samples[vouched] = candidate[vouched]
         lost = np.isnan(samples).any(axis=1)
         samples[lost] = np.nan
-        status = [Status.LOST if gone else Status.ESTIMATED for gone in lost]
-        for source in np.flatnonzero(vouched):
-            status[source] = Status.EXACT if equations.solved[source] else Status.VERIFIED
-        return cls(samples, tuple(status), remark)
+        grades = np.where(vouched, ~equations.solved, 2 + lost)
+        return cls(samples, tuple(map(_BY_GRADE.__getitem__, grades.tolist())), remark)
 
 
 class Decoder(Protocol):

@@ -34,8 +34,9 @@ class Quantiser:
         # A copy, since a read-only array would need a kernel of its own.
         samples = np.array(samples, float)
         symbols = np.empty(samples.shape, np.int64)
-        scale = float(self.offset), float(self.step), self.bits, self.discard_bits
-        return symbols, _quantise(samples.ravel(), *scale, symbols.ravel())
+        flat, out = (samples, symbols) if samples.ndim == 1 else (samples.ravel(), symbols.ravel())
+        offset, step = float(self.offset), float(self.step)
+        return symbols, _quantise(flat, offset, step, self.bits, self.discard_bits, out)
 
     def reconstruct(self, symbols: Floats | Ints) -> Floats:
         """Return the middle of the step that each symbol stands for."""

@@ -30,6 +30,7 @@ from nodes.storage.recorder import Recorder
 _RESTART, _TIMER = 0, 1
 #: Packets that next hops get as they were written. Those longer on their way are read from bytes.
 _REMEMBERED = 1024
+_MESSAGES = bytes, Feedback
 
 
 def describe(plan: Plan, notes: tuple[str, ...]) -> Description:
@@ -66,6 +67,7 @@ class Network:
     ) -> None:
         self._counters: dict[str, list[Counters]] = {name: [] for name in plan.specs}
         self._plan, self._signal, self._folder = plan, signal, folder
+        self._feedback = plan.manifest.feedback
         self._codec = PacketCodec(run, plan.manifest, _REMEMBERED)
         self._nodes: dict[str, Node] = {}
         self._recorders: dict[str, Recorder] = {}
@@ -139,7 +141,7 @@ class Network:
                 for other in self._senders[name]:
                     self._handle(other, self._nodes[other].on_report(name, message.data, now), now)
         # Senders with feedback would keep what nobody wants until its time ran out.
-        if self._plan.manifest.feedback and self._all_finished(now):
+        if self._feedback and self._all_finished(now):
             for name, node in self._nodes.items():
                 self._handle(name, node.drain(), now)
             self._agenda.clear()
@@ -165,7 +167,7 @@ class Network:
 
     def _handle(self, name: str, events: list[Event], now: float) -> None:
         if events:
-            self._unpublished += [(name, e) for e in events if isinstance(e, bytes | Feedback)]
+            self._unpublished += [(name, e) for e in events if isinstance(e, _MESSAGES)]
             if recorder := self._recorders.get(name):
                 self._decode(name, recorder.record(events), now)
         due = self._nodes[name].due

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,13 +18,8 @@ from nodes.specs import DecodeSpec
 Signal: TypeAlias = Callable[[range], Floats]
 
 
-class Window(NamedTuple):
-    """One source's window, in symbols."""
-
-    cluster: int
-    source: int
-    symbols: Symbols | Ints
-    note: bytes = b""
+#: One source's window: its cluster, its source index, its symbols and its side information.
+Window: TypeAlias = tuple[int, int, Symbols | Ints, bytes]
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ def _encode(manifest: ClipManifest, samples: Floats, generation: int) -> list[Wi
     frames = manifest.field.symbols(manifest.quantiser(manifest.scale).quantise(samples)[0])
     motion = video.motion_notes(frames, grid) if manifest.motion else [{}] * grid.count
     return [
-        Window(patch, frame, symbols, notes.get(frame, b""))
+        (patch, frame, symbols, notes.get(frame, b""))
         for patch, notes in enumerate(motion)
         for frame, symbols in enumerate(grid.cut(frames, patch))
     ]

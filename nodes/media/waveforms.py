@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from gfcore.arrays import Floats, Ints
 from gfcore.decoders import decoder_kind
 from gfcore.decoders.base import Decoder, Equations, Sources, Status
-from nodes.media.base import Encoder, Medium, Restored, Restorer, Window
+from nodes.media.base import Encoder, Medium, Restored, Restorer, Signal
 from nodes.media.guard import GuardedDecoder
 from nodes.miniseed import encode_miniseed
 from nodes.specs import DecodeSpec
@@ -42,8 +42,8 @@ class Scaling(ABC):
 
     def __init__(self, manifest: ArrayManifest, cluster: int) -> None:
         self._manifest = manifest
-        self._traces = [manifest.traces[member] for member in manifest.clusters[cluster]]
-        self._positions = np.array([(trace.x, trace.y) for trace in self._traces])
+        self.traces = [manifest.traces[member] for member in manifest.clusters[cluster]]
+        self._positions = np.array([(trace.x, trace.y) for trace in self.traces])
 
     def symbols(self, samples: int) -> int:
         return samples
@@ -51,7 +51,7 @@ class Scaling(ABC):
     @property
     def first_trial(self) -> int:
         """The rank at which a receiver with feedback first tries. Few signals need less."""
-        return max(len(self._traces) // 3, 1)
+        return max(len(self.traces) // 3, 1)
 
     @abstractmethod
     def encoder(self, source: int) -> SourceEncoder: ...
@@ -64,7 +64,7 @@ class Scaling(ABC):
 
     def _cut_gaps(self, samples: Floats, equations: Equations, notes: Mapping[int, bytes]) -> None:
         """Put NaN wherever a sensor recorded nothing, or may have."""
-        for source, trace in enumerate(self._traces):
+        for source, trace in enumerate(self.traces):
             if note := notes.get(source):
                 samples[source, gaps.decode_mask(note, samples.shape[1])] = np.nan
             elif trace.has_gaps and not equations.heard[source]:
@@ -80,21 +80,21 @@ class Fixed(Scaling):
 
     def __init__(self, manifest: ArrayManifest, cluster: int) -> None:
         super().__init__(manifest, cluster)
-        self._quantisers = [manifest.quantiser(trace) for trace in self._traces]
+        self._quantisers = [manifest.quantiser(trace) for trace in self.traces]
         # The same quantisers, taken apart so that they can be undone for all sources at once.
         self._levels = manifest.quantiser(Scale(offset=0.0, step=1.0))
-        self._offsets, self._steps = np.array([(t.offset, t.step) for t in self._traces]).T[
+        self._offsets, self._steps = np.array([(t.offset, t.step) for t in self.traces]).T[
             ..., None
         ]
 
     @property
     def priors(self) -> Sources:
         """All that a decoder is told of the sensors."""
-        pairs = zip(self._quantisers, self._traces, strict=True)
+        pairs = zip(self._quantisers, self.traces, strict=True)
         return Sources(self._positions, np.array([q.locate(trace.mean) for q, trace in pairs]))
 
     def encoder(self, source: int) -> SourceEncoder:
-        mean, quantiser = self._traces[source].mean, self._quantisers[source]
+        mean, quantiser = self.traces[source].mean, self._quantisers[source]
         bridge = gaps.Bridge(mean)
         # A window that a restarted sensor encodes again must come out the same.
         may_repeat = self._manifest.live or self._manifest.feedback
@@ -159,7 +159,7 @@ class Adaptive(Scaling):
 
         super().__init__(manifest, cluster)
         assert manifest.rank_share is not None
-        self.range = adaptive.AdaptiveRange(manifest.field, manifest.rank_share, len(self._traces))
+        self.range = adaptive.AdaptiveRange(manifest.field, manifest.rank_share, len(self.traces))
 
     def symbols(self, samples: int) -> int:
         return self.range.payload_length(samples)
@@ -226,6 +226,11 @@ class Waveforms(Medium):
         row = self.manifest.clusters[cluster][source]
         return row * (self.manifest.samples or 0) + span.start, (len(span),)
 
+    def signal(self, samples: NDArray[Any], sensor: str) -> Signal:
+        cluster, source = self.manifest.source_indices[sensor]
+        row = samples[self.manifest.clusters[cluster][source]]
+        return lambda span: row[span.start : span.stop].astype(float)
+
     def cut(self, samples: NDArray[Any], cluster: int, generation: int) -> Floats:
         span, rows = self.manifest.span(generation), list(self.manifest.clusters[cluster])
         return np.asarray(samples[rows, span.start : span.stop], float)
@@ -236,7 +241,7 @@ class Waveforms(Medium):
     def encoder(self, sensor: str) -> Encoder:
         cluster, source = self.manifest.source_indices[sensor]
         encode = self._scalings[cluster].encoder(source)
-        return lambda samples, generation: [Window(cluster, source, *encode(samples))]
+        return lambda samples, generation: [(cluster, source, *encode(samples))]
 
     def restorer(self, spec: DecodeSpec) -> Restorer:
         return _Restorer(self, spec)
@@ -265,14 +270,16 @@ class Waveforms(Medium):
     def trimmed(self, cluster: int, generation: int, restored: Restored) -> Restored:
         """With counts rounded, and nothing before a trace's first sample or after its last."""
         span, samples = self.manifest.span(generation), restored.samples
-        for source, row in enumerate(samples):
-            trace = self.manifest.trace(cluster, source)
+        for source, trace in enumerate(self._scalings[cluster].traces):
             if trace.whole:
-                np.clip(np.rint(row), -(2**31), 2**31 - 1, out=row)
+                row = samples[source]
+                np.minimum(np.maximum(np.rint(row), -(2**31)), 2**31 - 1, out=row)
             if trace.first > span.start:
-                row[: trace.first - span.start] = np.nan
+                samples[source, : trace.first - span.start] = np.nan
             if trace.end < span.stop:
-                row[max(0, int(trace.end) - span.start) :] = np.nan
+                samples[source, max(0, int(trace.end) - span.start) :] = np.nan
+        if Status.ESTIMATED not in restored.status:
+            return restored
         empty = np.asarray(np.isnan(samples).all(axis=1)).tolist()
         status = (
             Status.LOST if nothing and status is Status.ESTIMATED else status

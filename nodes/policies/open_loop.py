@@ -122,7 +122,7 @@ class OpenLoop:
         for rows in self._draw(generation, draw)[:packets]:
             if generation.spent_bytes >= budget.bytes * share:
                 return
-            if not self._send_from_budget(generation, rows, buffer.notes, now):
+            if not self._spend(budget, generation, rows, buffer.notes, now):
                 return
 
     def after_last_slot(self, number: int) -> None:
@@ -140,10 +140,15 @@ class OpenLoop:
         cluster, number = generation.cluster, generation.number
         return self._context.send_packet(cluster, number, rows, notes, now, room)
 
-    def _send_from_budget(
-        self, generation: Generation, rows: tuple[Row, ...], notes: Mapping[int, bytes], now: float
+    def _spend(
+        self,
+        budget: Budget,
+        generation: Generation,
+        rows: tuple[Row, ...],
+        notes: Mapping[int, bytes],
+        now: float,
     ) -> bool:
-        budget = self._budget(generation)
+        """Send one packet if the budget has room for it."""
         if generation.spent_packets >= budget.packets:
             return False
         size = self._send(generation, rows, notes, now, budget.bytes - generation.spent_bytes)
@@ -158,7 +163,7 @@ class OpenLoop:
             generation.forwarded.add(key)
             # A seed stands for coefficients only under the name of the sender that drew them.
             rows = tuple(row._replace(seed=None) for row in packet.rows)
-            self._send_from_budget(generation, rows, packet.notes, now)
+            self._spend(self._budget(generation), generation, rows, packet.notes, now)
 
     def _draw(self, generation: Generation, draw: Draw) -> list[tuple[Row, ...]]:
         """A slot's packets, drawn again while they add less than they could to earlier slots'."""

@@ -27,6 +27,9 @@ _QUIET = 0.2
 class WaitForAll:
     """The rule for recordings. Each method returns seconds to wait, or None for the deadline."""
 
+    #: Whether a relay need ask at all.
+    goes_ahead = False
+
     def before_sending(self, generation: Generation, reach: int, now: float) -> float | None:
         """Asked when a relay's generation has grown. `reach` is the highest rank it can get."""
         return None
@@ -41,6 +44,8 @@ class WaitForAll:
 
 class GoAhead(WaitForAll):
     """The rule for live streams. A relay does not wait twice for the same missing stations."""
+
+    goes_ahead = True
 
     def __init__(self, deadlines: Deadlines) -> None:
         self._quiet, self._timeout = _QUIET * deadlines.manifest.latency, deadlines.timeout

@@ -12,13 +12,14 @@ import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import repeat
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from gfcore.arrays import Floats, Ints, Symbols
 from gfcore.decoders.base import Equations
-from gfcore.digest import Digest, digest_length
+from gfcore.digest import Digest, digest_length, digest_symbols
 from gfcore.packing import packed_size
 from gfcore.rlnc import Mixing, draw_coefficients, draw_independent
 from nodes.buffer import Buffer
@@ -27,6 +28,8 @@ from nodes.media.base import Restorer
 from nodes.specs import DecodeSpec, SendSpec
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import Lane, ReceiveStatus, Row
+
+_PLACE = struct.Struct("<II")
 
 
 class Payload(NamedTuple):
@@ -83,8 +86,9 @@ class Scheme:
         self.manifest = manifest
         self.field = manifest.field
         self.medium = medium_of(manifest)
-        #: `manifest.due`, cached because every node asks it for every packet.
+        #: The manifest's, cached because every node asks them for every packet.
         self.due = lru_cache(maxsize=64)(manifest.due)
+        self.span = lru_cache(maxsize=64)(manifest.span)
         self._run = run.encode()
         self._lanes: dict[tuple[int, bool], tuple[Lane, ...]] = {}
         self._last = manifest.generations - 1
@@ -125,7 +129,7 @@ class Scheme:
 
     def digest(self, cluster: int, generation: int, notes: Mapping[int, bytes]) -> Digest:
         """The hash of one generation's windows, bound to this run."""
-        return Digest(struct.pack("<II", cluster, generation) + self._run, notes)
+        return Digest(_PLACE.pack(cluster, generation) + self._run, notes)
 
     # What a sensor sends.
 
@@ -151,8 +155,10 @@ class Scheme:
             payloads = []
             for cluster, source, symbols, note in windows(samples, generation):
                 sent = self.transform(symbols)
-                digest = self.digest(cluster, generation, {source: note}).of(field, source, sent)
-                body = np.concatenate((sent, digest), dtype=field.dtype, casting="unsafe")
+                context = _PLACE.pack(cluster, generation) + self._run
+                digest = digest_symbols(field, context, source, note, sent)
+                body = np.empty(len(sent) + len(digest), field.dtype)
+                body[: len(sent)], body[len(sent) :] = sent, digest
                 payloads.append(Payload(cluster, source, (body,), note))
             return payloads
 
@@ -191,7 +197,7 @@ class Scheme:
                 # Kernels trust weights to be field elements, and a subclass's may not be.
                 if type(self).weights is not Scheme.weights:
                     weights = self.field.symbols(weights)
-                lanes.append(list(map(partial(Row, lane), *basis.combine(weights))))
+                lanes.append(list(map(Row, repeat(lane), *basis.combine(weights))))
         return list(zip(*lanes, strict=True))
 
     # How a receiver decodes.

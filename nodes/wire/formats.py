@@ -25,7 +25,8 @@ if the node has a use for the packet does `rows` unpack the symbols, which costs
 """
 
 import zlib
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,8 @@ _CODED_SHAPE: list[type] = [int, int, int, int, int, str, int, list, list, bytes
 _REPORT_SHAPES = [[int, int, int, str, int, int, int, list, k, bytes] for k in (int, type(None))]
 
 
-class Envelope(NamedTuple):
+@dataclass(slots=True)
+class Envelope:
     """A packet of this run whose symbols are not unpacked yet."""
 
     cluster: int
@@ -86,10 +88,8 @@ def check_shape(items: list[Any], *shapes: list[type]) -> None:
 
 def unit_index(coefficients: Symbols) -> int | None:
     """The source that these coefficients send uncoded, or None if they are no unit vector."""
-    if len(coefficients) > 1 and coefficients.item(0) and coefficients.item(1):
-        return None
-    (used,) = coefficients.nonzero()
-    return used.item() if len(used) == 1 and coefficients[used[0]] == 1 else None
+    used = coefficients.nonzero()[0]
+    return used.item() if len(used) == 1 and coefficients.item(used.item()) == 1 else None
 
 
 def unit(field: Field, column: int, columns: int) -> Symbols:
@@ -122,18 +122,17 @@ class Format1:
 
     def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> tuple[Any, ...]:
         """The items before the side information."""
-        field, (row,) = self._field, packet.rows
-        (lane,), coefficients = lanes, row.coefficients
-        parts = lane.width - lane.digest, lane.digest
+        cluster, generation, sender, sequence, ((_, coefficients, body, _),), _ = packet
+        ((_, members, width, tail),) = lanes
         head: bytes | int | None = unit_index(coefficients)
         if head is None:
-            symbols = np.concatenate((coefficients, row.body))
-            head, payload, digest = packer(field, len(coefficients), *parts).pack(symbols)
+            parts = packer(self._field, len(members), width - tail, tail)
+            head, payload, digest = parts.pack(coefficients, body)
         else:
-            payload, digest = packer(field, *parts).pack(row.body)
+            payload, digest = packer(self._field, width - tail, tail).pack(body)
         if self._trimmed:
             payload = payload.rstrip(b"\0")
-        return 1, self._run, *packet[:4], head, payload, digest
+        return 1, self._run, cluster, generation, sender, sequence, head, payload, digest
 
     def open(self, items: list[Any]) -> Envelope:
         check_shape(items, *_FORMAT_1_SHAPES)

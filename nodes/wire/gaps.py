@@ -6,6 +6,8 @@ it is the shorter of two forms. One is a zero byte and then (start, stop) pairs 
 where the sample is missing.
 """
 
+import math
+
 import numpy as np
 
 from gfcore.arrays import Floats, Mask
@@ -36,11 +38,12 @@ class Bridge:
 
     def __call__(self, window: Floats) -> tuple[Floats, bytes]:
         """The window without gaps, and its side information."""
-        missing = np.isnan(window)
-        side_info = encode_mask(missing) if np.count_nonzero(missing) else b""
-        filled = fill(window, self._last) if side_info else window
-        self._last = float(filled[-1])
-        return filled, side_info
+        side_info = b""
+        # The quickest test for a NaN anywhere.
+        if math.isnan(window.dot(window)):
+            window, side_info = fill(window, self._last), encode_mask(np.isnan(window))
+        self._last = window.item(-1)
+        return window, side_info
 
 
 def encode_mask(missing: Mask) -> bytes:
