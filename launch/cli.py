@@ -332,7 +332,7 @@ def main() -> None:
     """Exit with 0 for a finished run however lossy, 2 for bad input, and 1 for anything else."""
     os.environ.update(ONE_THREAD)
     # Imports make many objects and little garbage; collecting among them slows start and exit.
-    gc.set_threshold(50_000)
+    gc.set_threshold(400_000)
     atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,6 +1,6 @@
 """Between samples in the recording's units and symbols of r = bits − discard_bits bits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -66,14 +66,14 @@ def _quantise(
     return clipped
 
 
-def lossless_bits(signals: Floats) -> int:
+def lossless_bits(signals: Iterable[Floats]) -> int:
     """The fewest bits that hold every row of (N, T) whole-numbered signals; NaN is a gap."""
-    span = np.nanmax(np.nanmax(signals, axis=1) - np.nanmin(signals, axis=1))
+    span = np.nanmax([np.nanmax(row) - np.nanmin(row) for row in signals])
     return max(1, int(span).bit_length())
 
 
 def fit_quantisers(
-    signals: Floats,
+    signals: Iterable[Floats],
     bits: int,
     discard_bits: int = 0,
     range: Range = "peak",
@@ -87,11 +87,11 @@ def fit_quantisers(
     """
     if not 0 <= discard_bits < bits:
         raise ValueError(f"discard_bits must lie in 0..{bits - 1}, not {discard_bits}")
-    scales = np.ones(len(signals)) if gains is None else np.asarray(gains, float)
+    # Row by row, so that a long recording need not be in memory whole.
+    facts = [(np.nanmean(row), np.nanmin(row), np.nanmax(row)) for row in signals]
+    means, lows, highs = map(np.array, zip(*facts, strict=True))
+    scales = np.ones(len(means)) if gains is None else np.asarray(gains, float)
     half = 1 << bits - 1
-    # Row by row, as `nanmean` copies all that it is given.
-    means = np.array([np.nanmean(row) for row in signals])
-    lows, highs = np.nanmin(signals, axis=1), np.nanmax(signals, axis=1)
     if range == "peak":
         peak = float((np.maximum(highs - means, means - lows) * np.abs(scales)).max())
         # With one bit the levels are −1 and 0, and a wider step keeps every sample inside.

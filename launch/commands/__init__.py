@@ -1,5 +1,6 @@
 """What each command does once its options are parsed: the glue between terminal and work."""
 
+import gc
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,5 +28,8 @@ def scenario_of(name: str | None, options: list[str]) -> Scenario:
 @contextmanager
 def terminal(started: float | None = None) -> Iterator[Observer]:
     """Progress goes to the terminal, and a first Ctrl-C winds the work up."""
+    # Most imports are done. Their objects last, so the collector need never look at them.
+    gc.freeze()
+    gc.set_threshold(50_000)
     with Meter() as meter, announce_compiling(meter.say), deferred_interrupts() as interrupted:
         yield Observer(meter, interrupted, started or time.monotonic())

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
 from launch.errors import listing
+from launch.readers import paging
 from launch.readers.access import MAX_SAMPLES
 from launch.readers.recording import Codes, Segment, Sensor, show_time
 from launch.readers.settings import SourceSettings
@@ -103,8 +104,9 @@ def _equals_any(data: NDArray[Any], values: Sequence[float]) -> NDArray[np.bool_
 
 def note_spikes(ids: Sequence[str], samples: Floats, notes: list[str]) -> None:
     """Names the few values, if any, that dwarf every other of (N, T) `samples`."""
+    rows = zip(ids, paging.Rows(samples), strict=True)
     peaks = sorted(
-        ((*peak, name) for name, row in zip(ids, samples, strict=True) for peak in _peaks(row)),
+        ((*peak, name) for name, row in rows for peak in _peaks(row)),
         reverse=True,
     )
     for count in range(min(_MAX_SPIKES, samples.size // _SAMPLES_A_SPIKE), 0, -1):
@@ -228,9 +230,9 @@ def align(
             f"{len(sensors) * width:,} samples, gaps included, past the limit of {MAX_SAMPLES:,}; "
             "select less with source.start, source.end or source.station"
         )
-    samples = np.full((len(sensors), width), np.nan)
+    samples = paging.gaps(len(sensors), width)
     changes = _Changes()
-    for row, first, sensor in zip(samples, firsts, sensors, strict=True):
+    for row, first, sensor in zip(paging.Rows(samples), firsts, sensors, strict=True):
         _fill(row[first:], sensor, rate, settings.overlap, changes)
 
     if changes.moved:

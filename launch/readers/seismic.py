@@ -4,7 +4,8 @@
 archives without limit and, in some versions, unpickles a file just to learn its format.
 
 The rest of this file fills ObsPy's gaps. Each format's own header gives positions, delays and
-rates. libmseed reads miniSEED 3, and the time stamp of every record. SciPy reads 24-bit,
+rates. libmseed reads miniSEED 3, and the time stamp of every record. It also reads miniSEED 2 that
+has nothing odd, as it starts sooner than ObsPy and need not hold a whole file. SciPy reads 24-bit,
 floating-point, extensible and 64-bit WAV. SEG-Y's gaps are filled in `segy`.
 """
 
@@ -13,23 +14,35 @@ import os
 import re
 import struct
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pymseed import MS3TraceList, PymseedError, sourceid2nslc
+from pymseed import MS3TraceList, PymseedError, get_error_messages, sourceid2nslc
 
 from launch.errors import listing, one_line
-from launch.readers import segy
+from launch.readers import paging, segy
 from launch.readers.access import MAX_RATE, MAX_SAMPLES_READ, MIN_RATE, blamed_on
 from launch.readers.recording import Codes, Position, Segment
 from launch.readers.settings import SourceSettings
 from nodes.errors import SignalError
 
 _MSEED3_SIGNATURE = b"MS\x03"
+#: The header of a usual record of miniSEED 2. The group is the exponent of its length.
+_PLAIN_RECORD = re.compile(
+    rb"""\d{6}[DRQM]\ [A-Z\d ]{12} .{10}  # It has plain codes,
+    (?!\0\0) .{6} [\0-\x0f] .{9}  # some samples, and no leap second.
+    \0\x30 (?:\x03\xe9\0\x38.{4})? \x03\xe8..  # Blockette 1000 is first, or follows 1001.
+    [\x01\x03-\x05\x0a\x0b] \x01 ([\x07-\x10])  # Its samples are big-endian numbers or Steim.""",
+    re.DOTALL | re.VERBOSE,
+)
+#: An id that no library would tidy.
+_PLAIN_ID = re.compile(r"FDSN:[A-Z\d]*_[A-Z\d]+_[A-Z\d]*(_[A-Z\d]){3}")
 #: SEG-Y's file headers, the longest that any format is told by.
 _HEAD_BYTES = 3600
 _GATHERS = ("SEG2", "SEGY", "SU", "WAV")
@@ -76,6 +89,8 @@ def detect_format(path: Path) -> str | None:
     head = _head(path)
     if head.startswith(_MSEED3_SIGNATURE):
         return "MSEED3"
+    if _PLAIN_RECORD.match(head):
+        return "MSEED"
     if is_wav(head):
         return "WAV"
     for name in _obspy_formats():
@@ -96,6 +111,9 @@ def read_seismic(
     with blamed_on(shown, advice):
         if format_name == "WAV" and is_wav(head) and not _plugin("WAV", "isFormat")(str(path)):
             return read_wav(path, shown)
+        if format_name == "MSEED" and _has_plain_records(path, head):
+            with suppress(_OddError, PymseedError, ValueError):
+                return _read_plain_miniseed(path, shown, settings, notes)
         if format_name.startswith("MSEED") and head.startswith(_MSEED3_SIGNATURE):
             segments = read_miniseed3(path, shown, notes)
         else:
@@ -107,7 +125,7 @@ def read_seismic(
                 traces = _read(path, shown, format_name, notes)
             segments = segments_of(traces, shown, format_name in _GATHERS, settings, notes)
         if format_name.startswith("MSEED"):
-            return with_drift(segments, path, settings, notes)
+            return with_drift(segments, _listed_streams(path), settings, notes)
         return segments
 
 
@@ -329,6 +347,45 @@ def _degrees(packed: float) -> float:
     return math.copysign(degrees + minutes / 60 + seconds / 3600, packed)
 
 
+class _OddError(Exception):
+    """A file has something that ObsPy should judge, or explain."""
+
+
+def _has_plain_records(path: Path, head: bytes) -> bool:
+    """Whether a file is nothing but usual records of one length."""
+    if not (first := _PLAIN_RECORD.match(head)) or path.stat().st_size % (1 << first[1][0]):
+        return False
+    with path.open("rb") as file:
+        records = map(_PLAIN_RECORD.match, iter(partial(file.read, 1 << first[1][0]), b""))
+        return all(record and record[1] == first[1] for record in records)
+
+
+def _read_plain_miniseed(
+    path: Path, shown: Path, settings: SourceSettings, notes: list[str]
+) -> list[Segment]:
+    """What ObsPy gives for a sound file of plain records, with each stream in order of time."""
+    streams = MS3TraceList(str(path), record_list=True, split_version=True)
+    if get_error_messages() or len({stream.sourceid for stream in streams}) < len(streams):
+        raise _OddError
+    _check_count(shown, sum(run.samplecnt for stream in streams for run in stream))
+    shelf, segments = paging.Shelf(), []
+    for stream in sorted(streams, key=lambda stream: stream[0].recordlist[0].fileoffset):
+        offsets = [record.fileoffset for run in stream for record in run.recordlist]
+        apart = all(before.endtime < after.starttime for before, after in pairwise(stream))
+        if not (apart and offsets == sorted(offsets) and _PLAIN_ID.fullmatch(stream.sourceid)):
+            raise _OddError
+        for run in stream:
+            data = run.create_numpy_array_from_recordlist()
+            sound = (
+                MIN_RATE <= run.samprate <= MAX_RATE and _EARLIEST_NS < run.starttime < _LATEST_NS
+            )
+            if get_error_messages() or not sound:
+                raise _OddError
+            codes = _codes(stream.sourceid)
+            segments.append(Segment(codes, run.starttime, run.samprate, shelf.keep(data), shown))
+    return with_drift(segments, streams, settings, notes)
+
+
 def read_miniseed3(path: Path, shown: Path, notes: list[str]) -> list[Segment]:
     """The file's runs of records. Those of text have no samples."""
     runs = [run for trace in MS3TraceList(str(path)) for run in trace]
@@ -368,8 +425,14 @@ def _codes(source_id: str) -> Codes:
         return Codes(station=one_line(source_id))
 
 
+def _listed_streams(path: Path) -> Iterator[Any]:
+    # The samples are read already, so a file that libmseed refuses only goes unchecked.
+    with suppress(PymseedError):
+        yield from MS3TraceList(str(path), skip_not_data=True)
+
+
 def with_drift(
-    segments: list[Segment], path: Path, settings: SourceSettings, notes: list[str]
+    segments: list[Segment], streams: Iterable[Any], settings: SourceSettings, notes: list[str]
 ) -> list[Segment]:
     """The file's segments, at the rate of their records' stamps if `source.clock` asks.
 
@@ -378,16 +441,13 @@ def with_drift(
     """
     if settings.clock == "steady":
         return segments
-    spans = {}
-    # The samples are read already, so a file that libmseed refuses only goes unchecked.
-    with suppress(PymseedError):
-        spans = {
-            (_codes(trace.sourceid)[1:], run.samplecnt, run.starttime // 1000): (
-                run.endtime - run.starttime
-            )
-            for trace in MS3TraceList(str(path), skip_not_data=True)
-            for run in trace
-        }
+    spans = {
+        (_codes(stream.sourceid)[1:], run.samplecnt, run.starttime // 1000): (
+            run.endtime - run.starttime
+        )
+        for stream in streams
+        for run in stream
+    }
     checked, drifts = [], []
     for segment in segments:
         steps = len(segment.data) - 1

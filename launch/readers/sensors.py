@@ -32,6 +32,7 @@ from pathlib import Path
 import numpy as np
 
 from launch.errors import listing, one_line
+from launch.readers import paging
 from launch.readers.access import MAX_SAMPLES_READ, loose_suggestion
 from launch.readers.recording import Codes, Segment, Sensor, show_time
 from launch.readers.settings import SourceSettings, as_tuple, to_ns
@@ -171,6 +172,7 @@ def _real_part(segment: Segment) -> Segment:
     if segment.data.dtype.kind != "f":
         return segment
     real = np.isfinite(segment.data)
+    paging.touched(segment.data.nbytes)
     if not real.any():
         return segment.cut(0, 0)
     return segment.cut(int(real.argmax()), len(real) - int(real[::-1].argmax()))

@@ -44,7 +44,7 @@ import numpy as np
 
 from gfcore.arrays import Floats
 from launch.errors import listing
-from launch.readers import fibre, grid, seismic
+from launch.readers import fibre, grid, paging, seismic
 from launch.readers.access import (
     MAX_FILE_BYTES,
     SDS_NAME,
@@ -132,7 +132,7 @@ def _assemble(
     samples, firsts = grid.align(sensors, rate, settings, place, notes)
 
     # Disputed samples and resampling can take away a sensor's ends, or all of it.
-    alive = [bool(np.isfinite(row).any()) for row in samples]
+    alive = [bool(np.isfinite(row).any()) for row in paging.Rows(samples)]
     if not any(alive):
         raise SignalError(f"{place}: no samples remain; check source.overlap and source.resample")
     if not all(alive):
@@ -140,12 +140,14 @@ def _assemble(
         notes.append(f"left out, as no samples remain: {listing(lost)}")
         rows = np.flatnonzero(alive)
         sensors, firsts = [sensors[i] for i in rows], [firsts[i] for i in rows]
-        samples = samples[rows]
+        for place, row in enumerate(paging.Rows(samples[index] for index in rows)):
+            samples[place] = row
+        samples = samples[: len(rows)]
     channels = _channels(sensors, samples, firsts, rate, notes)
     start = min(channel.first for channel in channels)
     stop = max(channel.first + channel.length for channel in channels)
     channels = [replace(channel, first=channel.first - start) for channel in channels]
-    samples = np.ascontiguousarray(samples[:, start:stop])
+    samples = samples[:, start:stop]
 
     _review(channels, samples, rate, place, notes)
     note_spikes([channel.id for channel in channels], samples, notes)
@@ -159,13 +161,14 @@ def _collect(
     found: Iterable[Segment], settings: SourceSettings, place: str, notes: list[str]
 ) -> tuple[list[Segment], set[Codes]]:
     """The segments that may be selected, and the codes of those that cannot be."""
-    segments, passed_over, total = [], set(), 0
+    segments, passed_over, total, shelf = [], set(), 0, paging.Shelf()
     for segment in found:
         if not may_select(segment.codes, settings):
             passed_over.add(segment.codes)
             continue
         check_total(total := total + len(segment.data), place)
-        segments.append(without_stated(segment, settings, notes))
+        segment = without_stated(segment, settings, notes)
+        segments.append(replace(segment, data=shelf.keep(segment.data)))
     plain = [note for note in dict.fromkeys(notes) if not isinstance(note, Detail | LeftOut)]
     if surplus := set(plain[_MAX_FILE_NOTES:]):
         notes[:] = [note for note in notes if note not in surplus]
@@ -195,8 +198,8 @@ def _channels(
     names = zip(
         unique([str(c) for c in codes]), short_names(codes), output_ids(codes, notes), strict=True
     )
-    channels = []
-    for sensor, row, planned, name in zip(sensors, samples, firsts, names, strict=True):
+    channels, rows = [], paging.Rows(samples)
+    for sensor, row, planned, name in zip(sensors, rows, firsts, names, strict=True):
         real = np.isfinite(row)
         first, stop = int(real.argmax()), len(real) - int(real[::-1].argmax())
         start_ns = sensor.start_ns + round((first - planned) * 1e9 / rate)
@@ -209,7 +212,7 @@ def _review(
 ) -> None:
     """Notes what a user would want to know of the samples, and refuses impossible ones."""
     gappy, dead = [], []
-    for channel, row in zip(channels, samples, strict=True):
+    for channel, row in zip(channels, paging.Rows(samples), strict=True):
         own = row[channel.first : channel.first + channel.length]
         low, high = np.nanmin(own), np.nanmax(own)
         if max(-low, high) > _MAX_MAGNITUDE:

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gfcore.arrays import Floats
+from launch.readers.paging import Rows
 from launch.sources import Original
 from nodes.media import Signal
 from nodes.wire.manifest import Manifest
@@ -39,7 +40,7 @@ class Spool:
 
     def fill(self, original: Original) -> "Spooled":
         samples = original.samples
-        for row in samples:
+        for row in Rows(samples):
             self._file.write(row.tobytes())
         self._file.flush()
         hollow = replace(original, samples=samples[:0].copy())

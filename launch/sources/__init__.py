@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from gfcore.alignment import calibrate, plane_wave_shifts
 from gfcore.arrays import Floats, Ints
 from launch.errors import ScenarioError, suggestion
+from launch.readers import paging
 from launch.readers.recording import Recording
 from launch.scenario.bundled import BUNDLED
 from launch.scenario.loading import validated
@@ -53,11 +54,18 @@ class Original:
 
     def signal(self, sensor: str) -> Signal:
         """What one sensor records."""
-        return self.medium.signal(self.samples, sensor)
+        read = self.medium.signal(self.samples, sensor)
+
+        def paged(span: range) -> Floats:
+            paging.touched((samples := read(span)).nbytes)
+            return samples
+
+        return paged if self.samples.nbytes > paging.IN_MEMORY else read
 
     def windows(self, cluster: int, generation: int) -> Floats:
         """The (N, L) windows of one cluster's generation."""
-        return self.medium.cut(self.samples, cluster, generation)
+        paging.touched((windows := self.medium.cut(self.samples, cluster, generation)).nbytes)
+        return windows
 
 
 @watching()
@@ -100,7 +108,7 @@ def _without_plugins(data: object) -> object:
 def _array(scenario: Scenario) -> Original:
     recording = scenario.source.recording()
     delays, gains = align(scenario.alignment, recording)
-    samples = np.ascontiguousarray(delayed(recording.samples, delays))
+    samples = delayed(recording.samples, delays)
     channels = [
         replace(channel, first=channel.first + int(delay))
         for channel, delay in zip(recording.channels, delays, strict=True)
@@ -113,7 +121,7 @@ def _array(scenario: Scenario) -> Original:
     )
     clipped = 0
     if isinstance(scenario.coding.range, list) and not manifest.layers:
-        for trace, row in zip(manifest.traces, samples, strict=True):
+        for trace, row in zip(manifest.traces, paging.Rows(samples), strict=True):
             clipped += manifest.quantiser(trace).quantise(row[~np.isnan(row)])[1]
     credit = (DEMO_CREDIT,) * str(scenario.source.waveforms).startswith(str(BUNDLED / "brady"))
     return Original(manifest, samples, credit + recording.notes + _clipping(clipped), clipped)
@@ -174,7 +182,7 @@ def _by_sensor(values: Mapping[str, float], recording: Recording, key: str) -> d
 def delayed(samples: Floats, delays: Ints) -> Floats:
     if not delays.any():
         return samples
-    moved = np.full((len(samples), samples.shape[1] + delays.max()), np.nan)
-    for row, trace, delay in zip(moved, samples, delays, strict=True):
+    moved = paging.gaps(len(samples), samples.shape[1] + int(delays.max()))
+    for row, trace, delay in zip(paging.Rows(moved), samples, delays, strict=True):
         row[delay : delay + len(trace)] = trace
     return moved

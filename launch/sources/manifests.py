@@ -22,6 +22,7 @@ from gfcore.sources.layers import Design, Problem, design_for_bytes, design_for_
 from gfcore.sources.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
 from launch.errors import ScenarioError
 from launch.network.auto import DENSE_OVERHEAD, USUAL_COUNT_BYTES, resolve
+from launch.readers.paging import Rows
 from launch.readers.recording import Channel
 from launch.scenario.schema import Alignment, Coding, Network, Scenario
 from launch.scenario.tables import set_aside, unread_notes, watching
@@ -115,7 +116,7 @@ def recorded_manifest(
 
     def present() -> Iterator[Floats]:
         # One row at a time, so that a long recording is not held twice.
-        return (row[~np.isnan(row)] for row in samples)
+        return (row[~np.isnan(row)] for row in Rows(samples))
 
     traces: list[dict[str, Any]] = [{"mean": float(row.mean())} for row in present()]
     counts = coding.range == "counts"
@@ -317,7 +318,7 @@ def _check_discard_bits(coding: Coding, bits: int) -> None:
 
 
 def _counts_bits(samples: Floats, coding: Coding) -> int:
-    bits, most = lossless_bits(samples), MAX_BITS if coding.field == "prime" else 16
+    bits, most = lossless_bits(Rows(samples)), MAX_BITS if coding.field == "prime" else 16
     if bits - coding.discard_bits > most or bits > 32:
         raise ScenarioError(
             f'coding.range = "counts": the samples span {bits} bits, and a {coding.field} field '
@@ -333,7 +334,7 @@ def _fit(
     _check_discard_bits(coding, bits)
     try:
         scales = None if gains is None else gains.tolist()
-        return fit_quantisers(samples, bits, coding.discard_bits, range, scales)
+        return fit_quantisers(Rows(samples), bits, coding.discard_bits, range, scales)
     except ValueError as error:
         way_out = '; change coding.bits, or use "peak"' if "bits" in str(error) else '; use "peak"'
         raise ScenarioError(f"coding.range = {coding.range!r}: {error}{way_out}") from None
