@@ -32,6 +32,7 @@ SECTIONS: dict[str, Callable[[], list[Row]]] = {
     "scale-below-rank": system.scale_below_rank,
     "live-scale": system.live_scale,
     "recording-memory": system.memory,
+    "long-recording": system.long_recording,
 }
 
 

@@ -1,7 +1,8 @@
 """`gfmesh simulate` beside version 1.1.0, which is taken from this clone's history.
 
 Both are given the same command, in turns, and timed from start to exit. Both score in a second
-process, so they need two idle cores. A last row shows what a dead sensor costs under backfill.
+process, so they need two idle cores. The first case has about 20,000 packets. A last row shows
+what a dead sensor costs under backfill.
 """
 
 import io
@@ -30,12 +31,13 @@ _LEAST_PACKETS = 20_000
 def measure() -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
         release = _unpack_release(Path(folder, "release"))
-        cases = {
-            "the demo's mesh, 11 times as long": tiled(folder, 1, 11),
-            "a star, 20 times as long": tiled(folder, 1, 20) | {"network.topology": "star"},
-            "a star, 100 times as long": tiled(folder, 1, 100) | {"network.topology": "star"},
-        }
-        rows = [_compare(name, _EXACT | keys, release) for name, keys in cases.items()]
+        star = {"network.topology": "star"}
+        cases = [
+            ("a star, 20 times as long", tiled(folder, 1, 20) | star, 1.5),
+            ("the demo's mesh, 11 times as long", tiled(folder, 1, 11), 1.0),
+            ("a star, 100 times as long", tiled(folder, 1, 100) | star, 1.0),
+        ]
+        rows = [_compare(name, _EXACT | keys, release, target) for name, keys, target in cases]
     return [*rows, _dead_sensor()]
 
 
@@ -64,7 +66,7 @@ def _unpack_release(folder: Path) -> Path:
     return folder
 
 
-def _compare(name: str, settings: Mapping[str, object], release: Path) -> Row:
+def _compare(name: str, settings: Mapping[str, object], release: Path, target: float) -> Row:
     sent: dict[Path, int] = {}
 
     def simulate(tree: Path) -> None:
@@ -85,7 +87,7 @@ def _compare(name: str, settings: Mapping[str, object], release: Path) -> Row:
         f"simulate, exact decoder, {name}",
         "1.1.0",
         [speedup * sent[_ROOT] / sent[release] for speedup in timings.speedups],
-        target=1,
+        target=target,
         detail=f"{sent[_ROOT] / median(timings.ours):,.0f} packets a second against "
         f"{sent[release] / median(timings.theirs):,.0f}; {sent[_ROOT]:,} packets",
     )

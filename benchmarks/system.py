@@ -31,6 +31,7 @@ With 4,096 sensors, the longest wait for a decode was 0.9 s with redundancy, 9.8
 
 import asyncio
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -82,11 +83,13 @@ class Finished:
     total_memory: int
     #: The private memory of each node, the launcher and the broker, once a second.
     memory: dict[str, list[int]]
+    #: The greatest resident size that any one process ever had.
+    peak: int
 
 
 def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) -> Finished:
     """Give a command for the demo with some keys changed, perhaps watching its memory."""
-    total, nodes = 0, dict[str, list[int]]()
+    total, peak, nodes = 0, 0, dict[str, list[int]]()
     with tempfile.TemporaryDirectory() as out:
         start = time.perf_counter()
         words = [sys.executable, "-m", "launch", command, "--out", out, *_options(settings)]
@@ -95,10 +98,11 @@ def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) ->
             # Reading memory maps takes time, which must not count as start-up.
             process.stderr.readline()
         while watch and process.poll() is None:
-            with suppress(psutil.Error):
+            with suppress(psutil.Error, OSError):
                 family = [process, *process.children(recursive=True)]
                 sizes = [(_part(each, process), each.memory_full_info()) for each in family]
                 total = max(total, sum(size.pss for _, size in sizes))
+                peak = max(peak, *map(_peak_size, family))
                 for name, size in sizes:
                     if name:
                         nodes.setdefault(name, []).append(size.uss)
@@ -107,7 +111,13 @@ def gfmesh(command: str, settings: Mapping[str, object], watch: bool = False) ->
         seconds = time.perf_counter() - start
         if process.returncode:
             raise RuntimeError(said.decode())
-        return Finished(json.loads(Path(out, "summary.json").read_text()), seconds, total, nodes)
+        summary = json.loads(Path(out, "summary.json").read_text())
+        return Finished(summary, seconds, total, nodes, peak)
+
+
+def _peak_size(process: psutil.Process) -> int:
+    found = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())
+    return 1024 * int(found[1]) if found else 0
 
 
 def _part(process: psutil.Process, launcher: psutil.Process) -> str | None:
@@ -246,6 +256,17 @@ def memory() -> list[Row]:
     for name in ("launcher", "broker"):
         detail, ratio = f"{long[name] / MEGABYTE:.0f} MB", long[name] / short[name]
         rows.append(Row(f"The {name}'s memory in 1,500 s", "150 s", [ratio], None, detail=detail))
+    return rows
+
+
+def long_recording() -> list[Row]:
+    """The largest process of each command, for 2.7 hours of 30 sensors at 100 Hz."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        keys = _STAR | {"receiver.decoder": "exact", "speed": 200} | tiled(folder, 1, 195)
+        for command in ("simulate", "run"):
+            peak = gfmesh(command, keys, watch=True).peak / MEGABYTE
+            rows.append(_within(f"Peak memory of {command} for 2.7 hours", [peak], 300, "MB"))
     return rows
 
 

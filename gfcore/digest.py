@@ -4,7 +4,6 @@ import hashlib
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 
 import numpy as np
 
@@ -22,11 +21,6 @@ def digest_length(field: Field) -> int:
     return -(-DIGEST_BITS // field.bits)
 
 
-@cache
-def _powers(field: Field) -> list[int]:
-    return [field.order**digit for digit in range(digest_length(field))]
-
-
 def digest_symbols(
     field: Field, context: bytes, source: int, note: bytes, window: Symbols | Ints
 ) -> list[int]:
@@ -35,8 +29,11 @@ def digest_symbols(
     # A CRC commutes with XOR, so a wrong candidate could pass; BLAKE2 does not.
     hashed = _BLAKE2.copy()
     hashed.update(head + context + note + window.astype(_WORD).tobytes())
-    number, order = int.from_bytes(hashed.digest(), "little"), field.order
-    return [number // power % order for power in _powers(field)]
+    number, order, digits = int.from_bytes(hashed.digest(), "little"), field.order, []
+    for _ in range(-(-DIGEST_BITS // field.bits)):
+        number, digit = divmod(number, order)
+        digits.append(digit)
+    return digits
 
 
 @dataclass(frozen=True, slots=True)

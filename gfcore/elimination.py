@@ -1,7 +1,5 @@
 """Progressive Gauss-Jordan elimination: rank, innovation and solved sources, row by row."""
 
-from copy import copy
-
 import numpy as np
 
 from gfcore.arrays import Ints, Mask, Symbols
@@ -32,8 +30,8 @@ class Basis:
         self.width = width
         self.rank = 0
         # Row i is the reduced row whose pivot is source i, or zero. Its right half says which
-        # combination of the stored bodies belongs to it.
-        self._rows = np.zeros((sources, 2 * sources), _INT)
+        # combination of the stored bodies belongs to it. A spare row at the end takes a new one.
+        self._rows = np.zeros((sources + 1, 2 * sources), _INT)
         self._bodies = np.empty((sources, width), field.dtype)
 
     def add(self, coefficients: Symbols, body: Symbols) -> bool:
@@ -43,39 +41,41 @@ class Basis:
                 f"a row needs {self.sources} coefficients and {self.width} symbols, "
                 f"not {coefficients.shape} and {body.shape}"
             )
-        field, rank = self.field, self.rank
-        if rank == self.sources or not _insert(
-            self._rows, coefficients.astype(_INT), rank, field.order, field.log, field.exp
-        ):
+        field, rank, sources = self.field, self.rank, self.sources
+        if rank == sources:
+            return False
+        self._rows[sources, :sources] = coefficients
+        if not _insert(self._rows, rank, field.order, field.log, field.exp):
             return False
         self._bodies[rank] = body
         self.rank = rank + 1
         return True
 
     def copy(self) -> "Basis":
-        other = copy(self)
+        other = object.__new__(Basis)
+        vars(other).update(vars(self))
         other._rows, other._bodies = self._rows.copy(), self._bodies.copy()
         return other
 
     @property
     def size(self) -> int:
         """The bytes of memory that it takes, at any rank."""
-        return self._rows.nbytes + self._bodies.nbytes
+        return self._rows[:-1].nbytes + self._bodies.nbytes
 
     @property
     def pivots(self) -> Ints:
         """The leading source of each reduced row, ascending: (rank,)."""
-        return self._rows.diagonal().nonzero()[0]
+        return self._rows[:-1].diagonal().nonzero()[0]
 
     @property
     def solved(self) -> Mask:
         """Which sources stand alone in a reduced row: (sources,)."""
-        return np.asarray(np.count_nonzero(self._rows[:, : self.sources], axis=1) == 1)
+        return np.asarray(np.count_nonzero(self._rows[:-1, : self.sources], axis=1) == 1)
 
     @property
     def heard(self) -> Mask:
         """Which sources are in any row: (sources,)."""
-        return np.asarray(self._rows[:, : self.sources].any(axis=0))
+        return np.asarray(self._rows[:-1, : self.sources].any(axis=0))
 
     def reduced(self) -> tuple[Symbols, Symbols]:
         """Return the reduced row echelon form: (rank, sources) and (rank, width)."""
@@ -111,7 +111,7 @@ def eliminate(field: Field, coefficients: Symbols, bodies: Symbols) -> Basis:
 
 def rank_of(field: Field, matrix: Symbols) -> int:
     """The rank of a (K, N) matrix."""
-    rows = np.zeros((matrix.shape[1], 2 * matrix.shape[1]), _INT)
+    rows = np.zeros((matrix.shape[1] + 1, 2 * matrix.shape[1]), _INT)
     kept = np.zeros(len(matrix), bool)
     return _insert_all(rows, matrix.astype(_INT, "C"), field.order, field.log, field.exp, kept)
 
@@ -146,16 +146,18 @@ def _negated_inverse(value: int, order: int, log: Ints, exp: Ints) -> int:
     return -previous % order
 
 
-@common_kernel("int64[:, ::1], int64[::1], int64, int64, int64[::1], int64[::1]")
-def _insert(rows: Ints, coefficients: Ints, rank: int, order: int, log: Ints, exp: Ints) -> bool:
-    sources = len(coefficients)
+@common_kernel("int64[:, ::1], int64, int64, int64[::1], int64[::1]")
+def _insert(rows: Ints, rank: int, order: int, log: Ints, exp: Ints) -> bool:
+    """Reduce the coefficients in the spare row, and keep the result if it is not zero."""
+    sources = len(rows) - 1
     # No row has anything to the left of its pivot, or in the place of a body yet to come.
     end = sources + rank + 1
-    row = np.zeros(end, np.int64)
-    for i in range(sources):
-        if not 0 <= coefficients[i] < order:
+    row = rows[sources, :end]
+    for i in range(end):
+        if i >= sources:
+            row[i] = 0
+        elif not 0 <= row[i] < order:
             raise ValueError("a coefficient is outside the field")
-        row[i] = coefficients[i]
     row[end - 1] = 1
     for i in range(sources):
         if row[i] and rows[i, i]:
@@ -179,7 +181,9 @@ def _insert_all(
     """Mark the innovative rows in `kept`, and return how many they are."""
     rank = np.int64(0)
     for k in range(len(coefficients)):
-        if rank < len(rows) and _insert(rows, coefficients[k], int(rank), order, log, exp):
+        for i in range(coefficients.shape[1]):
+            rows[-1, i] = coefficients[k, i]
+        if rank < len(rows) - 1 and _insert(rows, int(rank), order, log, exp):
             kept[k] = True
             rank += 1
     return int(rank)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
 from operator import add
+from struct import Struct
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,22 +65,20 @@ class Packer:
         # Each part begins a word, and has a spare one for kernels to run into.
         self._padding = [bytes(16 - size % 8) for size in self._sizes]
         *firsts, self._words = accumulate((size // 8 + 2 for size in self._sizes), initial=0)
-        self._spans = [slice(8 * w, 8 * w + n) for w, n in zip(firsts, self._sizes, strict=True)]
+        self._cut = Struct("".join(f"{size}s{16 - size % 8}x" for size in self._sizes)).unpack
         #: A row a part: its symbols, its first word, and the first three of `_geometry`.
         self._parts = np.column_stack([counts, firsts, np.array(shapes)[:, :3]]).astype(np.int64)
 
-    def pack(self, symbols: Symbols, more: Symbols | None = None) -> list[bytes]:
+    def pack(self, symbols: Symbols, more: Symbols | None = None) -> tuple[bytes, ...]:
         """Pack a vector, which may be given in two stretches."""
         # Copies, since a read-only array would need a kernel of its own.
         first = symbols.astype(self._dtype)
         second = self._nothing if more is None else more.astype(self._dtype)
-        if len(first) + len(second) != self._length:
-            raise ValueError(f"expected {self._length} symbols, not {len(first) + len(second)}")
         # Made here, since a kernel is slow to hand back an array.
-        words = np.zeros(self._words, _WORD)
-        _pack(first, second, self._order, self._parts, words)
-        data = words.tobytes()
-        return [data[span] for span in self._spans]
+        words = np.empty(self._words, _WORD)
+        if not _pack(first, second, self._order, self._parts, words):
+            raise ValueError(f"expected {self._length} symbols, not {len(first) + len(second)}")
+        return self._cut(words.tobytes())
 
     def unpack(self, *parts: bytes) -> Symbols:
         """Raise ValueError if `pack` could not have written these."""
@@ -103,8 +102,14 @@ def packer(field: Field, *counts: int) -> Packer:
 
 
 @common_kernel("{symbol}[::1], {symbol}[::1], int64, int64[:, ::1], uint64[::1]")
-def _pack(head: Symbols, tail: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) -> None:
-    end, split = 0, len(head)
+def _pack(head: Symbols, tail: Symbols, order: int, parts: Ints, words: NDArray[np.uint64]) -> bool:
+    end, split, count = 0, len(head), 0
+    for part in range(len(parts)):
+        count += parts[part, 0]
+    if count != split + len(tail):
+        return False
+    for word in range(len(words)):
+        words[word] = 0
     for part in range(len(parts)):
         first, end, position = end, end + parts[part, 0], 64 * parts[part, 1]
         group, bits, last_bits = parts[part, 2], parts[part, 3], parts[part, 4]
@@ -119,6 +124,7 @@ def _pack(head: Symbols, tail: Symbols, order: int, parts: Ints, words: NDArray[
             if shift:
                 words[word + 1] |= number >> np.uint64(64 - shift)
             position += bits if stop - start == group else last_bits
+    return True
 
 
 @common_kernel("Array(uint64, 1, 'C', readonly=True), int64, int64[:, ::1], {symbol}[::1]")

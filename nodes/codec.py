@@ -85,7 +85,8 @@ class PacketCodec:
     def encode(self, packet: CodedPacket) -> bytes:
         cluster, generation, sender, sequence, _, notes = packet
         items = self._written.write(packet, self.scheme.lanes(cluster, generation))
-        data = _sealed((*items, sorted(notes.items()) if notes else ()))
+        items.append(sorted(notes.items()) if notes else ())
+        data = _sealed(items)
         if self._remember:
             if len(self._known) >= self._remember:
                 self._known.clear()
@@ -161,8 +162,9 @@ class PacketCodec:
         return CodedPacket(cluster, generation, envelope.sender, envelope.sequence, rows, notes)
 
 
-def _sealed(items: tuple[object, ...]) -> bytes:
-    head: bytes = _PACKERS.pack((*items, b"\0\0\0\0"))[:-4]
+def _sealed(items: list[object]) -> bytes:
+    items.append(b"\0\0\0\0")
+    head: bytes = _PACKERS.pack(items)[:-4]
     return head + zlib.crc32(head).to_bytes(4, "little")
 
 

@@ -31,6 +31,10 @@ class Kind(Enum):
     REPORT = auto()
 
 
+# Python 3.11 is slow to look up a member of an enum.
+_DATA = Kind.DATA
+
+
 class Departure(NamedTuple):
     #: When the message's last bit left, or when it was dropped from a full queue.
     time: float
@@ -150,7 +154,7 @@ class IndependentLinks:
         return True
 
     def receive(self, kind: Kind, sender: str, data: bytes, now: float) -> float | None:
-        link = (self._links if kind is Kind.DATA else self._reverse)[sender]
+        link = (self._links if kind is _DATA else self._reverse)[sender]
         if self._in_flight_bytes > MAX_IN_FLIGHT:
             link.counts.arrived += 1
             link.counts.overflowed += 1

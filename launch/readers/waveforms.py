@@ -140,8 +140,8 @@ def _assemble(
         notes.append(f"left out, as no samples remain: {listing(lost)}")
         rows = np.flatnonzero(alive)
         sensors, firsts = [sensors[i] for i in rows], [firsts[i] for i in rows]
-        for place, row in enumerate(paging.Rows(samples[index] for index in rows)):
-            samples[place] = row
+        for target, row in enumerate(paging.Rows(samples[index] for index in rows)):
+            samples[target] = row
         samples = samples[: len(rows)]
     channels = _channels(sensors, samples, firsts, rate, notes)
     start = min(channel.first for channel in channels)

@@ -167,12 +167,14 @@ class Network:
 
     def _handle(self, name: str, events: list[Event], now: float) -> None:
         if events:
-            self._unpublished += [(name, e) for e in events if isinstance(e, _MESSAGES)]
-            if recorder := self._recorders.get(name):
-                self._decode(name, recorder.record(events), now)
+            for event in events:
+                if isinstance(event, _MESSAGES):
+                    self._unpublished.append((name, event))
+            if name in self._recorders and (released := self._recorders[name].record(events)):
+                self._decode(name, released, now)
         due = self._nodes[name].due
         if due < math.inf and (due != self._armed[name] or due <= now):
-            heapq.heappush(self._agenda, (max(due, now), _TIMER, name))
+            heapq.heappush(self._agenda, (due if due > now else now, _TIMER, name))
         self._armed[name] = due
 
     def _decode(self, name: str, released: list[ReadyGeneration], now: float) -> None:

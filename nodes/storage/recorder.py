@@ -95,7 +95,7 @@ class Recorder:
         self._innovative = self._node.counters.statuses[ReceiveStatus.INNOVATIVE]
         undecoded = []
         for event in events:
-            if isinstance(event, Heard) and self._innovative == before:
+            if self._innovative == before and isinstance(event, Heard):
                 self._capture.write_spare(event)
             elif isinstance(event, (Heard, Settled)):
                 self._capture.write(event)

@@ -51,12 +51,13 @@ def segments(path: Path) -> list[Segment]:
 
 def frame(value: object) -> bytes:
     """Return one record."""
-    return _framed(msgpack.packb(value))
+    body: bytes = msgpack.packb(value)
+    return _header(body) + body
 
 
-def _framed(body: bytes) -> bytes:
+def _header(body: bytes) -> bytes:
     length, check = len(body), zlib.crc32(body)
-    return _HEADER.pack(_MARKER, length, check, zlib.crc32(_FACTS.pack(length, check))) + body
+    return _HEADER.pack(_MARKER, length, check, zlib.crc32(_FACTS.pack(length, check)))
 
 
 class RecordReader:
@@ -170,9 +171,10 @@ class RecordWriter:
         self._first = first
 
     def write(self, value: object) -> None:
-        data = _framed(self._pack(value))
-        self._waiting += data
-        self.size += len(data)
+        body = self._pack(value)
+        self._waiting += _header(body)
+        self._waiting += body
+        self.size += _HEADER.size + len(body)
         self.count += 1
         if len(self._waiting) > self._hold:
             self.flush()

@@ -26,6 +26,7 @@ if the node has a use for the packet does `rows` unpack the symbols, which costs
 
 import zlib
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -88,8 +89,12 @@ def check_shape(items: list[Any], *shapes: list[type]) -> None:
 
 def unit_index(coefficients: Symbols) -> int | None:
     """The source that these coefficients send uncoded, or None if they are no unit vector."""
-    used = coefficients.nonzero()[0]
-    return used.item() if len(used) == 1 and coefficients.item(used.item()) == 1 else None
+    return _units(coefficients.dtype, len(coefficients)).get(coefficients.tobytes())
+
+
+@cache
+def _units(dtype: np.dtype[Any], columns: int) -> dict[bytes, int]:
+    return {row.tobytes(): index for index, row in enumerate(np.eye(columns, dtype=dtype))}
 
 
 def unit(field: Field, column: int, columns: int) -> Symbols:
@@ -120,7 +125,7 @@ class Format1:
         """If `trimmed`, zero bytes at the end of a payload are left out."""
         self._run, self._field, self._trimmed = run, field, trimmed
 
-    def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> tuple[Any, ...]:
+    def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> list[object]:
         """The items before the side information."""
         cluster, generation, sender, sequence, ((_, coefficients, body, _),), _ = packet
         ((_, members, width, tail),) = lanes
@@ -132,7 +137,7 @@ class Format1:
             payload, digest = packer(self._field, width - tail, tail).pack(body)
         if self._trimmed:
             payload = payload.rstrip(b"\0")
-        return 1, self._run, cluster, generation, sender, sequence, head, payload, digest
+        return [1, self._run, cluster, generation, sender, sequence, head, payload, digest]
 
     def open(self, items: list[Any]) -> Envelope:
         check_shape(items, *_FORMAT_1_SHAPES)
@@ -159,13 +164,13 @@ class Format2:
         self._run = zlib.crc32(run.encode()) & 0xFFFF
         self._field = field
 
-    def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> tuple[Any, ...]:
+    def write(self, packet: CodedPacket, lanes: tuple[Lane, ...]) -> list[object]:
         """The items before the side information."""
         rows: list[object] = []
         for row in packet.rows:
             rows += row.lane, self._coefficients(row), self.body(row.body, lanes[row.lane])
         head = 2, CODED, self._run, packet.cluster, packet.generation
-        return *head, packet.sender, packet.sequence, rows
+        return [*head, packet.sender, packet.sequence, rows]
 
     def body(self, symbols: Symbols, lane: Lane) -> bytes:
         """The digest and then the payload, without the zeros that pad a short payload."""
@@ -192,7 +197,7 @@ class Format2:
             self._row(envelope, lanes, *flat[start : start + 3]) for start in range(0, len(flat), 3)
         )
 
-    def write_report(self, report: Report) -> tuple[Any, ...]:
+    def write_report(self, report: Report) -> list[object]:
         runs: list[object] = []
         for count, (columns, limit) in report.runs:
             size = (columns.bit_length() + 7) // 8
@@ -200,7 +205,7 @@ class Format2:
             runs += count, wanted if limit is None else [wanted, limit]
         head = 2, REPORT, self._run, report.sender, report.sequence
         # Rounded down, so that a report never claims to know of a packet that came later.
-        return *head, int(report.time * 1000), report.base, runs, report.opening
+        return [*head, int(report.time * 1000), report.base, runs, report.opening]
 
     def read_report(self, items: list[Any]) -> Report:
         self._check(items, REPORT, *_REPORT_SHAPES)
@@ -295,12 +300,12 @@ class Format3:
         self._manifest, self._protection, self._block = manifest, manifest.protection, block
         self._traces = {trace.node: index for index, trace in enumerate(manifest.traces)}
 
-    def write(self, packet: PiecePacket) -> tuple[Any, ...]:
+    def write(self, packet: PiecePacket) -> list[object]:
         """The items before the checksum."""
         ages = sorted(packet.blocks)
         head = 3, self._run, self._traces[packet.sender], packet.round, packet.sequence
         pieces = b"".join(packet.blocks[age] for age in ages)
-        return *head, packet.position, sum(1 << age for age in ages), pieces
+        return [*head, packet.position, sum(1 << age for age in ages), pieces]
 
     def open(self, items: list[Any]) -> Envelope:
         """Its generation is the newest of which the packet has pieces."""
