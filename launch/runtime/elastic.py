@@ -227,6 +227,11 @@ class ElasticDriver(Driver):
         timer = max(self.node.due, self._stamp[0])
         return min(timer, self._inbox[0][0][0]) if self._inbox else timer
 
+    async def ping(self) -> None:
+        """Return once the broker has answered, or is lost."""
+        if self._connection:
+            await self._connection.flush()
+
     def expect(self, notice: Notice) -> None:
         stamp, topic, digest = notice
         if (data := self._unannounced.pop((topic, digest), None)) is None:
@@ -280,7 +285,7 @@ class ElasticDriver(Driver):
         while self._connection and self._connection.connected:
             if self._connection.publish(topic, data):
                 return True
-            await self._connection.flush()
+            await self.ping()
         return False
 
     async def _await_decoder(self, most: int) -> None:
@@ -372,7 +377,8 @@ class Stepper:
 
     async def _collect(self, drivers: Sequence[ElasticDriver]) -> None:
         """Wait for the packets of which there is notice."""
-        # Silence is counted in short looks, so that time for which this process stood still is not.
+        # Silence is counted in short looks, each with an answer from the broker. So the time for
+        # which this process or the broker stood still does not count.
         loop, waiting, silence = asyncio.get_running_loop(), drivers, 0.0
         while waiting := [driver for driver in waiting if driver.missing and driver.connected]:
             missing = sum(len(driver.missing) for driver in waiting)
@@ -384,8 +390,11 @@ class Stepper:
             alarm = loop.call_later(_LOOK, self._arrival.set)
             await self._arrival.wait()
             alarm.cancel()
-            came = sum(len(driver.missing) for driver in waiting) < missing
-            silence = 0.0 if came else silence + _LOOK
+            if sum(len(driver.missing) for driver in waiting) < missing:
+                silence = 0.0
+            else:
+                await waiting[0].ping()
+                silence += _LOOK
             await self._pass_on()
         for driver in drivers:
             driver.missing.clear()

@@ -423,9 +423,10 @@ async def _run_nodes(
         # for thousands of nodes would cost the first window its deadline.
         supervisor.command(Command.PROBE)
         fewest, deadline = math.inf, 0.0
+        patience = part.plan.scenario.runtime.patience if private else DENIAL_PATIENCE
         while unheard := await supervisor.unheard():
             if len(unheard) < fewest:
-                fewest, deadline = len(unheard), time.monotonic() + DENIAL_PATIENCE
+                fewest, deadline = len(unheard), time.monotonic() + patience
             elif time.monotonic() > deadline and not private:
                 raise denied(unheard[0])
             elif time.monotonic() > deadline:

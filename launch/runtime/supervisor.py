@@ -330,8 +330,8 @@ class Supervisor:
                 workers[0].hung = True
                 raise RunError(
                     f"{workers[0].name} has made no progress for {patience:g} s, at "
-                    f"{self.clock.now():.1f} s of signal; if it is only slow, raise "
-                    "runtime.patience"
+                    f"{self.clock.now():.1f} s of signal: it hangs, or its broker does. If the "
+                    "machine is only slow, raise runtime.patience"
                 )
             self.news.clear()
             try:

@@ -69,6 +69,9 @@ class Rig:
                 network.step()
         return versions(folder), {n: dict(c[0].statuses) for n, c in network._counters.items()}
 
+    async def flush(self):
+        pass
+
     def publish(self, topic, data):
         def pass_on(turns, driver):
             if turns:
