@@ -40,7 +40,9 @@ def split(equations: Equations) -> list[Block]:
     """Group the unsolved sources that are linked by sharing rows, the smallest group first."""
     labels = np.arange(equations.sources)
     for row in equations.coefficients != 0:
-        labels[np.isin(labels, labels[row])] = labels[row].min()
+        linked = np.zeros(equations.sources, bool)
+        linked[labels[row]] = True
+        labels[linked[labels]] = linked.argmax()
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     return [_block(equations, group) for group in sorted(groups, key=len) if len(group) > 1]
 
