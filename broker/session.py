@@ -1,13 +1,17 @@
 """One MQTT session, from connecting to losing the socket.
 
 Every use of aiomqtt's and paho's private parts lives here, and is why their versions are pinned.
-A session hands messages over as they are read, so that a slow reader holds the broker back through
-TCP, and writes straight from a bounded backlog. aiomqtt's public interface can do the first, with a
-`queue_type`. But it spends a task on each message sent and a turn of the loop on each one read,
-which takes nearly three times the CPU, and it leaks a socket that opens after a cancellation.
+The libraries connect, log in, subscribe and ping. The session itself frames and parses PUBLISH
+packets of QoS 0 (MQTT 3.1.1, sections 2.2 and 3.3), many in one system call. paho makes four calls
+to read a message and one to write it, and aiomqtt adds a task for each, which together cost several
+times what a relay does with the packet.
+
+Messages are handed over as they are read, so that a slow reader holds the broker back through TCP.
+They are written from a bounded backlog.
 """
 
 import asyncio
+import io
 import math
 import secrets
 import socket
@@ -15,10 +19,9 @@ import ssl
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
 
 from broker.endpoint import MAX_PAYLOAD, Credentials
@@ -28,14 +31,16 @@ from broker.errors import AccessError
 MAX_BACKLOG = 4 * MAX_PAYLOAD
 #: What a waiting message costs in memory beside its payload.
 _MESSAGE_OVERHEAD = 128
-#: Messages read in one turn of the event loop: more saves polling, fewer is fairer to other tasks.
-_READ_BATCH = 32
+#: Bytes read or written at once: more saves system calls, and fewer is fairer to other tasks.
+_BATCH_BYTES = 32 << 10
 #: Seconds of silence before a ping, and again before the broker counts as gone.
 _KEEPALIVE = 30
 #: Nobody publishes here. Subscribing to it is a round trip that every broker answers in order.
 _FLUSH_TOPIC = "gfmesh/flush"
 #: The first byte of a broker's answer to a login, in every version of MQTT.
 _CONNACK = b"\x20"
+#: The first byte of a PUBLISH of QoS 0, without and with the retain flag.
+_PUBLISH, _RETAINED = 0x30, 0x31
 
 Result = TypeVar("Result")
 
@@ -68,14 +73,14 @@ class Session(aiomqtt.Client):
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         self.pending_calls_threshold = 1 << 16
-        self._client.on_publish = None
         self._client.disable_logger()
         #: Done once the session has ended, for whatever reason.
         self.ended: asyncio.Future[None] = self._loop.create_future()
         self._deliver = deliver
-        self._inbox: list[tuple[str, bytes]] = []
+        #: What has been read of a packet that is not complete yet.
+        self._unread = bytearray()
         # A future among the messages marks the place that a flush waits for.
-        self._backlog: deque[tuple[str, bytes] | asyncio.Future[None]] = deque()
+        self._backlog: deque[bytes | asyncio.Future[None]] = deque()
         self._backlog_bytes = 0
         self._write_due = False
         self._awaiting_room = False
@@ -99,11 +104,12 @@ class Session(aiomqtt.Client):
 
     def send(self, topic: str, payload: bytes) -> bool:
         """Queue a message, unless the session has ended or the backlog is full."""
-        size = self._backlog_bytes + len(payload) + _MESSAGE_OVERHEAD
+        packet = _publish_packet(topic, payload)
+        size = self._backlog_bytes + len(packet) + _MESSAGE_OVERHEAD
         if size > MAX_BACKLOG or self.ended.done():
             return False
         self._backlog_bytes = size
-        self._enqueue((topic, payload))
+        self._enqueue(packet)
         return True
 
     async def flush(self) -> None:
@@ -166,27 +172,56 @@ class Session(aiomqtt.Client):
         self._version_refused = first and from_broker and outcome == MQTTErrorCode.MQTT_ERR_PROTOCOL
 
     def _read(self) -> None:
-        """Read a batch, and then hand it over: taking turns would empty the processor's caches."""
-        stream, inbox = self._client.socket(), self._inbox
+        paho, unread = self._client, self._unread
         while not self.ended.done():
-            before = len(inbox)
-            self._client.loop_read()
+            try:
+                data = paho._sock_recv(_BATCH_BYTES)
+            except BlockingIOError:
+                return
+            except OSError:
+                data = b""
+            if not data:
+                self._pass_to_paho(b"")
+                return
+            unread += data
+            start = 0
+            while (found := _find_packet(unread, start)) and not self.ended.done():
+                body, end = found
+                if unread[start] in (_PUBLISH, _RETAINED):
+                    self._on_publish_packet(bytes(unread[body:end]))
+                else:
+                    self._pass_to_paho(bytes(unread[start:end]))
+                start = end
+            del unread[:start]
             # Bytes that TLS has already decrypted would never wake the loop again.
-            decrypted = isinstance(stream, ssl.SSLSocket) and stream.pending()
-            if not decrypted and (len(inbox) == before or len(inbox) >= _READ_BATCH):
-                break
-        self._inbox = []
-        for topic, payload in inbox:
-            self._deliver(topic, payload)
+            if not (isinstance(stream := paho.socket(), ssl.SSLSocket) and stream.pending()):
+                return
 
-    def _enqueue(self, item: tuple[str, bytes] | asyncio.Future[None]) -> None:
+    def _on_publish_packet(self, body: bytes) -> None:
+        end = 2 + int.from_bytes(body[:2])
+        try:
+            topic = body[2:end].decode()
+        except UnicodeDecodeError:
+            # MQTT forbids a topic that is not UTF-8, so it is none of ours.
+            return
+        self._deliver(topic, body[end:])
+
+    def _pass_to_paho(self, packet: bytes) -> None:
+        """Have paho read one packet. It takes an empty or broken one for the connection's end."""
+        vars(self._client)["_sock_recv"] = io.BytesIO(packet).read
+        try:
+            self._client.loop_read()
+        finally:
+            del self._client._sock_recv
+
+    def _enqueue(self, item: bytes | asyncio.Future[None]) -> None:
         self._backlog.append(item)
         if not self._write_due:
             self._write_due = True
             self._loop.call_soon(self._write)
 
     def _write(self) -> None:
-        """Feed paho one message at a time, until none is left or the socket is full."""
+        """Feed paho one batch at a time, until none is left or the socket is full."""
         paho, backlog = self._client, self._backlog
         self._write_due = True
         while not self.ended.done() and (stream := paho.socket()) is not None:
@@ -198,19 +233,25 @@ class Session(aiomqtt.Client):
                     return
             elif not backlog:
                 break
-            elif isinstance(item := backlog.popleft(), tuple):
-                self._backlog_bytes -= len(item[1]) + _MESSAGE_OVERHEAD
-                paho.publish(*item)
+            elif isinstance(item := backlog.popleft(), bytes):
+                batch = bytearray(item)
+                self._backlog_bytes -= _MESSAGE_OVERHEAD
+                while backlog and len(batch) < _BATCH_BYTES and isinstance(backlog[0], bytes):
+                    batch += cast(bytes, backlog.popleft())
+                    self._backlog_bytes -= _MESSAGE_OVERHEAD
+                self._backlog_bytes -= len(batch)
+                # With no command, paho only writes it, in turn with its own packets.
+                paho._packet_queue(0, batch, 0, 0)
             elif not item.done():
                 item.set_result(None)
         self._write_due = False
 
     # What follows replaces the callbacks that aiomqtt gives to paho.
 
-    def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
-        # MQTT forbids a topic that is not UTF-8, so it is none of ours.
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        """Only a broker that ignores the QoS of our subscriptions comes this way."""
         with suppress(UnicodeDecodeError):
-            self._inbox.append((message.topic, bytes(message.payload)))
+            self._deliver(message.topic, bytes(message.payload))
 
     def _on_disconnect(self, *details: Any, **named: Any) -> None:
         self._end()
@@ -230,3 +271,28 @@ class Session(aiomqtt.Client):
         if self._awaiting_room:
             self._awaiting_room = False
             self._loop.remove_writer(sock.fileno())
+
+
+def _publish_packet(topic: str, payload: bytes) -> bytes:
+    """
+    >>> _publish_packet("a", bytes(200))[:6].hex(" ")
+    '30 cb 01 00 01 61'
+    """
+    name, head = topic.encode(), bytearray([_PUBLISH])
+    length = 2 + len(name) + len(payload)
+    while length > 127:
+        head.append(length & 127 | 128)
+        length >>= 7
+    head.append(length)
+    return b"".join((head, len(name).to_bytes(2), name, payload))
+
+
+def _find_packet(stream: bytearray, start: int) -> tuple[int, int] | None:
+    """Where the body of the packet at `start` begins and ends, or None if some is yet to come."""
+    length = 0
+    for place, byte in enumerate(stream[start + 1 : start + 5]):
+        length |= (byte & 127) << 7 * place
+        if byte < 128 or place == 3:
+            body = start + 2 + place
+            return (body, body + length) if body + length <= len(stream) else None
+    return None
