@@ -34,6 +34,7 @@ _INT32_RANGE = -(2.0**31), 2.0**31 - 1
 # Places in the fixed header.
 _QUALITY_AND_CODES, _RATE, _FLAGS = slice(6, 20), slice(32, 36), 38
 SAMPLE_COUNT = slice(30, 32)
+_DATA_OFFSET = slice(44, 46)
 # The fixed header, blockette 1000, and blockette 1001 where a time needs microseconds.
 _HEADER = np.dtype(
     [
@@ -112,7 +113,8 @@ def encode_miniseed(
     records = []
     for start, stop, flagged in _pieces(samples, estimated):
         time = start_ns + round(start * 1e9 / rate)
-        for record in _pack(time, rate, *_encoding(samples[start:stop], whole)):
+        piece = samples[start:stop]
+        for record in _pack(time, rate, *_as_counts(piece)) if whole else _fill(time, rate, piece):
             record[_QUALITY_AND_CODES] = label
             record[_FLAGS] = ESTIMATED_FLAG * flagged
             records.append(record)
@@ -179,9 +181,28 @@ def _pieces(samples: Floats, estimated: bool | Mask) -> Iterator[tuple[int, int,
             yield start, stop, bool(estimated)
 
 
-def _encoding(samples: Floats, whole: bool) -> tuple[NDArray[Any], tuple[int, str]]:
-    if not whole:
-        return np.ascontiguousarray(samples, np.float64), _FLOAT64
+def _fill(start_ns: int, rate: float, samples: Floats) -> Iterator[bytearray]:
+    """Records of 64-bit floats. All windows of one time have the same headers, but for codes."""
+    data = samples.astype(">f8").tobytes()
+    for head, part, padding in _float_layout(start_ns, rate, len(samples)):
+        yield bytearray(head + data[part] + padding)
+
+
+@lru_cache(maxsize=8)
+def _float_layout(start_ns: int, rate: float, count: int) -> list[tuple[bytes, slice, bytes]]:
+    """For each record: what precedes its samples, which of the data's bytes they are, the rest."""
+    layout, done = [], 0
+    for record in map(bytes, _pack(start_ns, rate, np.zeros(count), _FLOAT64)):
+        offset, size = (
+            int.from_bytes(record[_DATA_OFFSET]),
+            8 * int.from_bytes(record[SAMPLE_COUNT]),
+        )
+        layout.append((record[:offset], slice(done, done + size), record[offset + size :]))
+        done += size
+    return layout
+
+
+def _as_counts(samples: Floats) -> tuple[NDArray[Any], tuple[int, str]]:
     counts = np.rint(samples, dtype=np.float64)
     if np.abs(counts).max() < _STEIM2_LIMIT / 2:
         return counts.astype(np.int32), _STEIM2
