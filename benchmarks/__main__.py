@@ -12,7 +12,7 @@ from collections.abc import Callable
 # As the command line does, and before NumPy loads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import fields, recovery, relay, simulator, system
+from benchmarks import clock, fields, recovery, relay, simulator, system
 from benchmarks.measure import Row
 
 
@@ -28,6 +28,9 @@ SECTIONS: dict[str, Callable[[], list[Row]]] = {
     "release": simulator.measure,
     "delay": system.delay,
     "demo": system.demo,
+    "clock": clock.idle,
+    "stopped-node": clock.stopped,
+    "busy-core": clock.hostile,
     "scale": system.scale,
     "scale-below-rank": system.scale_below_rank,
     "live-scale": system.live_scale,

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 PLAIN_STEPS = 10
 #: A run with no end fills the bar once in so many signal seconds, and has a plain line a minute.
 LAP = 600.0
+#: The summary mentions a run that took this many times as long as its speed would have it.
+_NOTABLE_SLOWDOWN = 1.1
 
 
 class Meter:
@@ -141,6 +143,12 @@ def summary_text(summary: dict[str, Any]) -> str:
         if receiver["windows"]:
             statuses = summary["nodes"].get(name, {}).get("packets") or {}
             lines += _receiver_lines(name, receiver, statuses.get("late", 0))
+    timing = summary.get("timing") or {}
+    if (slowdown := timing.get("slowdown") or 1) >= _NOTABLE_SLOWDOWN:
+        lines.append(
+            f"The signal took {slowdown:.3g} times as long as at speed {timing['speed']:g}; "
+            "the elastic clock waited for the machine."
+        )
     lines += [f"note: {note}" for note in summary["notes"]]
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
     return "\n".join(lines)

@@ -46,6 +46,8 @@ class Buffer:
     @property
     def heard(self) -> tuple[bool, ...]:
         """For each source, whether it is in any row of the first layer."""
+        if len(self.lanes) == 1:
+            return tuple(self.basis.heard.tolist())
         heard = {
             source: mixed
             for lane, basis in zip(self.lanes, self.bases, strict=True)

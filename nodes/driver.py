@@ -101,7 +101,7 @@ class Driver(ABC):
         """Commit the decodes of what the node releases, until cancelled."""
         self._connection, self._on_progress = connection, on_progress
         if self._output is None:
-            return
+            return await asyncio.Future()
         recorder, manifest = self._output.recorder, self.node.codec.manifest
         gain = self.node.spec.decode.integer_gain
 
@@ -171,8 +171,10 @@ class WallDriver(Driver):
     ) -> None:
         super().__init__(node, topics, output)
         self._clock = clock
-        self._wake = asyncio.Event()
+        #: The node's next timer as it was last seen, and the loop's timer for that.
         self._armed = math.inf
+        self._alarm: asyncio.TimerHandle | None = None
+        self._finished = False
 
     def on_signal(self) -> None:
         """Note that a live window is ready."""
@@ -181,36 +183,36 @@ class WallDriver(Driver):
 
     def on_clock(self) -> None:
         """Note that the clock has been started, or has a new pace."""
-        self._wake.set()
+        if self._alarm:
+            self._alarm.cancel()
+        if self._connection:
+            self._armed = self.node.due
+            delay = min(self._clock.until(self._armed), 3600)
+            self._alarm = asyncio.get_running_loop().call_later(delay, self._on_alarm)
 
     async def run(self, connection: Connection, on_progress: Callable[[], None]) -> None:
         await connection.subscribed()
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(super().run(connection, on_progress))
-            tasks.create_task(self._keep_time())
+        self._connection, self._on_progress = connection, on_progress
+        self.on_signal()
+        self.on_clock()
+        try:
+            await super().run(connection, on_progress)
+        finally:
+            self._connection = None
+            self.on_clock()
 
     async def before_kill(self) -> None:
         self._handle(self.node.on_time(self.node.incarnation.until))
 
-    async def _keep_time(self) -> None:
-        node, finished = self.node, False
-        self.on_signal()
-        while True:
-            self._wake.clear()
-            self._armed = due = node.due
-            if (delay := self._clock.until(due)) <= 0:
-                now = max(due, self._clock.now())
-                if due >= node.incarnation.since:
-                    node.counters.lag = max(node.counters.lag, now - due)
-                self._handle(node.on_time(now))
-                await asyncio.sleep(0)
-                continue
-            if node.finished != finished:
-                finished = not finished
-                self._on_progress()
-            alarm = asyncio.get_running_loop().call_later(min(delay, 3600), self._wake.set)
-            await self._wake.wait()
-            alarm.cancel()
+    def _on_alarm(self) -> None:
+        node, due, events = self.node, self.node.due, []
+        if self._clock.until(due) <= 0:
+            now = max(due, self._clock.now())
+            if due >= node.incarnation.since:
+                node.counters.lag = max(node.counters.lag, now - due)
+            events = node.on_time(now)
+        self._handle(events)
+        self.on_clock()
 
     def _take(self, topic: str, data: bytes) -> None:
         if self._connection:
@@ -228,8 +230,12 @@ class WallDriver(Driver):
 
     def _handle(self, events: Sequence[Event]) -> None:
         super()._handle(events)
-        if self.node.due != self._armed:
-            self._wake.set()
+        # An alarm that is too early does no harm, and most timers are only ever put off.
+        if self.node.due < self._armed:
+            self.on_clock()
+        if self.node.finished != self._finished:
+            self._finished = not self._finished
+            self._on_progress()
 
 
 def _counted_as(statuses: Sequence[Status], version: Version) -> list[str]:

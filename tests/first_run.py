@@ -1,6 +1,6 @@
 """Run the demo with an empty kernel cache, as on a fresh install, and check its result.
 
-It plays in real time, so it needs a machine that is otherwise idle. `.ci/run` calls it.
+Compiling takes too long for the test suite, so `.ci/run` calls it.
 """
 
 import json

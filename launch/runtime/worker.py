@@ -304,15 +304,13 @@ class _Worker:
 
     def _send_status(self) -> None:
         self._status_due = False
-        drivers, decoded = self._drivers.values(), Counter[str]()
-        for driver in drivers:
-            # A sum would drop the negative counts, of windows decoded before a restart.
-            decoded.update(driver.decoded)
+        # A receiver has its worker to itself.
+        drivers, first = self._drivers.values(), self._drivers[self._job.specs[0].name]
         status = WorkerStatus(
             all(connection.subscribed for connection in self._connections),
             all(driver.finished for driver in drivers),
-            decoded,
-            sum(driver.undecoded for driver in drivers),
+            first.decoded.copy(),
+            first.undecoded,
             frozenset(each.name for each in self._connections if each.cut_off),
             self._serving,
             self._late_kernel,
