@@ -26,7 +26,9 @@ import numpy as np
 
 from gfcore.sources.embedded.code import Approximation, EmbeddedCode
 from gfcore.sources.embedded.coder import writer
+from gfcore.sources.embedded.edges import fit_edges
 from gfcore.sources.embedded.forecast import code_counts
+from gfcore.sources.embedded.transform import transform
 
 __all__ = ["Approximation", "EmbeddedCode", "warm_up"]
 
@@ -35,5 +37,6 @@ def warm_up(counts: bool) -> None:
     """Compile or load the kernels that a code for counts, or for floats, calls."""
     EmbeddedCode((8,), counts).encode(np.arange(40.0))
     if counts:
-        # The encoder tries this only for the few windows that bit planes code badly.
+        # The encoder tries these only for the few windows that bit planes code badly.
+        fit_edges(np.arange(40.0), transform(40, 1))
         code_counts(writer(8), np.zeros(1, np.int64), 0.0, 1.0, np.zeros(0))

@@ -182,7 +182,9 @@ def _relative_error(header: Header, window: Floats, decoded: Floats) -> float:
     if header.constant is not None:
         return 0.0
     true = header.reduced(window)
-    return float(np.mean((header.reduced(decoded) - true) ** 2) / np.var(true - true[0]))
+    errors, varied = header.reduced(decoded) - true, true - true[0]
+    varied -= varied.sum() / len(varied)
+    return float((errors * errors).sum() / (varied * varied).sum())
 
 
 def _statement(relative_error: float) -> int:

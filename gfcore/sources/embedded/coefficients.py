@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gfcore.arrays import Floats
+from gfcore.jit import kernel
 from gfcore.sources.embedded.coder import STOPPED, Coder, code_bit, stopped
 from gfcore.sources.embedded.header import RARE, Header
 from gfcore.sources.embedded.planes import code_planes
@@ -26,10 +27,33 @@ def best_transform(header: Header, reduced: Floats, sizes: list[int], counts: bo
     """
     varied = reduced - _mean(header, counts)
     choices = [transform(len(varied), b).analyse(varied, counts) for b in block_counts(len(varied))]
-    floors = header.deviation**2 * 4.0 ** np.arange(4, -34, -1.0)[:, None]
-    bits = np.log2(1 + choices[0].ravel() ** 2 / floors).sum(axis=1) / 2
-    floors = floors[np.minimum(np.searchsorted(bits, 8 * np.array(sizes)), len(bits) - 1)]
-    return min(choices, key=lambda choice: float(np.log2(1 + choice.ravel() ** 2 / floors).sum()))
+    floors = np.array([_floor(choices[0], header.deviation**2, 8 * size) for size in sizes])
+    return min(choices, key=lambda choice: _bits(choice, floors))
+
+
+@kernel
+def _floor(coefficients: Floats, variance: float, bits: int) -> float:
+    """The largest Δ²/4, among the variance times powers of 4, at which they take so many bits."""
+    floor, low, high = np.zeros(1), -4, 33
+    while low < high:
+        middle = (low + high) // 2
+        floor[0] = math.ldexp(variance, -2 * middle)
+        low, high = (middle + 1, high) if _bits(coefficients, floor) < bits else (low, middle)
+    return math.ldexp(variance, -2 * low)
+
+
+@kernel
+def _bits(coefficients: Floats, floors: Floats) -> float:
+    """The sum of ½·log₂(1 + c²/floor), over (blocks, bins) coefficients and all floors."""
+    total, product = 0.0, 1.0
+    for floor in floors:
+        for block in coefficients:
+            for value in block:
+                # One logarithm serves many terms.
+                product *= 1 + value * value / floor
+                if product > 1e150:
+                    total, product = total + np.log2(product), 1.0
+    return float(total + np.log2(product)) / 2
 
 
 def code_coefficients(

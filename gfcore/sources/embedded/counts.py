@@ -15,7 +15,7 @@ from gfcore.sources.embedded.coder import (
     written,
 )
 from gfcore.sources.embedded.coefficients import NEVER, best_transform, code_coefficients
-from gfcore.sources.embedded.edges import NO_EDGES, REACHES, Edges, code_edges, fit_edges
+from gfcore.sources.embedded.edges import NO_EDGES, Edges, code_edges, fit_edges
 from gfcore.sources.embedded.forecast import PRIORS, code_counts
 from gfcore.sources.embedded.header import RARE, Header
 from gfcore.sources.embedded.rice import code_differences, flac_bytes
@@ -81,7 +81,7 @@ def _without_edges(header: Header, reduced: Floats) -> _Plan:
     plans, varied = [], reduced - round(header.mean)
     for blocks in block_counts(len(varied))[:2]:
         cosines = transform(len(varied), blocks)
-        for edges in (fit_edges(varied, cosines, reach) for reach in REACHES):
+        for edges in fit_edges(varied, cosines):
             coefficients = cosines.analyse(varied - edges.curve(len(varied)), True)
             plans.append((np.log2(1 + np.abs(coefficients)).sum(), _Plan(coefficients, edges)))
     return min(plans, key=lambda plan: plan[0])[1]

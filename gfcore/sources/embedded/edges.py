@@ -5,11 +5,13 @@ every frequency and, in a very smooth signal, buries what is there. An exponenti
 corner takes the leak away.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gfcore.arrays import Floats
+from gfcore.jit import kernel
 from gfcore.sources.embedded.coder import Coder, code_bit, code_choice, code_integer
 from gfcore.sources.embedded.header import RARE
 from gfcore.sources.embedded.transform import Transform
@@ -30,6 +32,8 @@ class Edges(NamedTuple):
 
     def curve(self, samples: int) -> Floats:
         """(L,) whole numbers."""
+        if not (self.first or self.last):
+            return np.zeros(samples)
         start, end = _shapes(self.reach, samples)
         return np.rint((float(self.first) * start + float(self.last) * end) * 2.0**self.shift)
 
@@ -37,20 +41,45 @@ class Edges(NamedTuple):
 NO_EDGES = Edges()
 
 
-def fit_edges(varied: Floats, cosines: Transform, reach: int) -> Edges:
-    """The slopes that leave the weakest coefficients least, by reweighted least squares."""
-    start, end, wanted = (
-        cosines.analyse(one, False).ravel() for one in (*_shapes(reach, len(varied)), varied)
-    )
-    shapes, left = np.array([start, end]), wanted
+def fit_edges(varied: Floats, cosines: Transform) -> list[Edges]:
+    """For each reach, the slopes that leave the weakest coefficients least."""
+    wanted, fits = cosines.analyse(varied, False).ravel(), []
+    for reach in REACHES:
+        *slopes, variance = _fit(_analysed_shapes(reach, len(varied), cosines), wanted)
+        shift = min(int(np.sqrt(variance)).bit_length(), 31)
+        fits.append(Edges(reach, shift, *(round(slope / 2**shift) for slope in slopes)))
+    return fits
+
+
+@lru_cache(64)
+def _analysed_shapes(reach: int, samples: int, cosines: Transform) -> Floats:
+    return np.array([cosines.analyse(one, False).ravel() for one in _shapes(reach, samples)])
+
+
+@kernel
+def _fit(shapes: Floats, wanted: Floats) -> tuple[float, float, float]:
+    """Reweighted least squares on two (2, n) shapes: their slopes, and the lesser variance."""
+    count, first, last, variance = len(wanted), 0.0, 0.0, 0.0
+    squares = np.zeros(count)
     for _ in range(4):
-        power = np.convolve(np.pad(left**2, SMOOTHING // 2, "edge"), np.ones(SMOOTHING), "valid")
-        weighted = shapes / (power / SMOOTHING + 1)
-        covariance = np.linalg.pinv(weighted @ shapes.T)
-        slopes = covariance @ weighted @ wanted
-        left = wanted - slopes @ shapes
-    shift = min(int(np.sqrt(covariance.diagonal().min())).bit_length(), 31)
-    return Edges(reach, shift, *(round(slope / 2**shift) for slope in slopes.tolist()))
+        for k in range(count):
+            squares[k] = (wanted[k] - first * shapes[0, k] - last * shapes[1, k]) ** 2
+        aa = ab = bb = ay = by = 0.0
+        for k in range(count):
+            power = 0.0
+            for other in range(k - SMOOTHING // 2, k + SMOOTHING // 2 + 1):
+                power += squares[min(max(other, 0), count - 1)]
+            a, b = shapes[0, k], shapes[1, k]
+            weight = 1 / (power / SMOOTHING + 1)
+            aa, ab, bb = aa + weight * a * a, ab + weight * a * b, bb + weight * b * b
+            ay, by = ay + weight * a * wanted[k], by + weight * b * wanted[k]
+        determinant = aa * bb - ab * ab
+        if not determinant > 1e-15 * aa * bb:
+            # The window is too short to tell its two ends apart.
+            return 0.0, 0.0, 0.0
+        first, last = (bb * ay - ab * by) / determinant, (aa * by - ab * ay) / determinant
+        variance = min(aa, bb) / determinant
+    return first, last, variance
 
 
 def code_edges(coder: Coder, edges: Edges) -> Edges:
@@ -61,6 +90,7 @@ def code_edges(coder: Coder, edges: Edges) -> Edges:
     return Edges(reach, shift, code_integer(coder, edges.first), code_integer(coder, edges.last))
 
 
+@lru_cache(64)
 def _shapes(reach: int, samples: int) -> tuple[Floats, Floats]:
     start = np.zeros(samples)
     start[: 32 * reach] = reach * np.cumprod(np.full(min(samples, 32 * reach), 1 - 1 / reach))
