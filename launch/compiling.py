@@ -1,5 +1,6 @@
 """Compiled kernels: loading them once for all nodes, and showing progress if they are compiled."""
 
+import importlib
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -47,6 +48,9 @@ def check_compiler() -> None:
 def start_numba() -> None:
     """Do the slow set-up that comes before any kernel is loaded, and needs no scenario."""
     rtsys.initialize(cpu_target.target_context)
+    # Loading any kernel that makes an array imports these.
+    for module in ("numpy.ma", "numba.np.arrayobj"):
+        importlib.import_module(module)
 
 
 def warm_up(manifest: Manifest, decoders: set[str], mixers: Iterable[str] = ()) -> None:

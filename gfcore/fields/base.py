@@ -1,7 +1,7 @@
 """What every field offers."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,12 @@ from gfcore.arrays import Ints, Symbols
 from gfcore.fields.simd.product import Product, compile_product
 from gfcore.fields.simd.scheme import Bytes, Scheme
 from gfcore.jit import load_common_kernels
+
+
+@lru_cache(maxsize=64)
+def unpickled(kind: type["Field"], *arguments: int) -> "Field":
+    """One field for all copies that reach a process, so that its tables are built only once."""
+    return kind(*arguments)
 
 
 class Field(ABC):

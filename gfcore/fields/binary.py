@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gfcore.arrays import Ints, Symbols
-from gfcore.fields.base import Field
+from gfcore.fields.base import Field, unpickled
 from gfcore.fields.simd.binary import binary_schemes
 from gfcore.fields.simd.product import MAX_TERMS
 from gfcore.fields.simd.scheme import Bytes, Scheme
@@ -44,7 +44,7 @@ class BinaryField(Field):
         self.exp = np.concatenate([powers, powers, np.zeros(2 * len(powers) + 1, np.int64)])
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.bits, self.polynomial)
+        return unpickled, (type(self), self.bits, self.polynomial)
 
     def __repr__(self) -> str:
         return f"GF(2^{self.bits})"

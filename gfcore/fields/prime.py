@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gfcore.arrays import Symbols
-from gfcore.fields.base import Field
+from gfcore.fields.base import Field, unpickled
 from gfcore.fields.blas import float_product
 from gfcore.fields.simd.prime import most_terms, prime_schemes
 from gfcore.fields.simd.product import MAX_TERMS
@@ -35,7 +35,7 @@ class PrimeField(Field):
         self._vector_terms = range(2, min(most_terms(prime), MAX_TERMS) + 1)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.bits,)
+        return unpickled, (type(self), self.bits)
 
     def __repr__(self) -> str:
         return f"GF({self.order})"

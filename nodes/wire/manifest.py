@@ -66,7 +66,7 @@ def _check_windows(count: int, key: str) -> None:
 class Record(BaseModel):
     """Checked, immutable data that is stored or sent. Keys it does not know are ignored."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
 class Scale(Record):
@@ -384,4 +384,4 @@ class ClipManifest(_Manifest):
 
 
 Manifest: TypeAlias = Annotated[ArrayManifest | ClipManifest, pydantic.Field(discriminator="kind")]
-MANIFEST: TypeAdapter[Manifest] = TypeAdapter(Manifest, config=ConfigDict(defer_build=True))
+MANIFEST: TypeAdapter[Manifest] = TypeAdapter(Manifest)

@@ -3,11 +3,14 @@
 import csv
 import json
 import os
+import select
+import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -54,6 +57,57 @@ def write_array(folder, sensors=SENSORS, samples=SAMPLES):
     return stream
 
 
+@cache
+def starter():
+    """The socket of this worker's `starter.py`, which ends when the worker does."""
+    ours, theirs = socket.socketpair()
+    with theirs:
+        command = [sys.executable, Path(__file__).with_name("starter.py"), str(theirs.fileno())]
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()])
+    return ours, process
+
+
+class Forked:
+    """A command from the starter, with as much of `subprocess.Popen` as the tests use."""
+
+    def __init__(self, arguments):
+        (output, their_output), (status, their_status) = os.pipe(), os.pipe()
+        request = json.dumps([arguments, str(Path.cwd()), dict(os.environ)]).encode()
+        socket.send_fds(starter()[0], [request], [their_output, their_status])
+        os.close(their_output)
+        os.close(their_status)
+        self.stdout, self._status = os.fdopen(output), os.fdopen(status, "rb", 0)
+        self.pid, self.returncode = int(self._status.readline()), None
+
+    def poll(self):
+        ended = self.returncode is not None or select.select([self._status], [], [], 0)[0]
+        return self.wait() if ended else None
+
+    def wait(self, timeout=None):
+        """The limit on each test's time takes the place of `timeout`."""
+        if self.returncode is None:
+            with self._status:
+                self.returncode = int(self._status.readline())
+        return self.returncode
+
+    def communicate(self, timeout=None):
+        said = "" if self.stdout.closed else self.stdout.read()
+        self.stdout.close()
+        self.wait()
+        return said, None
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            with suppress(ProcessLookupError):
+                os.kill(self.pid, number)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+    def terminate(self):
+        self.send_signal(signal.SIGTERM)
+
+
 class Project:
     """A folder with the array and its scenario, which is also the working folder."""
 
@@ -86,10 +140,14 @@ class Project:
 
     def spawn(self, *arguments, prefix=(), **options):
         """The command as a process of its own, with stderr merged into stdout."""
-        command = [*prefix, sys.executable, "-m", "launch", *map(str, arguments)]
-        process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
-        )
+        words = list(map(str, arguments))
+        if prefix or options:
+            command = [*prefix, sys.executable, "-m", "launch", *words]
+            process = subprocess.Popen(
+                command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+            )
+        else:
+            process = Forked(words)
         self.processes.append(process)
         return process
 
