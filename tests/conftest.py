@@ -34,10 +34,17 @@ def _no_plugin_outlives_its_test():
         plugins.unregister(plugin.kind, plugin.name)
 
 
+def pytest_configure(config):
+    """Imports and collection make many objects and little garbage. Only workers collect."""
+    if not getattr(config.option, "numprocesses", None) or hasattr(config, "workerinput"):
+        gc.disable()
+
+
 def pytest_collection_finish():
     """Spare the garbage collector the modules and test items, which stay to the end."""
     gc.freeze()
     gc.set_threshold(50_000)
+    gc.enable()
 
 
 def pytest_sessionstart(session):

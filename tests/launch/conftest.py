@@ -20,6 +20,7 @@ import psutil
 import pytest
 from typer.testing import CliRunner
 
+from gfcore.sources.embedded import EmbeddedCode
 from launch.cli import app
 from launch.failures import explain
 
@@ -226,6 +227,27 @@ def project(tmp_path, monkeypatch):
     for process in project.processes:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Leave report.html out of this process's runs, for tests that never open it."""
+    monkeypatch.setattr("launch.results.outputs.write_report", lambda *arguments: None)
+
+
+@cache
+def _string(code, samples, encode=EmbeddedCode.encode):
+    return encode(code, np.frombuffer(samples))
+
+
+@pytest.fixture
+def coded_once(monkeypatch):
+    """Have the embedded code encode each window once, for tests that play one signal many times."""
+
+    def encode(code, window):
+        return _string(code, np.asarray(window, float).tobytes())
+
+    monkeypatch.setattr(EmbeddedCode, "encode", encode)
 
 
 @pytest.fixture

@@ -10,6 +10,8 @@ import pytest
 import gfmesh
 from launch.console import summary_text
 
+pytestmark = pytest.mark.usefixtures("coded_once")
+
 FLOATS = {"coding.range": "adaptive", "coding.bits": "none"}
 DENSE = {"receiver.decoder": "exact"}
 AUTO = FLOATS | {"auto": True}
@@ -93,7 +95,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("settings", "keys"), CASES.values(), ids=CASES)
-def test_the_advised_change_raises_the_snr(project, settings, keys):
+def test_the_advised_change_raises_the_snr(project, no_report, settings, keys):
     seeds = (1, 2) if "network.loss" in settings else (1,)
     before = [summary_of(project, settings, seed) for seed in seeds]
     advice = before[0]["receivers"]["receiver"]["advice"]

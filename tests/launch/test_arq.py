@@ -13,6 +13,8 @@ from launch.sources import read_original
 from launch.studies.sweep.workers import measure
 from nodes.node import Node
 
+pytestmark = pytest.mark.usefixtures("coded_once")
+
 
 def play(keys, seeds=(1,)):
     """The totals of each seed's run of a small made-up array."""

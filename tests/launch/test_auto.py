@@ -16,6 +16,8 @@ from launch.network.plan import make_plan
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.sources import read_original
 
+pytestmark = pytest.mark.usefixtures("coded_once")
+
 BASE = {"auto": True, "source": {"synthetic": {"sensors": 5}, "end": 12}, "report.compare": False}
 PIECES = {"auto": False, "coding.scheme": "layered", "coding.layers": [[5, 20], [5, 60]]}
 PIECES |= {"sensor.budget_bytes": 400, "sensor.packets": 3, "sensor.spread": 2}

@@ -7,6 +7,8 @@ import pytest
 
 import gfmesh
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 ON = ("network.feedback=true", "receiver.backfill=120")
 LOSSY = "network.links=[{from='relay', to='receiver', loss=0.4}]"
 OUTPUTS = ["windows.csv", "decoded/receiver.mseed"]
@@ -160,6 +162,7 @@ def test_a_sensor_that_restarts_in_a_long_gap_encodes_its_empty_windows_as_befor
     samples[0, 150:1900] = np.nan
     keys = {"source.rate": 100, "coding.window": 100, "coding.range": "counts"}
     keys |= {"network.feedback": True, "receiver.backfill": 4, "receiver.decoder": "exact"}
+    keys["report.compare"] = False
     sensor = next(iter(gfmesh.simulate({}, keys, waveforms=samples).summary["nodes"]))
     # The receiver holds half of each generation when the sensor and the relay start again.
     keys["network.links"] = [{"from": "relay", "to": "receiver", "rate": 5000}]

@@ -33,5 +33,5 @@ def plan():
 
 
 @pytest.fixture
-def simulate():
+def simulate(no_report):
     return lambda settings: gfmesh.simulate(scenario_data(settings)).summary
