@@ -1,6 +1,5 @@
 """What a medium does for the nodes: it cuts a signal into windows of symbols, and restores them."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -68,6 +67,10 @@ class Medium(ABC):
         """Where a sensor's span begins in the flattened recording, and its shape."""
 
     @abstractmethod
+    def signal(self, samples: NDArray[Any], sensor: str) -> Signal:
+        """What one sensor records of a whole recording."""
+
+    @abstractmethod
     def cut(self, samples: NDArray[Any], cluster: int, generation: int) -> Floats:
         """The (N, L) windows of a cluster's generation, out of a whole recording."""
 
@@ -95,13 +98,3 @@ class Medium(ABC):
     ) -> Iterator[bytes]:
         """The messages of the `decoded` topic. With a `gain`, samples times it, as integers."""
         return iter(())
-
-    def signal(self, samples: NDArray[Any], sensor: str) -> Signal:
-        """What one sensor records of a whole recording."""
-        flat = samples.reshape(-1)
-
-        def read(span: range) -> Floats:
-            start, shape = self.locate(sensor, span)
-            return flat[start : start + math.prod(shape)].reshape(shape).astype(float)
-
-        return read

@@ -11,7 +11,7 @@ from gfcore import video
 from gfcore.arrays import Floats
 from gfcore.decoders import decoder_kind
 from gfcore.decoders.base import Decoded, Equations
-from nodes.media.base import Encoder, Medium, Restored, Restorer, Window
+from nodes.media.base import Encoder, Medium, Restored, Restorer, Signal, Window
 from nodes.media.guard import guarded
 from nodes.specs import DecodeSpec
 from nodes.wire.manifest import CAMERA, ClipManifest
@@ -35,6 +35,9 @@ class Video(Medium):
     def locate(self, sensor: str, span: range) -> tuple[int, tuple[int, ...]]:
         height, width = self._manifest.height, self._manifest.width
         return span.start * height * width, (len(span), height, width)
+
+    def signal(self, samples: NDArray[Any], sensor: str) -> Signal:
+        return lambda span: samples[span.start : span.stop].astype(float)
 
     def cut(self, samples: NDArray[Any], cluster: int, generation: int) -> Floats:
         span = self._manifest.span(generation)
