@@ -22,6 +22,9 @@ from nodes.events import ReadyGeneration
 from nodes.results import Result
 from nodes.wire.manifest import Manifest
 
+#: One loop cannot feed more, and a container may see many cores that it has no share of.
+_MOST_PROCESSES = 8
+
 
 @contextmanager
 def open_decoders(
@@ -29,7 +32,7 @@ def open_decoders(
 ) -> Iterator[Submit]:
     """This forks, so the process must have no other thread yet."""
     firsts = {manifest.decoded_with(cluster)[0] for cluster in range(manifest.cluster_count)}
-    size = min(len(firsts), _cores())
+    size = min(len(firsts), _cores(), _MOST_PROCESSES)
     if size == 1:
         yield lambda ready: partial(decoding.decode, ready)
         return

@@ -78,6 +78,9 @@ class Grant(NamedTuple):
 
     level: int
     bound: float
+    #: Whether to reply only when the broker has their packets. A node that is down waits for none,
+    #: and its successor must not get those that are still on their way.
+    flush: bool = False
 
 
 class Reply(NamedTuple):
@@ -110,6 +113,7 @@ class Coordinator:
         self._due: list[dict[str, float]] = [{} for _ in range(count)]
         self._mail: list[dict[str, Mail]] = [{} for _ in range(count)]
         self._unfinished: set[str] = set()
+        self._down: set[str] = set()
         self._grant = Grant(0, 0.0)
 
     @property
@@ -123,11 +127,13 @@ class Coordinator:
 
     def join(self, group: Group, since: float) -> None:
         self._unfinished.add(group[0])
+        self._down.discard(group[0])
         for name in group:
             self._due[self.levels[name]][group[0]] = since
 
     def leave(self, group: Group) -> None:
         self._unfinished.discard(group[0])
+        self._down.add(group[0])
         for due in self._due:
             due.pop(group[0], None)
 
@@ -151,7 +157,7 @@ class Coordinator:
                     times = (notice[0][0] for letters in mail.values() for _, notice in letters)
                     first = min(min(times, default=end), *due.values())
                     bound = min(end, max(first + lookahead, math.nextafter(first, math.inf)))
-                self._grant, self._mail[level] = Grant(level, bound), {}
+                self._grant, self._mail[level] = Grant(level, bound, bool(self._down)), {}
                 yield self._grant, {key: [] for key in due if due[key] < bound} | mail
 
     def take(self, worker: str, reply: Reply) -> None:
@@ -210,6 +216,8 @@ class ElasticDriver(Driver):
         self._earlier: list[tuple[str, int]] = []
         self._inbox: list[tuple[Stamp, str, bytes]] = []
         self._outbox: list[tuple[str, bytes]] = []
+        #: Whether it has sent anything since the last reply.
+        self.published = False
         #: How many releases the node must hear of before it goes on, and their results so far.
         self._held = 0
         self._results: list[tuple[ReadyGeneration, list[Result]]] = []
@@ -247,7 +255,7 @@ class ElasticDriver(Driver):
                 self.expect((self._stamp, *key))
 
     def on_reply(self) -> None:
-        self._earlier = list(self._unannounced)
+        self._earlier, self.published = list(self._unannounced), False
 
     async def step(self, notices: list[Notice]) -> None:
         """Handle the next event, publish what comes of it, and add that to `notices`."""
@@ -313,6 +321,7 @@ class ElasticDriver(Driver):
 
     def _publish(self, topic: str, data: bytes) -> None:
         self._outbox.append((topic, data))
+        self.published = True
 
     def _queue(self, released: Sequence[ReadyGeneration]) -> None:
         super()._queue(released)
@@ -358,7 +367,7 @@ class Stepper:
 
     async def run(self) -> None:
         while True:
-            level, bound = await self._grants.get()
+            level, bound, flush = await self._grants.get()
             drivers, self._replied = self._by_level[level], time.monotonic()
             await self._collect(drivers)
             for driver in drivers:
@@ -370,6 +379,9 @@ class Stepper:
                 # The packets are written in the loop's next turn, and should be ahead of the news.
                 await asyncio.sleep(0)
             for driver in drivers:
+                if flush and driver.published:
+                    await driver.ping()
+                    await self._pass_on()
                 driver.on_reply()
             finished = all(driver.node.finished for driver in self._drivers.values())
             notices, self._notices = self._notices, []

@@ -143,6 +143,7 @@ class Host:
         elastic = None
         if isinstance(playing := part.playing, Elastic):
             elastic, self.needed = (playing.coordinator.levels, plan.speed), lambda: playing.running
+            supervisor.patience = plan.scenario.runtime.patience
         try:
             outlets = _outlet_addresses(plan.specs[name] for name in part.description.receivers)
             config = WorkerConfig(
@@ -361,7 +362,7 @@ def run_local(
         if spooled is None:
             playing = Live(plan, names, host.spool, folder, observer.say)
         elif _clock_of(plan) == "elastic":
-            playing = Elastic(plan, spooled, Topics(run_id))
+            playing = Elastic(plan, spooled, Topics(run_id), private)
         else:
             playing = Recorded(plan, spooled)
         host.prepare(Part(plan, names, playing, description, folder))
@@ -438,7 +439,9 @@ async def _run_nodes(
         )
 
     if private:
-        host.add_task(_watch_broker(private, part.plan.broker_outages, supervisor.clock))
+        # The elastic clock stands still for an outage, and so carries it out itself.
+        outages = [] if isinstance(part.playing, Elastic) else part.plan.broker_outages
+        host.add_task(_watch_broker(private, outages, supervisor.clock))
     await host.run(endpoint, credentials, not private, begin)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
+from broker.server import PrivateBroker
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from launch.live.assembly import StationState
@@ -74,14 +75,17 @@ class Recorded:
 class Elastic(Recorded):
     """A recording on the elastic clock. This paces the epochs, and keeps to the timeline.
 
-    The launcher's own clock stands still during an epoch, and never passes the next event. Kills,
-    restarts and the broker's outages follow that clock as they follow the wall clock.
+    The launcher's own clock stands still during an epoch, and never passes the next event. Kills
+    and restarts follow that clock as they follow the wall clock. `broker` is the run's own.
     """
 
-    def __init__(self, plan: Plan, signals: Spooled, topics: Topics) -> None:
+    def __init__(
+        self, plan: Plan, signals: Spooled, topics: Topics, broker: PrivateBroker | None
+    ) -> None:
         super().__init__(plan, signals)
         self.announcement = f"{plan.manifest.duration:g} s of signal at up to speed {plan.speed:g}"
-        self._plan, self._groups = plan, process_groups(plan, plan.specs)
+        self._plan, self._groups, self._broker = plan, process_groups(plan, plan.specs), broker
+        self._task: asyncio.Task[None] | None = None
         self.coordinator = Coordinator(plan, self._groups, topics)
         lives = [each for group in self._groups for each in plan.incarnations[group[0]]]
         self._last_start = max(each.since for each in lives)
@@ -109,8 +113,8 @@ class Elastic(Recorded):
 
     async def run(self, supervisor: Supervisor) -> None:
         coordinator = self.coordinator
-        supervisor.on_reply = coordinator.take
-        while not self._over() and (coordinator.due < math.inf or not self._all_started):
+        supervisor.on_reply, self._task = coordinator.take, asyncio.current_task()
+        while not self._over() and self._next_event() < math.inf:
             if self._stops[-1] <= coordinator.due:
                 await self._pace(supervisor, self._stops[-1], self._stops[-1])
                 await self._keep_to_timeline(supervisor, self._stops.pop())
@@ -122,12 +126,17 @@ class Elastic(Recorded):
         await supervisor.await_decoders()
         self._ended = time.monotonic()
 
-    @property
-    def _all_started(self) -> bool:
-        return self._stops[-1] > self._last_start
+    async def wind_up(self, supervisor: Supervisor) -> None:
+        if self._task:
+            self._task.cancel()
+        raise InterruptedError
+
+    def _next_event(self) -> float:
+        """The timeline's events count only as long as some node has work left."""
+        return min(self.coordinator.due, math.inf if self._finished() else self._stops[-1])
 
     def _finished(self) -> bool:
-        return self.coordinator.finished and self._all_started
+        return self.coordinator.finished and self._stops[-1] > self._last_start
 
     def _over(self) -> bool:
         """Senders with feedback would keep what nobody wants until its time ran out."""
@@ -148,13 +157,18 @@ class Elastic(Recorded):
         supervisor.clock.pace = self._paused(now)
 
     async def _keep_to_timeline(self, supervisor: Supervisor, now: float) -> None:
-        outages = self._plan.broker_outages
-        lost = any(status.cut_off for status in supervisor.statuses())
         supervisor.set_pace(self._paused(now))
+        for down, up in self._plan.broker_outages:
+            assert self._broker is not None
+            if now == down:
+                await asyncio.to_thread(self._broker.stop)
+                await supervisor.await_broker(there=False)
+            if now == up:
+                await asyncio.to_thread(self._broker.start)
+                await supervisor.await_broker(there=True)
         await supervisor.await_timeline(now)
-        if any(down <= now < up for down, up in outages):
-            await supervisor.await_broker(there=False)
-        elif not lost or any(up == now for _, up in outages):
+        away = any(down <= now < up for down, up in self._plan.broker_outages)
+        if not (away or any(status.cut_off for status in supervisor.statuses())):
             await supervisor.await_broker(there=True)
         for group in self._groups:
             for incarnation in self._plan.incarnations[group[0]]:

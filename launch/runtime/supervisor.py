@@ -102,6 +102,8 @@ class _Handle:
             message = self._child.receive()
         except Ended:
             self.close()
+            if self.incarnation.until < math.inf:
+                self._note_outages(frozenset(), self._supervisor.clock.now())
             if not self.stats.final:
                 self._fail(RunError(f"{self.name} failed: {self._cause_of_death()}"))
         except (BrokerError, PluginError, ScenarioError) as error:
@@ -141,6 +143,8 @@ class Supervisor:
     ) -> None:
         self.clock = SignalClock()
         self.interrupted = interrupted
+        #: The wall-clock seconds for which it waits for workers that all stay silent.
+        self.patience = math.inf
         #: Set by any message from a worker.
         self.news = asyncio.Event()
         #: Takes each reply to a grant, with the first node of its worker.
@@ -160,7 +164,7 @@ class Supervisor:
             self._to_start[group] = [Incarnation(max(e.since, since), e.until) for e in left]
             if left and left[0].since <= since:
                 self._fork(group)
-        await self.wait(lambda: all(status.subscribed for status in self.statuses()))
+        await self._await(self._workers, lambda w: w.status.subscribed or not w.alive)
 
     def set_pace(self, pace: Pace) -> None:
         """Start or correct every node's clock."""
@@ -312,19 +316,22 @@ class Supervisor:
 
     async def wait(self, condition: Callable[[], bool]) -> None:
         while True:
-            if self._failure:
-                raise self._failure
-            if self.interrupted():
-                raise InterruptedError
+            self._check()
             if condition():
                 return
             await asyncio.sleep(TICK)
             self._flush()
 
+    def _check(self) -> None:
+        if self._failure:
+            raise self._failure
+        if self.interrupted():
+            raise InterruptedError
+
     async def _await(self, workers: list[_Handle], done: Callable[[_Handle], bool]) -> None:
         """Wait until each worker is `done`. The run fails if they all fall silent before that."""
         # Silence is counted in ticks, so that time for which the launcher stood still is not.
-        patience, silence = self._plan.scenario.runtime.patience, 0.0
+        patience, silence = self.patience, 0.0
         while workers := [worker for worker in workers if not done(worker)]:
             if silence > patience:
                 workers[0].hung = True
@@ -340,6 +347,8 @@ class Supervisor:
                 silence = 0.0
             except TimeoutError:
                 silence += TICK
+                self._flush()
+            self._check()
 
     def _counters(self) -> list[Counters]:
         return [each for worker in self._workers for each in worker.stats.counters.values()]
@@ -352,9 +361,9 @@ class Supervisor:
             worker.flush()
 
     async def _collect(self) -> None:
-        before = [(worker, worker.stats_count) for worker in self._workers]
+        before = {worker: worker.stats_count for worker in self._workers}
         self.command(Command.STATS)
-        await self.wait(lambda: all(w.stats_count > count or not w.alive for w, count in before))
+        await self._await(list(before), lambda w: w.stats_count > before[w] or not w.alive)
 
     def _fork(self, group: Group) -> None:
         sequence = self._sent_by_node().get(group[0], 0)

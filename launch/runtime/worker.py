@@ -60,8 +60,8 @@ from nodes.wire.manifest import ArrayManifest, Manifest
 PROBE_INTERVAL, DENIAL_PATIENCE = 0.2, 5.0
 #: The most probes a second, so that those of thousands of nodes do not swamp the broker.
 _PROBE_RATE = 250
-#: Seconds that a node waits for the broker at the start.
-FIRST_PATIENCE = 10.0
+#: Seconds that a node waits for the broker at the start, and for our own, which can only be slow.
+FIRST_PATIENCE, _OWN_BROKER_PATIENCE = 10.0, 60.0
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,8 @@ class _Worker:
                 loop.add_reader(self._launcher.pipe.fileno(), self._on_control)
                 self._make_connections()
                 # A node that restarts may find the broker down too.
-                patience = FIRST_PATIENCE if self._job.incarnation.since == 0 else math.inf
+                patience = FIRST_PATIENCE if self._config.probe else _OWN_BROKER_PATIENCE
+                patience = patience if self._job.incarnation.since == 0 else math.inf
                 for connection in self._connections:
                     tasks.create_task(connection.run(self._stop, patience))
                 if self._stepper:

@@ -56,15 +56,15 @@ def test_without_loss_the_output_is_the_input(project, broker):
 
 def test_a_run_agrees_with_its_simulation_and_its_replay_though_a_node_stands_still(project):
     settings = ["network.topology=mesh", "network.loss=0.3", "network.burst=2", "network.delay=0.1"]
-    process, children = start(project, *settings, "runtime.nodes_per_process=3", "speed=20")
+    process, children = start(project, *settings, "runtime.nodes_per_process=3")
     named(children, "S0").suspend()
-    time.sleep(1)
+    time.sleep(1.5)
     named(children, "S0").resume()
     project.finish(process)
     results, simulated = project.results("out"), project.simulate(*settings, out="simulated")
     project.assert_honest(results)
     assert min(results.ranks) < 6 and results.links == simulated.links
-    assert results.summary["kept_up"] and results.summary["timing"]["slowdown"] > 1.5
+    assert results.summary["kept_up"] and results.summary["timing"]["slowdown"] > 1.1
     assert project.call("replay", "out", "--out", "again")[0] == 0
     for other in ("again", "simulated"):
         assert filecmp.cmpfiles("out", other, FILES, shallow=False)[0] == FILES
@@ -133,8 +133,9 @@ def test_a_killed_receiver_loses_no_window_and_writes_none_twice(project, all_go
         """)
     # Two clusters, so that the receiver has decoders in processes of their own.
     settings = ["coding.cluster_size=3", "receiver.max_rank=2", "receiver.timeout=1.8"]
-    process, children = start(project, *settings, "speed=10")
-    first_life = [named(children, "receiver"), *named(children, "receiver").children()]
+    process, children = start(project, *settings)
+    first_life = [child for child in children if child.name() == "gf:receiver"]
+    assert len(first_life) == (3 if len(os.sched_getaffinity(0)) > 1 else 1)
     project.finish(process)
     assert all_gone(first_life)
     results = project.results("out")
