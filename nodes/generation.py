@@ -95,8 +95,6 @@ class Generation:
     routed: int = 0
     #: Whether it is sent as reports ask, in place of spending the budget.
     on_demand: bool = False
-    #: Whether reports are too slow to be relied on, so that the budget goes as redundancy too.
-    hurried: bool = False
     #: Its entry in the queue of generations of which a next hop needs rows.
     priority: Priority | None = None
     #: All that it has sent: the rows by lane, and the bytes.

@@ -1,15 +1,16 @@
 """Sending with feedback: hop-by-hop hybrid ARQ, with coded or selective repeats.
 
-While its next hops report, a node sends the rows that they lack. While one is silent, the node
-spends its budget as an open-loop sender does, and repairs on top of that. So a reverse link that is
-cut costs nothing. It does the same if few rounds of report and repair can get through before a
-hop's deadline. But a budget that overloads the link would leave no time for backfill. There the
-generation is *hurried*: its budget goes as redundancy at the link's pace, until it is acknowledged.
+A generation goes *on demand*, as the rows that next hops lack, if a few rounds of report and repair
+can get through before their deadlines. It does so too if its budget would overload the link and
+leave no time for backfill. Otherwise, as while a hop is silent, the node spends its budget as an
+open-loop sender does, and repairs on top of that. So a reverse link that is cut costs nothing.
 
-A loss that is reported late cannot be repaired in time. So shortly before a next hop's deadline, at
-the *last chance*, the node sends coded redundancy for whatever is still unacknowledged: the rest of
-its budget, and as much more as the loss that it has seen calls for, unless that is better left to
-backfill. A next hop therefore gets at least what it would have had without feedback.
+One rule sends redundancy ahead of reports. A generation's *last chance* comes when a loss could no
+longer be reported and repaired in time: shortly before a next hop's deadline, or already at its
+slot if it goes on demand without the rounds for that. From then until the deadline, the node keeps
+as many coded rows in flight as the loss that it has seen calls for. Without backfill nothing can be
+mended later, so it also spends the rest of its budget, and a next hop gets at least what it would
+have had without feedback. Backfill mends for fewer bytes, so there only the first layer gets any.
 
 Each next hop has a `Scoreboard`. A generation of which some hop needs rows waits in one priority
 queue. Generations before their release time go first, and then first layers before later ones.
@@ -83,10 +84,8 @@ _MOST_REPAIRS = 64
 #: or on a slow link the time for this many packets.
 _LAST_SHARE, _LAST_PACKETS = 0.25, 3
 #: Redundancy is sized for at most this loss, beyond which it would crowd out newer generations.
-_MOST_LOSS = 0.75
-#: Below this loss a first layer is seldom missing at the last chance, so redundancy for it costs
-#: next to nothing. It is then sent even where backfill would repair the window later.
-_LIGHT_LOSS = 0.35
+#: Under backfill it only buys time, so it is given fewer bytes.
+_MOST_LOSS, _MOST_LOSS_UNDER_BACKFILL = 0.75, 0.25
 
 
 class _Work(NamedTuple):
@@ -124,6 +123,11 @@ class Arq(OpenLoop):
         frame = min(context.transport.frame_size or PACKET_BYTES, PACKET_BYTES)
         self._room = frame - _HEADER_BYTES - len(spec.name.encode())
         self._coded_size = context.codec.scheme.packet_size(spec.name)
+        #: The bytes of a full packet, which may hold the rows of all the node's sources.
+        rows = max(spec.reach.values(), default=1) if self._shares_packets else 1
+        self._packet_size = min(
+            max(self._coded_size, min(rows * self._coded_size, frame)), PACKET_BYTES
+        )
         self._repair_seed = [spec.seed, zlib.crc32(spec.name.encode())]
         #: A heap of priorities. An entry counts while it is still its generation's `priority`.
         self._queue: list[Priority] = []
@@ -206,9 +210,8 @@ class Arq(OpenLoop):
 
     def on_slot(self, generation: Generation, slot: int, now: float, share: float = 1.0) -> None:
         generation.on_demand |= self._on_demand(generation, now)
-        generation.hurried = generation.on_demand and not self._relies_on_reports(
-            generation.number, now
-        )
+        if generation.on_demand and not self._relies_on_reports(generation.number, now):
+            self._past_last_chance = max(self._past_last_chance, generation.number + 1)
         if (
             self._codes
             and not generation.on_demand
@@ -334,7 +337,7 @@ class Arq(OpenLoop):
 
     @property
     def _packet_time(self) -> float:
-        return min(self._coded_size, PACKET_BYTES) * self._context.transport.byte_time
+        return self._packet_size * self._context.transport.byte_time
 
     # Redundancy that goes ahead of reports.
 
@@ -357,19 +360,15 @@ class Arq(OpenLoop):
         """The rows of a lane to send unasked at the last chance, if the hop may still lack any."""
         needed, limit = hop.nack(generation.cluster, generation.number)
         needed &= generation.offered & generation.buffer.leading & lane
-        if not needed:
+        if not needed or (self._backfills and generation.buffer.lanes[index].layer > 0):
             return Deficit(0, 0)
-        rows, in_flight = 0, hop.deficit(generation, needed, lane).in_flight
-        # Where there was time for repairs, backfill mends the rest for fewer bytes.
-        spends = generation.hurried or not self._backfills
-        if spends and generation.bytes_sent < self._budget(generation).bytes:
+        count = (needed & generation.routed).bit_count()
+        in_flight = hop.deficit(generation, needed, lane).in_flight
+        loss = min(hop.loss, _MOST_LOSS_UNDER_BACKFILL if self._backfills else _MOST_LOSS)
+        rows = _enough(count if limit is None else min(count, limit), loss) - in_flight
+        if not self._backfills and generation.bytes_sent < self._budget(generation).bytes:
             unspent = self._open_loop_rows(generation) - generation.rows_sent[index]
-            rows = min(unspent, _enough(needed.bit_count(), _MOST_LOSS) - in_flight)
-        cheap = generation.buffer.lanes[index].layer == 0 and hop.loss < _LIGHT_LOSS
-        if generation.number < self._past_last_chance and (cheap or not self._backfills):
-            count = (needed & generation.routed).bit_count()
-            count = count if limit is None else min(count, limit)
-            rows = max(rows, _enough(count, hop.loss) - in_flight)
+            rows = max(rows, min(unspent, _enough(needed.bit_count(), _MOST_LOSS) - in_flight))
         return Deficit(needed, rows)
 
     def _open_loop_rows(self, generation: Generation) -> int:
@@ -444,7 +443,7 @@ class Arq(OpenLoop):
         detour = now >= self._detour_time(number)
         held = generation.offered & generation.buffer.leading
         columns = held if detour else held & generation.routed
-        hops, pressed, last_chance = [], [], number < self._past_last_chance
+        hops, pressed = [], []
         for hop in self._hops.values() if detour else self._nearer:
             if not hop.nack(cluster, number).columns & held:
                 continue
@@ -452,8 +451,8 @@ class Arq(OpenLoop):
                 hop.deferred[generation] = None
             else:
                 hops.append(hop)
-            urgent = last_chance or (generation.hurried and hop.loss > 0)
-            if urgent and (generation.on_demand or not waits) and hop not in self._behind:
+            urgent = number < self._past_last_chance and hop not in self._behind
+            if urgent and (generation.on_demand or not waits):
                 pressed += [hop] * (self._time_left(hop, number, now) > 0)
         if not hops and not pressed:
             return
@@ -632,7 +631,6 @@ def _enough(rows: int, loss: float) -> int:
     >>> _enough(1, 0.0), _enough(1, 0.5), _enough(30, 0.2)
     (1, 9, 47)
     """
-    loss = min(loss, _MOST_LOSS)
     return round((rows + 3 * math.sqrt(rows * loss) + 3 * loss) / (1 - loss)) if rows else 0
 
 
