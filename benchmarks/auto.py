@@ -21,13 +21,15 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from benchmarks.recovery_data import load
+from gfcore.arrays import Floats
 from launch.errors import ScenarioError
-from launch.network.auto import resolve
+from launch.network.auto import outages, resolve
 from launch.network.plan import make_plan
 from launch.scenario.bundled import BUNDLED
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from launch.studies.sweep.workers import measure
+from nodes.wire.manifest import ArrayManifest
 
 Keys = Mapping[str, Any]
 
@@ -44,6 +46,9 @@ TARGETS = {
 }
 #: The decibels that `auto` may lie under a search on average, and that feedback may cost.
 MOST_UNDER_SEARCH, MOST_HARM = 3.0, 1.0
+#: The fewest windows in a cell of the table. A cell has enough once the error from its outages has
+#: a standard deviation of at most this share of the error that its target allows.
+LEAST_WINDOWS, _MOST_DEVIATION = 4000, 1 / 3
 #: Stands for a run without any error, so that decibels can be averaged.
 _PERFECT_DB = 100.0
 
@@ -72,13 +77,34 @@ def score(scenario: str | Keys, keys: Keys, seeds: Iterable[int]) -> Score:
     return Score(-10 * math.log10(np.mean(10 ** (-snr / 10))), float(snr.mean()), sent, windows)
 
 
-def table(data: Path, names: Iterable[str], windows: int) -> Iterator[bool]:
-    """A star without feedback, with the same loss on every link and the same bytes on each hop."""
+def outage(scenario: Keys, keys: Keys) -> float:
+    """The calculated chance that a window is lost altogether."""
+    loaded = load_scenario(scenario, keys)
+    manifest = read_original(loaded).manifest
+    assert isinstance(manifest, ArrayManifest)
+    return outages(loaded, manifest)[0]
+
+
+def enough_windows(signals: Floats, chance: float, target: float) -> int:
+    """How many windows make it unlikely that luck with outages decides a cell.
+
+    An outage costs its window's energy E. Over N windows, outages of chance q add q to the relative
+    error, with a variance of q · mean(E²) / mean(E)² / N.
+    """
+    centred = signals - signals.mean(axis=1, keepdims=True)
+    energies = np.add.reduceat(centred**2, range(0, signals.shape[1], 300), axis=1)
+    variance = chance * float(np.mean(energies**2) / np.mean(energies) ** 2)
+    return max(math.ceil(variance / (_MOST_DEVIATION * 10 ** (-target / 10)) ** 2), LEAST_WINDOWS)
+
+
+def table(data: Path, names: Iterable[str], most: int) -> Iterator[bool]:
+    """A star without feedback, with the same loss on every link and the same bytes on each hop.
+
+    Where that takes over `most` windows, a short run's error has the chance of an outage added.
+    """
     for name in names:
         signals = load(data, name).signals
-        seeds = range(
-            1, 1 + math.ceil(windows / (len(signals) * math.ceil(signals.shape[1] / 300)))
-        )
+        in_a_run = len(signals) * math.ceil(signals.shape[1] / 300)
         with tempfile.TemporaryDirectory() as scratch:
             np.save(path := Path(scratch, "array.npy"), signals.T)
             source = {
@@ -91,15 +117,23 @@ def table(data: Path, names: Iterable[str], windows: int) -> Iterator[bool]:
             base["relay.budget_bytes"] = BUDGET * len(signals)
             for (loss, burst, timeout), targets in TARGETS.items():
                 keys = {"network.loss": loss, "network.burst": burst, "receiver.timeout": timeout}
-                found, target = score(base, keys, seeds), targets[RECORDINGS.index(name)]
-                each = found.sent * len(seeds) / found.windows / 2
+                target, chance = targets[RECORDINGS.index(name)], outage(base, keys)
+                enough = enough_windows(signals, chance, target)
+                windows = enough if enough <= most else LEAST_WINDOWS
+                seeds = range(1, 1 + math.ceil(windows / in_a_run))
+                found = score(base, keys, seeds)
+                snr, each = found.pooled, found.sent * len(seeds) / found.windows / 2
+                remark = ""
+                if found.windows < enough:
+                    remark = f"; {snr:.1f} dB before outages are added, as it needs {enough:,}"
+                    snr = -10 * math.log10(10 ** (-snr / 10) + chance)
                 print(
                     f"{name}, loss {loss:.0%}, bursts of {burst or 1:g}, timeout {timeout} s: "
-                    f"{found.pooled:.1f} dB (target {target}) over {found.windows:,} windows, in "
-                    f"{each:.0f} bytes a window and hop",
+                    f"{snr:.1f} dB (target {target}) in {each:.0f} bytes a window and hop, with an "
+                    f"outage chance of {chance:.1e}, over {found.windows:,} windows{remark}",
                     flush=True,
                 )
-                yield found.pooled >= target and each <= BUDGET
+                yield snr >= target and each <= BUDGET
 
 
 def storm() -> Iterator[bool]:
@@ -168,10 +202,10 @@ def _mutated(keys: Keys, rng: random.Random) -> Keys:
     return free | {"coding.layers": layers, "sensor.pieces": pieces}
 
 
-def search(networks: int) -> Iterator[bool]:
+def search(networks: range) -> Iterator[bool]:
     """A search by simulation, within the bytes of `auto` or of the defaults, whichever are more."""
     gaps, trials, others = [], range(1, 4), range(101, 113)
-    for number in range(networks):
+    for number in networks:
         rng = random.Random(number)
         scenario: dict[str, Any] = random_network(rng) | {"auto": True}
         default = score(scenario, {"auto": False, "receiver.decoder": "exact"}, trials[:1])
@@ -226,10 +260,10 @@ def tight_network(rng: random.Random) -> dict[str, Any]:
     }
 
 
-def feedback(networks: int) -> Iterator[bool]:
+def feedback(networks: range) -> Iterator[bool]:
     """What feedback gains on each network. A close call gets more seeds."""
     gains = []
-    for number in range(networks):
+    for number in networks:
         scenario = tight_network(random.Random(number))
         for seeds in (range(1, 3), range(1, 25)):
             without, with_it = (
@@ -254,18 +288,20 @@ def main() -> int:
     )
     parser.add_argument("--recordings", nargs="+", choices=RECORDINGS, default=RECORDINGS)
     parser.add_argument(
-        "--windows", type=int, default=4000, help="the least in a cell of the table"
+        "--windows", type=int, default=30_000, help="the most in a cell of the table"
     )
     parser.add_argument(
         "--networks", type=int, help="by default 12 for search, and 150 for feedback"
     )
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first network")
     options = parser.parse_args()
+    first = options.first
     parts = {
         "table": table(options.data, options.recordings, options.windows),
         "storm": storm(),
         "planning": planning(),
-        "search": search(options.networks or 12),
-        "feedback": feedback(options.networks or 150),
+        "search": search(range(first, first + (options.networks or 12))),
+        "feedback": feedback(range(first, first + (options.networks or 150))),
     }
     held = [holds for part in options.parts for holds in parts[part]]
     return int(not all(held))

@@ -1,25 +1,24 @@
 """The best layers and first-hop protection for a model of a network. It never sees a sample.
 
-The model is a few typical paths. A path is a sensor's own link, followed by the hops of the nodes
-that recode its windows. A layer reaches the receiver if enough packets cross each of them:
+A layer reaches the receiver with a chance that `launch.network.model` gives. Its protection has two
+prices:
 
 - On the sensor's link it needs k of the packets × spread that carry its pieces. A byte of the layer
   costs spread / k bytes of a packet.
-- On a later hop it needs as many packets as its fullest lane has sources that depend on that hop. A
-  byte of the layer costs one byte of a packet for each lane.
+- On later hops it needs as many packets as its fullest lane has sources. A byte of the layer costs
+  one byte of a packet for each lane.
 
 With S(j) the chance that layers 1 to j all arrive, and D(b) the error that b bytes leave on one
 generic curve, the expected error is
 
     1 − Σ over j of S(j) · (D(bytes before layer j) − D(bytes through layer j)).
 
-The search minimises that, pooled over the paths and over the best and worst that their links do. It
-is a steepest descent over the layers' sizes, k and lanes, from a few starts for each packet count.
-All neighbours of all starts are judged in one array, and no step is random, so hosts agree.
+The search minimises that, pooled over the sensors and over the best and worst that their links do.
+It is a steepest descent over the layers' sizes, k and lanes, from a few starts for each packet
+count. All neighbours of all starts are judged in one array, and no step is random, so hosts agree.
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -29,10 +28,9 @@ import numpy as np
 
 from gfcore.arrays import Floats, Ints
 from gfcore.sources.layers import generic_snr
+from launch.network.model import MOST_PIECES, Load, Model
 from nodes.schemes.layered import DIGEST_BYTES, ROW_OVERHEAD
 
-#: The most packets of a hop, and the most pieces of a window, that a design uses.
-MOST_PACKETS, MOST_PIECES = 256, 128
 #: The most layers in a design, and the most bytes of a sample that it asks for.
 LAYERS, _MOST_BYTES = 4, 4
 #: The packets in a sensor's round that are tried. Few are long, and many are mostly headers.
@@ -45,94 +43,6 @@ _STARTS, _FIRST_STEPS, _FINALISTS, _MOST_STEPS = 3, 6, 10, 40
 CAUTION = 2
 #: A further layer must gain this many decibels, as it costs work.
 _WORTH_OF_A_LAYER = 0.1
-
-
-@dataclass(frozen=True)
-class LossProfile:
-    """How one link loses packets, under one of its settings."""
-
-    #: The share of frames lost, and the mean length of a run of them; 0 for independent losses.
-    loss: float = 0.0
-    burst: float = 0.0
-    bit_error_rate: float = 0.0
-    #: The bytes of a packet that one frame holds, and the bytes that each frame adds.
-    frame: int | None = None
-    frame_header: int = 0
-
-    def frames(self, size: Ints) -> Ints:
-        return -(-size // self.frame) if self.frame else np.ones_like(size)
-
-    def packet_loss(self, size: Ints) -> Floats:
-        frames = self.frames(size)
-        # Within a burst, the frames after the first add less risk than it does.
-        again = self.loss / (self.burst * max(1 - self.loss, 1e-9)) if self.burst else self.loss
-        arrives = (1 - self.loss) * (1 - min(again, 1.0)) ** (frames - 1)
-        bits = 8 * (size + frames * self.frame_header)
-        return np.asarray(1 - arrives * (1 - self.bit_error_rate) ** bits)
-
-    def failure(self, size: Ints, packets: Ints, need: Ints) -> Floats:
-        """The (C, L) chance that fewer than `need` arrive, of (C,) `packets` of (C,) `size`."""
-        loss = self.packet_loss(size)
-        if self.frame or self.bit_error_rate:
-            # On a coarse scale of log odds, so that few tables are needed.
-            odds = np.log(np.clip(loss, 1e-9, 1) / np.clip(1 - loss, 1e-9, 1))
-            loss = np.where(loss < 1e-7, 0.0, 1 / (1 + np.exp(-np.ceil(5 * odds) / 5)))
-        chance, need = np.empty(need.shape), np.minimum(need, MOST_PIECES + 1)
-        for value in np.unique(loss).tolist():
-            rows = loss == value
-            chance[rows] = _tails(value, self.burst)[packets[rows, None], need[rows]]
-        return chance
-
-
-@dataclass(frozen=True)
-class Hop:
-    """A sender and its link towards a receiver."""
-
-    #: The link at its best and at its worst, or once if it never changes.
-    losses: tuple[LossProfile, ...]
-    #: What the sender may spend on one generation: bytes, bytes on air, and packets.
-    size: int
-    air: float = math.inf
-    packets: int = MOST_PACKETS
-    #: What each frame adds on air, and each packet's header.
-    frame_overhead: int = 0
-    header: int = 0
-    #: The sources of a cluster that depend on this hop, and how many the sender may hold.
-    sources: tuple[tuple[int, ...], ...] = ()
-    reach: int = 1
-    #: Whether its next hop has other senders, whose packets may repeat what its own say.
-    shared: bool = False
-
-    def fitting(self, size: Ints) -> Ints:
-        """How many packets of each size it can send."""
-        on_air = size + self.losses[-1].frames(size) * self.frame_overhead
-        count = np.minimum(self.size // size, min(self.air, 1e12) // on_air)
-        return np.asarray(np.minimum(count, min(self.packets, MOST_PACKETS)), np.int64)
-
-    def longest(self, packets: int) -> int:
-        """The largest size of which it can send so many packets."""
-        sizes = range(1, self.size // packets + 1)
-        return bisect_left(sizes, True, key=lambda n: bool(self.fitting(np.array(n)) < packets))
-
-    def need(self, lanes: int) -> int:
-        """The packets that its fullest lane needs."""
-        fullest = (np.bincount(np.array(cluster) % lanes).max() for cluster in self.sources)
-        return int(max(fullest, default=0))
-
-
-class Path(NamedTuple):
-    #: The share of the sensors that it stands for.
-    weight: float
-    first: Hop
-    later: tuple[Hop, ...]
-
-
-@dataclass(frozen=True)
-class Model:
-    #: The sources in the largest cluster, and the samples in a window.
-    sources: int
-    samples: int
-    paths: tuple[Path, ...]
 
 
 @dataclass(frozen=True)
@@ -157,26 +67,21 @@ class Design(NamedTuple):
     spread: int
     layers: tuple[tuple[int, int], ...]
     pieces: tuple[int, ...]
+    #: For each layer, the chance that a window lacks it.
+    outages: tuple[float, ...]
 
 
-def packet_size(hop: Hop, sources: int, sizes: Ints, lanes: Ints) -> Ints:
-    """The (C,) bytes of a hop's coded packets, for (C, L) layers."""
+def row_sizes(sources: int, sizes: Ints, lanes: Ints) -> Ints:
+    """The (C, L) bytes that a row of each layer takes in a coded packet."""
     # A row that leaves sources out says which with a bit for each. Any may, after a lossy hop.
-    row = sizes + ROW_OVERHEAD + 2 + -(-sources // lanes) // 8
-    rows = np.minimum(lanes, hop.reach) * (sizes > 0)
-    last = _last(sizes)
-    return np.asarray(hop.header + (rows * (row + DIGEST_BYTES * last)).sum(axis=1))
+    row = sizes + ROW_OVERHEAD + 2 + -(-sources // lanes) // 8 + DIGEST_BYTES * _last(sizes)
+    return np.asarray(row * (sizes > 0))
 
 
 @lru_cache(64)
 def design_layers(model: Model, given: Given) -> Design | None:
     """The best design, or None if no layer fits."""
     return _Search(model, given).run()
-
-
-def cautious(failure: Floats) -> Floats:
-    """Raise the odds of an outage, since one can fall on the only window that matters."""
-    return CAUTION * failure / (1 + (CAUTION - 1) * failure)
 
 
 class _Search:
@@ -187,17 +92,14 @@ class _Search:
         sources = model.sources
         #: The numbers of lanes that differ in their fullest lane.
         self._lanes = np.unique(-(-sources // np.arange(1, sources + 1)))
-        self._needs = {
-            hop: np.array([hop.need(max(lanes, 1)) for lanes in range(sources + 1)])
-            for path in model.paths
-            for hop in path.later
-        }
-        counts = [given.packets] if given.packets else _PACKET_COUNTS
+        least = -(-max(given.pieces or [1]) // given.spread)
+        counts = sorted({*_PACKET_COUNTS, *(least + more * least // 4 for more in range(5))})
+        counts = [given.packets] if given.packets else counts if given.pieces else [*_PACKET_COUNTS]
         self._counts = [count for count in counts if count * given.spread <= MOST_PIECES]
         #: By the packets of a round, the bytes that each has for one window.
         self._room = np.zeros(max(counts) + 1, np.int64)
         for count in self._counts:
-            payload = min(p.first.longest(count) - p.first.header for p in model.paths)
+            payload = model.own.longest(count) - model.own.header
             self._room[count] = payload // given.spread - given.reserved
 
     def run(self) -> Design | None:
@@ -230,7 +132,9 @@ class _Search:
 
     @property
     def _width(self) -> int:
-        return len(self._given.layers or self._given.pieces or range(LAYERS))
+        # A relay that forwards would spend a packet on each layer, and protect them all alike.
+        free = 1 if any(cut.copies for cut, _ in self._model.cuts) else LAYERS
+        return len(self._given.layers or self._given.pieces or range(free))
 
     def _design(self, state: Ints, merit: float) -> Design | None:
         packets, sizes, pieces, lanes = (row[state[1] > 0].tolist() for row in state)
@@ -238,7 +142,8 @@ class _Search:
             return None
         needs = (-(-self._model.sources // count) for count in lanes)
         layers = self._given.layers or tuple(zip(needs, sizes, strict=True))
-        return Design(merit, packets[0], self._given.spread, layers, tuple(pieces))
+        outages = self._model.outages(self._load(state[None]))[0, state[1] > 0].tolist()
+        return Design(merit, packets[0], self._given.spread, layers, tuple(pieces), tuple(outages))
 
     def _starts(self) -> Iterator[list[Sequence[float]]]:
         given, width, sources = self._given, self._width, self._model.sources
@@ -332,54 +237,36 @@ class _Search:
         pieces, lanes = np.where(used, ordered, pieces), np.where(used, fewer, lanes)
         return np.stack([count, sizes.astype(np.int64), pieces, lanes], axis=1)
 
-    def _merits(self, states: Ints) -> Floats:
+    def _window_bytes(self, states: Ints) -> Ints:
+        """The (C,) bytes that one window takes in one of its sensor's packets."""
+        sizes, pieces = states[:, 1], states[:, 2]
+        each = (-(-(sizes + DIGEST_BYTES * _last(sizes)) // pieces)).sum(axis=1)
+        return np.asarray(each + ROW_OVERHEAD * self._given.whole * _count(sizes))
+
+    def _load(self, states: Ints) -> Load:
         given, model = self._given, self._model
         count, sizes, pieces, lanes = states[:, 0, 0], states[:, 1], states[:, 2], states[:, 3]
-        each = (-(-(sizes + DIGEST_BYTES * _last(sizes)) // pieces)).sum(axis=1)
-        each += ROW_OVERHEAD * given.whole * _count(sizes)
+        size = model.own.header + given.spread * (self._window_bytes(states) + given.reserved)
+        rows = row_sizes(model.sources, sizes, lanes)
+        return Load(size, count * given.spread, pieces, rows, lanes)
+
+    def _merits(self, states: Ints) -> Floats:
+        given, model = self._given, self._model
+        count, sizes, pieces = states[:, 0, 0], states[:, 1], states[:, 2]
         useful = np.cumsum(np.maximum(sizes - 1, 0), axis=1)
         left = 10 ** (-generic_snr(useful, model.samples) / 10)
         gains = -np.diff(left, axis=1, prepend=1)
-        arrives: dict[tuple[Hop, bool], Floats] = {}
-        error = np.zeros(len(states))
-        for path in model.paths:
-            if (path.first, True) not in arrives:
-                size = path.first.header + given.spread * (each + given.reserved)
-                sent = count * given.spread
-                failures = [loss.failure(size, sent, pieces) for loss in path.first.losses]
-                arrives[path.first, True] = 1 - cautious(np.array(failures))
-            for hop in path.later:
-                if (hop, False) not in arrives:
-                    size = packet_size(hop, model.sources, sizes, lanes)
-                    arrives[hop, False] = 1 - cautious(
-                        failures_of(hop, size, self._needs[hop][lanes])
-                    )
-            chance = math.prod(
-                (arrives[hop, False] for hop in path.later), start=arrives[path.first, True]
-            )
-            # Written as a sum of small terms, since the error can be far below the precision of 1.
-            error += path.weight * (left[:, -1] + ((1 - chance) * gains).sum(axis=2).mean(axis=0))
+        # Written as a sum of small terms, since the error can be far below the precision of 1.
+        error = left[:, -1] + (model.outages(self._load(states), CAUTION) * gains).sum(axis=1)
         merits = -10 * np.log10(error) - _WORTH_OF_A_LAYER * _count(sizes)
         fits = (
-            (each <= self._room[count])
+            (self._window_bytes(states) <= self._room[count])
             & (sizes.sum(axis=1) > 4)
             & (pieces.max(1) <= count * given.spread)
         )
         complete = (sizes > 0).all(axis=1) if given.pieces else True
         # Rounded, so that the last digits of a machine's logarithm break no tie.
         return np.where(fits & complete, merits.round(6), -math.inf)
-
-
-def failures_of(hop: Hop, size: Ints, need: Ints, order: int = 256) -> Floats:
-    """The (conditions, C, L) chance that a hop's coded packets fall short of the rank `need`."""
-    packets, failures = hop.fitting(size), []
-    for loss in hop.losses:
-        short = loss.failure(size, packets, need)
-        if hop.shared or loss != LossProfile():
-            # Exactly as many coded packets as are needed are dependent about one time in `order`.
-            short += (loss.failure(size, packets, need + 1) - short) / order
-        failures.append(short)
-    return np.array(failures)
 
 
 def _count(sizes: Floats | Ints) -> Ints:
@@ -390,23 +277,3 @@ def _last(sizes: Floats | Ints) -> Ints:
     """(C, L): 1 at each candidate's last layer that is not empty."""
     used = sizes > 0
     return np.asarray(used & (np.cumsum(used[:, ::-1], axis=1)[:, ::-1] == 1), np.int64)
-
-
-@lru_cache(512)
-def _tails(loss: float, burst: float) -> Floats:
-    """[M, K]: the chance that fewer than K of M packets arrive over a Gilbert-Elliott link."""
-    stay, enter = loss, loss
-    if burst > 1 / max(1 - loss, 1e-9):
-        stay, enter = 1 - 1 / burst, loss / (burst * (1 - loss))
-    # By the packets that have arrived so far, the chance that the next is lost, or that it arrives.
-    lost, arrives = np.zeros((2, MOST_PIECES + 2))
-    lost[0], arrives[0] = loss, 1 - loss
-    counts = np.zeros((MOST_PACKETS + 1, MOST_PIECES + 2))
-    counts[0, 0] = 1
-    for sent in range(1, MOST_PACKETS + 1):
-        counts[sent] = lost
-        counts[sent, 1:] += arrives[:-1]
-        lost = stay * lost
-        lost[1:] += enter * arrives[:-1]
-        arrives = counts[sent] - lost
-    return np.clip(np.cumsum(counts, axis=1) - counts, 0, 1)

@@ -17,9 +17,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from launch.errors import ScenarioError
-from launch.network.auto import ROUND_TRIPS, leaves_open
+from launch.network.auto import leaves_open
 from launch.network.graph import hops_from
 from launch.network.site import Site
+from launch.network.survey import ROUND_TRIPS
 from launch.results.description import Description
 from launch.results.scoring.score import Shortfall
 from launch.results.scoring.scored import Cause

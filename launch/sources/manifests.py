@@ -21,7 +21,8 @@ from gfcore.fields.prime import MAX_BITS
 from gfcore.sources.layers import Design, Problem, design_for_bytes, design_for_packets
 from gfcore.sources.quantiser import Quantiser, Range, fit_quantisers, lossless_bits
 from launch.errors import ScenarioError
-from launch.network.auto import DENSE_OVERHEAD, USUAL_COUNT_BYTES, resolve
+from launch.network.auto import USUAL_COUNT_BYTES, resolve
+from launch.network.survey import DENSE_OVERHEAD
 from launch.readers.paging import Rows
 from launch.readers.recording import Channel
 from launch.scenario.schema import Alignment, Coding, Network, Scenario

@@ -9,12 +9,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import gfmesh
-from benchmarks.auto import random_network, score, tight_network
+from benchmarks.auto import enough_windows, outage, random_network, score, tight_network
 from launch.network.plan import make_plan
 from launch.scenario.loading import BUNDLED, load_scenario
 from launch.sources import read_original
+from nodes.schemes import SCHEMES
+from nodes.schemes.layered import Layered
 
 pytestmark = pytest.mark.usefixtures("coded_once")
 
@@ -174,6 +177,7 @@ def test_the_chosen_keys_give_the_same_plan_and_draw_no_note(keys):
         ("sensor.packets", 2),
         ("sensor.spread", 2),
         ("sensor.pieces", [1, 2]),
+        ("sensor.pieces", [2, 11]),
         ("sensor.budget_bytes", 200),
         ("sensor.budget_bytes", 1 << 30),
         ("relay.budget", 7),
@@ -256,6 +260,8 @@ def test_the_choice_does_not_depend_on_the_samples():
         (PIECES | {"sensor.budget_bytes": 100}, "these layers and pieces need"),
         (PIECES | {"receiver.timeout": 3}, "lower the spread"),
         (PIECES | {"receiver.timeout": 0}, "lower the spread"),
+        ({"sensor.pieces": [100]}, "needs 100 packets .* only 21.* raise sensor.budget_bytes"),
+        ({"sensor.pieces": [2, 9], "sensor.packets": 4}, "only 4.* raise sensor.packets"),
         ({"sensor.budget_bytes": 15}, "no layer fits"),
         ({"network.rate": 20}, "no layer fits"),
         ({"network.loss": 0.99}, "no sensor has a usable path"),
@@ -290,3 +296,118 @@ def test_feedback_does_no_harm_where_paced_redundancy_would_crowd_out_data(numbe
         score(scenario, {"network.feedback": on}, range(1, 5)) for on in (False, True)
     )
     assert with_it.mean >= without.mean - 1
+
+
+def test_on_a_slow_link_redundancy_starts_while_full_packets_still_have_time():
+    keys = {"network.loss": 0.1, "network.rate": 5000, "receiver.timeout": 4}
+    # With these seeds, a packet and its first repair are both lost.
+    with_it = score(BASE, keys | {"network.feedback": True}, [2, 16, 23])
+    assert with_it.pooled >= score(BASE, keys, [1]).pooled - 1
+
+
+ONE_LAYER = PIECES | {"coding.layers": [[5, 40]], "sensor.pieces": [3], "sensor.packets": 4}
+ONE_LAYER |= {"sensor.spread": 1, "relay.budget": 5}
+
+
+@pytest.mark.parametrize("relays", [1, 2, 3])
+def test_the_model_counts_every_relay_that_hears_a_sensor_or_reaches_the_receiver(relays):
+    nodes = [{"name": f"relay{number}", "role": "relay"} for number in range(relays)]
+
+    def chance(link):
+        return outage(BASE, ONE_LAYER | {"network.nodes": nodes, "network.links": [link]})
+
+    unheard = binom.cdf(2, 4, 0.6) ** relays
+    assert unheard <= chance({"from": "@sensors", "loss": 0.4}) <= unheard + 0.01
+    short = binom.cdf(4, 5 * relays, 0.6)
+    assert short <= chance({"to": "receiver", "loss": 0.4}) <= 1.25 * short
+
+
+@pytest.mark.parametrize("relays", [[], [2, 2]], ids=str)
+def test_the_model_gives_the_outages_that_a_mesh_has(relays):
+    keys = {"network.topology": "mesh", "network.relays": relays, "network.loss": 0.4}
+    keys |= ONE_LAYER | {"relay.budget": 8, "sensor.budget": 0 if relays else 8}
+    keys |= {"source.synthetic.layout": "grid", "coding.window": 50, "source.end": 40}
+    lost = np.mean([not window["layers"] for window in gfmesh.simulate(BASE, keys).windows])
+    assert 0.5 < lost / outage(BASE, keys) < 1.5
+
+
+def test_a_second_path_is_spent_on_quality():
+    def total(relays):
+        nodes = [{"name": f"relay{number}", "role": "relay"} for number in range(relays)]
+        made = plan({"network.loss": 0.2, "network.nodes": nodes})
+        return sum(layer.size for layer in made.manifest.layers)
+
+    assert total(2) > 1.5 * total(1)
+
+
+def test_a_cell_needs_more_windows_the_more_of_its_energy_lies_in_few():
+    even = np.tile([1.0, -1.0], (2, 1500))
+    loud = even * (np.arange(3000) < 300)
+    assert [enough_windows(one, 1e-4, 40) for one in (even, loud)] == pytest.approx(
+        [9e4, 9e5], 1e-4
+    )
+
+
+ZIGBEE = {"mtu": 127, "frame_header": 11, "preamble": 6, "radio_rate": 250_000, "queue": 16}
+LORA = {"mtu": 64, "frame_header": 13, "preamble": 8, "radio_rate": 21_900, "queue": 8}
+#: The relay's one radio must suit a second receiver, whose link has a shorter queue.
+STRICTER = {
+    "nodes": [{"name": name, "role": "receiver"} for name in ("near", "far")],
+    "links": [{"to": "far", "queue": 7}],
+}
+
+
+@pytest.mark.parametrize(
+    ("network", "cluster"),
+    [
+        (ZIGBEE, 2),
+        (LORA, 3),
+        (ZIGBEE | STRICTER, 6),
+        (LORA | {"topology": "mesh", "relays": []}, 3),
+    ],
+    ids=["zigbee", "lora", "two receivers", "no relays"],
+)
+def test_no_radio_is_given_more_packets_than_its_queue_holds(network, cluster):
+    base = BASE | {"source": {"synthetic": {"sensors": 6}, "end": 6}, "network": network}
+    keys = {"network.loss": 0.1, "coding.cluster_size": cluster, "receiver.timeout": 6}
+    summary = gfmesh.simulate(base, keys).summary
+    assert set(re.findall(r'overflowed": (\d+)', json.dumps(summary))) == {"0"}
+    assert summary["status"]["exact"] > summary["status"]["lost"]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"relay.scheme": "uncoded"},
+        {"relay.scheme": "uncoded", "sensor.pieces": [2, 4]},
+        {"relay.scheme": "forward", "network.links": [{"from": "relay", "loss": 0}]},
+    ],
+    ids=str,
+)
+def test_a_relay_that_does_not_code_gets_a_design_that_it_can_carry(keys):
+    assert score(BASE, keys | {"network.loss": 0.2}, [1, 2]).pooled > 25
+
+
+class OwnPayload(gfmesh.Scheme):
+    """A plug-in with a payload of its own, and the usual coefficients."""
+
+    def width(self, symbols):
+        return symbols
+
+
+class Strata(Layered):
+    """A plug-in that keeps layers."""
+
+
+@pytest.mark.parametrize(
+    ("key", "scheme", "chooses"),
+    [
+        ("coding.scheme", OwnPayload, "coding.bits"),
+        ("coding.scheme", Strata, "coding.layers"),
+        ("relay.scheme", type("Plain", (gfmesh.Scheme,), {}), "coding.layers"),
+    ],
+)
+def test_a_plug_in_scheme_is_fitted_to_the_network(monkeypatch, key, scheme, chooses):
+    monkeypatch.setitem(SCHEMES, "mine", scheme)
+    summary = gfmesh.simulate(BASE, {key: "mine", "network.loss": 0.1}).summary
+    assert chooses in summary["chosen"] and summary["receivers"]["receiver"]["snr_db"] > 15
