@@ -45,8 +45,19 @@ def test_scenario_examples_are_valid_and_fit_the_demo_recording(text):
         assert not make_plan(scenario, read_original(scenario).manifest).notes
 
 
+def leave_out_figures_without_video(monkeypatch):
+    """They do not depend on the clips, so `test_paper` has drawn just the same ones."""
+    from launch.studies import paper
+
+    stand_in = paper.formulas.field_size_theory()
+    for name in ("figure_2", "seismic.figure_3", "seismic.figure_5", "formulas.figure_13"):
+        monkeypatch.setattr(f"{paper.__name__}.{name}", lambda *arguments: stand_in)
+
+
 @pytest.mark.parametrize("text", blocks("sh"))
-def test_commands_run(project, request, free_port, text):
+def test_commands_run(project, request, free_port, monkeypatch, text):
+    if "gfmesh paper" in text:
+        leave_out_figures_without_video(monkeypatch)
     Path("array").mkdir()
     shutil.copy(BUNDLED / "brady" / "stations.csv", ".")
     for trace in obspy.read(BUNDLED / "brady" / "brady.mseed"):

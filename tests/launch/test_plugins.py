@@ -5,12 +5,14 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gfmesh
 from launch import plugins
+from launch.api.session import call_here
 
 SMALL = {"source": {"synthetic": {"sensors": 4}, "end": 3}, "report": {"compare": False}}
 SCENARIO = """
@@ -220,7 +222,13 @@ def masked():
             return super().decoder(spec)
 
 
-def test_scheme_options_reach_relays_and_a_sweep_varies_them(project, mine):
+def test_scheme_options_reach_relays_and_a_sweep_varies_them(project, mine, monkeypatch):
+    # Another test follows plug-ins into a sweep's own process, and has it draw the plots.
+    monkeypatch.setattr("launch.studies.sweep.draw", lambda *arguments: [])
+    monkeypatch.setattr(
+        "launch.api.calls.SpawnedAction",
+        lambda action, *rest: SimpleNamespace(wait=lambda: call_here(action, False)),
+    )
     gfmesh.load_plugin(mine)
     # Without the first row, a lag of 1 solves no source, and a lag of 2 the second and fourth.
     Path("first-lost").write_text("1000")

@@ -11,8 +11,6 @@ import sys
 import threading
 from pathlib import Path
 
-import nbclient
-import nbformat
 import numpy as np
 import psutil
 import pytest
@@ -177,6 +175,10 @@ print(nodes.MINE, broker.MINE, result.summary["status"]["exact"], len(result.win
 
 
 def test_a_notebook_shows_the_report_and_runs_inside_its_loop(tmp_path):
+    # Here, so that only one worker pays for them.
+    import nbclient
+    import nbformat
+
     cells = [
         f"import gfmesh\ngfmesh.run({SMALL})",
         "import asyncio\nawait asyncio.sleep(0)\nasyncio.get_running_loop().is_running()",
