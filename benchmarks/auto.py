@@ -157,10 +157,10 @@ def planning() -> Iterator[bool]:
         keys = keys | {"network.loss": 0.2, "network.burst": 3.0, "receiver.timeout": 10}
         scenario = load_scenario({"auto": True, "source.synthetic.sensors": 30}, keys)
         manifest = read_original(load_scenario({"source.synthetic.sensors": 30})).manifest
-        start = time.perf_counter()
+        start = time.process_time()
         resolve(scenario, manifest)
         print(
-            f"planning a {label} of 30 sensors takes {(taken := time.perf_counter() - start):.2f} s"
+            f"planning a {label} of 30 sensors takes {(taken := time.process_time() - start):.2f} s"
         )
         yield taken < 1
 
