@@ -87,7 +87,7 @@ def fit_quantisers(
     """
     if not 0 <= discard_bits < bits:
         raise ValueError(f"discard_bits must lie in 0..{bits - 1}, not {discard_bits}")
-    # Row by row, so that a long recording need not be in memory whole.
+    # Row by row, here and again below, so that a long recording need not be in memory whole.
     facts = [(np.nanmean(row), np.nanmin(row), np.nanmax(row)) for row in signals]
     means, lows, highs = map(np.array, zip(*facts, strict=True))
     scales = np.ones(len(means)) if gains is None else np.asarray(gains, float)

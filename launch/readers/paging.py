@@ -9,9 +9,11 @@ contents. Code that does not tell is still right, and only takes more memory.
 
 import math
 import mmap
+import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,26 +27,26 @@ IN_MEMORY = 32 << 20
 _RESIDENT = 4 << 20
 #: The samples that are written to a new file at a time.
 _BLOCK = 1 << 16
+#: A file takes at most this share of the free space, as a run's spool and outputs need theirs.
+_DISK_SHARE = 1 / 3
 
 _mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 _used = 0
 
 
 def gaps(*shape: int) -> Floats:
-    """A new array of NaN. It is in memory if it is small, or if no file can hold it."""
-    count = math.prod(shape)
-    if 8 * count > IN_MEMORY:
-        block = np.full(_BLOCK, np.nan).tobytes()
-        try:
+    """A new array of NaN. It is in memory if it is small, or if the disk has no room to spare."""
+    size = 8 * math.prod(shape)
+    with suppress(OSError):
+        if IN_MEMORY < size <= _DISK_SHARE * shutil.disk_usage(tempfile.gettempdir()).free:
+            block = np.full(_BLOCK, np.nan).tobytes()
             with tempfile.TemporaryFile() as file:
                 # Written in full, as a mapping that meets a full disk kills its process.
-                for _ in range(0, count, _BLOCK):
+                for _ in range(0, size, len(block)):
                     file.write(block)
                 file.flush()
-                _mappings.add(mapping := mmap.mmap(file.fileno(), 8 * count))
+                _mappings.add(mapping := mmap.mmap(file.fileno(), size))
                 return np.frombuffer(mapping).reshape(shape)
-        except OSError:
-            pass
     return np.full(shape, np.nan)
 
 

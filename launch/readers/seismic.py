@@ -17,14 +17,14 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
-from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pymseed import MS3TraceList, PymseedError, get_error_messages, sourceid2nslc
 
+from gfcore.arrays import Ints
 from launch.errors import listing, one_line
 from launch.readers import paging, segy
 from launch.readers.access import MAX_RATE, MAX_SAMPLES_READ, MIN_RATE, blamed_on
@@ -37,10 +37,18 @@ _MSEED3_SIGNATURE = b"MS\x03"
 _PLAIN_RECORD = re.compile(
     rb"""\d{6}[DRQM]\ [A-Z\d ]{12} .{10}  # It has plain codes,
     (?!\0\0) .{6} [\0-\x0f] .{9}  # some samples, and no leap second.
-    \0\x30 (?:\x03\xe9\0\x38.{4})? \x03\xe8..  # Blockette 1000 is first, or follows 1001.
+    \0\x30 (?: \x03\xe9\0\x38.{4} \x03\xe8\0\0  # Its only blockettes are 1001 and 1000,
+    | \x03\xe8 (?: \0\0 | \0\x38 (?=.{4}\x03\xe9\0\0) ) )  # or 1000 and perhaps 1001.
     [\x01\x03-\x05\x0a\x0b] \x01 ([\x07-\x10])  # Its samples are big-endian numbers or Steim.""",
     re.DOTALL | re.VERBOSE,
 )
+#: Its first 64 bytes. A tick is 100 µs, and `rate` is the factor and the multiplier together.
+_PLAIN_HEADER = np.dtype([
+    ("codes", "V20"), ("year", ">u2"), ("day", ">u2"), ("clock", "u1", 3), ("unused", "V1"),
+    ("ticks", ">u2"), ("count", ">u2"), ("rate", ">u4"), ("activity", "u1"), ("flags", "V3"),
+    ("correction", ">i4"), ("offsets", "V4"),
+    ("blockettes", [("type", ">u2"), ("before", "V3"), ("us", "i1"), ("after", "V2")], 2),
+])  # fmt: skip
 #: An id that no library would tidy.
 _PLAIN_ID = re.compile(r"FDSN:[A-Z\d]*_[A-Z\d]+_[A-Z\d]*(_[A-Z\d]){3}")
 #: SEG-Y's file headers, the longest that any format is told by.
@@ -111,7 +119,7 @@ def read_seismic(
     with blamed_on(shown, advice):
         if format_name == "WAV" and is_wav(head) and not _plugin("WAV", "isFormat")(str(path)):
             return read_wav(path, shown)
-        if format_name == "MSEED" and _has_plain_records(path, head):
+        if format_name == "MSEED":
             with suppress(_OddError, PymseedError, ValueError):
                 return _read_plain_miniseed(path, shown, settings, notes)
         if format_name.startswith("MSEED") and head.startswith(_MSEED3_SIGNATURE):
@@ -351,49 +359,74 @@ class _OddError(Exception):
     """A file has something that ObsPy should judge, or explain."""
 
 
-def _has_plain_records(path: Path, head: bytes) -> bool:
-    """Whether a file is nothing but usual records of one length."""
-    if not (first := _PLAIN_RECORD.match(head)) or path.stat().st_size % (1 << first[1][0]):
-        return False
+def _plain_headers(path: Path) -> NDArray[Any]:
+    """The header of each record, if a file is nothing but usual records of one length."""
+    first, headers = _PLAIN_RECORD.match(_head(path)), bytearray()
+    if not first or path.stat().st_size % (length := 1 << first[1][0]):
+        raise _OddError
     with path.open("rb") as file:
-        records = map(_PLAIN_RECORD.match, iter(partial(file.read, 1 << first[1][0]), b""))
-        return all(record and record[1] == first[1] for record in records)
+        while record := file.read(length):
+            if not (match := _PLAIN_RECORD.match(record)) or match[1] != first[1]:
+                raise _OddError
+            # Without a second blockette, samples may stand in its place.
+            headers += record[:64] if record[51] else record[:56] + bytes(8)
+    return np.frombuffer(headers, _PLAIN_HEADER)
 
 
 def _read_plain_miniseed(
     path: Path, shown: Path, settings: SourceSettings, notes: list[str]
 ) -> list[Segment]:
     """What ObsPy gives for a sound file of plain records, with each stream in order of time."""
+    headers = _plain_headers(path)
     streams = MS3TraceList(str(path), record_list=True, split_version=True)
     if get_error_messages() or len({stream.sourceid for stream in streams}) < len(streams):
         raise _OddError
     _check_count(shown, sum(run.samplecnt for stream in streams for run in stream))
     shelf, segments = paging.Shelf(), []
     for stream in sorted(streams, key=lambda stream: stream[0].recordlist[0].fileoffset):
-        offsets = [record.fileoffset for run in stream for record in run.recordlist]
-        apart = all(before.endtime < after.starttime for before, after in pairwise(stream))
-        if not (apart and offsets == sorted(offsets) and _PLAIN_ID.fullmatch(stream.sourceid)):
+        if not (_PLAIN_ID.fullmatch(stream.sourceid) and _has_clear_runs(stream, headers)):
             raise _OddError
         for run in stream:
             data = run.create_numpy_array_from_recordlist()
-            sound = (
-                MIN_RATE <= run.samprate <= MAX_RATE and _EARLIEST_NS < run.starttime < _LATEST_NS
-            )
-            if get_error_messages() or not sound:
+            if get_error_messages() or not _EARLIEST_NS < run.starttime < _LATEST_NS:
                 raise _OddError
             codes = _codes(stream.sourceid)
             segments.append(Segment(codes, run.starttime, run.samprate, shelf.keep(data), shown))
     return with_drift(segments, streams, settings, notes)
 
 
+def _has_clear_runs(stream: Any, headers: NDArray[Any]) -> bool:
+    """Whether a stream's records are in order and of one rate, and each clearly joins or does not.
+
+    ObsPy has an older libmseed, which differs about a jump of half a sample, a small change of
+    rate and a leap second. `headers` are the whole file's.
+    """
+    rate, length = stream[0].samprate, stream[0].recordlist[0].record.reclen
+    runs = [[entry.fileoffset // length for entry in run.recordlist] for run in stream]
+    own = headers[order := np.concatenate(runs)]
+    if not MIN_RATE <= rate <= MAX_RATE or (np.diff(order) < 0).any() or np.ptp(own["rate"]):
+        return False
+    # Both in samples. The older library counts whole microseconds.
+    jumps, doubt = np.diff(_start_us(own)) * rate / 1e6 - own["count"][:-1], 0.01 + 2e-6 * rate
+    breaks = np.isin(order[1:], [run[0] for run in runs])
+    return bool(np.where(breaks, jumps > 0.5 + doubt, np.abs(jumps) < 0.5 - doubt).all())
+
+
+def _start_us(headers: NDArray[Any]) -> Ints:
+    """The records' times. Asking libmseed for each would take longer than reading the file."""
+    years = (headers["year"].astype(int) - 1970).astype("M8[Y]")
+    days = years.astype("M8[D]").astype(int) + headers["day"] - 1
+    seconds = 86_400 * days + headers["clock"] @ [3600, 60, 1]
+    corrected = headers["activity"] & 2
+    ticks = 10_000 * seconds + headers["ticks"] + np.where(corrected, 0, headers["correction"])
+    extra = np.where(headers["blockettes"]["type"] == 1001, headers["blockettes"]["us"], 0)
+    return np.asarray(100 * ticks + extra.sum(axis=1))
+
+
 def read_miniseed3(path: Path, shown: Path, notes: list[str]) -> list[Segment]:
     """The file's runs of records. Those of text have no samples."""
     runs = [run for trace in MS3TraceList(str(path)) for run in trace]
-    if (count := sum(run.samplecnt for run in runs)) > MAX_SAMPLES_READ:
-        raise SignalError(
-            f"{shown}: {count:,} samples is past the limit of {MAX_SAMPLES_READ:,} for one file; "
-            "give source.waveforms a part of it"
-        )
+    _check_count(shown, sum(run.samplecnt for run in runs))
     segments = []
     for trace in MS3TraceList(str(path), unpack_data=True):
         codes = _codes(trace.sourceid)

@@ -2,7 +2,10 @@
 
 import errno
 import io
+import re
+import shutil
 import tempfile
+from types import SimpleNamespace
 
 import numpy as np
 import obspy
@@ -11,6 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from launch.readers import paging, seismic
+from launch.readers.settings import SourceSettings
 
 
 @pytest.fixture
@@ -43,6 +47,12 @@ def test_a_recording_in_files_is_the_one_in_memory(mixed, read, monkeypatch, dis
     assert_array_equal(paged.samples, expected.samples)
 
 
+def test_a_recording_leaves_room_on_the_disk_for_the_spool_of_a_run(monkeypatch):
+    monkeypatch.setattr(paging, "IN_MEMORY", 64)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=8000))
+    assert [paging._is_mapped(paging.gaps(count)) for count in (300, 600)] == [True, False]
+
+
 def test_rows_that_were_used_leave_the_memory():
     samples, process = paging.gaps(64, 1 << 17), psutil.Process()
     before = process.memory_info().rss
@@ -70,7 +80,34 @@ def test_miniseed_reads_the_same_with_obspy_and_without(seed, trace, save, read,
         if not shuffled and rate != 99.99998:
             patch.delattr(seismic, "_plugin")
         ours = read(str(path))
-    monkeypatch.setattr(seismic, "_has_plain_records", lambda path, head: False)
+    monkeypatch.setattr(seismic, "_PLAIN_RECORD", re.compile(b"(?!)"))
     theirs = read(str(path))
     assert (ours.channels, ours.rate, ours.notes) == (theirs.channels, theirs.rate, theirs.notes)
     assert_array_equal(ours.samples, theirs.samples)
+
+
+#: Seconds from the start of 2020 back to the leap second at the end of 2016.
+LEAP = -1095 * 86_400
+
+
+@pytest.mark.parametrize(
+    "pieces",
+    [
+        [(0, 0.3), (20.5 / 0.3, 0.3)],
+        [(0, 100.005), (20.5 / 100.005, 100)],
+        [(LEAP - 10, 1), (LEAP + 10, 1)],
+        [(LEAP - 10, 1), (LEAP + 9, 1)],
+    ],
+    ids=["half a sample", "two rates", "a leap second ignored", "a leap second kept"],
+)
+def test_records_that_may_or_may_not_join_are_joined_as_obspy_does(pieces, trace, save):
+    path = save("a.mseed", [trace(np.arange(20), offset=at, rate=rate) for at, rate in pieces])
+    ours = seismic.read_seismic(path, path, "MSEED", SourceSettings(), [])
+    theirs = [(each.stats.starttime.ns, len(each)) for each in obspy.read(path)]
+    assert [(each.start_ns, len(each.data)) for each in ours] == theirs
+
+
+def test_a_broken_chain_of_blockettes_is_refused(trace, save, refusal):
+    data = bytearray(save("a.mseed", [trace(np.arange(20))]).read_bytes())
+    data[50:52] = len(data).to_bytes(2, "big")
+    assert "a.mseed" in refusal(str(save("a.mseed", bytes(data))))
