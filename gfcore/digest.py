@@ -21,7 +21,7 @@ def digest_length(field: Field) -> int:
     return -(-DIGEST_BITS // field.bits)
 
 
-def digest_symbols(
+def _symbols(
     field: Field, context: bytes, source: int, note: bytes, window: Symbols | Ints
 ) -> list[int]:
     """The digest of one source's (L,) window and its side information."""
@@ -30,7 +30,7 @@ def digest_symbols(
     hashed = _BLAKE2.copy()
     hashed.update(head + context + note + window.astype(_WORD).tobytes())
     number, order, digits = int.from_bytes(hashed.digest(), "little"), field.order, []
-    for _ in range(-(-DIGEST_BITS // field.bits)):
+    for _ in range(digest_length(field)):
         number, digit = divmod(number, order)
         digits.append(digit)
     return digits
@@ -50,14 +50,14 @@ class Digest:
     def of(self, field: Field, source: int, window: Symbols) -> Symbols:
         """Hash one source's (L,) window into `digest_length(field)` symbols."""
         note = self.notes.get(source, b"")
-        return np.array(digest_symbols(field, self.context, source, note, window), field.dtype)
+        return np.array(_symbols(field, self.context, source, note, window), field.dtype)
 
     def of_rows(self, field: Field, windows: Symbols, sources: Sequence[int]) -> Symbols:
         """The digests of (N, L) windows, with zeros for all but these sources."""
         digests = [[0] * digest_length(field)] * len(windows)
         for source in sources:
             note = self.notes.get(source, b"")
-            digests[source] = digest_symbols(field, self.context, source, note, windows[source])
+            digests[source] = _symbols(field, self.context, source, note, windows[source])
         return np.array(digests, field.dtype)
 
     def append(self, field: Field, windows: Symbols) -> Symbols:

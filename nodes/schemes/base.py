@@ -19,7 +19,7 @@ import numpy as np
 
 from gfcore.arrays import Floats, Ints, Symbols
 from gfcore.decoders.base import Equations
-from gfcore.digest import Digest, digest_length, digest_symbols
+from gfcore.digest import Digest, digest_length
 from gfcore.packing import packed_size
 from gfcore.rlnc import Mixing, draw_coefficients, draw_independent
 from nodes.buffer import Buffer
@@ -28,8 +28,6 @@ from nodes.media.base import Restorer
 from nodes.specs import DecodeSpec, SendSpec
 from nodes.wire.manifest import Manifest
 from nodes.wire.messages import Lane, ReceiveStatus, Row
-
-_PLACE = struct.Struct("<II")
 
 
 class Payload(NamedTuple):
@@ -129,7 +127,7 @@ class Scheme:
 
     def digest(self, cluster: int, generation: int, notes: Mapping[int, bytes]) -> Digest:
         """The hash of one generation's windows, bound to this run."""
-        return Digest(_PLACE.pack(cluster, generation) + self._run, notes)
+        return Digest(struct.pack("<II", cluster, generation) + self._run, notes)
 
     # What a sensor sends.
 
@@ -155,10 +153,8 @@ class Scheme:
             payloads = []
             for cluster, source, symbols, note in windows(samples, generation):
                 sent = self.transform(symbols)
-                context = _PLACE.pack(cluster, generation) + self._run
-                digest = digest_symbols(field, context, source, note, sent)
-                body = np.empty(len(sent) + len(digest), field.dtype)
-                body[: len(sent)], body[len(sent) :] = sent, digest
+                digest = self.digest(cluster, generation, {source: note}).of(field, source, sent)
+                body = np.concatenate((sent, digest), dtype=field.dtype, casting="unsafe")
                 payloads.append(Payload(cluster, source, (body,), note))
             return payloads
 

@@ -222,6 +222,19 @@ def masked():
             return super().decoder(spec)
 
 
+def test_a_scheme_with_a_digest_of_its_own_uses_it_at_both_ends(no_report):
+    @gfmesh.register("scheme", "salted")
+    class Salted(gfmesh.Scheme):
+        def transform(self, symbols):
+            return symbols
+
+        def digest(self, cluster, generation, notes):
+            return super().digest(cluster + 7, generation, notes)
+
+    keys = {"coding.scheme": "salted", "receiver.decoder": "exact", "network.loss": 0}
+    assert gfmesh.simulate(SMALL, keys).summary["status"]["exact"] == 4
+
+
 def test_scheme_options_reach_relays_and_a_sweep_varies_them(project, mine, monkeypatch):
     # Another test follows plug-ins into a sweep's own process, and has it draw the plots.
     monkeypatch.setattr("launch.studies.sweep.draw", lambda *arguments: [])
