@@ -1,5 +1,7 @@
 """Progressive Gauss-Jordan elimination: rank, innovation and solved sources, row by row."""
 
+from copy import copy
+
 import numpy as np
 
 from gfcore.arrays import Ints, Mask, Symbols
@@ -52,8 +54,7 @@ class Basis:
         return True
 
     def copy(self) -> "Basis":
-        other = object.__new__(Basis)
-        vars(other).update(vars(self))
+        other = copy(self)
         other._rows, other._bodies = self._rows.copy(), self._bodies.copy()
         return other
 

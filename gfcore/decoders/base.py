@@ -30,8 +30,7 @@ class Status(StrEnum):
         return self in _BIT_EXACT
 
 
-_BY_GRADE = tuple(Status)
-_BIT_EXACT = _BY_GRADE[:2]
+_BIT_EXACT = Status.EXACT, Status.VERIFIED
 
 
 class SearchTooLargeError(ValueError):
@@ -173,8 +172,10 @@ class Decoded:
         samples[vouched] = candidate[vouched]
         lost = np.isnan(samples).any(axis=1)
         samples[lost] = np.nan
-        grades = np.where(vouched, ~equations.solved, 2 + lost)
-        return cls(samples, tuple(map(_BY_GRADE.__getitem__, grades.tolist())), remark)
+        status = [Status.LOST if gone else Status.ESTIMATED for gone in lost.tolist()]
+        for source in vouched.nonzero()[0].tolist():
+            status[source] = Status.EXACT if equations.solved[source] else Status.VERIFIED
+        return cls(samples, tuple(status), remark)
 
 
 class Decoder(Protocol):

@@ -6,8 +6,6 @@ it is the shorter of two forms. One is a zero byte and then (start, stop) pairs 
 where the sample is missing.
 """
 
-import math
-
 import numpy as np
 
 from gfcore.arrays import Floats, Mask
@@ -39,9 +37,8 @@ class Bridge:
     def __call__(self, window: Floats) -> tuple[Floats, bytes]:
         """The window without gaps, and its side information."""
         side_info = b""
-        # The quickest test for a NaN anywhere.
-        if math.isnan(window.dot(window)):
-            window, side_info = fill(window, self._last), encode_mask(np.isnan(window))
+        if np.count_nonzero(missing := np.isnan(window)):
+            window, side_info = fill(window, self._last), encode_mask(missing)
         self._last = window.item(-1)
         return window, side_info
 

@@ -81,3 +81,6 @@ def test_a_gap_note_round_trips_within_its_limit(pattern, stretch):
 def test_gaps_are_filled_without_a_jump():
     window = np.array([np.nan, 2, np.nan, np.nan, 8, np.nan])
     assert gaps.fill(window, 0).tolist() == [2, 2, 4, 6, 8, 8]
+    # A live stream may hold any number.
+    with np.errstate(all="raise"):
+        assert gaps.Bridge(0)(np.array([1e200, 1.0]))[1] == b""
