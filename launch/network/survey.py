@@ -238,8 +238,10 @@ class Survey:
         """
         wanted, written = self._wanted(name, own)
         following = {tree[name] for tree in self.trees.values() if name in tree}
+        # A receiver behind a link that is far too slow must not starve the others.
+        usable = {hop for hop in following if self._carries(name, self.byte_rate((name, hop)))}
         found = []
-        for next_hop in sorted(following or self.wiring.next_hops[name]):
+        for next_hop in sorted(usable or following or self.wiring.next_hops[name]):
             edge, size = (name, next_hop), wanted.size if written is None else written
             links, air, packets = self._transmitters(edge), math.inf, wanted.packets
             if (rate := self.byte_rate(edge)) < math.inf:

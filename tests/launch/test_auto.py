@@ -199,14 +199,19 @@ def test_a_written_key_wins_and_has_its_effect(key, value):
         {"timeline": [{"at": 500, "loss": 0.6}]},
         {"timeline": [{"at": 6, "rate": 50}, {"at": 7, "rate": "none"}]},
         {"network.links": [{"from": "S1", "to": "relay", "rate": 50}]},
+        {
+            "network.nodes": [{"name": name, "role": "receiver"} for name in ("near", "far")],
+            "network.links": [{"to": "far", "rate": 50}],
+        },
     ],
     ids=str,
 )
 def test_what_no_design_could_help_leaves_the_design_good(keys):
-    def total(keys):
-        return sum(layer.size for layer in plan(keys | {"network.loss": 0.2}).manifest.layers)
-
-    assert total(keys) >= total({})
+    made, usual = (plan(its | {"network.loss": 0.2}).chosen for its in (keys, {}))
+    sizes = [sum(size for _, size in chosen["coding.layers"]) for chosen in (made, usual)]
+    assert sizes[0] >= sizes[1]
+    # A planner that has given up sends large layers without any protection.
+    assert made["sensor.packets"] >= 2 * made["sensor.pieces"][0]
 
 
 def test_the_spread_leaves_time_for_a_written_hold():
