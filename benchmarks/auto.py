@@ -89,7 +89,8 @@ def enough_windows(signals: Floats, chance: float, target: float) -> int:
     """How many windows make it unlikely that luck with outages decides a cell.
 
     An outage costs its window's energy E. Over N windows, outages of chance q add q to the relative
-    error, with a variance of q · mean(E²) / mean(E)² / N.
+    error, with a variance of q · mean(E²) / mean(E)² / N. That holds for sensors' own links. An
+    outage of the relay's link takes many windows at once, so its variance is larger.
     """
     centred = signals - signals.mean(axis=1, keepdims=True)
     energies = np.add.reduceat(centred**2, range(0, signals.shape[1], 300), axis=1)
@@ -100,7 +101,8 @@ def enough_windows(signals: Floats, chance: float, target: float) -> int:
 def table(data: Path, names: Iterable[str], most: int) -> Iterator[bool]:
     """A star without feedback, with the same loss on every link and the same bytes on each hop.
 
-    Where that takes over `most` windows, a short run's error has the chance of an outage added.
+    A run that shows a target to be met may still have been spared its outages, so their calculated
+    chance is added to its error. A cell that would need over `most` windows gets a short run.
     """
     for name in names:
         signals = load(data, name).signals
@@ -122,15 +124,13 @@ def table(data: Path, names: Iterable[str], most: int) -> Iterator[bool]:
                 windows = enough if enough <= most else LEAST_WINDOWS
                 seeds = range(1, 1 + math.ceil(windows / in_a_run))
                 found = score(base, keys, seeds)
-                snr, each = found.pooled, found.sent * len(seeds) / found.windows / 2
-                remark = ""
-                if found.windows < enough:
-                    remark = f"; {snr:.1f} dB before outages are added, as it needs {enough:,}"
-                    snr = -10 * math.log10(10 ** (-snr / 10) + chance)
+                snr = -10 * math.log10(10 ** (-found.pooled / 10) + chance)
+                each = found.sent * len(seeds) / found.windows / 2
                 print(
                     f"{name}, loss {loss:.0%}, bursts of {burst or 1:g}, timeout {timeout} s: "
-                    f"{snr:.1f} dB (target {target}) in {each:.0f} bytes a window and hop, with an "
-                    f"outage chance of {chance:.1e}, over {found.windows:,} windows{remark}",
+                    f"{snr:.1f} dB (target {target}) in {each:.0f} bytes a window and hop, from "
+                    f"{found.pooled:.1f} dB over {found.windows:,} windows and an outage chance of "
+                    f"{chance:.1e}",
                     flush=True,
                 )
                 yield snr >= target and each <= BUDGET
