@@ -13,7 +13,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from statistics import NormalDist
-from typing import Self
+from typing import Self, cast
+
+NAME = "802.15.4"
+BITS_PER_SYMBOL = 4
+#: In symbols: aUnitBackoffPeriod, a clear channel assessment, aTurnaroundTime, macAckWaitDuration,
+#: and the gaps after a short frame and a long one (SIFS and LIFS).
+BACKOFF_PERIOD, CCA_TIME, TURNAROUND, ACK_WAIT, SHORT_GAP, LONG_GAP = 20, 8, 12, 54, 12, 40
+#: In bytes: an acknowledgement, aMaxSIFSFrameSize and aMaxPHYPacketSize.
+ACK_BYTES, SHORT_FRAME, LONGEST_FRAME = 5, 18, 127
 
 #: The header is the least that a data frame with short addresses has, its checksum included.
 #: The preamble includes the delimiter and the length byte.
@@ -44,10 +52,7 @@ class Propagation:
         for name, value in options.items():
             if name not in known:
                 raise ValueError(f'its options are {", ".join(known)}, not "{name}"')
-            least = 0 if name in ("exponent", "shadowing") else -1000
-            number = isinstance(value, int | float) and not isinstance(value, bool)
-            if not number or not least <= value <= 1000:
-                raise ValueError(f"{name} is a number from {least} to 1000, not {value!r}")
+            checked(name, value, 0 if name in ("exponent", "shadowing") else -1000, 1000)
         return cls(**options)
 
     def snr(self, distance: float, path_seed: int) -> float:
@@ -55,6 +60,14 @@ class Propagation:
         shadow = self.shadowing * NormalDist().inv_cdf(((path_seed >> 16) + 0.5) / 2**48)
         path_loss = self.reference_loss + 10 * self.exponent * math.log10(max(distance, 1.0))
         return self.power - path_loss - shadow - self.noise
+
+
+def checked(name: str, value: object, least: int, most: int, integer: bool = False) -> None:
+    """Refuse an option that is not a number in its range."""
+    number = isinstance(value, int) or (isinstance(value, float) and not integer)
+    if not number or isinstance(value, bool) or not least <= cast(float, value) <= most:
+        kind = "an integer" if integer else "a number"
+        raise ValueError(f"{name} is {kind} from {least} to {most}, not {value!r}")
 
 
 def bit_error_rate(snr: float) -> float:

@@ -16,13 +16,17 @@ _PER_WORD = 2.0**-32
 
 @dataclass(slots=True)
 class LinkCounts:
-    """What a link did: arrived − cut − overflowed − lost + duplicated = delivered."""
+    """What a link did: delivered = arrived + duplicated − the six counts of missing packets."""
 
     arrived: int = 0
     arrived_bytes: int = 0
     lost: int = 0
     cut: int = 0
     overflowed: int = 0
+    #: These three are a shared channel's.
+    collided: int = 0
+    access_failed: int = 0
+    half_duplex: int = 0
     duplicated: int = 0
     reordered: int = 0
     corrupted: int = 0
@@ -145,10 +149,15 @@ class Link:
     def _loss_model(self, spec: LinkSpec) -> LossModel:
         seed, *ends = self._ends
         if spec.loss_model is not None:
-            spec = replace(spec, path_seed=_hashed(seed, *sorted(ends)))
+            spec = replace(spec, path_seed=path_seed(seed, *ends))
         if spec.trace and spec.trace_offset:
             spec = replace(spec, trace_start=_hashed("trace", seed, *ends) % len(spec.trace))
         return make_loss_model(spec)
+
+
+def path_seed(seed: int, one: str, other: str) -> int:
+    """The seed of the path between two nodes, which is the same in both directions."""
+    return _hashed(seed, *sorted((one, other)))
 
 
 def _hashed(*parts: object) -> int:

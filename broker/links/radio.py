@@ -1,7 +1,7 @@
 """A node's one radio. It runs at the sender, before the links, which run at their far ends."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from broker.links.spec import Changes, LinkSpec
 from broker.links.transmitter import Drop, LinkSchedule, Transmitter
@@ -52,6 +52,10 @@ class RadioCounts:
     air_time: float = 0.0
     #: Packets for which its queue had no room, so that nobody heard them.
     overflowed: int = 0
+    #: Seconds for which it was on for its own frames, whether sending them or waiting to.
+    awake: float = field(default=0.0, repr=False)
+    #: When it last had to do with a packet.
+    until: float = field(default=0.0, repr=False)
 
 
 class Radio:
@@ -75,7 +79,8 @@ class Radio:
     def send(self, size: int, now: float) -> float | None:
         """Queue `size` bytes. Return when their last bit leaves, or None if there is no room."""
         sent = self._transmitter.send(size, now)
-        self.counts.air_time = self._transmitter.air_time
+        self.counts.air_time = self.counts.awake = self._transmitter.air_time
+        self.counts.until = now
         if not self.shared:
             return now
         if isinstance(sent, Drop):

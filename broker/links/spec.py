@@ -102,6 +102,17 @@ class LinkSpec:
     distance: float | None = _key(
         None, "The link's length for a loss_model; by default from the nodes' positions.", 0, 1e10
     )
+    mac: str | None = _key(
+        None,
+        'The medium access control on a shared channel: "csma", "tdma", or a plug-in\'s name. '
+        "By default links share nothing.",
+    )
+    mac_options: Mapping[str, Any] = field(
+        default_factory=dict, hash=False, metadata={"key": Key("The MAC's options, as a table.")}
+    )
+    channel: int = _key(
+        11, "Links with a MAC share the air if their channel is the same.", 0, 65_535
+    )
     #: For a named loss model's own draws. A `Link` sets it, alike for both directions.
     path_seed: int = 0
     #: Where in its trace a link starts. Under `trace_offset`, a `Link` draws it.
