@@ -67,12 +67,16 @@ def write_lab_config(
     bind: str,
     cert_file: Path | None = None,
     key_file: Path | None = None,
+    on_air: Collection[str] = (),
+    air_host: str | None = None,
 ) -> Path:
     """Write `mosquitto.conf`, `acl`, `passwords` and `credentials`; return the first's path.
 
     `hears` maps a node to those whose data it may read, and who may read its feedback. Every node
     gets a user with a fresh password, and so does `VIEWER`, who reads only decoded windows. Only
     the calling user can read the files. If one of them exists already, nothing is written.
+
+    The nodes `on_air` use shared channels, and the air logs in as the node `air_host`.
     """
     folder = Path(folder).resolve()
     heard = (sender for senders in hears.values() for sender in senders)
@@ -84,6 +88,7 @@ def write_lab_config(
             next_hops[sender].append(node)
     rules = [
         _node_rules(topics, node, hears.get(node, ()), next_hops[node], node in receivers)
+        + _air_rules(topics, node, on_air, air_host)
         for node in nodes
     ]
     config = (
@@ -157,6 +162,13 @@ def _node_rules(
     if receives:
         lines.append(f"topic write {topics.decoded(node)}")
     return "\n".join(lines) + "\n"
+
+
+def _air_rules(topics: Topics, node: str, on_air: Collection[str], air_host: str | None) -> str:
+    rules = [f"readwrite {topics.radio(node)}", f"read {topics.air(node)}"] * (node in on_air)
+    for other in on_air if node == air_host else ():
+        rules += [f"read {topics.radio(other)}", f"readwrite {topics.air(other)}"]
+    return "".join(f"topic {rule}\n" for rule in rules)
 
 
 def _hashed(password: str) -> str:

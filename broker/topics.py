@@ -34,6 +34,14 @@ class Topics:
         """Where `node` tells those it hears what it still wants."""
         return self._topic("feedback", _escape(node))
 
+    def radio(self, node: str) -> str:
+        """Where `node` hands the air what it sends on shared channels."""
+        return self._topic("radio", _escape(node))
+
+    def air(self, node: str) -> str:
+        """Where the air tells `node` what it receives, and when its own packets have left."""
+        return self._topic("air", _escape(node))
+
     def presence(self, node: str) -> str:
         """Where `node` says that it is there."""
         return self._topic("presence", _escape(node))

@@ -14,6 +14,7 @@ from gfmesh._own import load as _load
 
 if TYPE_CHECKING:
     from broker.links import LinkSpec
+    from broker.links.macs import Mac
     from gfcore import Decoded, Equations, SearchTooLargeError, Sources, Status
     from launch.api.calls import Playing, replay, run, run_async, simulate, sweep
     from launch.api.results import Result, SweepResult
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "broker.links": "LinkSpec",
+    "broker.links.macs": "Mac",
     "gfcore": "Decoded Equations SearchTooLargeError Sources Status",
     "launch.api.calls": "Playing replay run run_async simulate sweep",
     "launch.api.results": "Result SweepResult",
@@ -57,6 +59,7 @@ __all__ = [
     "Lane",
     "Layout",
     "LinkSpec",
+    "Mac",
     "Network",
     "Payload",
     "Playing",

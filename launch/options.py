@@ -25,7 +25,7 @@ Plugins = Annotated[
         "--plugin",
         metavar="FILE.py",
         callback=_load_plugins,
-        help="Python code that registers a decoder, scheme, loss model or topology.",
+        help="Python code that registers a decoder, scheme, loss model, MAC or topology.",
     ),
 ]
 ScenarioName = Annotated[

@@ -1,4 +1,4 @@
-"""Users' own decoders, schemes, loss models and topologies, in the same tables as ours.
+"""Users' own decoders, schemes, loss models, MACs and topologies, in the same tables as ours.
 
 Code is loaded only by `--plugin`, by an entry point, or by the user's own import. A scenario, a
 capture or a packet holds names alone, and a name that is in no table is an error.
@@ -22,7 +22,7 @@ from typing import Any, Literal, TypeVar, get_args
 
 from launch.errors import LoadError, ScenarioError, suggestion
 
-Kind = Literal["decoder", "scheme", "loss", "topology"]
+Kind = Literal["decoder", "scheme", "loss", "mac", "topology"]
 Thing = TypeVar("Thing", bound=Callable[..., Any])
 
 ENTRY_POINTS = "gfmesh.plugins"
@@ -63,7 +63,7 @@ _loading: list[str] = []
 
 
 def register(kind: Kind, name: str, **traits: Any) -> Callable[[Thing], Thing]:
-    """A decorator that makes a "decoder", "scheme", "loss" or "topology" known under `name`.
+    """A decorator that makes a "decoder", "scheme", "loss", "mac" or "topology" known as `name`.
 
     Registering a name again replaces the plug-in, as when a notebook's cell is run again. A decoder
     may state `media`, `video`, `refuses`, `warm_up` and `rateless`. See `gfmesh docs plugins`.
@@ -211,6 +211,10 @@ def _table(kind: Kind) -> MutableMapping[str, Any]:
         from broker.links.loss import LOSS_MODELS
 
         return LOSS_MODELS
+    if kind == "mac":
+        from broker.links.macs import MACS
+
+        return MACS
     from launch.network.topologies import TOPOLOGIES
 
     return TOPOLOGIES
@@ -228,6 +232,11 @@ def _entry(plugin: Plugin) -> object:
 
         if not (inspect.isclass(plugin.thing) and issubclass(plugin.thing, Scheme)):
             raise TypeError("a scheme is a subclass of gfmesh.Scheme")
+    if plugin.kind == "mac":
+        from broker.links.macs import Mac
+
+        if not (inspect.isclass(plugin.thing) and issubclass(plugin.thing, Mac)):
+            raise TypeError("a MAC is a subclass of gfmesh.Mac")
     return plugin.thing
 
 

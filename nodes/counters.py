@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from broker.links import LinkCounts, RadioCounts
+from broker.links.channel import ChannelCounts
 from nodes.specs import Incarnation
 from nodes.wire.messages import ReceiveStatus
 
@@ -43,7 +44,11 @@ class Counters:
     #: The longest that a timer fired after its time, in signal seconds.
     lag: float = 0.0
     reconnects: int = 0
+    #: The radio of its links without a MAC, and that on each shared channel.
     radio: RadioCounts | None = None
+    radios: dict[int, RadioCounts] = field(default_factory=dict)
+    #: What the air counts of each channel. Nodes have none.
+    channels: dict[int, ChannelCounts] = field(default_factory=dict)
     #: Reports that it sent, and that it refused as damaged, foreign or from the future.
     reports: int = 0
     report_bytes: int = 0

@@ -24,8 +24,9 @@ import numpy as np
 from broker.client import Connection
 from broker.topics import Topics
 from gfcore.decoders.base import Status
+from nodes.air import AIR, Air, AirSpec
 from nodes.clock import SignalClock
-from nodes.events import Event, Feedback, ReadyGeneration
+from nodes.events import AirRequest, AirWord, Event, Feedback, ReadyGeneration
 from nodes.media import Restored, medium_of
 from nodes.node import Node
 from nodes.results import EMPTY, Result, Version
@@ -34,6 +35,8 @@ from nodes.wire.manifest import Manifest
 
 #: Takes a release to decode, and returns a call that waits for the results.
 Submit: TypeAlias = Callable[[ReadyGeneration], Callable[[], list[Result]]]
+#: Takes a publisher's name, its bytes and the time.
+Take: TypeAlias = Callable[[str, bytes, float], list[Event]]
 
 
 class Output(NamedTuple):
@@ -51,20 +54,17 @@ class Release(NamedTuple):
 
 
 class Driver(ABC):
-    """Runs one node. Give `on_message` to its connection, and then await `run`."""
+    """Runs one node, or the air. Give `on_message` to its connection, and then await `run`."""
 
-    def __init__(self, node: Node, topics: Topics, output: Output | None = None) -> None:
-        spec = node.spec
-        self.node = node
+    def __init__(self, node: Node | Air, topics: Topics, output: Output | None = None) -> None:
+        self.node, self._topics, name = node, topics, node.spec.name
         #: What this incarnation has added to the count of windows, each by its latest version.
         self.decoded: Counter[str] = Counter()
         #: The generations that wait for the decoder, or are in it.
         self.undecoded = 0
-        self._data, self._feedback = topics.data(spec.name), topics.feedback(spec.name)
-        self._decoded_topic = topics.decoded(spec.name)
-        self._speakers: dict[str, tuple[str, Callable[[str, bytes, float], list[Event]]]]
-        self._speakers = {topics.data(name): (name, node.on_message) for name in spec.senders}
-        self._speakers |= {topics.feedback(name): (name, node.on_report) for name in spec.next_hops}
+        self._data, self._feedback = topics.data(name), topics.feedback(name)
+        self._radio, self._decoded_topic = topics.radio(name), topics.decoded(name)
+        self._speakers = _speakers(node, topics)
         #: Its neighbours' topics on which nothing has come yet, not even an empty probe.
         self.unheard = {topic: name for topic, (name, _) in self._speakers.items()}
         self._output = output
@@ -81,7 +81,10 @@ class Driver(ABC):
     def topics(self) -> list[str]:
         """Those on which it speaks to its neighbours."""
         spec = self.node.spec
-        return [self._data, self._feedback] if spec.feedback else [self._data]
+        if isinstance(spec, AirSpec):
+            return [self._topics.air(name) for name in spec.attachments]
+        own = {self._data: True, self._feedback: spec.feedback, self._radio: spec.air}
+        return [topic for topic, used in own.items() if used]
 
     @property
     def finished(self) -> bool:
@@ -100,7 +103,7 @@ class Driver(ABC):
     async def run(self, connection: Connection, on_progress: Callable[[], None]) -> None:
         """Commit the decodes of what the node releases, until cancelled."""
         self._connection, self._on_progress = connection, on_progress
-        if self._output is None:
+        if self._output is None or isinstance(self.node, Air):
             return await asyncio.Future()
         recorder, manifest = self._output.recorder, self.node.codec.manifest
         gain = self.node.spec.decode.integer_gain
@@ -155,6 +158,10 @@ class Driver(ABC):
                 self._publish(self._data, event)
             elif isinstance(event, Feedback):
                 self._publish(self._feedback, event.data)
+            elif isinstance(event, AirRequest):
+                self._publish(self._radio, event.data)
+            elif isinstance(event, AirWord):
+                self._publish(self._topics.air(event.node), event.data)
 
     def _queue(self, released: Sequence[ReadyGeneration]) -> None:
         for ready in released:
@@ -167,7 +174,7 @@ class WallDriver(Driver):
     """Handles each message when it comes, and each timer when the wall clock says so."""
 
     def __init__(
-        self, node: Node, topics: Topics, clock: SignalClock, output: Output | None = None
+        self, node: Node | Air, topics: Topics, clock: SignalClock, output: Output | None = None
     ) -> None:
         super().__init__(node, topics, output)
         self._clock = clock
@@ -178,7 +185,7 @@ class WallDriver(Driver):
 
     def on_signal(self) -> None:
         """Note that a live window is ready."""
-        if self._connection and self._clock.pace:
+        if self._connection and self._clock.pace and isinstance(self.node, Node):
             self._handle(self.node.on_signal(self._clock.now()))
 
     def on_clock(self) -> None:
@@ -223,6 +230,7 @@ class WallDriver(Driver):
             self._connection.publish(topic, data)
 
     def _on_decoded(self, ready: ReadyGeneration, results: list[Result]) -> None:
+        assert isinstance(self.node, Node)
         self._handle(self.node.on_decoded(ready, results, self._clock.now()))
 
     def _decoded_at(self, release: Release) -> float:
@@ -236,6 +244,22 @@ class WallDriver(Driver):
         if self.node.finished != self._finished:
             self._finished = not self._finished
             self._on_progress()
+
+
+def _speakers(node: Node | Air, topics: Topics) -> dict[str, tuple[str, Take]]:
+    """For each topic that it subscribes to: who publishes there, and what takes those bytes."""
+    if isinstance(node, Air):
+        return {topics.radio(name): (name, node.on_message) for name in node.spec.attachments}
+    spec, speakers = node.spec, dict[str, tuple[str, Take]]()
+    for name, sender in spec.senders.items():
+        if not sender.forward.link.mac:
+            speakers[topics.data(name)] = name, node.on_message
+    for name, hop in spec.next_hops.items():
+        if not hop.reverse.link.mac:
+            speakers[topics.feedback(name)] = name, node.on_report
+    if spec.air:
+        speakers[topics.air(spec.name)] = AIR, lambda _, data, now: node.on_word(data, now)
+    return speakers
 
 
 def _counted_as(statuses: Sequence[Status], version: Version) -> list[str]:

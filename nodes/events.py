@@ -16,6 +16,21 @@ class Feedback:
 
 
 @dataclass(frozen=True, slots=True)
+class AirRequest:
+    """Bytes for the air, to publish on the node's radio topic."""
+
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class AirWord:
+    """Bytes from the air, to publish on a node's air topic."""
+
+    node: str
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class Heard:
     """Bytes that reached a receiver, valid or not: a record for its capture."""
 
@@ -58,4 +73,4 @@ class ReadyGeneration:
 
 
 #: Bytes are a packet to publish.
-Event: TypeAlias = bytes | Feedback | Heard | Settled | ReadyGeneration
+Event: TypeAlias = bytes | Feedback | AirRequest | AirWord | Heard | Settled | ReadyGeneration

@@ -11,12 +11,14 @@ drive this class.
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
+from nodes.air import SharedChannels
 from nodes.codec import PacketCodec
 from nodes.context import Context
 from nodes.counters import Counters, LinkCounters
 from nodes.deadlines import Deadlines
-from nodes.events import Event, Feedback, Heard, ReadyGeneration, Settled
+from nodes.events import AirRequest, Event, Feedback, Heard, ReadyGeneration, Settled
 from nodes.generation import Generations
 from nodes.media import Signal
 from nodes.pieces import Interleaver, Reassembler, Repeater
@@ -58,7 +60,8 @@ class Node:
         self.counters = Counters(incarnation)
         self._events: list[Event] = []
         self._timers = Timers(incarnation.until)
-        self._transport = IndependentLinks(spec, self._timers, self.counters, self)
+        transport = SharedChannels if spec.air else IndependentLinks
+        self._transport = transport(spec, self._timers, self.counters, self)
         context = Context(spec, codec, self._timers, self._transport, self.counters, sequence)
         generations = _open_generations(context, first)
         self._role = _build_role(context, generations, signal, self._on_release)
@@ -78,7 +81,7 @@ class Node:
     @property
     def finished(self) -> bool:
         """Whether it is through with every generation. It still counts, and answers reports."""
-        return self._role.finished and not self._transport.queued
+        return self._role.finished and self._transport.empty
 
     # What the driver calls. Each returns the events that came of it.
 
@@ -114,6 +117,19 @@ class Node:
                 self.counters.refused_reports += 1
             else:
                 self._transport.receive(Kind.REPORT, next_hop, data, now)
+        return self._take_events()
+
+    def on_word(self, data: bytes, now: float) -> list[Event]:
+        """Take bytes that the broker handed over from the air."""
+        assert isinstance(self._transport, SharedChannels)
+        if self._catch_up(now) and (heard := self._transport.on_word(data, now)):
+            with suppress(PacketError):
+                if heard.kind is Kind.DATA:
+                    envelope = self.codec.envelope(heard.data)
+                    self.counters.links[heard.sender].note(envelope.sequence, envelope.generation)
+                else:
+                    report = self.codec.decode_report(heard.data)
+                    self.counters.reverse_links[heard.sender].note(report.sequence)
         return self._take_events()
 
     def on_signal(self, now: float) -> list[Event]:
@@ -154,15 +170,20 @@ class Node:
     # What the transport calls.
 
     def publish(self, kind: Kind, data: bytes) -> None:
+        self.count_sent(kind, data)
+        self._events.append(data if kind is Kind.DATA else Feedback(data))
+
+    def request(self, data: bytes) -> None:
+        self._events.append(AirRequest(data))
+
+    def count_sent(self, kind: Kind, data: bytes) -> None:
         counters = self.counters
         if kind is _DATA:
             counters.sent += 1
             counters.sent_bytes += len(data)
-            self._events.append(data)
         else:
             counters.reports += 1
             counters.report_bytes += len(data)
-            self._events.append(Feedback(data))
 
     def on_arrival(self, kind: Kind, sender: str, data: bytes, now: float) -> None:
         if kind is _DATA:
@@ -232,7 +253,7 @@ class Node:
             return False
         # A sensor's first packet of a generation is its own window. Any other may have had a slot.
         first = envelope.generation > link.generation and envelope.sequence == link.last + 1
-        sent = 0.0 if first and self._is_own_window(envelope) else sender.wait
+        sent = sender.offset if first and self._is_own_window(envelope) else sender.wait
         return sent + crossing < self.spec.wait - 1e-9
 
     def _is_own_window(self, envelope: Envelope) -> bool:

@@ -120,7 +120,8 @@ class Interleaver(Repeater):
     def _time(self, round: int) -> float:
         manifest = self._manifest
         last = min(round, manifest.generations - 1)
-        return manifest.due(last) + (round - last) * manifest.window / manifest.rate
+        due = manifest.due(last) + (round - last) * manifest.window / manifest.rate
+        return due + self._context.spec.offset
 
 
 class Reassembler:

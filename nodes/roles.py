@@ -123,6 +123,8 @@ class Sensor(Relay):
     """A relay with a signal of its own. It sends each window uncoded, when it is ready or due."""
 
     _sends_uncoded = True
+    #: How many windows wait for the sensor's turn, under `sensor.stagger`.
+    _staggered = 0
 
     def __init__(
         self,
@@ -144,7 +146,8 @@ class Sensor(Relay):
 
     @property
     def finished(self) -> bool:
-        return self._window >= self._count and not self.policy.own.pending and super().finished
+        pending = self._staggered or self.policy.own.pending
+        return self._window >= self._count and not pending and super().finished
 
     def on_signal(self, now: float) -> None:
         """Send the windows that the signal has ready, ahead of their time or after it."""
@@ -173,10 +176,17 @@ class Sensor(Relay):
         number, due = self._window, self._window_due
         self._window += 1
         self._set_window_timer()
-        if due >= self._since and self._has(number):
-            self._take(number, self._sends_uncoded, now)
-        else:
+        if due < self._since or not self._has(number):
             self._take_missed(number, now)
+        elif offset := self._spec.offset:
+            self._staggered += 1
+            self._timers.call_at(now + offset, Phase.WINDOW, partial(self._on_turn, number))
+        else:
+            self._take(number, self._sends_uncoded, now)
+
+    def _on_turn(self, number: int, now: float) -> None:
+        self._staggered -= 1
+        self._take(number, self._sends_uncoded, now)
 
     def _take_missed(self, number: int, now: float) -> None:
         """A window that was late, or due before a restart, waits until it is asked for."""

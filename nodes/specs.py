@@ -131,6 +131,22 @@ class Neighbour:
     nearer: bool = True
     #: Whether all that it sends queues for one radio, and so may leave long after its slot.
     shared_radio: bool = False
+    #: The neighbour's own `NodeSpec.offset`.
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """How a node is on shared channels. A channel of None stands for its links without a MAC."""
+
+    #: By channel: the nodes that get its packets, and those that get its reports.
+    next_hops: Mapping[int | None, tuple[str, ...]]
+    senders: Mapping[int | None, tuple[str, ...]]
+    #: For each channel on which it has a radio, how many packets may wait there.
+    queues: Mapping[int, int]
+    #: The bytes of a packet that one frame holds, and the radio of its links without a MAC.
+    frame_size: int | None = None
+    other_radio: RadioSpec | None = None
 
 
 @dataclass(frozen=True)
@@ -181,6 +197,8 @@ class NodeSpec:
     decode: DecodeSpec = field(default_factory=DecodeSpec)
     #: How many times a sensor sends its own window.
     repeats: int = 1
+    #: How long after it is due a sensor takes its window, so that sensors do not send together.
+    offset: float = 0.0
     #: In order of time. Without any, a sender has one slot, at `wait`.
     slots: tuple[Slot, ...] = ()
     #: The one radio through which all that it sends must pass, if that has a rate.
@@ -188,3 +206,5 @@ class NodeSpec:
     #: Set for every node of a network with feedback, as `next_hops` is for those that send.
     feedback: FeedbackSpec | None = None
     next_hops: Mapping[str, Neighbour] = field(default_factory=dict)
+    #: Set for a node that has any link with a MAC.
+    air: Attachment | None = None

@@ -6,6 +6,7 @@ arrived. Beneath the transport is the broker, which only carries bytes between p
     node --send--> transport --publish--> broker --receive--> transport --on_arrival--> node
 
 The node knows nothing of rates, delays or losses but what it can observe through these calls.
+`IndependentLinks` is here, and the transport for links that share a channel is in `nodes.air`.
 """
 
 import math
@@ -48,16 +49,24 @@ class Endpoint(Protocol):
     def publish(self, kind: Kind, data: bytes) -> None:
         """Hand a message to the broker."""
 
+    def count_sent(self, kind: Kind, data: bytes) -> None:
+        """Count a message that goes only by the air."""
+
+    def request(self, data: bytes) -> None:
+        """Hand the broker a request for the air."""
+
     def on_arrival(self, kind: Kind, sender: str, data: bytes, now: float) -> None: ...
 
 
 class Transport(Protocol):
-    #: The messages that it has taken and not yet published.
-    queued: int
     #: The bytes of a packet that one frame holds, on the way to every next hop; None for any.
     frame_size: int | None
     #: The seconds for which each byte of its last packet kept it busy; before any, of a report.
     byte_time: float
+
+    @property
+    def empty(self) -> bool:
+        """Whether all that it has taken has left the node."""
 
     def send(
         self,
@@ -124,6 +133,10 @@ class IndependentLinks:
         #: How long the last message of each kind took to cross the radio, and so reach the links.
         self._radio_time = dict.fromkeys(Kind, 0.0)
         self._drained = False
+
+    @property
+    def empty(self) -> bool:
+        return not self.queued
 
     def send(
         self,
@@ -208,8 +221,7 @@ class IndependentLinks:
                 left, busy = max(left, sent), max(busy, queue.free - start)
 
         def tell(time: float) -> None:
-            if kind is Kind.DATA or not self._sent_data:
-                self.byte_time, self._sent_data = busy / size, kind is Kind.DATA
+            self._note_pace(kind, busy / size)
             # On a real clock it cannot have left before the timer that sent it ran.
             on_departure(Departure(max(time, self._timers.present), busy))
 
@@ -217,6 +229,10 @@ class IndependentLinks:
             self._timers.call_at(left, Phase.DEPARTURE, tell)
         else:
             tell(now)
+
+    def _note_pace(self, kind: Kind, byte_time: float) -> None:
+        if kind is Kind.DATA or not self._sent_data:
+            self.byte_time, self._sent_data = byte_time, kind is Kind.DATA
 
     def _leave_radio(self, kind: Kind, data: bytes, now: float) -> None:
         if not self._drained:

@@ -28,6 +28,7 @@ TABLES = {
     "`[relay]`": (schema.RelayKeys, ()),
     "`[receiver]`": (schema.ReceiverKeys, ()),
     "`[[timeline]]`": (schema.Event, (schema.LinkEntry,)),
+    "`[energy]`": (schema.Energy, ()),
     "`[runtime]`": (schema.Runtime, ()),
     "`[report]`": (schema.Report, ()),
 }

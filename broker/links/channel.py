@@ -52,11 +52,11 @@ _LONGEST_FLIGHT = 100_000
 #: The frames that may pile up before all radios are brought up to date, so that they can go.
 _KEPT_FRAMES = 24
 #: The most bins of a channel's busy time, and their first width in nanoseconds.
-_BINS, _BIN_WIDTH = 400, 50_000_000
+BINS, _BIN_WIDTH = 400, 50_000_000
 
 
 class Fate(IntEnum):
-    """What became of a frame or a packet at one listener. A packet has its first missing frame's."""
+    """What became of a frame at one listener, or of a packet: that of its first missing frame."""
 
     RECEIVED = auto()
     #: To noise, or to the link's own loss.
@@ -71,6 +71,10 @@ class Fate(IntEnum):
     #: The listener was sending.
     HALF_DUPLEX = auto()
     OFFLINE = auto()
+
+
+# Python is slow to look up a member of an enum, and every frame needs this one often.
+_RECEIVED = Fate.RECEIVED
 
 
 @dataclass(frozen=True)
@@ -137,7 +141,7 @@ class Packet(NamedTuple):
 
 
 class Observer(Protocol):
-    """What a channel calls. It tells of each packet once for every listener, and once as it goes."""
+    """What a channel calls: for each packet once for every listener, and once as it leaves."""
 
     def on_fate(self, packet: Packet, listener: str, fate: Fate, now: float) -> None: ...
 
@@ -147,6 +151,9 @@ class Observer(Protocol):
 
 @dataclass
 class ChannelCounts:
+    #: The packets that a run's nodes handed over, and those that reached the air after their time.
+    packets: int = 0
+    late: int = 0
     #: Frames of packets and of acknowledgements. The former include those that were `retried`.
     frames: int = 0
     acknowledgements: int = 0
@@ -155,15 +162,19 @@ class ChannelCounts:
     busy: list[int] = field(default_factory=list)
     width: int = _BIN_WIDTH
 
-    def add_busy(self, start: int, end: int) -> None:
-        while end > _BINS * self.width:
+    def reach(self, time: int) -> None:
+        """Have bins up to a time, and join them in pairs while there would be too many."""
+        while time > BINS * self.width:
             self.busy = [sum(self.busy[at : at + 2]) for at in range(0, len(self.busy), 2)]
             self.width *= 2
+        self.busy = self.busy + [0] * (-(-time // self.width) - len(self.busy))
+
+    def add_busy(self, start: int, end: int) -> None:
+        if end > len(self.busy) * self.width:
+            self.reach(end)
         while start < end:
             index = start // self.width
             stop = min(end, (index + 1) * self.width)
-            if index >= len(self.busy):
-                self.busy += [0] * (index + 1 - len(self.busy))
             self.busy[index] += stop - start
             start = stop
 
@@ -268,7 +279,7 @@ class Transceiver:
             ):
                 fate = Fate.COLLIDED
             else:
-                fate, self._lock = Fate.RECEIVED, frame
+                fate, self._lock = _RECEIVED, frame
                 self._lock_end = arrival + frame.end - frame.start
             frame.fates[self.name] = fate
 
@@ -293,7 +304,7 @@ class Transceiver:
         start, end = frame.start + delay, frame.end + delay
         self.catch_up(start)
         fate = frame.fates.get(self.name, Fate.LOST)
-        if fate is not Fate.RECEIVED:
+        if fate is not _RECEIVED:
             return fate
         # One draw decides both, so a frame has collided only if noise alone would have spared it.
         chance, per_ns = self.random.random(), self.channel.spec.rate / _NS
@@ -358,6 +369,11 @@ class Channel:
     @property
     def due(self) -> float:
         return self._events[0][0] / _NS if self._events else math.inf
+
+    @property
+    def now(self) -> float:
+        """The time of its latest event."""
+        return self.time / _NS
 
     def send(self, packet: Packet, time: float) -> None:
         """Hand a packet to its sender's radio, at `time` or as soon after as is still possible."""
@@ -454,7 +470,7 @@ class Channel:
         room = (settings.mtu or math.inf) - settings.frame_header
         while radio.queue:
             packet = radio.queue[0]
-            radio.untold = dict.fromkeys(packet.listeners, Fate.RECEIVED)
+            radio.untold = dict.fromkeys(packet.listeners, _RECEIVED)
             began, air_time = max(self.time, radio.ready), radio.counts.air_time
             left, going = packet.size, True
             while going:
@@ -491,12 +507,12 @@ class Channel:
             yield frame.end + max([other.paths[radio.name][1] for other in listeners], default=0)
             heard = {other.name: self._receive(frame, size, other) for other in listeners}
             # A retry that fails takes nothing from a listener whose acknowledgement was lost.
-            fates = fates if Fate.RECEIVED in fates.values() else heard
+            fates = fates if _RECEIVED in fates.values() else heard
             if not retries:
                 radio.ready = frame.end + round(gap * self._symbol)
                 self._fail(radio, fates)
                 return True
-            answer = self._acknowledge(listeners[0]) if Fate.RECEIVED in heard.values() else None
+            answer = self._acknowledge(listeners[0]) if _RECEIVED in heard.values() else None
             if answer and last and radio.untold:
                 self._tell(packet, radio.untold)
                 radio.untold = {}
@@ -533,7 +549,7 @@ class Channel:
         came, patience = False, frame.end + round(phy.ACK_WAIT * self._symbol)
         if answer and (arrival := answer.end + radio.paths[answer.sender][1]) <= patience:
             yield arrival
-            came = self._receive(answer, 0, radio) is Fate.RECEIVED
+            came = self._receive(answer, 0, radio) is _RECEIVED
         if not came:
             yield max(patience, self.time)
         radio.counts.awake += (self.time - frame.end) / _NS
@@ -542,7 +558,7 @@ class Channel:
     def _fail(self, radio: Transceiver, fates: Mapping[str, Fate]) -> None:
         """Give the packet the fate of a frame, at each listener that had missed none before."""
         for listener, so_far in radio.untold.items():
-            if so_far is Fate.RECEIVED:
+            if so_far is _RECEIVED:
                 radio.untold[listener] = fates[listener]
 
     # The air.
@@ -604,7 +620,11 @@ class Channel:
 
 #: The settings of a link with a MAC that act on whole packets, once those have crossed the channel.
 _OF_PACKETS = ("delay", "jitter", "duplicate", "reorder", "reorder_delay", "corrupt")
-_OF_RADIOS = ("mac", "mac_options", "channel", "radio_rate", "mtu", "preamble", "queue")
+#: Those that are its sender's radio's, and so hold for the whole run.
+OF_RADIOS = (
+    *("mac", "mac_options", "channel", "radio_rate"),
+    *("mtu", "preamble", "queue", "duty_cycle"),
+)
 
 
 def for_packets(link: LinkSpec) -> LinkSpec:
@@ -613,7 +633,7 @@ def for_packets(link: LinkSpec) -> LinkSpec:
 
 
 def _for_frames(link: LinkSpec) -> LinkSpec:
-    taken = [*_OF_PACKETS, *_OF_RADIOS, "duty_cycle"]
+    taken = [*_OF_PACKETS, *OF_RADIOS]
     if link.loss_model in (None, phy.NAME):
         taken += ["loss_model", "loss_options", "distance"]
     plain = LinkSpec()

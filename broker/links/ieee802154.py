@@ -20,8 +20,12 @@ BITS_PER_SYMBOL = 4
 #: In symbols: aUnitBackoffPeriod, a clear channel assessment, aTurnaroundTime, macAckWaitDuration,
 #: and the gaps after a short frame and a long one (SIFS and LIFS).
 BACKOFF_PERIOD, CCA_TIME, TURNAROUND, ACK_WAIT, SHORT_GAP, LONG_GAP = 20, 8, 12, 54, 12, 40
+#: The symbols that a frame takes besides its own under CSMA/CA on an idle channel, on average.
+MEAN_ACCESS = 3.5 * BACKOFF_PERIOD + CCA_TIME + TURNAROUND + LONG_GAP
 #: In bytes: an acknowledgement, aMaxSIFSFrameSize and aMaxPHYPacketSize.
 ACK_BYTES, SHORT_FRAME, LONGEST_FRAME = 5, 18, 127
+
+_TERMS = [((-1) ** k * math.comb(16, k), 1 / k - 1) for k in range(2, 17)]
 
 #: The header is the least that a data frame with short addresses has, its checksum included.
 #: The preamble includes the delimiter and the length byte.
@@ -78,5 +82,5 @@ def bit_error_rate(snr: float) -> float:
     """
     # No bit is wrong far below this, and the power would overflow far above it.
     s = 10 ** (min(snr, 100.0) / 10)
-    terms = ((-1) ** k * math.comb(16, k) * math.exp(20 * s * (1 / k - 1)) for k in range(2, 17))
+    terms = [weight * math.exp(20 * s * factor) for weight, factor in _TERMS]
     return min(max(math.fsum(terms) / 30, 0.0), 0.5)

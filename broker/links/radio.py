@@ -27,12 +27,12 @@ class RadioSpec:
         if not shared and not any(spec.rate for spec in specs):
             return None
         times = sorted({time for schedule in schedules for time in schedule.times})
-        first = _strictest([schedule.specs[0] for schedule in schedules], shared)
-        later = [(t, _strictest([schedule.at(t) for schedule in schedules], shared)) for t in times]
+        first = strictest([schedule.specs[0] for schedule in schedules], shared)
+        later = [(t, strictest([schedule.at(t) for schedule in schedules], shared)) for t in times]
         return cls(first, tuple(later), shared)
 
 
-def _strictest(links: list[LinkSpec], shared: bool) -> LinkSpec:
+def strictest(links: list[LinkSpec], shared: bool) -> LinkSpec:
     """One broadcast must suit every next hop."""
     rates = (link.radio_rate if shared else link.rate for link in links)
     framing = min(links, key=lambda link: (link.mtu is None, link.mtu, -link.air_bits(0)))
@@ -80,7 +80,7 @@ class Radio:
         """Queue `size` bytes. Return when their last bit leaves, or None if there is no room."""
         sent = self._transmitter.send(size, now)
         self.counts.air_time = self.counts.awake = self._transmitter.air_time
-        self.counts.until = now
+        self.counts.until = max(self.counts.until, now if isinstance(sent, Drop) else sent)
         if not self.shared:
             return now
         if isinstance(sent, Drop):

@@ -149,6 +149,8 @@ def broker_config(
         bind=bind,
         cert_file=cert_file,
         key_file=key_file,
+        on_air=plan.air.attachments if plan.air else (),
+        air_host=plan.air.host if plan.air else None,
     )
     others = [*plan.layout.having(Role.RELAY), *plan.layout.having(Role.RECEIVER)]
     print(printable(f"Nodes: @sensors ({len(plan.specs) - len(others)}), {', '.join(others)}"))

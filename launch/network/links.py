@@ -21,7 +21,9 @@ from typing import Any, Self
 
 from broker.errors import SettingsError
 from broker.links import LOSS_MODELS, LinkSpec, RadioSpec, read_loss_trace
+from broker.links.ieee802154 import LINK_KEYS, NAME
 from broker.links.loss import make_loss_model
+from broker.links.macs import MACS
 from broker.links.spec import KEYS, Changes
 from launch.errors import ScenarioError, suggestion
 from launch.network.graph import Routes, Wiring
@@ -127,23 +129,31 @@ def _written(keys: LinkKeys, notes: list[str]) -> dict[str, Any]:
         written["trace"] = read_loss_trace(Path(written["trace"]), notes)
     elif "loss" in written:
         written["trace"] = None
-    if (model := written.get("loss_model")) is not None and model not in LOSS_MODELS:
-        raise ValueError(
-            f'loss_model must be one of {", ".join(LOSS_MODELS)}, not "{model}"'
-            f"{suggestion(model, LOSS_MODELS) or '; load a plug-in with --plugin'}"
-        )
+    for key, table in (("loss_model", LOSS_MODELS), ("mac", MACS)):
+        if (name := written.get(key)) is not None and name not in table:
+            raise ValueError(
+                f'{key} must be one of {", ".join(table)}, not "{name}"'
+                f"{suggestion(name, table) or '; load a plug-in with --plugin'}"
+            )
     return written
 
 
 def _laid_over(spec: LinkSpec, written: dict[str, Any]) -> LinkSpec:
-    model = written.get("loss_model", spec.loss_model)
-    options, implied = spec.loss_options, {}
+    defaults: dict[str, Any] = {}
+    mac, mac_options = written.get("mac", spec.mac), spec.mac_options
+    if mac != spec.mac:
+        mac_options = mac_options if spec.mac is None else {}
+        if mac is not None:
+            defaults = {**LINK_KEYS}
+            written = {"loss_model": spec.loss_model or NAME} | written
+    model, options = written.get("loss_model", spec.loss_model), spec.loss_options
     if model != spec.loss_model:
         options = options if spec.loss_model is None else {}
-        defaults = getattr(LOSS_MODELS.get(model or ""), "link_keys", {})
-        implied = {k: v for k, v in defaults.items() if getattr(spec, k) == getattr(_PLAIN, k)}
+        defaults |= getattr(LOSS_MODELS.get(model or ""), "link_keys", {})
+    implied = {k: v for k, v in defaults.items() if getattr(spec, k) == getattr(_PLAIN, k)}
     settings: dict[str, Any] = implied | written
     settings["loss_options"] = {**options, **written.get("loss_options", {})}
+    settings["mac_options"] = {**mac_options, **written.get("mac_options", {})}
     return replace(spec, **settings)
 
 
@@ -236,6 +246,8 @@ class Fabric:
     #: Each link's first settings, and its later ones. Reverse links are included.
     specs: Mapping[Edge, LinkSpec]
     changes: Mapping[Edge, Changes]
+    #: Whether every link has a reverse link.
+    feedback: bool = False
 
     def link_schedule(self, edge: Edge) -> tuple[LinkSpec, Changes]:
         return self.specs[edge], self.changes.get(edge, ())

@@ -14,6 +14,7 @@ from broker.links.spec import KEYS
 from gfcore.decoders import decoder_kind
 from launch.errors import ScenarioError, suggestion
 from launch.network.auto import choice_notes, resolve
+from launch.network.channels import Airspace
 from launch.network.layout import Edge, Layout
 from launch.network.links import Fabric
 from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
@@ -21,7 +22,8 @@ from launch.network.schedule import Limits, Schedule, SourceSets, make_schedule,
 from launch.network.site import Site
 from launch.network.unused import unused_link_keys, unused_node_keys
 from launch.scenario.schema import Scenario
-from launch.scenario.tables import unread_notes, watching
+from launch.scenario.tables import changed, no_effect, unread_notes, watching
+from nodes.air import AIR, AirSpec
 from nodes.media import Medium, medium_of
 from nodes.schemes import SCHEMES, make_scheme, scheme_of
 from nodes.specs import DecodeSpec, FeedbackSpec, Incarnation, Neighbour, NodeSpec, Role
@@ -31,6 +33,9 @@ from nodes.wire.manifest import Manifest
 #: throughout. They set the default speed; more would end runs sooner and risk late packets.
 BURST_RATE, STEADY_RATE = 4000, 2000
 FASTEST_DEFAULT = 10.0
+#: Wall-clock seconds that the air gives the packets of one instant to reach it. More would suit a
+#: slower machine, and each hop's delay grows by as much.
+AIR_LAG = 0.03
 #: As long as a run's random name.
 _ANY_RUN = "0" * 8
 _NO_DECODING = DecodeSpec()
@@ -42,6 +47,7 @@ class Plan:
     manifest: Manifest
     layout: Layout
     specs: Mapping[str, NodeSpec]
+    #: Of each node, and of the air if there is one.
     incarnations: Mapping[str, list[Incarnation]]
     broker_outages: list[tuple[float, float]]
     #: The signal time of the last receiver's last deadline; infinite if the source has no end.
@@ -56,6 +62,10 @@ class Plan:
     chosen: Mapping[str, Any]
     #: Whether the scenario had `auto` set.
     auto: bool
+    #: The shared channels, if any link has a MAC.
+    air: AirSpec | None
+    #: For each node and each of its radios, the share of the time for which that listens.
+    listening: Mapping[str, Mapping[int | None, float]]
 
 
 @watching()
@@ -84,7 +94,8 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
 
     holds = {name: scenario.relay.under(entries.get(name)).hold for name in layout.roles}
     limits = Limits(timeout, {name: hold for name, hold in holds.items() if hold}, size(manifest))
-    repeats = site.repeats
+    repeats, offsets = site.repeats, _offsets(scenario, site, timeout - manifest.interleaving)
+    limits = replace(limits, offsets=offsets)
     if manifest.protection:
         repeats = dict.fromkeys(repeats, manifest.protection.packets)
         limits = replace(
@@ -98,12 +109,15 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     waits |= {name: decode.timeout for name, decode in decodes.items()}
     feedback = FeedbackSpec(deadlines.timeout, deadlines.keep) if network.feedback else None
     nearer = _nearer(fabric) if feedback else {}
+    loads = schedule.timing.packets
+    airspace = Airspace.of(fabric, loads, timeline.incarnations, scenario.seed, network.distance)
+    air = airspace.air
 
     def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:
         forward = fabric.link_plan((sender, next_hop))
         shared = name in fabric.radios and fabric.radios[name].shared
         if not feedback:
-            return Neighbour(forward, wait=waits[name], shared_radio=shared)
+            return Neighbour(forward, wait=waits[name], shared_radio=shared, offset=offsets[name])
         reverse = fabric.link_plan((next_hop, sender))
         return Neighbour(forward, reverse, waits[name], nearer[sender, next_hop], shared)
 
@@ -122,6 +136,8 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             feedback=feedback,
             next_hops={v: neighbour(v, name, v) for v in wiring.next_hops[name] if feedback},
             radio=fabric.radios.get(name),
+            offset=offsets[name],
+            air=air.attachments.get(name) if air else None,
         )
         for name, role in layout.roles.items()
     }
@@ -129,13 +145,17 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     notes += choice_notes(written, chosen)
     notes += unused_node_keys(scenario, manifest, fabric, entries, specs, sends)
     notes += [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
-    notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size)]
+    notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size), *airspace.notes()]
+    if not airspace.listening:
+        notes += [no_effect("energy", scenario.energy, key) for key in changed(scenario.energy)]
     # Under feedback, senders pace themselves and send what is requested, not their budgets.
     if not network.feedback:
         notes += rate_notes(schedule, timeout, manifest.window / manifest.rate)
     easy = _easy_speed(manifest, specs, schedule)
     speed = scenario.speed or (1.0 if manifest.live else easy)
     incarnations, outages = timeline.incarnations, timeline.broker_outages
+    if air:
+        incarnations = incarnations | {AIR: [Incarnation()]}
     remarks = tuple(notes), tuple(range_warnings(fabric, scenario.seed, limits.packet_size))
     return Plan(
         scenario,
@@ -150,7 +170,33 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         *remarks,
         chosen,
         auto,
+        air,
+        airspace.listening,
     )
+
+
+def on_wall_clock(plan: Plan) -> Plan:
+    """A plan for nodes that wait for nothing. The air must then allow for the broker's delay."""
+    if plan.air is None:
+        return plan
+    speed = plan.scenario.speed or min(plan.speed, 1.0)
+    air, easy = replace(plan.air, lag=AIR_LAG * speed), min(plan.easy_speed, 2 * speed)
+    return replace(plan, speed=speed, easy_speed=easy, air=air)
+
+
+def _offsets(scenario: Scenario, site: Site, spare: float) -> dict[str, float]:
+    """By node, how long after it is due a window is taken. `spare` is the time that there is."""
+    layout = site.fabric.layout
+    offsets, sensors = dict.fromkeys(layout.roles, 0.0), layout.having(Role.SENSOR)
+    for index, name in enumerate(sensors):
+        stagger = scenario.sensor.under(site.entries.get(name)).stagger
+        if stagger and stagger >= spare:
+            raise ScenarioError(
+                f"sensor.stagger = {stagger:g} leaves a window no time to arrive, as it has "
+                f"{spare:g} s; lower the stagger, or lengthen receiver.timeout"
+            )
+        offsets[name] = stagger * index / len(sensors)
+    return offsets
 
 
 def check_decoder(receiver: str, decode: DecodeSpec, manifest: Manifest) -> None:

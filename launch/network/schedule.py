@@ -25,6 +25,8 @@ runs through it, whatever their cluster.
 steps that it waits for, plus the time that their packets spend on the links, plus one `hold`. The
 default hold shares evenly among the hops what the links leave of the timeout.
 
+On a shared channel, a hop's time is that of all senders to its next hop together.
+
 The hops always keep 5% of the timeout. If slow links need more than the rest, each gets the same
 fraction of its need, and a note says so. A rate set by the timeline counts in the links' time too,
 unless a generation could not cross it within the timeout.
@@ -43,6 +45,7 @@ from typing import NamedTuple
 import numpy as np
 
 from broker.links import LinkSpec, busy_time
+from broker.links.ieee802154 import BITS_PER_SYMBOL, MEAN_ACCESS
 from broker.links.spec import Changes
 from gfcore.rlnc import Mixing
 from launch.network.graph import Routes, Wiring
@@ -455,6 +458,8 @@ class AirTime:
 
     first: float = 0.0
     each: float = 0.0
+    #: On a shared channel, the seconds that all senders of the link's next hop need together.
+    shared: float = 0.0
 
     def time(self, packets: float) -> float:
         """The seconds until the last bit of the last packet has left."""
@@ -511,6 +516,14 @@ def _air_times(
             link = planned(sender, *fabric.link_schedule((sender, next_hop)))
             if first := link.first + own_radio.first:
                 found[sender, next_hop] = AirTime(first, max(link.each, own_radio.each))
+    hops: dict[tuple[str, int], dict[Edge, AirTime]] = defaultdict(dict)
+    for edge, air in found.items():
+        if (spec := fabric.specs[edge]).mac and spec.radio_rate:
+            access = spec.frames(size) * MEAN_ACCESS * BITS_PER_SYMBOL / spec.radio_rate
+            hops[edge[1], spec.channel][edge] = AirTime(air.first + access, air.each + access)
+    for hop in hops.values():
+        shared = sum(air.first * packets[sender] for (sender, _), air in hop.items())
+        found |= {edge: replace(air, shared=shared) for edge, air in hop.items()}
     return found
 
 
@@ -525,6 +538,8 @@ class Limits:
     #: For sensors that send pieces: the bytes of a round, and how late a window's last round is.
     own_bytes: int | None = None
     own_wait: float = 0.0
+    #: By sensor, how long after it is due it takes its window.
+    offsets: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -563,10 +578,14 @@ def _time_steps(
             start = max(free, times[slot])
             sent = start + allowed * slow[edge].time(load[slot]) * part.get(slot, 1.0)
             free = start + allowed * slow[edge].each * load[slot]
+            # Staggered senders have used the channel since the first of them began.
+            began = times[slot] if slot.previous else limits.own_wait
+            sent = max(sent, began + allowed * slow[edge].shared)
         return sent + fabric.specs[edge].delay + fabric.specs[edge].jitter
 
     def due(hold: float, allowed: float, holds: Mapping[str, float]) -> dict[Step, float]:
-        times = {step: limits.own_wait for step in steps if step.previous is None}
+        firsts = (step for step in steps if step.previous is None)
+        times = {step: limits.own_wait + limits.offsets.get(step.node, 0.0) for step in firsts}
         for _, group in groupby(steps, lambda step: step.lockstep or step):
             together, latest = [step for step in group if step.previous], 0.0
             for step in together:

@@ -65,6 +65,7 @@ _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
     "redundancy": lambda node: (
         node.recodes and node.send.budget is None and node.send.scheme != "forward"
     ),
+    "stagger": lambda node: node.spec.offset,
     "hold": lambda node: node.spec.senders,
     "scheme": lambda node: node.draws,
     "scheme_options": lambda node: (
@@ -95,6 +96,8 @@ _LINK_CONDITIONS: dict[str, Callable[[LinkSpec], object]] = {
     "preamble": _is_timed,
     "duty_cycle": _is_timed,
     "distance": lambda link: link.loss_model,
+    "mac_options": lambda link: link.mac,
+    "channel": lambda link: link.mac,
 }
 #: The keys of `[relay]` that hold for sensors too, and those that layers are designed for.
 _OF_ALL_SENDERS = ("hold", "redraw", "keep_bytes")
@@ -159,7 +162,7 @@ def unused_link_keys(links: Links, fabric: Fabric) -> Iterator[str]:
     def holds(link: LinkSpec, key: str, value: object) -> bool:
         # A link has a trace's contents and not its name, and options from several entries.
         own = getattr(link, key)
-        return bool(own) if key in ("trace", "loss_options") else bool(own == value)
+        return bool(own) if key in ("trace", "loss_options", "mac_options") else bool(own == value)
 
     for place, table, edges in links.writes:
         for key, value in changed(table).items():

@@ -110,6 +110,7 @@ class _Run:
             self._for_range: sum(name not in self._hops for name in sensors) / len(sensors),
             self._for_outage: self._outage_share(),
             self._for_overflow: self._share("overflowed") + self._unsent_share(),
+            self._for_contention: self._share("collided", "access_failed", "half_duplex"),
             self._for_lateness: max(self._late.values(), default=0.0),
         }
         status = self._totals["status"]
@@ -232,6 +233,17 @@ class _Run:
         for keys, reason in self._for_rate():
             yield Cure(keys | (longer if queue + 1 < burst else {}), reason)
         yield Cure(longer, "so that the queue holds all of a generation's packets")
+
+    def _for_contention(self) -> Iterator[Cure]:
+        spare = self._decode.timeout - self._manifest.interleaving
+        worst = max(self._links, key=lambda link: (link.collided or 0) + (link.access_failed or 0))
+        if self._is_own(worst) and not self._scenario.sensor.stagger and spare > 0:
+            seconds = _rounded_up(min(self._window, spare) / 2)
+            yield Cure({"sensor.stagger": seconds}, "so that sensors take turns on the channel")
+        edge = worst.sender, worst.receiver
+        if self._fabric.specs[edge].mac != "tdma":
+            key = self._key_on(edge, "mac") or "network.mac"
+            yield Cure({key: "tdma"}, "so that nodes do not contend for the channel")
 
     def _for_lateness(self) -> Iterator[Cure]:
         yield from self._for_rate()

@@ -37,6 +37,9 @@ _OF_PIECES = {
 }
 _OF_LINKS = {
     "link loss": "lost",
+    "collision": "collided",
+    "channel access failure": "access_failed",
+    "half duplex": "half_duplex",
     "queue overflow": "overflowed",
     "link cut": "cut",
     "corruption": "corrupted",

@@ -35,6 +35,7 @@ from launch.results.traffic import Traffic
 from launch.results.windows import WindowTable, rows
 from nodes.media.guard import FAILED, REFUSED
 from nodes.results import from_journal_records
+from nodes.specs import Role
 from nodes.storage.capture import Stop, as_record
 from nodes.storage.recorder import read_journal
 from nodes.storage.records import RecordTail, RecordWriter, segments
@@ -281,7 +282,16 @@ def flat_totals(
 ) -> list[dict[str, Any]]:
     """Score a run that has ended, write nothing, and return a row of numbers for each receiver."""
     sent = {key: traffic.total(key, description.senders) for key in ("sent", "sent_bytes")}
-    air = {} if traffic.air_time is None else {"air_time": traffic.air_time}
+    sensors = (name for name, place in description.nodes.items() if place.role is Role.SENSOR)
+    joules = [traffic.nodes[name].energy for name in sensors if name in traffic.nodes]
+    of_radios = {
+        "air_time": traffic.air_time,
+        "air_load": traffic.air_load,
+        "busy_share": max((channel.busy_share for channel in traffic.channels), default=None),
+        "energy": traffic.energy,
+        "max_sensor_energy": max(filter(None, joules), default=None),
+    }
+    air = {key: value for key, value in of_radios.items() if value is not None}
     table = []
     for name in description.receivers:
         account = Account(description, name, original)

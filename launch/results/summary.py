@@ -154,6 +154,8 @@ def summarise(
         "sent": traffic.total("sent", description.senders),
         "sent_bytes": traffic.total("sent_bytes", description.senders),
         "air_time": traffic.air_time,
+        "energy": traffic.energy,
+        **traffic.model_dump(mode="json", include={"metered", "air_load", "channels"}),
         **traffic.model_dump(
             mode="json", include={"links", "nodes", "outages", "stations", "timing"}
         ),
@@ -234,6 +236,18 @@ def _run_warnings(description: Description, traffic: Traffic, running: bool) -> 
         why = f" ({traffic.failure})" if traffic.failure else ""
         yield f"the run ended early{why}; these results cover only what was decoded by then"
     yield from _outages(traffic)
+    if (traffic.air_load or 0) > 1:
+        yield (
+            f"the nodes were on air for {traffic.air_time:.3g} s in {traffic.metered:.3g} s, which "
+            'could not fit one channel; here links share nothing, so set network.mac = "csma" or '
+            '"tdma" before you quote these results for radios'
+        )
+    if late_packets := sum(channel.late for channel in traffic.channels):
+        packets = sum(channel.packets for channel in traffic.channels)
+        yield (
+            f"{late_packets:,} of {packets:,} packets reached the shared channel more than a "
+            "frame's time late, which changes how they contend; lower speed, or use simulate"
+        )
     lost = sum(link.broker_lost or 0 for link in traffic.links)
     # While it runs, packets on their way cannot be told from lost ones.
     if lost and not running:

@@ -6,12 +6,15 @@ A count is true or it is None. A node that was killed by hand takes its counts w
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Literal, Self
 
 from broker.links import LinkCounts
+from broker.links.channel import ChannelCounts
 from launch.live.assembly import StationState
 from launch.network.layout import Edge
+from launch.network.plan import Plan
+from launch.results.energy import Meter, radios_of
 from nodes.counters import Counters
 from nodes.specs import Incarnation, Role
 from nodes.wire.manifest import Record
@@ -19,7 +22,7 @@ from nodes.wire.messages import ReceiveStatus
 
 
 class LinkTraffic(Record):
-    """sent = broker_lost + offline + cut + overflowed + lost + delivered − duplicated."""
+    """sent = delivered − duplicated + the eight counts of missing packets."""
 
     sender: str
     receiver: str
@@ -38,6 +41,9 @@ class LinkTraffic(Record):
     cut: int | None = None
     overflowed: int | None = None
     lost: int | None = None
+    collided: int | None = None
+    access_failed: int | None = None
+    half_duplex: int | None = None
     duplicated: int | None = None
     reordered: int | None = None
     corrupted: int | None = None
@@ -58,6 +64,8 @@ class NodeTraffic(Record):
     #: For a node with a radio: seconds on air, and packets for which its queue had no room.
     air_time: float | None = None
     radio_overflowed: int | None = 0
+    #: The joules that its radios drew.
+    energy: float | None = None
     #: What became of each packet that reached it.
     packets: dict[ReceiveStatus, int] | None = None
     reordered: int | None = None
@@ -73,6 +81,40 @@ _UNKNOWN = NodeTraffic.model_validate(
     {name: None for name, field in NodeTraffic.model_fields.items() if field.default == 0}
     | {"restarts": 0}
 )
+
+
+class ChannelTraffic(Record):
+    channel: int
+    mac: str
+    #: The packets that nodes handed over, and those that a real clock brought to the air too late.
+    packets: int
+    late: int
+    #: Frames of packets, those of them that were retries, and acknowledgements.
+    frames: int
+    retried: int
+    acknowledgements: int
+    #: The share of the time for which any frame was on air: in all, and in each `step` seconds.
+    busy_share: float
+    step: float
+    busy: tuple[float, ...]
+
+    @classmethod
+    def of(cls, number: int, mac: str, counts: ChannelCounts, span: float) -> Self:
+        counts = replace(counts)
+        counts.reach(max(round(span * 1e9), 1))
+        shares = [time / counts.width for time in counts.busy]
+        return cls(
+            channel=number,
+            mac=mac,
+            packets=counts.packets,
+            late=counts.late,
+            frames=counts.frames,
+            retried=counts.retried,
+            acknowledgements=counts.acknowledgements,
+            busy_share=round(sum(shares) / len(shares), 6),
+            step=counts.width / 1e9,
+            busy=tuple(round(share, 4) for share in shares),
+        )
 
 
 class Outage(Record):
@@ -113,6 +155,12 @@ class Traffic(Record):
     #: By sensor, in a live run: what its station has sent.
     stations: dict[str, StationState] = {}  # noqa: RUF012
     timing: Timing | None = None
+    #: The shared channels, if the air ran on this host.
+    channels: tuple[ChannelTraffic, ...] = ()
+    #: The seconds over which radios were metered. In a run without a MAC, `air_load` is the share
+    #: of those that all air time would take on one channel.
+    metered: float | None = None
+    air_load: float | None = None
 
     @classmethod
     def of(
@@ -127,10 +175,22 @@ class Traffic(Record):
         outages: Sequence[Outage] = (),
         failure: str | None = None,
         stations: Mapping[str, StationState] | None = None,
+        plan: Plan | None = None,
     ) -> Self:
-        """Add up the counters of the nodes that ran here. `uncounted` ones left no last ones."""
+        """Add up the counters of the nodes that ran here. `uncounted` ones left no last ones.
+
+        Energy and channels need the `plan`.
+        """
+        everyone = [counters for its in all_counters.values() for counters in its]
+        meter = Meter.of(plan, everyone, complete) if plan and plan.listening else None
+        channels = [
+            ChannelTraffic.of(number, plan.air.channels[number].mac, counts, meter.span)
+            for counters in everyone
+            for number, counts in counters.channels.items()
+            if plan and plan.air and meter and not counters.incarnation.since
+        ]
         nodes = {
-            name: _UNKNOWN if name in uncounted else _node_traffic(all_counters[name], role)
+            name: _UNKNOWN if name in uncounted else _node_traffic(name, all_counters, role, meter)
             for name, role in roles.items()
             if all_counters.get(name) or name in uncounted
         }
@@ -148,6 +208,8 @@ class Traffic(Record):
             # Nobody waits for the last reports.
             known = next_hop not in uncounted
             links.append(_heard(link, all_counters[next_hop], stopped or back) if known else link)
+        air_time = sum(node.air_time or 0.0 for node in nodes.values())
+        unshared = plan is not None and plan.air is None
         return cls(
             complete=complete,
             failure=failure,
@@ -156,6 +218,9 @@ class Traffic(Record):
             outages=tuple(outages),
             stations=dict(stations or {}),
             timing=timing,
+            channels=tuple(channels),
+            metered=round(meter.span, 9) if meter else None,
+            air_load=round(air_time / meter.span, 6) if unshared and meter and meter.span else None,
         )
 
     @property
@@ -164,17 +229,26 @@ class Traffic(Record):
         times = [node.air_time for node in self.nodes.values() if node.air_time is not None]
         return round(sum(times), 9) if times else None
 
+    @property
+    def energy(self) -> float | None:
+        """Joules, over the nodes that have a radio."""
+        joules = [node.energy for node in self.nodes.values() if node.energy is not None]
+        return round(sum(joules), 9) if joules else None
+
     def total(self, count: str, senders: Collection[str]) -> Any:
         """What these nodes sent in all, or None unless every one of them was counted."""
         counts = [getattr(self.nodes.get(name), count, None) for name in senders]
         return None if None in counts else sum(counts)
 
 
-def _node_traffic(incarnations: Sequence[Counters], role: Role) -> NodeTraffic:
+def _node_traffic(
+    name: str, all_counters: Mapping[str, Sequence[Counters]], role: Role, meter: Meter | None
+) -> NodeTraffic:
+    incarnations = all_counters[name]
     # A receiver's new incarnation hears the whole capture again.
     listening = incarnations[-1:] if role is Role.RECEIVER else incarnations
     statuses = sum((each.statuses for each in listening), Counter[ReceiveStatus]())
-    radios = [each.radio for each in incarnations if each.radio]
+    radios = [radio for each in incarnations for radio in radios_of(each).values()]
     ends = [0.0, *(counters.incarnation.until for counters in incarnations)]
     starts = [*(counters.incarnation.since for counters in incarnations), None]
     return NodeTraffic(
@@ -187,6 +261,7 @@ def _node_traffic(incarnations: Sequence[Counters], role: Role) -> NodeTraffic:
         expired=sum(each.expired for each in incarnations),
         air_time=round(sum(radio.air_time for radio in radios), 9) if radios else None,
         radio_overflowed=sum(radio.overflowed for radio in radios),
+        energy=meter.joules(name, incarnations) if meter else None,
         packets={status: statuses[status] for status in ReceiveStatus},
         reordered=sum(each.reordered for each in listening),
         overdue=sum(each.overdue for each in incarnations),

@@ -156,6 +156,7 @@ def traffic(summary: dict[str, Any]) -> str:
             f"{summary['sent']:,} packets{f' and {reports:,} reports' * bool(reports)}, "
             f"{summary['sent_bytes']:,} bytes sent"
             + (f", {summary['air_time']:.4g} s on air" if summary["air_time"] else "")
+            + (f", {summary['energy']:.4g} J" if summary.get("energy") else "")
         )
     nodes = (summary["nodes"].get(name, {}) for name in summary["receivers"])
     statuses = [node["packets"] for node in nodes if node.get("packets")]

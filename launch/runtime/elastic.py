@@ -16,6 +16,7 @@ lets a level's nodes handle all of their events before a bound, in parallel. Eac
 waits for the packets of which it has notice. A level without cycles needs one grant an epoch. In a
 cycle the bound is the earliest event plus the lookahead, which is the least delay of its links.
 With no delay, each hop of a packet takes a grant. Feedback makes the whole network one cycle.
+So does a shared channel, but most events of the air concern no node, and it takes those together.
 
 Order. Events of one instant are ordered by a `Stamp`, as the simulator orders them. So the result
 does not depend on which process is faster, and without cycles it is the simulator's, bit for bit.
@@ -39,6 +40,7 @@ from typing import NamedTuple, TypeAlias
 from broker.topics import Topics
 from launch.network.graph import levels
 from launch.network.plan import Plan
+from nodes.air import AIR, Air
 from nodes.driver import Driver, Output, Release
 from nodes.events import ReadyGeneration
 from nodes.node import Node
@@ -78,6 +80,8 @@ class Grant(NamedTuple):
 
     level: int
     bound: float
+    #: For the air alone: it may go on until this time, for as long as it has nothing to publish.
+    quiet_bound: float = 0.0
 
 
 class Reply(NamedTuple):
@@ -95,7 +99,7 @@ class Coordinator:
 
     def __init__(self, plan: Plan, groups: Iterable[Group], topics: Topics) -> None:
         links = list(_links(plan, topics))
-        self.levels = levels(plan.specs, [(link.sender, link.subscriber) for link in links])
+        self.levels = levels(plan.incarnations, [(link.sender, link.subscriber) for link in links])
         self._epoch = plan.manifest.window / plan.manifest.rate / _EPOCHS
         self._groups = {name: group for group in groups for name in group}
         count = max(self.levels.values()) + 1
@@ -151,8 +155,11 @@ class Coordinator:
                     times = (notice[0][0] for letters in mail.values() for _, notice in letters)
                     first = min(min(times, default=end), *due.values())
                     bound = min(end, max(first + lookahead, math.nextafter(first, math.inf)))
-                self._grant, self._mail[level] = Grant(level, bound), {}
-                yield self._grant, {key: [] for key in due if due[key] < bound} | mail
+                workers, quiet = {key: [] for key in due if due[key] < bound} | mail, 0.0
+                if workers.keys() == {AIR} and not over():
+                    quiet = min([end, *(time for key, time in due.items() if key != AIR)])
+                self._grant, self._mail[level] = Grant(level, bound, quiet), {}
+                yield self._grant, workers
 
     def take(self, worker: str, reply: Reply) -> None:
         for (now, origin, hops, path), topic, digest in reply.notices:
@@ -183,9 +190,13 @@ def _links(plan: Plan, topics: Topics) -> Iterator[_Link]:
 
     for sender, next_hop in plan.layout.edges:
         forward = plan.specs[next_hop].senders[sender].forward
-        yield _Link(topics.data(sender), sender, next_hop, least_delay(forward))
-        if hop := plan.specs[sender].next_hops.get(next_hop):
+        if not forward.link.mac:
+            yield _Link(topics.data(sender), sender, next_hop, least_delay(forward))
+        if (hop := plan.specs[sender].next_hops.get(next_hop)) and not hop.reverse.link.mac:
             yield _Link(topics.feedback(next_hop), next_hop, sender, least_delay(hop.reverse))
+    for name in plan.air.attachments if plan.air else ():
+        yield _Link(topics.radio(name), name, AIR, 0.0)
+        yield _Link(topics.air(name), AIR, name, 0.0)
 
 
 class ElasticDriver(Driver):
@@ -193,7 +204,7 @@ class ElasticDriver(Driver):
 
     def __init__(
         self,
-        node: Node,
+        node: Node | Air,
         topics: Topics,
         speed: float,
         on_awaited: Callable[[], None],
@@ -214,7 +225,8 @@ class ElasticDriver(Driver):
         self._held = 0
         self._results: list[tuple[ReadyGeneration, list[Result]]] = []
         self._committed = asyncio.Event()
-        self._backlog = BUSY_GENERATIONS * node.codec.manifest.cluster_count
+        clusters = node.codec.manifest.cluster_count if isinstance(node, Node) else 0
+        self._backlog = BUSY_GENERATIONS * clusters
         super().__init__(node, topics, output)
 
     @property
@@ -261,7 +273,7 @@ class ElasticDriver(Driver):
             stamp = timer
             self._handle(self.node.on_time(stamp[0]))
         self._stamp = now, origin, hops, path = max(stamp, last)
-        while self._held:
+        while self._held and isinstance(self.node, Node):
             await self._await_decoder(0)
             results, self._results, self._held = self._results, [], 0
             self._handle([event for pair in results for event in self.node.on_decoded(*pair, now)])
@@ -305,6 +317,8 @@ class ElasticDriver(Driver):
     def _has_room_for(self, data: bytes) -> bool:
         """A flood must not fill the memory, nor keep the run's own packets out."""
         if self._unannounced_bytes > MAX_IN_FLIGHT:
+            if isinstance(self.node, Air):
+                return False
             try:
                 self.node.codec.envelope(data)
             except PacketError:
@@ -316,10 +330,13 @@ class ElasticDriver(Driver):
 
     def _queue(self, released: Sequence[ReadyGeneration]) -> None:
         super()._queue(released)
-        self._held += sum(map(self.node.acts_on, released))
+        self._held += sum(map(self._acts_on, released))
+
+    def _acts_on(self, ready: ReadyGeneration) -> bool:
+        return isinstance(self.node, Node) and self.node.acts_on(ready)
 
     def _on_decoded(self, ready: ReadyGeneration, results: list[Result]) -> None:
-        if self.node.acts_on(ready):
+        if self._acts_on(ready):
             self._results.append((ready, results))
         self._committed.set()
 
@@ -344,7 +361,7 @@ class Stepper:
         self._notices: list[Notice] = []
         self._replied = 0.0
 
-    def drive(self, node: Node, topics: Topics, output: Output | None) -> ElasticDriver:
+    def drive(self, node: Node | Air, topics: Topics, output: Output | None) -> ElasticDriver:
         driver = ElasticDriver(node, topics, self._speed, self._arrival.set, output)
         self._drivers[node.spec.name] = driver
         self._by_level[self._levels[node.spec.name]].append(driver)
@@ -358,13 +375,15 @@ class Stepper:
 
     async def run(self) -> None:
         while True:
-            level, bound = await self._grants.get()
+            level, bound, quiet_bound = await self._grants.get()
             drivers, self._replied = self._by_level[level], time.monotonic()
             await self._collect(drivers)
+            spoke = False
             for driver in drivers:
                 driver.admit_strangers()
-                while driver.due < bound:
+                while driver.due < (bound if spoke else max(bound, quiet_bound)):
                     await driver.step(self._notices)
+                    spoke = spoke or bool(self._notices)
                     await self._pass_on()
             if self._notices:
                 # The packets are written in the loop's next turn, and should be ahead of the news.

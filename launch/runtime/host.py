@@ -36,7 +36,7 @@ from broker.topics import Topics
 from launch.compiling import announce_compiling, start_numba, warm_up
 from launch.errors import RunError, ScenarioError
 from launch.failures import explain
-from launch.network.plan import Plan, make_plan
+from launch.network.plan import Plan, make_plan, on_wall_clock
 from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.outputs import Outputs
@@ -251,6 +251,7 @@ class Host:
             outages=_merge_outages([*supervisor.outages(), *self.outages()]),
             failure=str(reason) if reason else None,
             stations=playing.stations(),
+            plan=plan,
         )
 
 
@@ -343,6 +344,8 @@ def run_local(
         else:
             spooled, (manifest, notes) = None, learn_streams(scenario, observer)
         plan = make_plan(scenario, manifest)
+        if spooled is None or _clock_of(plan) == "wall":
+            plan = on_wall_clock(plan)
         names, run_id = list(plan.specs), scenario.run_id or secrets.token_hex(4)
         private, credentials = None, {}
         if isinstance(broker, Endpoint):
@@ -395,14 +398,20 @@ def _history(plan: Plan, topics: Topics) -> History:
     generations = SPARE_GENERATIONS + 2 * useful / manifest.window_end(0)
     packet = scheme_of(manifest, topics.run).packet_size(max(plan.specs, key=len))
     usual, busy = 0, dict[str, int]()
+    sizes = {}
     for spec in specs:
         packets = spec.repeats + sum(map(spec.send.packets, spec.reach.values()))
         size = round(generations * max(packets * packet, spec.send.budget_bytes or 0))
+        sizes[spec.name] = size
         if spec.role is Role.SENSOR and len(spec.reach) <= 1:
             usual = max(usual, size)
         else:
             busy[topics.data(spec.name)] = size
             busy[topics.feedback(spec.name)] = round(generations * len(spec.reach) * _REPORTS)
+    for spec in (spec for spec in specs if spec.air):
+        # The air's words bring a node all that its neighbours send, each with a header.
+        busy[topics.radio(spec.name)] = 2 * sizes[spec.name]
+        busy[topics.air(spec.name)] = 2 * sum(map(sizes.__getitem__, [spec.name, *spec.senders]))
     sources = sum(manifest.sources(cluster, 0) for cluster in range(manifest.cluster_count))
     busy[_DECODED] = _DECODED_GENERATIONS * sources * (512 + 9 * manifest.window)
     return History(usual, busy, unread=[_DECODED])

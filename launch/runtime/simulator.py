@@ -18,9 +18,10 @@ from launch.results.description import Description
 from launch.results.folder import RunFolder
 from launch.results.traffic import Outage, Traffic
 from launch.sources import Original
+from nodes.air import AIR, Air
 from nodes.codec import PacketCodec
 from nodes.counters import Counters
-from nodes.events import Event, Feedback, ReadyGeneration
+from nodes.events import AirRequest, AirWord, Event, Feedback, ReadyGeneration
 from nodes.media import Signal
 from nodes.node import Node
 from nodes.specs import Incarnation, Role
@@ -30,7 +31,7 @@ from nodes.storage.recorder import Recorder
 _RESTART, _TIMER = 0, 1
 #: Packets that next hops get as they were written. Those longer on their way are read from bytes.
 _REMEMBERED = 1024
-_MESSAGES = bytes, Feedback
+_MESSAGES = bytes, Feedback, AirRequest, AirWord
 
 
 def describe(plan: Plan, notes: tuple[str, ...]) -> Description:
@@ -65,7 +66,7 @@ class Network:
     def __init__(
         self, plan: Plan, signal: Callable[[str], Signal], folder: RunFolder, run: str
     ) -> None:
-        self._counters: dict[str, list[Counters]] = {name: [] for name in plan.specs}
+        self._counters: dict[str, list[Counters]] = {name: [] for name in plan.incarnations}
         self._plan, self._signal, self._folder = plan, signal, folder
         self._feedback = plan.manifest.feedback
         self._codec = PacketCodec(run, plan.manifest, _REMEMBERED)
@@ -75,17 +76,20 @@ class Network:
         self._next_hops: dict[str, list[str]] = {name: [] for name in plan.specs}
         self._senders: dict[str, list[str]] = {name: [] for name in plan.specs}
         for sender, next_hop in plan.layout.edges:
-            self._next_hops[sender].append(next_hop)
-            if next_hop in plan.specs[sender].next_hops:
+            if not plan.specs[next_hop].senders[sender].forward.link.mac:
+                self._next_hops[sender].append(next_hop)
+            if (hop := plan.specs[sender].next_hops.get(next_hop)) and not hop.reverse.link.mac:
                 self._senders[next_hop].append(sender)
-        self._armed = dict.fromkeys(plan.specs, math.inf)
+        self._armed = dict.fromkeys(plan.incarnations, math.inf)
         self._agenda = sorted(
             (incarnation.since, _RESTART, name)
             for name, incarnations in plan.incarnations.items()
             for incarnation in incarnations
         )
         self._unborn = len(self._agenda)
-        self._unpublished: deque[tuple[str, bytes | Feedback]] = deque()
+        self._unpublished: deque[tuple[str, Event]] = deque()
+        #: The nodes and the air.
+        self._parties: dict[str, Node | Air] = {}
 
     @property
     def idle(self) -> bool:
@@ -98,7 +102,7 @@ class Network:
             self._unborn -= 1
             self._start(name, self._plan.incarnations[name][len(self._counters[name])])
         else:
-            self._handle(name, self._nodes[name].on_time(now), now)
+            self._handle(name, self._parties[name].on_time(now), now)
         self._publish(now)
         return now
 
@@ -117,7 +121,7 @@ class Network:
         outages = [Outage(since=since, until=until) for since, until in plan.broker_outages]
         roles, edges = plan.layout.roles, list(plan.layout.edges)
         return Traffic.of(
-            self._counters, roles, edges, complete, outages=outages, stations=stations
+            self._counters, roles, edges, complete, outages=outages, stations=stations, plan=plan
         )
 
     def close(self) -> None:
@@ -137,9 +141,14 @@ class Network:
                     events = node.on_message(name, message, now)
                     if events or node.due != self._armed[other]:
                         self._handle(other, events, now)
-            else:
+            elif isinstance(message, Feedback):
                 for other in self._senders[name]:
                     self._handle(other, self._nodes[other].on_report(name, message.data, now), now)
+            elif isinstance(message, AirWord):
+                events = self._nodes[message.node].on_word(message.data, now)
+                self._handle(message.node, events, now)
+            elif isinstance(message, AirRequest):
+                self._handle(AIR, self._parties[AIR].on_message(name, message.data, now), now)
         # Senders with feedback would keep what nobody wants until its time ran out.
         if self._feedback and self._all_finished(now):
             for name, node in self._nodes.items():
@@ -151,10 +160,16 @@ class Network:
         return not self._unborn and all(n.finished or n.incarnation.until <= now for n in nodes)
 
     def _start(self, name: str, incarnation: Incarnation) -> None:
+        if self._plan.air and name == AIR:
+            self._parties[name] = air = Air(self._plan.air)
+            self._counters[name].append(air.counters)
+            self._handle(name, [], 0.0)
+            return
         spec = self._plan.specs[name]
         signal = self._signal(name) if spec.role is Role.SENSOR else None
         sent = sum(counters.sent for counters in self._counters[name])
-        self._nodes[name] = node = Node(spec, self._codec, signal, incarnation, sent)
+        node = Node(spec, self._codec, signal, incarnation, sent)
+        self._nodes[name] = self._parties[name] = node
         self._counters[name].append(node.counters)
         if spec.role is Role.RECEIVER:
             if name in self._recorders:
@@ -172,7 +187,7 @@ class Network:
                     self._unpublished.append((name, event))
             if name in self._recorders and (released := self._recorders[name].record(events)):
                 self._decode(name, released, now)
-        due = self._nodes[name].due
+        due = self._parties[name].due
         if due < math.inf and (due != self._armed[name] or due <= now):
             heapq.heappush(self._agenda, (due if due > now else now, _TIMER, name))
         self._armed[name] = due

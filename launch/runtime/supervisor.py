@@ -26,6 +26,7 @@ from launch.network.plan import Plan
 from launch.results.traffic import Outage
 from launch.runtime.elastic import BATCH, Grant, Group, Mail, Reply
 from launch.runtime.worker import Command, Control, Job, SilentTopic, WorkerStats, WorkerStatus
+from nodes.air import AIR
 from nodes.clock import Pace, SignalClock
 from nodes.counters import Counters
 from nodes.specs import Incarnation, Role
@@ -358,14 +359,15 @@ class Supervisor:
 
     def _fork(self, group: Group) -> None:
         sequence = self._sent_by_node().get(group[0], 0)
-        specs = tuple(self._plan.specs[name] for name in group)
+        air = self._plan.air
+        specs = tuple(air if air and name == AIR else self._plan.specs[name] for name in group)
         job = Job(specs, self._to_start[group].pop(0), sequence, self.clock.pace)
         self._workers.append(worker := _Handle(job, self._zygote, self))
         self._latest |= dict.fromkeys(group, worker)
 
 
 def process_groups(plan: Plan, names: Collection[str]) -> list[Group]:
-    """Which nodes share a process. Receivers never do, nor does a node that will be killed."""
+    """Which nodes share a process. Receivers never do, nor the air, nor a node to be killed."""
     packed = max(PACKED, math.ceil(len(names) / PROCESSES)) if len(names) > UNPACKED_LIMIT else 1
     size = plan.scenario.runtime.nodes_per_process or packed
     alone = dict.fromkeys(
@@ -374,6 +376,8 @@ def process_groups(plan: Plan, names: Collection[str]) -> list[Group]:
         if plan.specs[name].role is Role.RECEIVER or plan.incarnations[name][0].until < math.inf
     )
     groups: list[Group] = [(name,) for name in alone]
+    if plan.air and plan.air.host in names:
+        groups.append((AIR,))
     for role in (Role.RELAY, Role.SENSOR):
         shared = [name for name in names if plan.specs[name].role is role and name not in alone]
         groups += [tuple(shared[start : start + size]) for start in range(0, len(shared), size)]

@@ -45,6 +45,7 @@ from launch.results.folder import RunFolder
 from launch.runtime.decoders import open_decoders
 from launch.runtime.elastic import Grant, Mail, Reply, Stepper
 from launch.runtime.spool import Signals, Spool
+from nodes.air import Air, AirSpec
 from nodes.clock import Pace, SignalClock
 from nodes.codec import PacketCodec
 from nodes.counters import Counters
@@ -84,7 +85,7 @@ class WorkerConfig:
 
 @dataclass(frozen=True)
 class Job:
-    specs: tuple[NodeSpec, ...]
+    specs: tuple[NodeSpec | AirSpec, ...]
     incarnation: Incarnation
     #: The sequence number of the first packet, which is not 0 after a restart.
     sequence: int
@@ -160,7 +161,7 @@ def work(spool: Spool, launcher: Parent, config: WorkerConfig) -> None:
     faulthandler.enable(2)
     with suppress(OSError):
         Path("/proc/self/comm").write_bytes(f"gf:{job.specs[0].name}".encode())
-    if all(spec.role is not Role.SENSOR for spec in job.specs):
+    if not any(isinstance(spec, NodeSpec) and spec.role is Role.SENSOR for spec in job.specs):
         spool.close()
     asyncio.run(_Worker(job, config, launcher).serve())
 
@@ -209,13 +210,16 @@ class _Worker:
 
     async def _build(
         self,
-        spec: NodeSpec,
+        spec: NodeSpec | AirSpec,
         codec: PacketCodec,
         exits: AsyncExitStack,
         on_kernel: Callable[[KernelEvent], None],
     ) -> Driver:
         job, signals, folder = self._job, self._config.signals, self._config.folder
-        if spec.role is Role.RECEIVER and folder:
+        node: Node | Air
+        if isinstance(spec, AirSpec):
+            node, output = Air(spec, job.incarnation), None
+        elif spec.role is Role.RECEIVER and folder:
             # First, so that the decoders' processes inherit no file and no socket.
             decoders = open_decoders(Decoding(spec.decode, codec), codec.manifest, on_kernel)
             submit, address = exits.enter_context(decoders), self._config.outlets.get(spec.name)
@@ -233,7 +237,8 @@ class _Worker:
     def _make_connections(self) -> None:
         logins: defaultdict[Credentials | None, list[Driver]] = defaultdict(list)
         for name, driver in self._drivers.items():
-            logins[self._config.credentials.get(name)].append(driver)
+            user = driver.node.spec.host if isinstance(driver.node, Air) else name
+            logins[self._config.credentials.get(user)].append(driver)
         self._connections = [
             _SharedConnection(drivers, self._config, credentials, self._clock, self._on_change)
             for credentials, drivers in logins.items()

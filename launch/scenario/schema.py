@@ -249,6 +249,11 @@ class SensorKeys(Table):
         "each sensor that it relays. For a camera, the packets for each patch; by default one "
         "for each frame.",
     )
+    stagger: Seconds = key(
+        0.0,
+        "The seconds after a window's end over which sensors take turns to send, evenly and in "
+        "their order. It comes out of the timeout.",
+    )
 
 
 class Sensors(SensorKeys):
@@ -345,7 +350,8 @@ class ReceiverKeys(Table, DecodeSpec):
 
 def _link_keys() -> dict[str, Any]:
     """Each setting of a link as a key: its type and its field."""
-    types = get_type_hints(LinkSpec) | {"trace": str | None, "loss_options": Options}
+    types = get_type_hints(LinkSpec) | {"trace": str | None}
+    types |= dict.fromkeys(("loss_options", "mac_options"), Options)
     return {
         name: (types[name], key(getattr(LinkSpec(), name), meaning, ge=least, le=most))
         for name, (meaning, least, most) in KEYS.items()
@@ -424,6 +430,14 @@ class Network(Watched, LinkKeys):
     )
     nodes: list[NodeEntry] = key([], "See [[network.nodes]].", max_length=8192)
     links: list[LinkEntry] = key([], "See [[network.links]].")
+
+
+class Energy(Table):
+    """The power that a radio draws, in milliwatts. The defaults are the CC2420's at 0 dBm."""
+
+    sending: float = key(57.4, "The milliwatts that a radio draws while it sends.", ge=0, le=1e9)
+    listening: float = key(62.0, "The milliwatts while it listens or receives.", ge=0, le=1e9)
+    idle: float = key(1.4, "The milliwatts at all other times.", ge=0, le=1e9)
 
 
 class Runtime(Table):
@@ -507,6 +521,7 @@ class Scenario(Table):
     sensor: Sensors = Sensors()
     relay: RelayKeys = RelayKeys()
     receiver: ReceiverKeys = ReceiverKeys()
+    energy: Energy = Energy()
     runtime: Runtime = Runtime()
     report: Report = Report()
     timeline: list[Event] = key([], "See [[timeline]].", max_length=10_000)

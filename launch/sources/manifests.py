@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import ValidationError
 
-from broker.links.loss import LOSS_MODELS
+from broker.links import LOSS_MODELS, ieee802154
 from gfcore.arrays import Floats
 from gfcore.clustering import MAX_CLUSTER, split_by_position
 from gfcore.fields import BinaryField, make_field
@@ -400,7 +400,8 @@ def _protection(
 
 def _frame(network: Network) -> int | None:
     """The bytes of a packet in one frame, by the keys of `[network]` or its loss model."""
-    implied = getattr(LOSS_MODELS.get(network.loss_model or ""), "link_keys", {})
+    model = network.loss_model or (ieee802154.NAME if network.mac else "")
+    implied = getattr(LOSS_MODELS.get(model), "link_keys", {})
     mtu = network.mtu or implied.get("mtu")
     header = network.frame_header or implied.get("frame_header", 0)
     return max(mtu - header, 1) if mtu else None

@@ -155,6 +155,7 @@ class Project:
                 assert ours.slice(*span).data.tolist() == theirs.slice(*span).data.tolist()
         for link in results.summary["links"]:
             gone = sum(link[k] for k in ("broker_lost", "offline", "cut", "overflowed", "lost"))
+            gone += sum(link[k] for k in ("collided", "access_failed", "half_duplex"))
             assert link["sent"] == gone + link["delivered"] - link["duplicated"]
 
 

@@ -215,3 +215,19 @@ def test_a_stranger_joins_with_only_paho_and_msgpack(project):
     assert results.summary["status"]["exact"] == 12
     expected = [[100 * source + t % 37 for t in range(200)] for source in range(3)]
     assert [trace.data.tolist() for trace in results.decoded()] == expected
+
+
+def test_the_air_serves_every_host_under_the_generated_acl(project, lab):
+    project.regrow(2, 200)
+    project.extend('[network]\nmac = "tdma"\nreceivers = 2\n')
+    options = [*lab(), *ROOMY]
+    # The air runs beside the first receiver, and must stay for the second.
+    hosts = [
+        project.spawn("node", project.scenario, *names, "--out", out, *options)
+        for out, names in (("first", ["receiver1"]), ("second", ["S*", "relay", "receiver2"]))
+    ]
+    for process in hosts:
+        project.finish(process)
+    project.assert_lossless(project.results("first"), "receiver1")
+    project.assert_lossless(project.results("second"), "receiver2")
+    assert project.results("first").summary["channels"][0]["frames"]

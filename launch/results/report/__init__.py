@@ -55,6 +55,7 @@ def write_report(
         map=network.draw(description, summary["links"]),
         links=tables.links(description, summary["links"]),
         nodes=tables.nodes(description, summary["nodes"]),
+        channels=[(one, charts.busy(one)) for one in summary["channels"] if one["busy"]],
         intake=tables.intake(summary["stations"]),
         chosen=as_tables(description.chosen),
         scenario=json.dumps(summary["scenario"], indent=2, ensure_ascii=False),

@@ -130,6 +130,17 @@ def delays(history: History) -> dict[str, Any] | None:
     return _lines(history, {"final": final, "timeout": first}, 0.0, high)
 
 
+def busy(channel: dict[str, Any]) -> dict[str, Any]:
+    """The share of the time for which a frame was on a shared channel, in percent."""
+    shares = np.array(channel["busy"])
+    edges = np.linspace(0, 100, len(shares) + 1).round(2).tolist()
+    return {
+        "lines": {"final": "".join(_steps(edges, 100 * (1 - shares)))},
+        "x_ticks": ticks(0, len(shares) * channel["step"]),
+        "y_ticks": ticks(0, 100),
+    }
+
+
 def _lines(history: History, series: dict[str, Floats], low: float, high: float) -> dict[str, Any]:
     edges = _edges(history)
     return {

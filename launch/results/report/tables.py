@@ -16,6 +16,9 @@ MAX_ROWS = 500
 _LINK_COUNTS = {
     "sent": "Sent",
     "lost": "Lost",
+    "collided": "Collided",
+    "access_failed": "No channel access",
+    "half_duplex": "Half duplex",
     "cut": "Cut",
     "overflowed": "Overflowed",
     "offline": "Next hop down",
@@ -28,6 +31,7 @@ _NODE_COUNTS = {
     "sent": "Sent",
     "sent_bytes": "Bytes",
     "air_time": "Air time, s",
+    "energy": "Energy, J",
     "reports": "Reports",
     "radio_overflowed": "Radio queue overflow",
     "dropped": "Rows dropped for memory",
@@ -39,6 +43,7 @@ _NODE_COUNTS = {
     "unusable": "Unusable",
     "restarts": "Restarts",
 }
+_OF_RADIOS = ("air_time", "energy")
 _INTAKE_COUNTS = {
     "records": "Records",
     "unusable": "Unusable records",
@@ -181,7 +186,7 @@ def nodes(description: Description, nodes: dict[str, dict[str, Any]]) -> dict[st
             for key in ("innovative", "redundant", "late", "duplicate")
         }
         unusable = statuses and sum(statuses.values()) - sum(usable.values())
-        derived = {"unusable": unusable, "air_time": nodes[name]["air_time"] or 0}
+        derived = {"unusable": unusable} | {key: nodes[name][key] or 0 for key in _OF_RADIOS}
         each[name] = nodes[name] | usable | derived
         groups[description.nodes[name].role].append(each[name])
 
@@ -204,7 +209,7 @@ def _counts(counts: dict[str, Any], headings: dict[str, str]) -> dict[str, str]:
 
     cells = {heading: text(counts.get(key, 0)) for key, heading in headings.items()}
     # A node without a radio has no air time, which is not to say that it takes none.
-    return cells | ({headings["air_time"]: ""} if counts.get("air_time") == 0 else {})
+    return cells | {headings[key]: "" for key in _OF_RADIOS if counts.get(key) == 0}
 
 
 def _without_blanks(rows: Iterable[dict[str, str]]) -> Table:

@@ -32,6 +32,7 @@ from typing import Any, Literal
 import msgpack
 from pydantic import ConfigDict, Field
 
+from broker.links import LinkSpec
 from broker.topics import Topics
 from launch.errors import ScenarioError
 from launch.live.discovery import Stream
@@ -40,7 +41,7 @@ from launch.live.source import Heartbeat
 from launch.network.plan import make_plan
 from launch.readers.settings import as_tuple
 from launch.results.traffic import Outage
-from launch.scenario.schema import Scenario, SensorKeys
+from launch.scenario.schema import Energy, Scenario, SensorKeys
 from nodes.clock import SignalClock
 from nodes.specs import Role
 from nodes.wire.manifest import MANIFEST, MAX_SENSORS, Manifest, Name, Record
@@ -61,7 +62,7 @@ _LOCAL_TABLES = {"source", "runtime", "report", "run_id"}
 _LOCAL_KEYS = {"seedlink", "capture_limit", "integer_gain"}
 #: The keys that version 1.1.0 lacks. They count only where they are set, so that a host can be
 #: upgraded while the others run.
-_NEWER_KEYS = {"auto", "scheme_options", "trace_offset"}
+_NEWER_KEYS = {"auto", "scheme_options", "trace_offset", "mac", "mac_options", "stagger"}
 #: A station that `source.station` names with no wildcard.
 _EXACT_STATION = re.compile(r"([\w-]+)\.([\w-]+)(\..*)?")
 
@@ -404,6 +405,11 @@ def _fingerprints_of(scenario: Scenario) -> dict[str, str]:
     for table in (data["receiver"], *data["network"]["nodes"]):
         for key in _LOCAL_KEYS:
             table.pop(key, None)
+    # As with the newer keys, but these have defaults that are not empty.
+    if data["network"]["channel"] == LinkSpec.channel:
+        del data["network"]["channel"]
+    if scenario.energy == Energy():
+        del data["energy"]
     data["sensor"] = {k: v for k, v in data["sensor"].items() if v or k in SensorKeys.model_fields}
     for table in (data, *(value for value in data.values() if isinstance(value, dict))):
         for key in _NEWER_KEYS:

@@ -32,7 +32,7 @@ from launch.errors import RunError, ScenarioError, listing
 from launch.live.client import find_streams
 from launch.live.discovery import Stream
 from launch.live.manifest import check_live, live_manifest
-from launch.network.plan import Plan, make_plan
+from launch.network.plan import Plan, make_plan, on_wall_clock
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.runtime.host import Host, Part, denied, open_host, refuse_broker_restarts
@@ -44,6 +44,7 @@ from launch.runtime.supervisor import TICK
 from launch.runtime.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import find_original, read_original
+from nodes.air import AIR
 from nodes.errors import SignalError
 from nodes.seedlink.address import Address
 from nodes.specs import Role
@@ -188,6 +189,7 @@ class _Lab:
 
     async def _find_part(self) -> Part:
         discovery, plan = self._discovery, make_plan(self._scenario, await self._find_manifest())
+        plan = on_wall_clock(plan)
         plan.layout.select(self._names, "gfmesh node")
         refuse_broker_restarts(plan)
         discovery.speed, discovery.leader = plan.speed, plan.layout.having(Role.RECEIVER)[0]
@@ -254,6 +256,7 @@ class _Lab:
         silent_since = discovery.age
         while discovery.origin is None:
             probing = discovery.nodes(lambda host: host.probing)
+            probing |= {AIR} if discovery.leader in probing else set()
             unheard = [link for link in await supervisor.unheard() if link.publisher in probing]
             discovery.ready = not unheard
             if not unheard:
@@ -285,8 +288,11 @@ class _Lab:
             await asyncio.sleep(TICK)
 
     def _needed(self) -> bool:
-        """Under feedback, senders stay until every receiver has all that it can get."""
+        """The air stays for all nodes, and under feedback senders stay for every receiver."""
         plan = self._host.part.plan
+        others = plan.specs.keys() - self._discovery.finished - set(self._names)
+        if plan.air and plan.air.host in self._names and others:
+            return self._host.supervisor.clock.now() < plan.horizon
         if not plan.scenario.network.feedback:
             return False
         receivers = set(plan.layout.having(Role.RECEIVER))

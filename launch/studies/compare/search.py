@@ -55,6 +55,9 @@ class Cell:
     all_bytes: float
     #: How often a sensor sent its window, where that was fitted to its bytes.
     repeats: int | None
+    #: The joules of a run, where nodes have radios: of all, and of the sensor that drew most.
+    energy: float | None = None
+    max_sensor_energy: float | None = None
 
     @classmethod
     def of(cls, setting: Setting, loss: float, runs: Sequence[list[dict[str, Any]]]) -> Self:
@@ -81,6 +84,7 @@ class Cell:
             *(mean("mixer_bytes"), mean("mixer_air_time")),
             total("delivered_samples") / max(total("samples"), 1),
             *(mean("all_bytes"), rows[0].get("repeats")),
+            *(mean("energy") or None, mean("max_sensor_energy") or None),
         )
 
 

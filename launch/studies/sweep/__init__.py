@@ -50,6 +50,11 @@ class Swept:
         warnings = [f"in {len(failures):,} rows of sweep.csv, {failures[0]}"] if failures else []
         if refusals:
             warnings.append(f"in {refusals:,} rows of sweep.csv, the decoder refused generations")
+        if crowded := sum((row.get("air_load") or 0) > 1 for row in self.rows):
+            warnings.append(
+                f"in {crowded:,} rows of sweep.csv, the air time could not fit one channel; links "
+                "share nothing unless network.mac is set"
+            )
         return self.plan_warnings + warnings
 
 

@@ -22,6 +22,9 @@ PLOTS = {
     "mean_rank": "mean rank",
     "median_delay": "median delay, s",
     "sent_bytes": "bytes sent by all nodes",
+    "energy": "energy of all radios, J",
+    "max_sensor_energy": "energy of the sensor that drew most, J",
+    "busy_share": "share of the time for which the channel was busy",
 }
 _BESIDE_A_SHARE = ("snr_db", "psnr_db")
 _MARKERS = "osD^v<>PX"

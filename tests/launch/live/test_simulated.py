@@ -66,6 +66,13 @@ def test_feedback_repairs_every_loss(play, stations, kind, count):
     assert run.summary["complete"] and run.summary["status"]["exact"] == count * SECONDS
 
 
+def test_staggered_stations_share_a_channel_without_loss(play, stations):
+    array, keys = stations(4, 3), {"network.mac": "csma", "network.distance": 5}
+    run = play(array, keys | {"coding.range": "counts", "sensor.stagger": 0.4})
+    assert_close(run.decoded, array.samples)
+    assert run.summary["channels"][0]["frames"]
+
+
 @pytest.mark.parametrize("kind", RANGES)
 def test_without_feedback_loss_costs_whole_windows_and_falsifies_none(play, stations, kind):
     array, (keys, error) = stations(4, SECONDS), RANGES[kind]
