@@ -128,12 +128,11 @@ class Air:
     def _take(
         self, channel: Channel, sender: str, ticket: int, time: float, code: int, data: bytes
     ) -> None:
-        number = channel.spec.number
+        number, attachment = channel.spec.number, self.spec.attachments[sender]
         if code == _ASKS:
             answer = _HOLDS if channel.holds(sender) else _LEFT
             self._say(number, sender, time, answer, _DEPARTURE.pack(ticket, 0.0))
-        elif kind := _KINDS.get(code):
-            listeners = _listeners(self.spec.attachments[sender], kind).get(number, ())
+        elif (kind := _KINDS.get(code)) and (listeners := _listeners(attachment, kind).get(number)):
             channel.counts.packets += 1
             channel.counts.late += channel.now - time > TOLERANCE
             channel.send(Packet(sender, listeners, len(data), (number, ticket, kind, data)), time)

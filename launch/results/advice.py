@@ -241,7 +241,9 @@ class _Run:
             seconds = _rounded_up(min(self._window, spare) / 2)
             yield Cure({"sensor.stagger": seconds}, "so that sensors take turns on the channel")
         edge = worst.sender, worst.receiver
-        if self._fabric.specs[edge].mac != "tdma":
+        link = self._fabric.specs[edge]
+        # Another MAC would refuse this one's own options.
+        if link.mac != "tdma" and link.mac_options.keys() <= {"retries"}:
             key = self._key_on(edge, "mac") or "network.mac"
             yield Cure({key: "tdma"}, "so that nodes do not contend for the channel")
 

@@ -111,7 +111,7 @@ class ChannelTraffic(Record):
             frames=counts.frames,
             retried=counts.retried,
             acknowledgements=counts.acknowledgements,
-            busy_share=round(sum(shares) / len(shares), 6),
+            busy_share=round(min(sum(counts.busy) / 1e9 / span, 1.0), 6) if span else 0.0,
             step=counts.width / 1e9,
             busy=tuple(round(share, 4) for share in shares),
         )
@@ -161,6 +161,8 @@ class Traffic(Record):
     #: of those that all air time would take on one channel.
     metered: float | None = None
     air_load: float | None = None
+    #: The joules of all radios, if every one was metered.
+    energy: float | None = None
 
     @classmethod
     def of(
@@ -209,6 +211,7 @@ class Traffic(Record):
             known = next_hop not in uncounted
             links.append(_heard(link, all_counters[next_hop], stopped or back) if known else link)
         air_time = sum(node.air_time or 0.0 for node in nodes.values())
+        joules = [nodes.get(name, _UNKNOWN).energy for name in (meter.listening if meter else ())]
         unshared = plan is not None and plan.air is None
         return cls(
             complete=complete,
@@ -219,6 +222,7 @@ class Traffic(Record):
             stations=dict(stations or {}),
             timing=timing,
             channels=tuple(channels),
+            energy=round(sum(filter(None, joules)), 9) if joules and None not in joules else None,
             metered=round(meter.span, 9) if meter else None,
             air_load=round(air_time / meter.span, 6) if unshared and meter and meter.span else None,
         )
@@ -228,12 +232,6 @@ class Traffic(Record):
         """Seconds on air, over the nodes that have a radio."""
         times = [node.air_time for node in self.nodes.values() if node.air_time is not None]
         return round(sum(times), 9) if times else None
-
-    @property
-    def energy(self) -> float | None:
-        """Joules, over the nodes that have a radio."""
-        joules = [node.energy for node in self.nodes.values() if node.energy is not None]
-        return round(sum(joules), 9) if joules else None
 
     def total(self, count: str, senders: Collection[str]) -> Any:
         """What these nodes sent in all, or None unless every one of them was counted."""

@@ -150,7 +150,7 @@ def test_each_key_that_nodes_or_links_are_handed_has_a_condition_or_is_known_to_
     }
     assert set(schema.LinkKeys.model_fields) - set(unused._LINK_CONDITIONS) == {
         *("trace", "delay", "jitter", "rate", "duplicate", "reorder", "corrupt", "cut", "mtu"),
-        *("bit_error_rate", "radio_rate", "loss_model", "loss_options"),
+        *("bit_error_rate", "radio_rate", "loss_model", "loss_options", "mac"),
     }
 
 
