@@ -155,7 +155,8 @@ class Coordinator:
                     times = (notice[0][0] for letters in mail.values() for _, notice in letters)
                     first = min(min(times, default=end), *due.values())
                     bound = min(end, max(first + lookahead, math.nextafter(first, math.inf)))
-                workers, quiet = {key: [] for key in due if due[key] < bound} | mail, 0.0
+                workers: dict[str, Mail] = {key: [] for key in due if due[key] < bound}
+                workers, quiet = workers | mail, 0.0
                 if workers.keys() == {AIR} and not over():
                     quiet = min([end, *(time for key, time in due.items() if key != AIR)])
                 self._grant, self._mail[level] = Grant(level, bound, quiet), {}

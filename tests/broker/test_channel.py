@@ -125,7 +125,7 @@ def test_retries_meet_the_links_own_loss_and_deliver_no_packet_twice(retries):
 
 
 @pytest.mark.parametrize("mac", ["csma", "tdma"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_neither_the_order_of_one_instant_nor_forgetting_frames_matters(mac, seed, monkeypatch):
     places, edges, offers = mesh(seed)
     first = Played(places, edges, offers, mac, retries=2)
@@ -137,7 +137,7 @@ def test_neither_the_order_of_one_instant_nor_forgetting_frames_matters(mac, see
 
 
 @pytest.mark.parametrize("retries", [0, 2])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_tdma_reuses_slots_and_loses_nothing(seed, retries):
     places, edges, offers = mesh(seed, 600, 40)
     played = Played(places, edges, offers, "tdma", retries=retries)

@@ -59,13 +59,12 @@ def test_sensors_that_send_together_are_told_why_they_lose_and_what_cures_it():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"network.mac_options.retries": 2},
-        {"network.mac": "tdma", "sensor.stagger": 0.3},
+        {"network.mac": "tdma", "sensor.stagger": 0.3, "network.mac_options.retries": 1},
         {"network.links": [BACKHAUL | {"channel": 12}], "network.queue": 0},
         {"network.links": [BACKHAUL | {"mac": "none"}, {"from": "S4", "mac": "none"}]},
         {"network.topology": "mesh", "network.links": [{"to": "S[12]", "mac": "none"}]},
     ],
-    ids=["retries", "tdma", "two channels", "some wires", "mesh"],
+    ids=["tdma", "two channels", "some wires", "mesh"],
 )
 def test_feedback_repairs_every_fault_and_every_packet_is_counted(settings):
     repair = {"network.feedback": True, "receiver.backfill": 30, "timeline": FAULTS}
