@@ -4,7 +4,7 @@ from broker.links.link import Link, LinkCounts
 from broker.links.loss import LOSS_MODELS, LossModel
 from broker.links.radio import Radio, RadioCounts, RadioSpec
 from broker.links.spec import LinkSpec
-from broker.links.trace import read_loss_trace
+from broker.links.trace import read_loss_traces
 from broker.links.transmitter import busy_time
 
 __all__ = [
@@ -17,5 +17,5 @@ __all__ = [
     "RadioCounts",
     "RadioSpec",
     "busy_time",
-    "read_loss_trace",
+    "read_loss_traces",
 ]

@@ -38,7 +38,7 @@ class Link:
 
     The n-th packet's draws, one for each impairment, are a hash of (seed, sender, receiver, n).
     So its fate depends on neither time, nor the process, nor which other impairments are on, and
-    a link holds no generator state.
+    a link holds no generator state. Only fades, under `burst_time`, go by the time.
 
     >>> link = Link(LinkSpec(trace=(False, True), delay=0.5), 1, "sensor", "relay")
     >>> link.carry(b"first", 1.0), link.carry(b"second", 2.0)
@@ -116,6 +116,8 @@ class Link:
             return []
         if spec.bit_error_rate or spec.loss_model:
             lost |= noise * _PER_WORD >= _chance_intact(spec, model, len(data))
+        if faded := getattr(model, "faded", None):
+            lost = lost or any(map(faded, _frame_ends(spec, len(data), sent)))
         if lost:
             counts.lost += 1
             return []
@@ -147,7 +149,10 @@ class Link:
         if spec.loss_model is not None:
             spec = replace(spec, path_seed=_hashed(seed, *sorted(ends)))
         if spec.trace and spec.trace_offset:
-            spec = replace(spec, trace_start=_hashed("trace", seed, *ends) % len(spec.trace))
+            owner = ends[:1] if spec.trace_shared else ends
+            spec = replace(spec, trace_start=_hashed("trace", seed, *owner) % len(spec.trace))
+        if spec.burst_time:
+            spec = replace(spec, fade_seed=_hashed("fades", seed, *ends))
         return make_loss_model(spec)
 
 
@@ -157,7 +162,16 @@ def _hashed(*parts: object) -> int:
 
 def _only_loses_and_delays(spec: LinkSpec) -> bool:
     by_chance = spec.jitter, spec.duplicate, spec.reorder, spec.corrupt, spec.bit_error_rate
-    return spec.rate is None and not any((*by_chance, spec.cut, spec.mtu, spec.loss_model))
+    others = spec.cut, spec.mtu, spec.loss_model, spec.burst_time
+    return spec.rate is None and not any((*by_chance, *others))
+
+
+def _frame_ends(spec: LinkSpec, size: int, sent: float) -> list[float]:
+    """When each frame of a packet left, taking its frames to be equally long."""
+    frames, rate = spec.frames(size), spec.rate or spec.radio_rate
+    if not rate:
+        return [sent]
+    return [sent - later * spec.air_bits(size) / frames / rate for later in range(frames)]
 
 
 def _loses_later_frames(model: LossModel, digest: bytes, frames: int) -> bool:

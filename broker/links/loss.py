@@ -1,6 +1,10 @@
 """Loss models, by name. Each is built for one link as `Model(spec, **spec.loss_options)`."""
 
+import hashlib
+import math
+import struct
 from collections.abc import Callable
+from itertools import count
 from typing import ClassVar, Protocol
 
 from broker.errors import SettingsError
@@ -9,8 +13,9 @@ from broker.links.spec import LinkSpec
 
 
 class LossModel(Protocol):
-    """It may also have a `bit_error_rate`, which loses frames by their length, and its class may
-    have `link_keys`: the defaults that a scenario takes on when it names the model."""
+    """It may also have a `bit_error_rate`, which loses frames by their length, and `faded(time)`,
+    which loses them by their time. Its class may have `link_keys`: the defaults that a scenario
+    takes on when it names the model."""
 
     def loses(self, chance: float) -> bool:
         """Say whether the next packet or frame is lost, given a uniform draw from [0, 1)."""
@@ -49,6 +54,45 @@ class GilbertElliott:
         return lost
 
 
+class Fading:
+    """Gilbert-Elliott in continuous time: a fade loses every frame, whatever is sent.
+
+    For mean loss L and mean fade T, the state is drawn afresh at the events of a Poisson process,
+    one every T·(1 − L) seconds on average, and is a fade with probability L. Fades and the gaps
+    between them are then exponential, with means T and T·(1 − L)/L.
+
+    The events in each cell of T·(1 − L) seconds are a hash of the cell's number. So the state at
+    any time is found in a few steps, and is the same for a node that has restarted.
+    """
+
+    def __init__(self, spec: LinkSpec) -> None:
+        if spec.burst_time is None:
+            raise ValueError("it needs the key burst_time")
+        self._loss, self._seed = spec.loss, spec.fade_seed
+        self._cell_time = spec.burst_time * (1 - spec.loss)
+
+    def loses(self, chance: float) -> bool:
+        return False
+
+    def faded(self, time: float) -> bool:
+        if self._loss in (0, 1):
+            return self._loss == 1
+        now = time / self._cell_time
+        cell = math.floor(now)
+        while True:
+            # Walk back from the cell's end to the latest event that is not after `now`.
+            event = cell + 1.0
+            for number in count():
+                digest = hashlib.blake2s(b"%d %d %d" % (self._seed, cell, number)).digest()
+                gap, state = ((word + 0.5) / 2**32 for word in struct.unpack_from("<2I", digest))
+                event += math.log(gap)
+                if event < cell:
+                    break
+                if event <= now:
+                    return bool(state < self._loss)
+            cell -= 1
+
+
 class Replayed:
     """A recorded pattern, from the link's place in it and round again."""
 
@@ -64,7 +108,7 @@ class Replayed:
 
 
 class Ieee802154:
-    """Bit errors by distance on the 2.4 GHz band, on top of `loss`, `burst` or `trace`."""
+    """Bit errors by distance on the 2.4 GHz band, on top of the losses that the keys select."""
 
     link_keys: ClassVar = ieee802154.LINK_KEYS
 
@@ -74,6 +118,7 @@ class Ieee802154:
         snr = ieee802154.Propagation.of(options).snr(spec.distance, spec.path_seed)
         self.bit_error_rate = ieee802154.bit_error_rate(snr)
         self._other = _selected_by_keys(spec)
+        self.faded = getattr(self._other, "faded", None)
 
     def loses(self, chance: float) -> bool:
         return self._other.loses(chance)
@@ -84,6 +129,7 @@ class Ieee802154:
 LOSS_MODELS: dict[str, Callable[..., LossModel]] = {
     "trace": Replayed,
     "burst": GilbertElliott,
+    "burst_time": Fading,
     "loss": Independent,
     "802.15.4": Ieee802154,
 }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypeAlias
 
 
@@ -43,9 +43,23 @@ class LinkSpec:
         "losses are independent.",
         1,
     )
+    burst_time: float | None = _key(
+        None,
+        "The mean length of a fade in seconds, in place of burst. Fades take the share loss of the "
+        "time, whatever is sent.",
+        1e-6,
+        1e7,
+    )
     #: A scenario names a file, and a spec holds what is in it (True = lost).
     trace: tuple[bool, ...] | None = _key(
-        None, "A file of 0 and 1 (lost), replayed in a cycle in place of loss."
+        None,
+        "A file of 0 and 1 (lost), replayed in a cycle in place of loss. Under the topology "
+        '"k7", network.trace is the connectivity file.',
+    )
+    trace_column: str | int | None = _key(
+        None,
+        "The heading or number of the trace's column; by default each of a sender's next hops "
+        "takes a column of its own.",
     )
     trace_offset: bool = _key(
         False, "Whether each link starts its trace at a seeded offset, so that links differ."
@@ -106,6 +120,10 @@ class LinkSpec:
     path_seed: int = 0
     #: Where in its trace a link starts. Under `trace_offset`, a `Link` draws it.
     trace_start: int = 0
+    #: Whether the trace is one listener's column. All links of a sender then start at one offset.
+    trace_shared: bool = False
+    #: For the times of its fades. A `Link` sets it.
+    fade_seed: int = 0
 
     def __post_init__(self) -> None:
         for name, least, most in _RANGES:
@@ -116,12 +134,19 @@ class LinkSpec:
                 raise ValueError(f"{name} must be finite and {least:g} or more, not {value}")
         if self.trace is not None and not self.trace:
             raise ValueError("trace is empty; it needs at least one packet")
+        if self.burst is not None and self.burst_time is not None:
+            raise ValueError("burst counts packets and burst_time seconds; set only one of them")
         if self.burst is not None:
             _check_burst(self.loss, self.burst)
         if self.mtu is not None and self.mtu <= self.frame_header:
             raise ValueError(
                 f"an mtu of {self.mtu} leaves no room beside a frame_header of {self.frame_header}"
             )
+
+    def with_loss(self, loss: float) -> "LinkSpec":
+        """The same link at another loss. Its bursts grow if they could not hold that loss."""
+        burst = self.burst and (max(self.burst, loss / (1 - loss)) if loss < 1 else self.burst)
+        return replace(self, loss=loss, burst=burst)
 
     def frames(self, size: int) -> int:
         """Into how many frames a packet of `size` bytes is cut."""

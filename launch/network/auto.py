@@ -31,7 +31,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from broker.links import Link, LinkSpec
-from broker.links.loss import GilbertElliott, Independent
+from broker.links.loss import Fading, GilbertElliott, Independent
 from gfcore.arrays import Floats, Ints
 from gfcore.sources.layers import generic_snr, lane_count
 from launch.errors import ScenarioError
@@ -207,6 +207,7 @@ class _Survey:
             ways = (self._fabric.settings(way) for way in (edge, edge[::-1]))
             air = _REPAIR_BYTES / self._byte_rate(edge)
             time = timeout / 16 + air + sum(max(k.delay + k.jitter for k in way) for way in ways)
+            time += self._fade_time(edge)
             # A round whose report is lost repairs nothing.
             return time / max(1 - _typical_loss(self._losses(edge)[-1]), _LEAST_DELIVERY)
 
@@ -345,7 +346,17 @@ class _Survey:
             framing = replace(losses[-1], loss=0.0, burst=0.0, bit_error_rate=0.0)
             hop = replace(hop, losses=(framing,), air=hop.air * arrives, shared=False)
             size = int(size * arrives) if written is not None else size
+        elif fade := self._fade_time(edge):
+            # Only a sensor's own pieces are spread over rounds, and only its hop has no sources.
+            rounds, seconds = 1 if hop.sources else spread, min(size, hop.air) / rate
+            faded = (_under_fades(one, fade, rounds, seconds, self._window) for one in losses)
+            hop = replace(hop, losses=tuple(faded))
         return replace(hop, size=size)
+
+    def _fade_time(self, edge: Edge) -> float:
+        """The mean length of a link's fades at its worst, or 0 if it has none."""
+        links = self._fabric.settings(edge)
+        return max((k.burst_time or 0.0 for k in links if k.loss and not k.trace), default=0.0)
 
     def _byte_rate(self, edge: Edge) -> float:
         """A link's least bytes a second, outages apart; infinite if it has no rate."""
@@ -452,12 +463,29 @@ def _typical_loss(profile: LossProfile) -> float:
     return float(profile.packet_loss(np.array([min(profile.frame or 100, 100)]))[0])
 
 
+def _under_fades(
+    profile: LossProfile, fade: float, rounds: int, seconds: float, window: float
+) -> LossProfile:
+    """A link's losses for `rounds` of packets a `window` apart, each of which takes `seconds`.
+
+    Two states t seconds apart have the correlation exp(−t/τ), where τ = fade·(1 − loss). Packets
+    within τ of each other are taken to share their fate.
+    """
+    if not 0 < profile.loss < 1:
+        return profile
+    memory = fade * (1 - profile.loss)
+    in_round = min(1 + int(seconds / memory), design.MOST_PACKETS)
+    gap = window if in_round == 1 else seconds / (in_round - 1)
+    burst = 1 / ((1 - profile.loss) * -math.expm1(-gap / memory))
+    return replace(profile, burst=round(burst, 2), groups=rounds * in_round)
+
+
 def _profile(link: LinkSpec, seed: int, edge: Edge) -> LossProfile:
     """A link's losses. Those of a trace or a plug-in's model are measured on a copy of it."""
     model = Link(link, seed, *edge).loss_model
     loss, burst = link.loss, link.burst or 0.0
     if link.trace or not (
-        isinstance(model, Independent | GilbertElliott) or link.loss_model == "802.15.4"
+        isinstance(model, Independent | GilbertElliott | Fading) or link.loss_model == "802.15.4"
     ):
         chances = random.Random(0)
         lost = np.array(link.trace or [model.loses(chances.random()) for _ in range(2000)])

@@ -21,7 +21,7 @@ All neighbours of all starts are judged in one array, and no step is random, so 
 import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -58,6 +58,9 @@ class LossProfile:
     #: The bytes of a packet that one frame holds, and the bytes that each frame adds.
     frame: int | None = None
     frame_header: int = 0
+    #: Under fades, a generation's packets leave in this many groups, each of which is lost whole.
+    #: `burst` then counts groups.
+    groups: int = 0
 
     def frames(self, size: Ints) -> Ints:
         return -(-size // self.frame) if self.frame else np.ones_like(size)
@@ -66,12 +69,16 @@ class LossProfile:
         frames = self.frames(size)
         # Within a burst, the frames after the first add less risk than it does.
         again = self.loss / (self.burst * max(1 - self.loss, 1e-9)) if self.burst else self.loss
+        again = 0.0 if self.groups else again
         arrives = (1 - self.loss) * (1 - min(again, 1.0)) ** (frames - 1)
         bits = 8 * (size + frames * self.frame_header)
         return np.asarray(1 - arrives * (1 - self.bit_error_rate) ** bits)
 
     def failure(self, size: Ints, packets: Ints, need: Ints) -> Floats:
         """The (C, L) chance that fewer than `need` arrive, of (C,) `packets` of (C,) `size`."""
+        if self.groups:
+            clear = replace(self, loss=0.0, burst=0.0, groups=0).failure(size, packets, need)
+            return np.asarray(1 - (1 - self._faded(packets, need)) * (1 - clear))
         loss = self.packet_loss(size)
         if self.frame or self.bit_error_rate:
             # On a coarse scale of log odds, so that few tables are needed.
@@ -81,6 +88,19 @@ class LossProfile:
         for value in np.unique(loss).tolist():
             rows = loss == value
             chance[rows] = _tails(value, self.burst)[packets[rows, None], need[rows]]
+        return chance
+
+    def _faded(self, packets: Ints, need: Ints) -> Floats:
+        """The (C, L) chance that fades leave too few groups for `need` of (C,) `packets`."""
+        groups = np.clip(packets, 1, min(self.groups, MOST_PIECES))
+        correlation = max(1 - 1 / (self.burst * (1 - self.loss)), 0.0)
+        chance = np.empty(need.shape)
+        for count in np.unique(groups).tolist():
+            rows = groups == count
+            # Fewer packets than groups lie further apart, and so have less in common.
+            burst = 1 / ((1 - self.loss) * (1 - correlation ** (self.groups / count)))
+            enough = -(-need[rows] * count // np.maximum(packets[rows, None], 1))
+            chance[rows] = _tails(self.loss, round(burst, 1))[count, np.minimum(enough, count + 1)]
         return chance
 
 

@@ -1,5 +1,6 @@
 """What a topology builds: named nodes with roles and positions, and the links between them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -29,6 +30,10 @@ class Layout:
     edges: dict[Edge, None] = field(default_factory=dict)
     #: Other names of nodes: a sensor's trace id.
     aliases: dict[str, str] = field(default_factory=dict)
+    #: From a topology that was measured: the losses of its links in both directions, each with the
+    #: time from which it holds, and the time at which the measurements end.
+    losses: dict[Edge, list[tuple[float, float]]] = field(default_factory=dict)
+    measured_until: float = math.inf
 
     def having(self, role: Role | str) -> list[str]:
         role = Role(role)

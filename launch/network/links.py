@@ -7,23 +7,27 @@ link, which takes the same settings unless an entry names it. `Links` holds the 
 `resolve_timeline` then applies the timeline's events, in order of time, to a copy. That gives each
 link a *link schedule*: its first settings, and each later change with its time. A partition cuts
 the links that cross it until it is healed. The same pass gives each node's incarnations, and the
-broker's outages.
+broker's outages. A measured topology gives its links losses that change, and these are merged in
+last. They hold until an entry or an event writes the link's `loss` or `trace`.
 
 `Fabric` is the finished network, which the schedule and the plan read.
 """
 
 import math
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from pathlib import Path
 from typing import Any, Self
 
 from broker.errors import SettingsError
-from broker.links import LOSS_MODELS, LinkSpec, RadioSpec, read_loss_trace
+from broker.links import LOSS_MODELS, LinkSpec, RadioSpec, read_loss_traces
 from broker.links.loss import make_loss_model
 from broker.links.spec import KEYS, Changes
-from launch.errors import ScenarioError, suggestion
+from broker.links.trace import Trace
+from broker.links.transmitter import LinkSchedule
+from launch.errors import ScenarioError, listing, suggestion
 from launch.network.graph import Routes, Wiring
 from launch.network.layout import Edge, Layout
 from launch.scenario.schema import Event, LinkEntry, LinkKeys, Network, NodeEntry
@@ -46,6 +50,11 @@ class Links:
     writes: list[tuple[str, LinkKeys, list[Edge]]] = field(default_factory=list)
     #: Notes on the loss traces that were read. Copies share this too.
     notes: list[str] = field(default_factory=list)
+    #: The links whose losses are still those that the topology measured.
+    measured: set[Edge] = field(default_factory=set)
+    #: The file of each link's trace, and the columns of each file.
+    _files: dict[Edge, str] = field(default_factory=dict)
+    _columns: dict[str, dict[str, Trace]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, layout: Layout, network: Network, nodes: Mapping[str, NodeEntry]) -> Self:
@@ -55,8 +64,11 @@ class Links:
         named = [links._named(entry, key) for entry, key in zip(network.links, keys, strict=True)]
         links.mirrors = set(reverse_links).difference(layout.edges, *named)
         # A stored scenario has every key, so here a default counts as not written.
-        everywhere = LinkKeys(**network.model_dump(include=set(KEYS), exclude_defaults=True))
-        links._write(list(links.specs), everywhere, "network")
+        written = network.model_dump(include=set(KEYS), exclude_defaults=True)
+        if network.topology == "k7":
+            del written["trace"]
+        links._write(list(links.specs), LinkKeys(**written), "network")
+        links.measured = links.specs.keys() & layout.losses
         for edges, entry, key in zip(named, network.links, keys, strict=True):
             links._write(edges, entry, key)
         for edge, spec in links.specs.items():
@@ -66,7 +78,9 @@ class Links:
         return links
 
     def copy(self) -> Self:
-        return replace(self, specs=dict(self.specs))
+        return replace(
+            self, specs=dict(self.specs), measured=set(self.measured), _files=dict(self._files)
+        )
 
     def apply(self, entry: LinkEntry, key: str) -> None:
         """Override the settings of the links that an entry names with the keys that it writes."""
@@ -107,26 +121,90 @@ class Links:
         before = {edge: self.specs[edge] for edge in edges}
         distinct = {id(spec): spec for spec in before.values()}
         try:
-            written = _written(keys, self.notes)
+            written = _written(keys)
             after = {number: _laid_over(spec, written) for number, spec in distinct.items()}
+            for edge, spec in before.items():
+                self.specs[edge] = self._with_distance(after[id(spec)], edge)
+            if "trace" in written:
+                self.measured.difference_update(edges)
+                self._files |= dict.fromkeys(edges, keys.trace)
+            if keys.trace or "trace_column" in written:
+                self._replay([edge for edge in before if self._files.get(edge)])
         except ValueError as error:
             raise ScenarioError(f"{key}: {error}") from None
-        for edge, spec in before.items():
-            self.specs[edge] = self._measured(after[id(spec)], edge)
 
-    def _measured(self, spec: LinkSpec, edge: Edge) -> LinkSpec:
+    def _replay(self, edges: list[Edge]) -> None:
+        """Give each link its column of its file."""
+        listeners: dict[tuple[str, str], list[str]] = defaultdict(list)
+        for edge, file in self._files.items():
+            if file and edge not in self.mirrors and self.specs[edge].trace_column is None:
+                listeners[edge[0], file].append(edge[1])
+        made: dict[tuple[int, str, str], tuple[LinkSpec, LinkSpec]] = {}
+        taken: dict[str, dict[str, None]] = defaultdict(dict)
+        for edge in edges:
+            spec, file = self.specs[edge], self._files[edge]
+            if file not in self._columns:
+                self._columns[file] = read_loss_traces(file, self.notes)
+            columns = self._columns[file]
+            sender, listener = edge[::-1] if edge in self.mirrors else edge
+            if spec.trace_column is not None:
+                heading = _column_named(file, list(columns), spec.trace_column)
+            elif len(columns) > 1:
+                heading = _column_of(file, list(columns), listener, listeners[sender, file])
+                taken[file][f'"{listener}" takes "{heading}"'] = None
+            else:
+                (heading,) = columns
+            if (id(spec), file, heading) not in made:
+                # The old settings are kept too, so that no others can take their id.
+                replayed = replace(spec, trace=columns[heading], trace_shared=len(columns) > 1)
+                made[id(spec), file, heading] = spec, replayed
+            self.specs[edge] = made[id(spec), file, heading][1]
+        for file, choices in taken.items():
+            self.notes.append(
+                f"{file} has {len(self._columns[file])} columns of losses, of which "
+                f"{listing(choices, 16)}; trace_column chooses another"
+            )
+
+    def _with_distance(self, spec: LinkSpec, edge: Edge) -> LinkSpec:
         if spec.loss_model is None or spec.distance is not None:
             return spec
         return replace(spec, distance=math.dist(*(self.layout.positions[end] for end in edge)))
 
 
-def _written(keys: LinkKeys, notes: list[str]) -> dict[str, Any]:
+def _column_named(file: str, headings: list[str], column: str | int) -> str:
+    if isinstance(column, int) and 1 <= column <= len(headings):
+        return headings[column - 1]
+    if isinstance(column, str) and column in headings:
+        return column
+    raise ValueError(
+        f"{file} has no trace_column {column!r}; give a number from 1 to {len(headings)}, or one "
+        f"of {listing(headings, 10)}"
+    )
+
+
+def _column_of(file: str, headings: list[str], listener: str, listeners: list[str]) -> str:
+    """The column with a listener's name. The sender's other listeners take the rest in order."""
+    if listener in headings:
+        return listener
+    free = [heading for heading in headings if heading not in listeners]
+    unnamed = [name for name in dict.fromkeys([*listeners, listener]) if name not in headings]
+    if len(unnamed) > len(free):
+        raise ValueError(
+            f"{file} has columns for {len(headings)} listeners, and one sender has "
+            f"{len(listeners)} ({listing(listeners)}); give the trace to fewer links, or set "
+            "trace_column"
+        )
+    return free[unnamed.index(listener)]
+
+
+def _written(keys: LinkKeys) -> dict[str, Any]:
+    """The settings that a table writes, with those that they replace. A trace is read later."""
     names = keys.model_fields_set & set(KEYS)
     written = {name: getattr(keys, name) for name in names}
-    if written.get("trace") is not None:
-        written["trace"] = read_loss_trace(Path(written["trace"]), notes)
-    elif "loss" in written:
+    if "trace" in written or "loss" in written:
         written["trace"] = None
+    if written.get("burst") or written.get("burst_time"):
+        written = {"burst": None, "burst_time": None} | written
     if (model := written.get("loss_model")) is not None and model not in LOSS_MODELS:
         raise ValueError(
             f'loss_model must be one of {", ".join(LOSS_MODELS)}, not "{model}"'
@@ -151,6 +229,8 @@ def _laid_over(spec: LinkSpec, written: dict[str, Any]) -> LinkSpec:
 class Timeline:
     """What the timeline does to each link, to each node and to the broker."""
 
+    #: Each link's first settings, and its later ones.
+    first: dict[Edge, LinkSpec]
     changes: dict[Edge, Changes] = field(default_factory=dict)
     incarnations: dict[str, list[Incarnation]] = field(default_factory=dict)
     #: When the broker stops, and when it is back.
@@ -161,9 +241,10 @@ class Timeline:
 def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timeline:
     """Check every event, and keep those that fall before the run's last deadline."""
     layout = links.layout
-    timeline = Timeline(incarnations={name: [Incarnation()] for name in layout.roles})
+    timeline = Timeline(dict(links.specs), incarnations={n: [Incarnation()] for n in layout.roles})
     settings, current = links.copy(), dict(links.specs)
     partitions: list[set[str]] = []
+    measured_until = dict.fromkeys(links.measured, math.inf)
     for index, event in sorted(enumerate(events), key=lambda pair: pair[1].at):
         key = f"timeline.{index}"
         _check_keys(event, key)
@@ -178,6 +259,8 @@ def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timel
         else:
             if event.action == "link":
                 settings.apply(event, key)
+                for edge in links.measured - settings.measured:
+                    measured_until[edge] = min(measured_until[edge], event.at)
             elif event.action == "partition":
                 partitions.append(set(nodes))
             else:
@@ -191,6 +274,17 @@ def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timel
                     timeline.changes[edge] = (*timeline.changes.get(edge, ()), (event.at, spec))
         if event.at > horizon:
             timeline.notes.append(f"{key} does not happen: the run ends at {horizon:g} s")
+    for edge, until in measured_until.items():
+        schedule = LinkSchedule(links.specs[edge], timeline.changes.get(edge, ()))
+        losses = [loss for loss in layout.losses[edge] if loss[0] <= horizon]
+        timeline.first[edge] = links.specs[edge].with_loss(losses[0][1])
+        if changes := _with_losses(schedule, losses, until):
+            timeline.changes[edge] = changes
+    if links.measured and layout.measured_until < horizon:
+        timeline.notes.append(
+            f"the measurements of network.trace end {layout.measured_until:g} s into the run, and "
+            "each link then keeps its last loss"
+        )
     timeline.broker_outages = [down for down in timeline.broker_outages if down[0] <= horizon]
     for name, incarnations in timeline.incarnations.items():
         begun = (incarnation for incarnation in incarnations if incarnation.since <= horizon)
@@ -198,6 +292,20 @@ def resolve_timeline(events: list[Event], links: Links, horizon: float) -> Timel
             Incarnation(one.since) if one.until > horizon else one for one in begun
         ]
     return timeline
+
+
+def _with_losses(
+    schedule: LinkSchedule, losses: list[tuple[float, float]], until: float
+) -> Changes:
+    """A link's changes, with the measured `losses` merged in up to the time `until`."""
+    starts = [time for time, _ in losses]
+
+    def at(time: float) -> LinkSpec:
+        spec = schedule.at(time)
+        return spec.with_loss(losses[bisect_right(starts, time) - 1][1]) if time < until else spec
+
+    times = {*schedule.times, *(time for time in starts[1:] if time < until)}
+    return tuple((time, at(time)) for time in sorted(times | ({until} - {math.inf})))
 
 
 def _check_keys(event: Event, key: str) -> None:
@@ -271,5 +379,5 @@ class Fabric:
 
 
 def _dead(link: LinkSpec) -> bool:
-    total_loss = link.loss == 1 and link.trace is None and link.loss_model is None
+    total_loss = (all(link.trace) if link.trace else link.loss == 1) and link.loss_model is None
     return link.cut or link.rate == 0 or total_loss

@@ -46,6 +46,6 @@ class Site:
         }
         deadlines = Deadlines.of(manifest, *decodes.values())
         timeline = resolve_timeline(scenario.timeline, links, deadlines.end)
-        fabric = Fabric(layout, wiring, links.specs, timeline.changes)
+        fabric = Fabric(layout, wiring, timeline.first, timeline.changes)
         repeats = {name: scenario.sensor.under(entries.get(name)).repeats for name in layout.roles}
         return cls(fabric, links, timeline, deadlines, entries, repeats, decodes)

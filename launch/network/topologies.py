@@ -26,6 +26,7 @@ from gfcore.clustering import split_by_position
 from launch.errors import ScenarioError, suggestion
 from launch.network.graph import Wiring, hops_from
 from launch.network.layout import Edge, Layout
+from launch.network.measured import k7
 from launch.scenario.schema import Network, NodeEntry, ReceiverKeys, RelayKeys, SensorKeys
 from nodes.media import Medium
 from nodes.specs import Role
@@ -197,6 +198,7 @@ TOPOLOGIES: dict[str, Callable[..., None]] = {
     "star": star,
     "mesh": mesh,
     "explicit": explicit,
+    "k7": k7,
 }
 
 
@@ -240,7 +242,7 @@ def node_entries(layout: Layout, network: Network) -> dict[str, NodeEntry]:
             if unfit := sorted(entry.model_fields_set - _COMMON_KEYS - _ROLE_KEYS[role]):
                 raise ScenarioError(f'{key}: the {role} "{name}" takes no key "{unfit[0]}"')
             entries[name] = entries[name].under(entry) if name in entries else entry
-        if entry.radio_range is not None and network.topology in ("star", "explicit"):
+        if entry.radio_range is not None and network.topology in ("star", "explicit", "k7"):
             raise ScenarioError(f'{key}: radio_range needs topology = "mesh"')
     return entries
 

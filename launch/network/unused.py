@@ -86,6 +86,8 @@ _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
 _LINK_CONDITIONS: dict[str, Callable[[LinkSpec], object]] = {
     "loss": lambda link: link.loss_model or not link.trace,
     "burst": lambda link: link.loss_model or (link.loss and not link.trace),
+    "burst_time": lambda link: link.loss_model or (link.loss and not link.trace),
+    "trace_column": lambda link: link.trace,
     "trace_offset": lambda link: link.trace,
     "queue": _is_timed,
     "reorder_delay": lambda link: link.reorder,

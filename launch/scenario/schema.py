@@ -401,9 +401,10 @@ class Network(Watched, LinkKeys):
     topology: str = key(
         "star",
         '"star": sensors send to one relay, and the relay to the receivers. "mesh": links follow '
-        'from radio range. "explicit": links are listed. It may also be a plug-in\'s name.',
+        'from radio range. "explicit": links are listed. "k7": links and losses are those of the '
+        "connectivity file that trace names. It may also be a plug-in's name.",
     )
-    topology_options: Options = key({}, "A plug-in topology's options, as a table.")
+    topology_options: Options = key({}, 'The options of "k7" or of a plug-in topology, as a table.')
     feedback: bool = key(
         False,
         "Whether each link has a reverse link, on which the next hop reports what it still needs "

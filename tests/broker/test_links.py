@@ -10,10 +10,15 @@ import numpy as np
 import pytest
 
 from broker.errors import SettingsError
-from broker.links import Link, LinkSpec, read_loss_trace
+from broker.links import Link, LinkSpec, read_loss_traces
 
 PACKETS = 20_000
 DATA = bytes(25)
+
+
+def read_loss_trace(path, notes=None):
+    (trace,) = read_loss_traces(path, notes).values()
+    return trace
 
 
 def make(seed=1, **settings):
@@ -168,7 +173,15 @@ def test_every_packet_is_accounted_for():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize(
-    "text", ["0110", "# café\r\n0,1\r\n\r\n1;0, # end", '"0"\t"1"\r1 0', "0.0\n1.00e+00\n1.\n0E+00"]
+    "text",
+    [
+        "lost frames\n0\n1\n1\n0",
+        "My trace\n0 1 1 0",
+        "0110",
+        "# café\r\n0,1\r\n\r\n1;0, # end",
+        '"0"\t"1"\r1 0',
+        "0.0\n1.00e+00\n1.\n0E+00",
+    ],
 )
 def test_traces_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "trace").write_bytes(text.encode(encoding))
@@ -179,12 +192,16 @@ def test_traces_as_people_save_them(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("0\n0.1", "line 2"),
-        ("lost\n1", "line 1"),
+        ("lost\nNaN\n1", "line 2"),
+        ("received\n1\n0", "suggests that 1 means delivered"),
         ("#", "no packets"),
         ("0\n#N/A\n1", "line 2"),
-        ("# a b\n0 1\n1  1\n", "line 2: it has 2 columns"),
-        ("a,b,c\n0,1,0\n1,1,0", "3 columns"),
-        ("0;0\n1;1\n10;0", "2 columns"),
+        ("a,b\n0,1\n1\n1,1", "line 3: it has 1 values"),
+        ("a,b\n0,n/a\n1,1\n0,0", 'line 2, column "b"'),
+        ("a,b\n0,\n1,1\n0,0", 'line 2, column "b"'),
+        ("0;0\n1;1\n10;0\n0;0", 'line 3, column "1"'),
+        ("a,b\n5,6\n7,8", "none of its 2 columns"),
+        ('{"node_count": 2}\ndatetime,src', 'topology = "k7"'),
         ("PK\3\4\0\0", r"^[ -~]*is binary[ -~]*$"),
     ],
 )
@@ -194,6 +211,43 @@ def test_bad_traces_are_named(tmp_path, text, message):
     (tmp_path / "trace").write_text(text)
     with pytest.raises(SettingsError, match=message):
         read_loss_trace(tmp_path / "trace")
+
+
+@pytest.mark.parametrize(
+    ("text", "headings"),
+    [
+        ("0 1\n1  1\n0 0", ["1", "2"]),
+        ("n,west,east\n0,0,1\n1,1,1\n2,0,0", ["west", "east"]),
+        ('Site 4\n"at";"a b";c\ns;-;-\n9:00;0,0;1,0\n9:01;1,0;1,0\n9:02;0,0;0,0', ["a b", "c"]),
+        ("time,0,1\n.5,0,1\n.6,1,1\n.7,0,0", ["0", "1"]),
+        ("port\tlost_a\tlost_b\n1\t0\t1\n1\t1\t1\n1\t0\t0", ["lost_a", "lost_b"]),
+        ("Mon,0,1\nTue,1,1\nWed,0,0", ["2", "3"]),
+    ],
+)
+def test_a_table_gives_its_columns_of_losses(tmp_path, text, headings):
+    (tmp_path / "trace").write_text(text)
+    columns = [(False, True, False), (True, True, False)]
+    assert read_loss_traces(tmp_path / "trace") == dict(zip(headings, columns, strict=True))
+
+
+def test_fades_last_their_time_whatever_is_sent():
+    lost = np.array([not copies for copies in send(make(loss=0.3, burst_time=0.5), gap=0.05)])
+    assert lost.mean() == pytest.approx(0.3, abs=0.03)
+    for lag in (1, 7, 20):
+        correlation = np.corrcoef(lost[lag:], lost[:-lag])[0, 1]
+        assert correlation == pytest.approx(math.exp(-lag * 0.05 / (0.5 * 0.7)), abs=0.04)
+    # A link that starts late and carries little meets the same fades, and another seed does not.
+    for seed in (1, 2):
+        link = make(seed, loss=0.3, burst_time=0.5)
+        sparse = [not link.carry(DATA, number * 0.05) for number in range(9000, PACKETS, 37)]
+        assert (sparse == lost[9000::37].tolist()) == (seed == 1)
+
+
+def test_each_frame_meets_the_fades_at_its_own_time():
+    for fade, expected in ((1e-4, 1 - 0.8**5), (3.0, 0.2)):
+        link = make(loss=0.2, burst_time=fade, mtu=5, rate=8000)
+        lost = [not copies for copies in send(link, 2000, gap=10.0)]
+        assert np.mean(lost) == pytest.approx(expected, abs=0.03)
 
 
 def test_a_ragged_trace_is_read_in_order_with_a_note(tmp_path):

@@ -61,7 +61,7 @@ _LOCAL_TABLES = {"source", "runtime", "report", "run_id"}
 _LOCAL_KEYS = {"seedlink", "capture_limit", "integer_gain"}
 #: The keys that version 1.1.0 lacks. They count only where they are set, so that a host can be
 #: upgraded while the others run.
-_NEWER_KEYS = {"auto", "scheme_options", "trace_offset"}
+_NEWER_KEYS = {"auto", "scheme_options", "trace_offset", "trace_column", "burst_time"}
 #: A station that `source.station` names with no wildcard.
 _EXACT_STATION = re.compile(r"([\w-]+)\.([\w-]+)(\..*)?")
 

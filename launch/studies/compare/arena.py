@@ -240,8 +240,7 @@ class Arena:
         """The keys that give a scenario this loss, and its seed of this number."""
         links = [
             # Bursts must be long enough to hold the loss.
-            {"from": sender, "to": next_hop, "loss": loss}
-            | {"burst": link.burst and max(link.burst, loss / (1 - loss))}
+            {"from": sender, "to": next_hop, "loss": loss} | {"burst": link.with_loss(loss).burst}
             for (sender, next_hop), link in self.links.items()
         ]
         return {"seed": data["seed"] + seed, "network.links": data["network"]["links"] + links}

@@ -77,9 +77,10 @@ class Grid:
             # The files' contents count too: a sweep does not resume across a change in them.
             traces = sorted(
                 {
-                    str(heard.forward.link.trace)
+                    str((link.trace, link.loss))
                     for s in plan.specs.values()
                     for heard in s.senders.values()
+                    for link in (heard.forward.link, *dict(heard.forward.changes).values())
                 }
             )
             self.scenarios.append(data := scenario.as_data())

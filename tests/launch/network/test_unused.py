@@ -31,6 +31,7 @@ KEYS = {
     "network.relays": ([2], MESH),
     "network.burst": (3.0, {"timeline": [{"at": 0.1, "loss": 0.1}]}),
     "network.trace_offset": (True, {"network.links": [{"from": "S1", "trace": "trace"}]}),
+    "network.trace_column": (1, {"network.links": [{"from": "S1", "trace": "trace"}]}),
     "network.queue": (1, RATE),
     "network.preamble": (9, RATE),
     "network.duty_cycle": (0.5, {"network.nodes": [{"name": "relay", "radio_rate": 1e6}]}),
