@@ -6,6 +6,8 @@ from gfcore.arrays import Ints, Mask, Symbols
 from gfcore.fields import Field
 from gfcore.jit import common_kernel, kernel
 
+_INT = np.dtype(np.int64)
+
 
 class Basis:
     """The span of the coded rows seen so far.
@@ -28,9 +30,9 @@ class Basis:
         self.width = width
         self.rank = 0
         # Row i is the reduced row whose pivot is source i, or zero. Its right half says which
-        # combination of the stored bodies belongs to it.
-        self._rows = np.zeros((sources, 2 * sources), np.int64)
-        self._bodies = np.zeros((sources, width), field.dtype)
+        # combination of the stored bodies belongs to it. A spare row at the end takes a new one.
+        self._rows = np.zeros((sources + 1, 2 * sources), _INT)
+        self._bodies = np.empty((sources, width), field.dtype)
 
     def add(self, coefficients: Symbols, body: Symbols) -> bool:
         """Take in one row, and say whether it was innovative."""
@@ -39,39 +41,41 @@ class Basis:
                 f"a row needs {self.sources} coefficients and {self.width} symbols, "
                 f"not {coefficients.shape} and {body.shape}"
             )
-        field = self.field
-        if self.rank == self.sources or not _insert(
-            self._rows, coefficients.astype(np.int64), self.rank, field.order, field.log, field.exp
-        ):
+        field, rank, sources = self.field, self.rank, self.sources
+        if rank == sources:
             return False
-        self._bodies[self.rank] = body
-        self.rank += 1
+        self._rows[sources, :sources] = coefficients
+        if not _insert(self._rows, rank, field.order, field.log, field.exp):
+            return False
+        self._bodies[rank] = body
+        self.rank = rank + 1
         return True
 
     def copy(self) -> "Basis":
-        other = Basis(self.field, self.sources, self.width)
-        other.rank, other._rows, other._bodies = self.rank, self._rows.copy(), self._bodies.copy()
+        other = object.__new__(Basis)
+        vars(other).update(vars(self))
+        other._rows, other._bodies = self._rows.copy(), self._bodies.copy()
         return other
 
     @property
     def size(self) -> int:
         """The bytes of memory that it takes, at any rank."""
-        return self._rows.nbytes + self._bodies.nbytes
+        return self._rows[:-1].nbytes + self._bodies.nbytes
 
     @property
     def pivots(self) -> Ints:
         """The leading source of each reduced row, ascending: (rank,)."""
-        return self._rows.diagonal().nonzero()[0]
+        return self._rows[:-1].diagonal().nonzero()[0]
 
     @property
     def solved(self) -> Mask:
         """Which sources stand alone in a reduced row: (sources,)."""
-        return np.asarray(np.count_nonzero(self._rows[:, : self.sources], axis=1) == 1)
+        return np.asarray(np.count_nonzero(self._rows[:-1, : self.sources], axis=1) == 1)
 
     @property
     def heard(self) -> Mask:
         """Which sources are in any row: (sources,)."""
-        return np.asarray(self._rows[:, : self.sources].any(axis=0))
+        return np.asarray(self._rows[:-1, : self.sources].any(axis=0))
 
     def reduced(self) -> tuple[Symbols, Symbols]:
         """Return the reduced row echelon form: (rank, sources) and (rank, width)."""
@@ -98,19 +102,18 @@ def eliminate(field: Field, coefficients: Symbols, bodies: Symbols) -> Basis:
             "must be matrices with the same number of rows"
         )
     basis = Basis(field, coefficients.shape[1], bodies.shape[1])
-    kept = _insert_all(
-        basis._rows, coefficients.astype(np.int64, "C"), field.order, field.log, field.exp
-    )
-    basis.rank = int(np.count_nonzero(kept))
+    kept = np.zeros(len(bodies), bool)
+    matrix = coefficients.astype(_INT, "C")
+    basis.rank = _insert_all(basis._rows, matrix, field.order, field.log, field.exp, kept)
     basis._bodies[: basis.rank] = bodies[kept]
     return basis
 
 
 def rank_of(field: Field, matrix: Symbols) -> int:
     """The rank of a (K, N) matrix."""
-    if len(matrix) == 1:
-        return int(np.count_nonzero(matrix) > 0)
-    return eliminate(field, matrix, matrix[:, :0]).rank
+    rows = np.zeros((matrix.shape[1] + 1, 2 * matrix.shape[1]), _INT)
+    kept = np.zeros(len(matrix), bool)
+    return _insert_all(rows, matrix.astype(_INT, "C"), field.order, field.log, field.exp, kept)
 
 
 @kernel
@@ -143,16 +146,18 @@ def _negated_inverse(value: int, order: int, log: Ints, exp: Ints) -> int:
     return -previous % order
 
 
-@common_kernel("int64[:, ::1], int64[::1], int64, int64, int64[::1], int64[::1]")
-def _insert(rows: Ints, coefficients: Ints, rank: int, order: int, log: Ints, exp: Ints) -> bool:
-    sources = len(coefficients)
+@common_kernel("int64[:, ::1], int64, int64, int64[::1], int64[::1]")
+def _insert(rows: Ints, rank: int, order: int, log: Ints, exp: Ints) -> bool:
+    """Reduce the coefficients in the spare row, and keep the result if it is not zero."""
+    sources = len(rows) - 1
     # No row has anything to the left of its pivot, or in the place of a body yet to come.
     end = sources + rank + 1
-    row = np.zeros(end, np.int64)
-    for i in range(sources):
-        if not 0 <= coefficients[i] < order:
+    row = rows[sources, :end]
+    for i in range(end):
+        if i >= sources:
+            row[i] = 0
+        elif not 0 <= row[i] < order:
             raise ValueError("a coefficient is outside the field")
-        row[i] = coefficients[i]
     row[end - 1] = 1
     for i in range(sources):
         if row[i] and rows[i, i]:
@@ -169,12 +174,16 @@ def _insert(rows: Ints, coefficients: Ints, rank: int, order: int, log: Ints, ex
     return False
 
 
-@common_kernel("int64[:, ::1], int64[:, ::1], int64, int64[::1], int64[::1]")
-def _insert_all(rows: Ints, coefficients: Ints, order: int, log: Ints, exp: Ints) -> Mask:
-    kept = np.zeros(len(coefficients), np.bool_)
+@common_kernel("int64[:, ::1], int64[:, ::1], int64, int64[::1], int64[::1], boolean[::1]")
+def _insert_all(
+    rows: Ints, coefficients: Ints, order: int, log: Ints, exp: Ints, kept: Mask
+) -> int:
+    """Mark the innovative rows in `kept`, and return how many they are."""
     rank = np.int64(0)
     for k in range(len(coefficients)):
-        if rank < len(rows) and _insert(rows, coefficients[k], int(rank), order, log, exp):
+        for i in range(coefficients.shape[1]):
+            rows[-1, i] = coefficients[k, i]
+        if rank < len(rows) - 1 and _insert(rows, int(rank), order, log, exp):
             kept[k] = True
             rank += 1
-    return kept
+    return int(rank)
