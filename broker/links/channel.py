@@ -498,8 +498,8 @@ class Channel:
             if radio.ready > self.time:
                 yield radio.ready
             if not (yield from self._access(radio)):
-                self._fail(radio, fates or dict.fromkeys(packet.listeners, Fate.ACCESS_FAILED))
-                return False
+                reason = Fate.ACCESS_FAILED
+                break
             frame = self._transmit(radio, length)
             self.counts.frames += 1
             self.counts.retried += attempt > 0
@@ -516,10 +516,14 @@ class Channel:
             if answer and last and radio.untold:
                 self._tell(packet, radio.untold)
                 radio.untold = {}
-            if (yield from self._await(radio, frame, answer)):
+            if (reason := (yield from self._await(radio, frame, answer))) is _RECEIVED:
                 radio.ready = self.time + round(gap * self._symbol)
                 return True
-        self._fail(radio, fates)
+        if fates:
+            self._fail(radio, fates)
+        # Even if this frame arrived unknown to its sender, those after it are never sent.
+        if not (fates and last):
+            self._fail(radio, dict.fromkeys(packet.listeners, reason))
         return False
 
     def _access(self, radio: Transceiver) -> Generator[int, None, bool]:
@@ -544,16 +548,16 @@ class Channel:
 
     def _await(
         self, radio: Transceiver, frame: _Frame, answer: _Frame | None
-    ) -> Generator[int, None, bool]:
-        """Wait for an acknowledgement, and return whether it came."""
-        came, patience = False, frame.end + round(phy.ACK_WAIT * self._symbol)
+    ) -> Generator[int, None, Fate]:
+        """Wait for an acknowledgement, and return what became of it."""
+        fate, patience = Fate.LOST, frame.end + round(phy.ACK_WAIT * self._symbol)
         if answer and (arrival := answer.end + radio.paths[answer.sender][1]) <= patience:
             yield arrival
-            came = self._receive(answer, 0, radio) is _RECEIVED
-        if not came:
+            fate = self._receive(answer, 0, radio)
+        if fate is not _RECEIVED:
             yield max(patience, self.time)
         radio.counts.awake += (self.time - frame.end) / _NS
-        return came
+        return fate
 
     def _fail(self, radio: Transceiver, fates: Mapping[str, Fate]) -> None:
         """Give the packet the fate of a frame, at each listener that had missed none before."""

@@ -124,6 +124,13 @@ def test_retries_meet_the_links_own_loss_and_deliver_no_packet_twice(retries):
     assert played.channel.counts.frames / 1000 == pytest.approx(attempts, rel=0.05)
 
 
+def test_a_packet_that_its_sender_gave_up_does_not_arrive():
+    played = Played(*PAIR, [(0.0, "a", 200)] * 600, link=replace(RADIO, loss=0.4), retries=1)
+    # The first frame must be acknowledged. The second need only arrive.
+    expected = (1 - (1 - 0.6**2) ** 2) * (1 - 0.4**2)
+    assert played.fates[Fate.RECEIVED] / 600 == pytest.approx(expected, abs=0.05)
+
+
 @pytest.mark.parametrize("mac", ["csma", "tdma"])
 @pytest.mark.parametrize("seed", range(2))
 def test_neither_the_order_of_one_instant_nor_forgetting_frames_matters(mac, seed, monkeypatch):
