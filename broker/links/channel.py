@@ -214,7 +214,7 @@ class Transceiver:
         self.acknowledged = bool(self.rules.retries and member.unicasts and listeners)
         self.symbol = phy.BITS_PER_SYMBOL / spec.rate
         frame = 8 * ((self.settings.mtu or phy.LONGEST_FRAME) + self.settings.preamble) / spec.rate
-        answer = phy.ACK_WAIT * self.acknowledged
+        answer = channel.ack_wait * self.acknowledged
         self.exchange = frame + (phy.TURNAROUND + answer + phy.LONG_GAP) * self.symbol
         self.paths = _Paths(partial(channel.path, listener=name))
         noise = _propagation(member.settings).noise
@@ -291,11 +291,12 @@ class Transceiver:
                 power += gain
         return power
 
-    def go_deaf(self, until: int) -> None:
+    def go_deaf(self, until: int, fate: Fate = Fate.HALF_DUPLEX) -> None:
+        """Stop listening. The frame on which it is locked meets `fate`."""
         now = self.channel.time
         self.catch_up(now)
         if self._lock and now < self._lock_end:
-            self._lock.fates[self.name] = Fate.HALF_DUPLEX
+            self._lock.fates[self.name] = fate
         self._lock, self._lock_end, self.deaf_until = None, -1, until
 
     def receive(self, frame: _Frame) -> Fate:
@@ -350,6 +351,7 @@ class Channel:
         self._created = 0
         self._symbol = phy.BITS_PER_SYMBOL / spec.rate * _NS
         self._turnaround = round(phy.TURNAROUND * self._symbol)
+        self.ack_wait = phy.ack_wait(max(one.settings.preamble for one in spec.members.values()))
         self._settings = {ends: first for ends, (first, _) in spec.links.items()}
         self._links: dict[tuple[str, str], Link | None] = {}
         listeners: dict[str, list[str]] = {name: [] for name in spec.members}
@@ -446,7 +448,7 @@ class Channel:
         while radio.queue:
             packet = radio.queue.popleft()
             self._tell(packet, dict.fromkeys(packet.listeners, Fate.CUT))
-        radio.go_deaf(self.time)
+        radio.go_deaf(self.time, Fate.OFFLINE)
         radio.on, radio.work, radio.contending, radio.counts = on, None, False, RadioCounts()
 
     def _enqueue(self, radio: Transceiver, packet: Packet) -> None:
@@ -550,7 +552,7 @@ class Channel:
         self, radio: Transceiver, frame: _Frame, answer: _Frame | None
     ) -> Generator[int, None, Fate]:
         """Wait for an acknowledgement, and return what became of it."""
-        fate, patience = Fate.LOST, frame.end + round(phy.ACK_WAIT * self._symbol)
+        fate, patience = Fate.LOST, frame.end + round(self.ack_wait * self._symbol)
         if answer and (arrival := answer.end + radio.paths[answer.sender][1]) <= patience:
             yield arrival
             fate = self._receive(answer, 0, radio)

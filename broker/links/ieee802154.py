@@ -17,9 +17,9 @@ from typing import Self, cast
 
 NAME = "802.15.4"
 BITS_PER_SYMBOL = 4
-#: In symbols: aUnitBackoffPeriod, a clear channel assessment, aTurnaroundTime, macAckWaitDuration,
-#: and the gaps after a short frame and a long one (SIFS and LIFS).
-BACKOFF_PERIOD, CCA_TIME, TURNAROUND, ACK_WAIT, SHORT_GAP, LONG_GAP = 20, 8, 12, 54, 12, 40
+#: In symbols: aUnitBackoffPeriod, a clear channel assessment, aTurnaroundTime, and the gaps after
+#: a short frame and a long one (SIFS and LIFS).
+BACKOFF_PERIOD, CCA_TIME, TURNAROUND, SHORT_GAP, LONG_GAP = 20, 8, 12, 12, 40
 #: The symbols that a frame takes besides its own under CSMA/CA on an idle channel, on average.
 MEAN_ACCESS = 3.5 * BACKOFF_PERIOD + CCA_TIME + TURNAROUND + LONG_GAP
 #: In bytes: an acknowledgement, aMaxSIFSFrameSize and aMaxPHYPacketSize.
@@ -64,6 +64,15 @@ class Propagation:
         shadow = self.shadowing * NormalDist().inv_cdf(((path_seed >> 16) + 0.5) / 2**48)
         path_loss = self.reference_loss + 10 * self.exponent * math.log10(max(distance, 1.0))
         return self.power - path_loss - shadow - self.noise
+
+
+def ack_wait(preamble: int) -> int:
+    """macAckWaitDuration in symbols, for an acknowledgement with a preamble of so many bytes.
+
+    >>> ack_wait(6)
+    54
+    """
+    return BACKOFF_PERIOD + TURNAROUND + 8 * (preamble + ACK_BYTES) // BITS_PER_SYMBOL
 
 
 def checked(name: str, value: object, least: int, most: int, integer: bool = False) -> None:

@@ -53,6 +53,11 @@ class Airspace:
             return cls(None, dict(listening))
         if AIR in fabric.layout.roles:
             raise ScenarioError(f'under a MAC no node may be named "{AIR}"; rename it')
+        if fabric.layout.losses and distance is None:
+            raise ScenarioError(
+                "network: a MAC needs the distances between nodes, and a .k7 file has none; set "
+                "network.distance = 1, so that all motes contend and links lose what was measured"
+            )
         channels = {
             number: _channel(fabric, number, its, loads, incarnations, distance)
             for number, its in edges.items()
@@ -124,6 +129,10 @@ def _channel(
             raise ScenarioError(
                 f"network: {_named(edge)} has a MAC, so its rate is its radio's; set radio_rate, "
                 "and leave rate out"
+            )
+        if specs[edge].mtu is None:
+            raise ScenarioError(
+                f"network: {_named(edge)} has a MAC, which sends frames; set mtu, or leave it out"
             )
         for key in ("mac", "radio_rate"):
             if getattr(specs[edge], key) != getattr(first, key):

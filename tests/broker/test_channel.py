@@ -124,6 +124,12 @@ def test_retries_meet_the_links_own_loss_and_deliver_no_packet_twice(retries):
     assert played.channel.counts.frames / 1000 == pytest.approx(attempts, rel=0.05)
 
 
+@pytest.mark.parametrize("mac", ["csma", "tdma"])
+def test_a_sender_waits_for_an_acknowledgement_with_a_longer_preamble(mac):
+    played = Played(*PAIR, [(0.0, "a", 50)] * 3, mac, replace(RADIO, preamble=30), retries=3)
+    assert played.channel.counts.frames == played.fates[Fate.RECEIVED] == 3
+
+
 def test_a_packet_that_its_sender_gave_up_does_not_arrive():
     played = Played(*PAIR, [(0.0, "a", 200)] * 600, link=replace(RADIO, loss=0.4), retries=1)
     # The first frame must be acknowledged. The second need only arrive.

@@ -75,6 +75,12 @@ def test_feedback_repairs_every_fault_and_every_packet_is_counted(settings):
     assert all(sum(link[key] for link in result["links"]) for key in ("cut", "lost", "offline"))
 
 
+def test_a_frame_whose_listener_restarts_is_not_put_down_to_half_duplex():
+    restart = {"at": 1.003, "action": "restart", "nodes": "relay"}
+    links = summary({"network.mac": "tdma", "source.end": 1, "timeline": [restart]})["links"]
+    assert {key for link in links for key in MISSING if link[key]} == {"offline"}
+
+
 def test_unlinked_nodes_disturb_each_other_unless_they_are_far_or_on_another_channel():
     def lost(x, channel):
         ends = [("S1", "receiver", 11), ("S2", "other", channel)]
@@ -137,6 +143,7 @@ def test_staggered_pieces_arrive():
         ({"network.mac_options.retry": 1}, 'max_backoffs, retries, .* not "retry"'),
         ({"network.mac_options.retries": 1.5}, "retries is an integer from 0 to 255"),
         ({"network.mac_options.min_be": 6}, "min_be is an integer from 0 to 5"),
+        ({"network.links": [{"mtu": "none"}]}, "set mtu"),
         ({"network.rate": 1e5}, "set radio_rate"),
         ({"network.links": [BACKHAUL | {"mac": "tdma"}]}, "share channel 11, but differ in mac"),
         ({"timeline": [{"at": 1, "channel": 12}]}, "at 1 s channel changes"),

@@ -72,6 +72,7 @@ def test_channels_are_averaged_and_a_file_that_lists_silence_is_held(tmp_path):
         ({"network.topology_options.motes": {"S?": 1}}, "given twice"),
         ({"source.synthetic.sensors": 5}, "5 motes, and the scenario has 6"),
         ({"network.topology": "star"}, 'topology = "k7"'),
+        ({"network.mac": "csma"}, "set network.distance"),
         ({"network.burst": 2, "network.burst_time": 1}, "only one of them"),
     ],
 )
