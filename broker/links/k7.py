@@ -14,7 +14,6 @@ rounds and no row has a ratio of 0, a listener that is missing from a round hear
 its last ratio, as the 6TiSCH simulator does, would hide the link's outages.
 """
 
-import csv
 import json
 import math
 from collections import defaultdict
@@ -27,6 +26,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from broker.errors import SettingsError
+from broker.links.trace import split_cells
 from broker.text import read_lines
 
 #: Values, each with the time from which it holds, in order. The first time is 0.
@@ -110,17 +110,17 @@ def _read(path: Path, channel: int | None, _version: object) -> Connectivity:
 
 def _rows(path: Path, lines: list[tuple[int, str]]) -> Iterator[_Row]:
     first = lines[0][1] if lines else ""
-    table = csv.reader((line for _, line in lines), delimiter=max(",;\t", key=first.count))
-    headings = [heading.strip().lower() for heading in next(table, [])]
+    mark = max(",;\t", key=first.count)
+    headings = [heading.lower() for heading in split_cells(first, mark)]
     if missing := [name for name in _NEEDED if name not in headings]:
         raise SettingsError(
             f'{path}: there is no column "{missing[0]}"; the line after the JSON must name '
             f"{', '.join(_NEEDED)}"
         )
     seconds = cache(_seconds)
-    for (number, line), cells in zip(lines[1:], table, strict=False):
+    for number, line in lines[1:]:
         try:
-            row = dict(zip(headings, map(str.strip, cells), strict=True))
+            row = dict(zip(headings, split_cells(line, mark), strict=True))
             time, delivery = seconds(row["datetime"]), float(row["pdr"])
             # Older files have a list, as "[11;12]".
             listed = row.get("channel", row.get("channels", "")).strip("[]")

@@ -57,6 +57,7 @@ def read_loss_traces(path: Path | str, notes: list[str] | None = None) -> dict[s
     headed = several and len(headings) > 1 and (mark != " " or len(headings) == layouts[0][0])
     if headed or (several > 1 and len(set(layouts)) == 1):
         columns = _columns(path, headings, body, mark)
+        headings = list(columns)
     else:
         if several > 1:
             notes.append(
@@ -64,7 +65,9 @@ def read_loss_traces(path: Path | str, notes: list[str] | None = None) -> dict[s
                 "if they are columns, give them headings"
             )
         columns = {" ".join(above[-1] if above else ()).strip() or "1": _sequence(path, body)}
-    for heading in columns:
+        # A row of units may stand between the heading and the values.
+        headings = [" ".join(cell for cells in above for cell in cells).strip()]
+    for heading in headings:
         if _SAYS_DELIVERED.search(heading) and not _SAYS_LOST.search(heading):
             raise SettingsError(
                 f'{path}: the heading "{heading}" suggests that 1 means delivered, and in a trace '
@@ -78,7 +81,8 @@ def _mark(row: str) -> str:
     return next((mark for mark in ";\t," if mark in row), " ")
 
 
-def _cells(row: str, mark: str) -> list[str]:
+def split_cells(row: str, mark: str) -> list[str]:
+    """The values of one line. A stray quote does not reach into the next."""
     row = " ".join(row.split()) if mark == " " else row
     # The csv module limits a field's length, and a sequence may be one long word.
     cells = (
@@ -93,7 +97,7 @@ def _headings(lines: list[str], mark: str) -> list[list[str]]:
     """The cells of the lines before the first packet: titles, headings and units."""
     found: list[list[str]] = []
     for line, following in pairwise(lines):
-        cells, below = _cells(line, mark), _cells(following, mark)
+        cells, below = split_cells(line, mark), split_cells(following, mark)
         words = [word for word in _WORD.findall(line) if not _NUMBER.fullmatch(word)]
         if not words or any(map(_MISSING.fullmatch, words)):
             break
@@ -120,7 +124,7 @@ def _sequence(path: Path | str, rows: dict[int, str]) -> Trace:
 def _columns(
     path: Path | str, headings: list[str], rows: dict[int, str], mark: str
 ) -> dict[str, Trace]:
-    table = {number: _cells(row, mark) for number, row in rows.items()}
+    table = {number: split_cells(row, mark) for number, row in rows.items()}
     width = len(next(iter(table.values())))
     for number, cells in table.items():
         if len(cells) != width:

@@ -194,6 +194,7 @@ def test_traces_as_people_save_them(tmp_path, text, encoding):
         ("0\n0.1", "line 2"),
         ("lost\nNaN\n1", "line 2"),
         ("received\n1\n0", "suggests that 1 means delivered"),
+        ("received\n-\n1\n0", "suggests that 1 means delivered"),
         ("#", "no packets"),
         ("0\n#N/A\n1", "line 2"),
         ("a,b\n0,1\n1\n1,1", "line 3: it has 1 values"),

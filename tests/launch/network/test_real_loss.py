@@ -5,6 +5,7 @@ import gzip
 import numpy as np
 import pytest
 
+from broker.errors import SettingsError
 from broker.links import Link, LinkSpec
 from broker.links.k7 import read_k7
 from launch.errors import ScenarioError
@@ -61,6 +62,13 @@ def test_channels_are_averaged_and_a_file_that_lists_silence_is_held(tmp_path):
         ("1", "2"): [(0, 0), (5, 0.2)],
     }
     assert read_k7(path, 11).delivery["1", "0"] == [(0, 1), (9, 0.2)]
+
+
+def test_a_stray_quote_in_a_long_file_is_named_by_its_line(tmp_path):
+    rows = ["{}", "datetime,src,dst,pdr", '2020-01-01,"1,0,1', *["2020-01-01,1,0,1"] * 9000]
+    (path := tmp_path / "a.k7").write_text("\n".join(rows))
+    with pytest.raises(SettingsError, match="line 3: cannot read"):
+        read_k7(path)
 
 
 @pytest.mark.parametrize(
