@@ -8,8 +8,7 @@ import pytest
 from broker.links import Link, LinkSpec
 from broker.links.k7 import read_k7
 from launch.errors import ScenarioError
-from launch.network.auto import _under_fades
-from launch.network.design import LossProfile
+from launch.network.model import LossProfile
 
 #: By round, each sender's listeners. 2 reaches 0 best through 3, and 4 is on no path.
 ROUNDS = [
@@ -109,6 +108,6 @@ def test_auto_predicts_what_fades_do_to_rounds_of_packets(fade, rounds, seconds)
     times = (3.0 * np.arange(rounds)[:, None] + np.linspace(0, seconds, 4)).ravel()
     arrived = np.array([sum(len(link.carry(b"x", 99 * n + t)) for t in times) for n in range(700)])
     need = np.arange(1, len(times) + 1)
-    profile = _under_fades(LossProfile(0.3), fade, rounds, seconds, 3.0)
+    profile = LossProfile(0.3).under_fades(fade, rounds, seconds, 3.0)
     predicted = profile.failure(np.array([50]), np.array([len(times)]), need[None])[0]
     assert predicted == pytest.approx((arrived[:, None] < need).mean(axis=0), abs=0.06)
