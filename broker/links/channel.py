@@ -365,6 +365,10 @@ class Channel:
             MACS[spec.mac].coordinate(list(self.macs.values()))
         except (TypeError, ValueError) as error:
             raise SettingsError(f'the MAC "{spec.mac}" refuses its options: {error}') from error
+        if not all(isinstance(mac.access(), Generator) for mac in self.macs.values()):
+            raise SettingsError(
+                f'access() of the MAC "{spec.mac}" is no generator; to send at once, yield 0 first'
+            )
         self._in_order = list(self.radios.values())
         self._follow_timeline()
 
@@ -640,7 +644,7 @@ def for_packets(link: LinkSpec) -> LinkSpec:
 
 def _for_frames(link: LinkSpec) -> LinkSpec:
     taken = [*_OF_PACKETS, *OF_RADIOS]
-    if link.loss_model in (None, phy.NAME):
+    if link.loses_by_keys:
         taken += ["loss_model", "loss_options", "distance"]
     plain = LinkSpec()
     return replace(link, **{name: getattr(plain, name) for name in taken})

@@ -52,12 +52,12 @@ class Mac:
 
     #: Whether the radio is on while `access` waits. It matters only for energy.
     listens_while_waiting = True
+    #: The share of the time for which the radio listens for others' frames, if any node sends to
+    #: it. This too matters only for energy.
+    listening = 1.0
 
     def __init__(self, radio: RadioView) -> None:
         self.radio = radio
-        #: The share of the time for which the radio listens for others' frames, if any node sends
-        #: to it. This too matters only for energy.
-        self.listening = 1.0
 
     @classmethod
     def coordinate(cls, macs: Sequence[Self]) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypeAlias
 
+from broker.links import ieee802154
+
 
 class Key(NamedTuple):
     """What a setting means, and the range in which a scenario may write it."""
@@ -153,6 +155,11 @@ class LinkSpec:
             raise ValueError(
                 f"an mtu of {self.mtu} leaves no room beside a frame_header of {self.frame_header}"
             )
+
+    @property
+    def loses_by_keys(self) -> bool:
+        """Whether `loss`, `burst` and `trace` mean what they say. A named model may differ."""
+        return self.loss_model in (None, ieee802154.NAME)
 
     def with_loss(self, loss: float) -> "LinkSpec":
         """The same link at another loss. Its bursts grow if they could not hold that loss."""

@@ -69,7 +69,7 @@ class Airspace:
         try:
             built: Mapping[int, Channel] = Air(air).channels
         except SettingsError as error:
-            raise ScenarioError(f"network: mac_options: {error}") from error
+            raise ScenarioError(f"network: {error}") from error
         for number, channel in built.items():
             heard = {listener for _, listener in channel.spec.links}
             for name, mac in channel.macs.items():

@@ -391,5 +391,5 @@ class Fabric:
 
 
 def _dead(link: LinkSpec) -> bool:
-    total_loss = (all(link.trace) if link.trace else link.loss == 1) and link.loss_model is None
+    total_loss = (all(link.trace) if link.trace else link.loss == 1) and link.loses_by_keys
     return link.cut or link.rate == 0 or total_loss

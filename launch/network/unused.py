@@ -83,11 +83,11 @@ _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
         lambda node: node.manifest.kind == "waveforms",
     ),
 }
-#: A named loss model is given all the settings of its link.
+#: A plug-in's loss model is given all the settings of its link.
 _LINK_CONDITIONS: dict[str, Callable[[LinkSpec], object]] = {
-    "loss": lambda link: link.loss_model or not link.trace,
-    "burst": lambda link: link.loss_model or (link.loss and not link.trace),
-    "burst_time": lambda link: link.loss_model or (link.loss and not link.trace),
+    "loss": lambda link: not (link.loses_by_keys and link.trace),
+    "burst": lambda link: not link.loses_by_keys or (link.loss and not link.trace),
+    "burst_time": lambda link: not link.loses_by_keys or (link.loss and not link.trace),
     "trace_column": lambda link: link.trace,
     "trace_offset": lambda link: link.trace,
     "queue": _is_timed,

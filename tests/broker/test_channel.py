@@ -130,6 +130,13 @@ def test_a_sender_waits_for_an_acknowledgement_with_a_longer_preamble(mac):
     assert played.channel.counts.frames == played.fates[Fate.RECEIVED] == 3
 
 
+@pytest.mark.parametrize(("fade", "lost"), [(1.0, 0.3), (1e-5, 0.3**4)])
+def test_retries_do_not_outlast_a_long_fade(fade, lost):
+    offers, link = [(9.0 * n, "a", 50) for n in range(400)], replace(RADIO, loss=0.3)
+    played = Played(*PAIR, offers, link=replace(link, burst_time=fade), retries=3)
+    assert played.fates[Fate.LOST] / 400 == pytest.approx(lost, abs=0.06)
+
+
 def test_a_packet_that_its_sender_gave_up_does_not_arrive():
     played = Played(*PAIR, [(0.0, "a", 200)] * 600, link=replace(RADIO, loss=0.4), retries=1)
     # The first frame must be acknowledged. The second need only arrive.

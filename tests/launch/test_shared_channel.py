@@ -5,7 +5,9 @@ from random import Random
 import pytest
 
 import gfmesh
+from broker.links.macs import Csma
 from launch.network.plan import make_plan
+from launch.network.site import Site
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.air import Air
@@ -163,6 +165,15 @@ def test_keys_that_cannot_act_are_noted():
     assert noted == {"network.channel", "network.mac_options", "energy.idle"}
 
 
+def test_a_mac_hides_neither_a_dead_link_nor_fades_without_loss():
+    plan = plan_of(
+        {"network.burst_time": 1, "network.links": [{"from": "S1", "loss": 1, "burst": 2}]}
+    )
+    assert any(note.startswith("network.burst_time does nothing") for note in plan.notes)
+    fabric = Site.of(plan.scenario, plan.manifest).fabric
+    assert fabric.works(("S2", "relay")) and not fabric.works(("S1", "relay"))
+
+
 def test_damaged_requests_and_words_do_no_harm():
     plan, random = plan_of(), Random(1)
     codec, signal = PacketCodec("run", plan.manifest), read_original(plan.scenario).signal("S1")
@@ -203,6 +214,12 @@ def test_a_plug_in_mac_runs():
         gfmesh.unregister("mac", "polite")
     failed = {link["sender"] for link in result["links"] if link["sent"] > link["delivered"]}
     assert failed == {"S5"}
+
+
+def test_a_mac_whose_access_never_yields_is_refused(monkeypatch):
+    monkeypatch.setattr(Csma, "access", lambda self: True)
+    with pytest.raises(gfmesh.ScenarioError, match="yield 0 first"):
+        plan_of()
 
 
 def test_run_gives_what_simulate_gives(project):
