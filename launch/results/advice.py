@@ -241,12 +241,12 @@ class _Run:
         if self._is_own(worst) and not self._scenario.sensor.stagger and spare > 0:
             seconds = _rounded_up(min(self._window, spare) / 2)
             yield Cure({"sensor.stagger": seconds}, "so that sensors take turns on the channel")
-        edge = worst.sender, worst.receiver
-        link = self._fabric.specs[edge]
-        # Another MAC would refuse this one's own options.
-        if link.mac != "tdma" and link.mac_options.keys() <= {"retries"}:
-            key = self._key_on(edge, "mac") or "network.mac"
-            yield Cure({key: "tdma"}, "so that nodes do not contend for the channel")
+        # The links of a channel change together, and another MAC would refuse this one's options.
+        links = [link for link in self._fabric.specs.values() if link.mac not in (None, "tdma")]
+        if links and all(link.mac_options.keys() <= {"retries"} for link in links):
+            writes = self._site.links.writes
+            keys = [f"{place}.mac" for place, table, _ in writes if table.mac not in (None, "tdma")]
+            yield Cure(dict.fromkeys(keys, "tdma"), "so that nodes do not contend for the channel")
 
     def _for_lateness(self) -> Iterator[Cure]:
         yield from self._for_rate()
