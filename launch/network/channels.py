@@ -7,12 +7,13 @@ every listener, so it takes the strictest frames, queue and duty cycle of those 
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from broker.errors import SettingsError
 from broker.links import LinkSpec, RadioSpec
 from broker.links.channel import OF_RADIOS, Channel, ChannelSpec, Member
+from broker.links.macs import Tdma
 from broker.links.radio import strictest
 from launch.errors import ScenarioError, listing
 from launch.network.layout import Edge
@@ -28,6 +29,8 @@ class Airspace:
     #: For each node and each of its radios, the share of the time for which that listens for
     #: others. A radio is known by its channel, and that of links with a rate and no MAC by None.
     listening: Mapping[str, Mapping[int | None, float]]
+    #: By (node, channel) under TDMA: the seconds of a cycle, and the node's slots in it.
+    cycles: Mapping[tuple[str, int], tuple[float, int]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -70,11 +73,14 @@ class Airspace:
             built: Mapping[int, Channel] = Air(air).channels
         except SettingsError as error:
             raise ScenarioError(f"network: {error}") from error
+        cycles = {}
         for number, channel in built.items():
             heard = {listener for _, listener in channel.spec.links}
             for name, mac in channel.macs.items():
                 listening[name][number] = mac.listening * (name in heard)
-        return cls(air, dict(listening))
+                if isinstance(mac, Tdma):
+                    cycles[name, number] = mac.cycle * mac.slot_time, len(mac.slots)
+        return cls(air, dict(listening), cycles)
 
     def notes(self) -> Iterator[str]:
         attachments = self.air.attachments if self.air else {}

@@ -95,7 +95,11 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     holds = {name: scenario.relay.under(entries.get(name)).hold for name in layout.roles}
     limits = Limits(timeout, {name: hold for name, hold in holds.items() if hold}, size(manifest))
     repeats, offsets = site.repeats, _offsets(scenario, site, timeout - manifest.interleaving)
-    limits = replace(limits, offsets=offsets)
+
+    def airspace_for(loads: Mapping[str, float]) -> Airspace:
+        return Airspace.of(fabric, loads, timeline.incarnations, scenario.seed, network.distance)
+
+    limits = replace(limits, offsets=offsets, airspace=airspace_for)
     if manifest.protection:
         repeats = dict.fromkeys(repeats, manifest.protection.packets)
         limits = replace(
@@ -109,8 +113,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     waits |= {name: decode.timeout for name, decode in decodes.items()}
     feedback = FeedbackSpec(deadlines.timeout, deadlines.keep) if network.feedback else None
     nearer = _nearer(fabric) if feedback else {}
-    loads = schedule.timing.packets
-    airspace = Airspace.of(fabric, loads, timeline.incarnations, scenario.seed, network.distance)
+    airspace = airspace_for(schedule.timing.packets)
     air = airspace.air
 
     def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:

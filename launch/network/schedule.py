@@ -25,7 +25,8 @@ runs through it, whatever their cluster.
 steps that it waits for, plus the time that their packets spend on the links, plus one `hold`. The
 default hold shares evenly among the hops what the links leave of the timeout.
 
-On a shared channel, a hop's time is that of all senders to its next hop together.
+On a shared channel, a hop's time is that of all senders to its next hop together. Under TDMA it
+is that of the cycles which the sender needs.
 
 The hops always keep 5% of the timeout. If slow links need more than the rest, each gets the same
 fraction of its need, and a note says so. A rate set by the timeline counts in the links' time too,
@@ -48,6 +49,7 @@ from broker.links import LinkSpec, busy_time
 from broker.links.ieee802154 import BITS_PER_SYMBOL, MEAN_ACCESS
 from broker.links.spec import Changes
 from gfcore.rlnc import Mixing
+from launch.network.channels import Airspace
 from launch.network.graph import Routes, Wiring
 from launch.network.layout import Edge
 from launch.network.links import Fabric
@@ -482,16 +484,15 @@ def _loads(last: Mapping[str, Step], sends: Mapping[str, SendSpec], size: int) -
 
 
 def _air_times(
-    fabric: Fabric,
-    packets: Mapping[str, float],
-    size: int,
-    timeout: float,
+    fabric: Fabric, packets: Mapping[str, float], limits: "Limits"
 ) -> dict[Edge, AirTime]:
     """The air time to allow on each link that has a rate, or whose sender's radio has one.
 
     If the timeline changes the rate, the plan takes the slowest rate at which the sender's
     `packets` still fit the timeout. No deadline could outlast a deeper fade.
     """
+
+    size, timeout = limits.packet_size, limits.timeout
 
     @cache
     def air_time_of(spec: LinkSpec) -> AirTime:
@@ -524,6 +525,14 @@ def _air_times(
     for hop in hops.values():
         shared = sum(air.first * packets[sender] for (sender, _), air in hop.items())
         found |= {edge: replace(air, shared=shared) for edge, air in hop.items()}
+    slotted = [edge for edge in found if fabric.specs[edge].mac == "tdma"]
+    if slotted and limits.airspace:
+        cycles = limits.airspace(packets).cycles
+        for edge in slotted:
+            cycle, slots = cycles[edge[0], fabric.specs[edge].channel]
+            each = fabric.specs[edge].frames(size) * cycle / slots
+            # The sender's last cycle may be only partly used, and takes as long.
+            found[edge] = AirTime(each + cycle - cycle / slots, each)
     return found
 
 
@@ -540,6 +549,8 @@ class Limits:
     own_wait: float = 0.0
     #: By sensor, how long after it is due it takes its window.
     offsets: Mapping[str, float] = field(default_factory=dict)
+    #: Lays out the shared channels, given each node's packets of a generation.
+    airspace: Callable[[Mapping[str, float]], Airspace] | None = None
 
 
 @dataclass(frozen=True)
@@ -569,7 +580,7 @@ def _time_steps(
         load |= dict.fromkeys(own, limits.own_bytes / limits.packet_size)
         part = {step: min(load[step], 1.0) for step in own}
     packets = {name: sum(load[step] for step in final.so_far()) for name, final in last.items()}
-    slow = _air_times(fabric, packets, limits.packet_size, timeout)
+    slow = _air_times(fabric, packets, limits)
 
     def arrival(earlier: Step, next_hop: str, times: Mapping[Step, float], allowed: float) -> float:
         """When a step's last packet arrives, counting the `allowed` share of air time."""

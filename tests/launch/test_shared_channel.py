@@ -58,6 +58,18 @@ def test_sensors_that_send_together_are_told_why_they_lose_and_what_cures_it():
     assert exact(summary({"network.mac": "tdma"})) == 1
 
 
+def test_advice_changes_the_mac_wherever_it_is_written():
+    keys = {"sensor.stagger": 0.01, "network.links": [BACKHAUL | {"mac": "csma"}]}
+    assert exact(summary(keys | summary(keys)["receivers"]["receiver"]["advice"]["set"])) == 1
+
+
+@pytest.mark.parametrize("timeout", [0.35, 0.4])
+def test_under_tdma_all_arrives_in_time_unless_a_note_says_otherwise(timeout):
+    result = summary({"network.mac": "tdma", "receiver.timeout": timeout})
+    noted = any("a generation needs up to" in note for note in result["notes"])
+    assert noted == (timeout == 0.35) == (exact(result) < 1)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
