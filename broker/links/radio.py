@@ -1,7 +1,7 @@
 """A node's one radio. It runs at the sender, before the links, which run at their far ends."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from broker.links.spec import Changes, LinkSpec
 from broker.links.transmitter import Drop, LinkSchedule, Transmitter
@@ -27,12 +27,12 @@ class RadioSpec:
         if not shared and not any(spec.rate for spec in specs):
             return None
         times = sorted({time for schedule in schedules for time in schedule.times})
-        first = _strictest([schedule.specs[0] for schedule in schedules], shared)
-        later = [(t, _strictest([schedule.at(t) for schedule in schedules], shared)) for t in times]
+        first = strictest([schedule.specs[0] for schedule in schedules], shared)
+        later = [(t, strictest([schedule.at(t) for schedule in schedules], shared)) for t in times]
         return cls(first, tuple(later), shared)
 
 
-def _strictest(links: list[LinkSpec], shared: bool) -> LinkSpec:
+def strictest(links: list[LinkSpec], shared: bool) -> LinkSpec:
     """One broadcast must suit every next hop."""
     rates = (link.radio_rate if shared else link.rate for link in links)
     framing = min(links, key=lambda link: (link.mtu is None, link.mtu, -link.air_bits(0)))
@@ -52,6 +52,10 @@ class RadioCounts:
     air_time: float = 0.0
     #: Packets for which its queue had no room, so that nobody heard them.
     overflowed: int = 0
+    #: Seconds for which it was on for its own frames, whether sending them or waiting to.
+    awake: float = field(default=0.0, repr=False)
+    #: When it last had to do with a packet.
+    until: float = field(default=0.0, repr=False)
 
 
 class Radio:
@@ -75,7 +79,8 @@ class Radio:
     def send(self, size: int, now: float) -> float | None:
         """Queue `size` bytes. Return when their last bit leaves, or None if there is no room."""
         sent = self._transmitter.send(size, now)
-        self.counts.air_time = self._transmitter.air_time
+        self.counts.air_time = self.counts.awake = self._transmitter.air_time
+        self.counts.until = max(self.counts.until, now if isinstance(sent, Drop) else sent)
         if not self.shared:
             return now
         if isinstance(sent, Drop):

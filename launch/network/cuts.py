@@ -47,7 +47,7 @@ def make_model(survey: Survey, spread: int, own_header: int) -> Model:
     first_hops, cuts = Counter[FirstHop](), Counter[Cut]()
     for receiver in survey.trees:
         sensors = [route[0][0] for route in survey.timely if route[-1][1] == receiver]
-        flow = _Flow(survey, receiver, sensors, allowances)
+        flow = _Flow(survey, receiver, sensors, allowances, spread)
         first_hops.update(map(flow.first_hop, sensors))
         for cut, count in flow.cuts():
             cuts[cut] += count
@@ -72,9 +72,14 @@ class _Flow:
     """The ways by which some sensors' windows reach one receiver."""
 
     def __init__(
-        self, survey: Survey, receiver: str, sensors: list[str], allowances: Mapping[str, Allowance]
+        self,
+        survey: Survey,
+        receiver: str,
+        sensors: list[str],
+        allowances: Mapping[str, Allowance],
+        spread: int,
     ) -> None:
-        self._survey, self._allowances = survey, allowances
+        self._survey, self._allowances, self._spread = survey, allowances, spread
         self._receiver, self._tree = receiver, survey.trees[receiver]
         self._places = {name: survey.manifest.source_indices[name] for name in sensors}
         self._heard_by = cache(self._listeners)
@@ -161,7 +166,7 @@ class _Flow:
             return fast and survey.delivery(edge) > 0
 
         return {
-            other: survey.losses((name, other))
+            other: survey.losses_of((name, other), self._spread, own=not coded)
             for other in survey.wiring.next_hops[name]
             if other == best or (passes_on(other) and keeps_up((name, other)))
         }

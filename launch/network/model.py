@@ -18,14 +18,14 @@ Links lose independently of each other, in bursts as a Gilbert-Elliott chain doe
 import math
 import random
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from broker.links import Link, LinkSpec
-from broker.links.loss import GilbertElliott, Independent
+from broker.links.loss import Fading, GilbertElliott, Independent
 from gfcore.arrays import Floats, Ints
 from launch.network.layout import Edge
 
@@ -46,6 +46,9 @@ class LossProfile:
     #: The bytes of a packet that one frame holds, and the bytes that each frame adds.
     frame: int | None = None
     frame_header: int = 0
+    #: Under fades, a generation's packets leave in this many groups, each of which is lost whole.
+    #: `burst` then counts groups.
+    groups: int = 0
 
     @classmethod
     def of(cls, link: LinkSpec, seed: int, edge: Edge) -> Self:
@@ -53,7 +56,8 @@ class LossProfile:
         model = Link(link, seed, *edge).loss_model
         loss, burst = link.loss, link.burst or 0.0
         if link.trace or not (
-            isinstance(model, Independent | GilbertElliott) or link.loss_model == "802.15.4"
+            isinstance(model, Independent | GilbertElliott | Fading)
+            or link.loss_model == "802.15.4"
         ):
             chances = random.Random(0)
             lost = np.array(link.trace or [model.loses(chances.random()) for _ in range(2000)])
@@ -84,9 +88,47 @@ class LossProfile:
         frames = _frames(size, self.frame)
         # Within a burst, the frames after the first add less risk than it does.
         again = self.loss / (self.burst * max(1 - self.loss, 1e-9)) if self.burst else self.loss
+        again = 0.0 if self.groups else again
         arrives = (1 - self.loss) * (1 - min(again, 1.0)) ** (frames - 1)
         bits = 8 * (size + frames * self.frame_header)
         return np.asarray(1 - arrives * (1 - self.bit_error_rate) ** bits)
+
+    def under_fades(self, fade: float, rounds: int, seconds: float, window: float) -> Self:
+        """The losses of `rounds` of packets a `window` apart, each of which takes `seconds`.
+
+        Two states t seconds apart have the correlation exp(−t/τ), where τ = fade·(1 − loss).
+        Packets within τ of each other are taken to share their fate.
+        """
+        if not 0 < self.loss < 1:
+            return self
+        memory = fade * (1 - self.loss)
+        in_round = min(1 + int(seconds / memory), MOST_PACKETS)
+        gap = window if in_round == 1 else seconds / (in_round - 1)
+        burst = 1 / ((1 - self.loss) * -math.expm1(-gap / memory))
+        return replace(self, burst=round(burst, 2), groups=rounds * in_round)
+
+    def failure(self, size: Ints, packets: Ints, need: Ints) -> Floats:
+        """The (C, L) chance that fewer than `need` arrive, of (C,) `packets` of (C,) `size`."""
+        if self.groups:
+            clear = replace(self, loss=0.0, burst=0.0, groups=0).failure(size, packets, need)
+            return np.asarray(1 - (1 - self._faded(packets, need)) * (1 - clear))
+        loss = self.packet_loss(size)[:, None]
+        return _fewer(packets[:, None], _coarse(loss) if self.by_size else loss, self.burst, need)[
+            0
+        ]
+
+    def _faded(self, packets: Ints, need: Ints) -> Floats:
+        """The (C, L) chance that fades leave too few groups for `need` of (C,) `packets`."""
+        groups = np.clip(packets, 1, min(self.groups, MOST_PIECES))
+        correlation = max(1 - 1 / (self.burst * (1 - self.loss)), 0.0)
+        chance = np.empty(need.shape)
+        for count in np.unique(groups).tolist():
+            rows = groups == count
+            # Fewer packets than groups lie further apart, and so have less in common.
+            burst = 1 / ((1 - self.loss) * (1 - correlation ** (self.groups / count)))
+            enough = -(-need[rows] * count // np.maximum(packets[rows, None], 1))
+            chance[rows] = _tails(self.loss, round(burst, 1))[count, np.minimum(enough, count + 1)]
+        return chance
 
 
 #: A link at its best and at its worst, or once if it never changes.
@@ -243,6 +285,12 @@ class Trial:
         if pooled or any(link.by_size for link in links):
             loss = _coarse(loss)
         stay = max(self._stay(one) for one, _ in cut.outlets)
+        if all(link.groups for link in links):
+            # A fade takes a whole group of packets, so it is groups that must arrive.
+            most = sum(link.groups for link in links[: sum(n for _, n in cut.outlets)])
+            fates = np.minimum(sent, min(most, MOST_PIECES))
+            sent, need = fates, np.where(sent > 0, -(-need * fates // np.maximum(sent, 1)), need)
+            return _fewer(sent, loss, round(1 / (1 - stay), 1), need)[0]
         short, exact = _fewer(sent, loss, round(1 / (1 - stay), 1), need, need + 1)
         if cut.alone and links == [LossProfile()]:
             return short
@@ -253,9 +301,7 @@ class Trial:
         load, links = self._load, [link[self._condition] for link in listeners]
         for link in links:
             if link not in self._unsolved:
-                loss = link.packet_loss(load.own_size)[:, None]
-                loss, sent = _coarse(loss) if link.by_size else loss, load.own_packets[:, None]
-                (self._unsolved[link],) = _fewer(sent, loss, link.burst, load.pieces)
+                self._unsolved[link] = link.failure(load.own_size, load.own_packets, load.pieces)
         return np.asarray(math.prod(self._unsolved[link] for link in links))
 
     def _packets(self, outlet: Outlet) -> tuple[Ints, Floats]:

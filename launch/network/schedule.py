@@ -25,6 +25,9 @@ runs through it, whatever their cluster.
 steps that it waits for, plus the time that their packets spend on the links, plus one `hold`. The
 default hold shares evenly among the hops what the links leave of the timeout.
 
+On a shared channel, a hop's time is that of all senders to its next hop together. Under TDMA it
+is that of the cycles which the sender needs.
+
 The hops always keep 5% of the timeout. If slow links need more than the rest, each gets the same
 fraction of its need, and a note says so. A rate set by the timeline counts in the links' time too,
 unless a generation could not cross it within the timeout.
@@ -43,8 +46,10 @@ from typing import NamedTuple
 import numpy as np
 
 from broker.links import LinkSpec, busy_time
+from broker.links.ieee802154 import BITS_PER_SYMBOL, MEAN_ACCESS
 from broker.links.spec import Changes
 from gfcore.rlnc import Mixing
+from launch.network.channels import Airspace
 from launch.network.graph import Routes, Wiring
 from launch.network.layout import Edge
 from launch.network.links import Fabric
@@ -455,6 +460,8 @@ class AirTime:
 
     first: float = 0.0
     each: float = 0.0
+    #: On a shared channel, the seconds that all senders of the link's next hop need together.
+    shared: float = 0.0
 
     def time(self, packets: float) -> float:
         """The seconds until the last bit of the last packet has left."""
@@ -477,16 +484,15 @@ def _loads(last: Mapping[str, Step], sends: Mapping[str, SendSpec], size: int) -
 
 
 def _air_times(
-    fabric: Fabric,
-    packets: Mapping[str, float],
-    size: int,
-    timeout: float,
+    fabric: Fabric, packets: Mapping[str, float], limits: "Limits"
 ) -> dict[Edge, AirTime]:
     """The air time to allow on each link that has a rate, or whose sender's radio has one.
 
     If the timeline changes the rate, the plan takes the slowest rate at which the sender's
     `packets` still fit the timeout. No deadline could outlast a deeper fade.
     """
+
+    size, timeout = limits.packet_size, limits.timeout
 
     @cache
     def air_time_of(spec: LinkSpec) -> AirTime:
@@ -511,6 +517,22 @@ def _air_times(
             link = planned(sender, *fabric.link_schedule((sender, next_hop)))
             if first := link.first + own_radio.first:
                 found[sender, next_hop] = AirTime(first, max(link.each, own_radio.each))
+    hops: dict[tuple[str, int], dict[Edge, AirTime]] = defaultdict(dict)
+    for edge, air in found.items():
+        if (spec := fabric.specs[edge]).mac and spec.radio_rate:
+            access = spec.frames(size) * MEAN_ACCESS * BITS_PER_SYMBOL / spec.radio_rate
+            hops[edge[1], spec.channel][edge] = AirTime(air.first + access, air.each + access)
+    for hop in hops.values():
+        shared = sum(air.first * packets[sender] for (sender, _), air in hop.items())
+        found |= {edge: replace(air, shared=shared) for edge, air in hop.items()}
+    slotted = [edge for edge in found if fabric.specs[edge].mac == "tdma"]
+    if slotted and limits.airspace:
+        cycles = limits.airspace(packets).cycles
+        for edge in slotted:
+            cycle, slots = cycles[edge[0], fabric.specs[edge].channel]
+            each = fabric.specs[edge].frames(size) * cycle / slots
+            # The sender's last cycle may be only partly used, and takes as long.
+            found[edge] = AirTime(each + cycle - cycle / slots, each)
     return found
 
 
@@ -525,6 +547,10 @@ class Limits:
     #: For sensors that send pieces: the bytes of a round, and how late a window's last round is.
     own_bytes: int | None = None
     own_wait: float = 0.0
+    #: By sensor, how long after it is due it takes its window.
+    offsets: Mapping[str, float] = field(default_factory=dict)
+    #: Lays out the shared channels, given each node's packets of a generation.
+    airspace: Callable[[Mapping[str, float]], Airspace] | None = None
 
 
 @dataclass(frozen=True)
@@ -554,7 +580,7 @@ def _time_steps(
         load |= dict.fromkeys(own, limits.own_bytes / limits.packet_size)
         part = {step: min(load[step], 1.0) for step in own}
     packets = {name: sum(load[step] for step in final.so_far()) for name, final in last.items()}
-    slow = _air_times(fabric, packets, limits.packet_size, timeout)
+    slow = _air_times(fabric, packets, limits)
 
     def arrival(earlier: Step, next_hop: str, times: Mapping[Step, float], allowed: float) -> float:
         """When a step's last packet arrives, counting the `allowed` share of air time."""
@@ -563,10 +589,14 @@ def _time_steps(
             start = max(free, times[slot])
             sent = start + allowed * slow[edge].time(load[slot]) * part.get(slot, 1.0)
             free = start + allowed * slow[edge].each * load[slot]
+            # Staggered senders have used the channel since the first of them began.
+            began = times[slot] if slot.previous else limits.own_wait
+            sent = max(sent, began + allowed * slow[edge].shared)
         return sent + fabric.specs[edge].delay + fabric.specs[edge].jitter
 
     def due(hold: float, allowed: float, holds: Mapping[str, float]) -> dict[Step, float]:
-        times = {step: limits.own_wait for step in steps if step.previous is None}
+        firsts = (step for step in steps if step.previous is None)
+        times = {step: limits.own_wait + limits.offsets.get(step.node, 0.0) for step in firsts}
         for _, group in groupby(steps, lambda step: step.lockstep or step):
             together, latest = [step for step in group if step.previous], 0.0
             for step in together:

@@ -188,6 +188,7 @@ class Survey:
             ways = (self._fabric.settings(way) for way in (edge, edge[::-1]))
             air = _REPAIR_BYTES / self.byte_rate(edge)
             time = timeout / 16 + air + sum(max(k.delay + k.jitter for k in way) for way in ways)
+            time += self._fade_time(edge)
             # A round whose report is lost repairs nothing.
             return time / max(self.delivery(edge), _LEAST_DELIVERY)
 
@@ -209,6 +210,21 @@ class Survey:
         """The share of short packets that a link delivers at its worst; 0 if it is of no use."""
         delivery = 1 - self.losses(edge)[WORST].typical
         return delivery if delivery >= _LEAST_DELIVERY and self._fabric.works(edge) else 0.0
+
+    def losses_of(self, edge: Edge, spread: int, own: bool) -> Losses:
+        """A link's losses for a generation's coded packets, or for its sender's `own` window."""
+        if not (fade := self._fade_time(edge)):
+            return self.losses(edge)
+        seconds = self.allowance(edge[0], spread, own).bytes / self.byte_rate(edge)
+        rounds = spread if own else 1
+        return tuple(
+            one.under_fades(fade, rounds, seconds, self._window) for one in self.losses(edge)
+        )
+
+    def _fade_time(self, edge: Edge) -> float:
+        """The mean length of a link's fades at its worst, or 0 if it has none."""
+        links = self._fabric.settings(edge)
+        return max((k.burst_time or 0.0 for k in links if k.loss and not k.trace), default=0.0)
 
     def _find_losses(self, edge: Edge) -> Losses:
         """A link at its best and at its worst, outages apart."""

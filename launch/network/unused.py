@@ -65,6 +65,7 @@ _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
     "redundancy": lambda node: (
         node.recodes and node.send.budget is None and node.send.scheme != "forward"
     ),
+    "stagger": lambda node: node.spec.offset,
     "hold": lambda node: node.spec.senders,
     "scheme": lambda node: node.draws,
     "scheme_options": lambda node: (
@@ -82,10 +83,12 @@ _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
         lambda node: node.manifest.kind == "waveforms",
     ),
 }
-#: A named loss model is given all the settings of its link.
+#: A plug-in's loss model is given all the settings of its link.
 _LINK_CONDITIONS: dict[str, Callable[[LinkSpec], object]] = {
-    "loss": lambda link: link.loss_model or not link.trace,
-    "burst": lambda link: link.loss_model or (link.loss and not link.trace),
+    "loss": lambda link: not (link.loses_by_keys and link.trace),
+    "burst": lambda link: not link.loses_by_keys or (link.loss and not link.trace),
+    "burst_time": lambda link: not link.loses_by_keys or (link.loss and not link.trace),
+    "trace_column": lambda link: link.trace,
     "trace_offset": lambda link: link.trace,
     "queue": _is_timed,
     "reorder_delay": lambda link: link.reorder,
@@ -95,6 +98,8 @@ _LINK_CONDITIONS: dict[str, Callable[[LinkSpec], object]] = {
     "preamble": _is_timed,
     "duty_cycle": _is_timed,
     "distance": lambda link: link.loss_model,
+    "mac_options": lambda link: link.mac,
+    "channel": lambda link: link.mac,
 }
 #: The keys of `[relay]` that hold for sensors too, and those that layers are designed for.
 _OF_ALL_SENDERS = ("hold", "redraw", "keep_bytes")
@@ -159,7 +164,7 @@ def unused_link_keys(links: Links, fabric: Fabric) -> Iterator[str]:
     def holds(link: LinkSpec, key: str, value: object) -> bool:
         # A link has a trace's contents and not its name, and options from several entries.
         own = getattr(link, key)
-        return bool(own) if key in ("trace", "loss_options") else bool(own == value)
+        return bool(own) if key in ("trace", "loss_options", "mac_options") else bool(own == value)
 
     for place, table, edges in links.writes:
         for key, value in changed(table).items():

@@ -31,6 +31,7 @@ KEYS = {
     "network.relays": ([2], MESH),
     "network.burst": (3.0, {"timeline": [{"at": 0.1, "loss": 0.1}]}),
     "network.trace_offset": (True, {"network.links": [{"from": "S1", "trace": "trace"}]}),
+    "network.trace_column": (1, {"network.links": [{"from": "S1", "trace": "trace"}]}),
     "network.queue": (1, RATE),
     "network.preamble": (9, RATE),
     "network.duty_cycle": (0.5, {"network.nodes": [{"name": "relay", "radio_rate": 1e6}]}),
@@ -150,7 +151,7 @@ def test_each_key_that_nodes_or_links_are_handed_has_a_condition_or_is_known_to_
     }
     assert set(schema.LinkKeys.model_fields) - set(unused._LINK_CONDITIONS) == {
         *("trace", "delay", "jitter", "rate", "duplicate", "reorder", "corrupt", "cut", "mtu"),
-        *("bit_error_rate", "radio_rate", "loss_model", "loss_options"),
+        *("bit_error_rate", "radio_rate", "loss_model", "loss_options", "mac"),
     }
 
 
