@@ -14,6 +14,8 @@ from nodes.events import ReadyGeneration, Stage
 from nodes.results import Result
 from nodes.schemes.base import Decode
 from nodes.specs import DecodeSpec
+from nodes.wire.manifest import ArrayManifest
+from nodes.wire.quality import qualities
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Decoding:
         self._decoders = defaultdict[int, Decode](lambda: codec.scheme.decoder(spec))
         #: By generation and first cluster.
         self._attempts: dict[tuple[int, int], _Attempt] = {}
+        manifest = codec.manifest
+        self._live = manifest if isinstance(manifest, ArrayManifest) and manifest.live else None
 
     def decode(self, ready: ReadyGeneration) -> list[Result]:
         """A result for each cluster; or none, if a trial fails or there is nothing new to say."""
@@ -66,6 +70,8 @@ class Decoding:
                 **vars(restored[cluster]),
                 final=not unsolved,
                 heard=buffer.heard,
+                qualities=self._live
+                and qualities(self._live, cluster, ready.generation, buffer.notes),
             )
             for cluster, buffer in ready.buffers.items()
         ]

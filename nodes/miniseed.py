@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Mask
+from nodes.wire.quality import Quality
 
 #: Longest network, station, location and channel codes.
 CODE_LENGTHS = (2, 5, 2, 3)
@@ -25,6 +26,8 @@ MAX_SEAMLESS_RATE = 250_000.0
 RECORD_BYTES = 512
 #: SEED's data-quality flag "missing or padded data present", which marks estimated samples.
 ESTIMATED_FLAG = 0x10
+#: Up to this rate, a time in the fixed header's steps of 0.1 ms is within a tenth of a sample.
+_MAX_COARSE_RATE = 2000.0
 
 # SEED's encoding numbers, and libmseed's letter for the samples that each takes.
 _TEXT, _INT32, _FLOAT64, _STEIM2 = (0, "t"), (3, "i"), (5, "d"), (11, "i")
@@ -34,6 +37,13 @@ _INT32_RANGE = -(2.0**31), 2.0**31 - 1
 # Places in the fixed header.
 _QUALITY_AND_CODES, _RATE, _FLAGS = slice(6, 20), slice(32, 36), 38
 SAMPLE_COUNT = slice(30, 32)
+# The number of blockettes, and places in the first two of them.
+_BLOCKETTES, _FIRST_LINK, _SECOND_TYPE, _SECOND_LINK = (
+    39,
+    slice(50, 52),
+    slice(56, 58),
+    slice(58, 60),
+)
 # The fixed header, blockette 1000, and blockette 1001 where a time needs microseconds.
 _HEADER = np.dtype(
     [
@@ -60,13 +70,17 @@ class StreamWindow:
     #: Whether it is written as integers.
     whole: bool
     estimated: bool = False
+    #: What its live station said of it.
+    stated: Quality | None = None
 
     @cached_property
     def records(self) -> bytes:
         # libmseed ranks R below D, so software that holds both versions keeps the bit-exact one.
         quality = "R" if self.estimated else "D"
         place = self.id, self.start_ns, self.rate
-        return encode_miniseed(*place, self.samples, self.whole, quality, self.estimated)
+        return encode_miniseed(
+            *place, self.samples, self.whole, quality, self.estimated, self.stated
+        )
 
     @property
     def end_ns(self) -> int:
@@ -100,6 +114,7 @@ def encode_miniseed(
     whole: bool,
     quality: str = "D",
     estimated: bool | Mask = False,
+    stated: Quality | None = None,
 ) -> bytes:
     """Records for the stretches of (L,) `samples` between NaN gaps.
 
@@ -107,14 +122,21 @@ def encode_miniseed(
     to 32-bit integers, and written as Steim2 where that holds them; otherwise as 64-bit floats.
     `quality` is SEED's letter. `estimated` marks all samples, or some by an (L,) mask: those get
     records of their own, with `ESTIMATED_FLAG`.
+
+    The records have the flags and the timing quality that a station has `stated`. Blockette 1001
+    cannot hold microseconds without a timing quality, so if the station gave none it is left out.
     """
-    label = _label(output_id, quality)
+    label, (flags, timing) = _label(output_id, quality), stated or Quality()
+    coarse = stated is not None and timing is None and rate <= _MAX_COARSE_RATE
     records = []
     for start, stop, flagged in _pieces(samples, estimated):
         time = start_ns + round(start * 1e9 / rate)
-        for record in _pack(time, rate, *_encoding(samples[start:stop], whole)):
+        for record in _pack(time, rate, *_encoding(samples[start:stop], whole), timing):
             record[_QUALITY_AND_CODES] = label
-            record[_FLAGS] = ESTIMATED_FLAG * flagged
+            record[_FLAGS] = ESTIMATED_FLAG * flagged | flags
+            if coarse and record[_SECOND_TYPE] == (1001).to_bytes(2):
+                record[_BLOCKETTES] -= 1
+                record[_FIRST_LINK], record[_SECOND_TYPE] = record[_SECOND_LINK], b"\0\0"
             records.append(record)
     return b"".join(records)
 
@@ -191,15 +213,15 @@ def _encoding(samples: Floats, whole: bool) -> tuple[NDArray[Any], tuple[int, st
 
 
 def _pack(
-    start_ns: int, rate: float, values: NDArray[Any], encoding: tuple[int, str]
+    start_ns: int, rate: float, values: NDArray[Any], encoding: tuple[int, str], timing: int | None
 ) -> Iterator[bytearray]:
     if _libmseed_keeps(rate):
-        yield from _libmseed_records(start_ns, rate, values, encoding)
+        yield from _libmseed_records(start_ns, rate, values, encoding, timing)
         return
     done = 0
     while done < len(values):
         time = start_ns + round(done * 1e9 / rate)
-        record = next(_libmseed_records(time, _STAND_IN_RATE, values[done:], encoding))
+        record = next(_libmseed_records(time, _STAND_IN_RATE, values[done:], encoding, timing))
         place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
         record[place : place + 4] = struct.pack(">f", rate)
         record[_RATE] = _nominal_rate(rate)
@@ -208,7 +230,11 @@ def _pack(
 
 
 def _libmseed_records(
-    start_ns: int, rate: float, values: NDArray[Any] | bytes, encoding: tuple[int, str]
+    start_ns: int,
+    rate: float,
+    values: NDArray[Any] | bytes,
+    encoding: tuple[int, str],
+    timing: int | None = None,
 ) -> Iterator[bytearray]:
     # Sensors and relays import this module, and write no records.
     from pymseed import MS3Record
@@ -218,6 +244,8 @@ def _libmseed_records(
     template.sourceid = "FDSN:XX_X__X_X_X"
     template.starttime = (start_ns + 500) // 1000 * 1000
     template.samprate = rate
+    if timing is not None:
+        template.extra = f'{{"FDSN":{{"Time":{{"Quality":{timing}}}}}}}'
     return map(bytearray, template.generate(values, encoding[1]))
 
 

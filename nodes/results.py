@@ -30,12 +30,13 @@ import numpy as np
 from gfcore.arrays import Floats
 from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
+from nodes.wire.quality import Quality
 
 #: In counts of progress, this takes the place of the status of a window known to have no sample.
 EMPTY = "empty"
 _STATUSES = {status.value: status for status in Status}
 #: The fields of a result that have an entry for each window.
-_BY_WINDOW = ("status", "samples", "bounds", "layers", "errors")
+_BY_WINDOW = ("status", "samples", "bounds", "layers", "errors", "qualities")
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Result:
     errors: Floats | None = None
     #: For each source, whether it was in any equation.
     heard: tuple[bool, ...] | None = None
+    #: For each source of a live run, what its station said of the window.
+    qualities: tuple[Quality, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,6 +158,7 @@ def _as_entry(version: Version) -> list[object]:
         *(version.samples.tobytes(), version.remark, version.decoded),
         *(version.final, bounds, version.layers, errors, version.heard),
         *(version.number, version.changed, version.replaces),
+        *([version.qualities] if version.qualities else []),
     ]
 
 
@@ -169,10 +173,11 @@ def _from_entry(entry: list[Any]) -> Result:
         None if layers is None else tuple(layers),
         None if errors is None else np.frombuffer(errors),
         None if heard is None else tuple(heard),
+        tuple(map(Quality._make, entry[16])) if entry[16:] else None,
     )
     if not entry[13:]:
         return Result(*fields)
-    number, changed, replaces = entry[13:]
+    number, changed, replaces = entry[13:16]
     return Version(*fields, number=number, changed=tuple(changed), replaces=_statuses(replaces))
 
 

@@ -18,9 +18,11 @@ from nodes.policies.requests import NoRequests
 from nodes.policies.stragglers import LEAST_QUIET, WaitForAll
 from nodes.results import Result
 from nodes.schemes import Payload, Scheme
+from nodes.schemes.base import qualified
 from nodes.timers import Phase, Timer, Timers
 from nodes.wire.formats import unit
 from nodes.wire.messages import CodedPacket, ReceiveStatus, Row
+from nodes.wire.quality import Quality
 
 
 class Relay:
@@ -133,6 +135,7 @@ class Sensor(Relay):
         self._signal, self._since = signal, context.counters.incarnation.since
         self._encode = self._scheme.encoder(self._spec.name)
         self._ready: Callable[[range], bool] | None = getattr(signal, "ready", None)
+        self._quality: Callable[[range], Quality | None] | None = getattr(signal, "quality", None)
         #: The number of its next window, and of those that were not there when they were due.
         self._window = generations.oldest
         self._missed: list[int] = []
@@ -186,8 +189,10 @@ class Sensor(Relay):
                 self._missed.append(number)
 
     def _take(self, number: int, due: bool, now: float) -> None:
-        samples, past_slot = self._signal(self._manifest.span(number)), self._past_slot(number)
-        for payload in self._encode(samples, number):
+        span, past_slot = self._manifest.span(number), self._past_slot(number)
+        for payload in self._encode(self._signal(span), number):
+            if self._quality and (quality := self._quality(span)):
+                payload = qualified(self._scheme, payload, number, quality)
             packet = own_packet(self._scheme, self._spec.name, payload, number)
             self.policy.on_own(packet, due, past_slot, now)
 

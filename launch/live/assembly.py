@@ -1,373 +1,572 @@
-"""Puts stations' records, which come in any order, into windows on the run's sample grid.
+"""Decides which of the stations' dates to believe, and puts the believed records into windows.
 
 Theory of operation
 
-This is event-time windowing, as in stream processors. Each station has a reorder buffer, which
-emits every window once: as soon as it is complete, or with its gaps when the caller *seals* it.
-Samples that come after that are *late*. They are counted and passed on for `input/`, but no sensor
-sends them.
+A station's *watermark* is the end of its newest believed sample. A record is judged by three
+clocks: its station's own, the array's, and this host's UTC. None is trusted alone, as recordings
+are played with old dates, hosts' clocks are off, and every station's clock may step.
 
-A station's *watermark* is the end of its newest sample. A station that gave nothing for a sealed
-window is *idle* until one of its records comes in time. An idle station has no watermark, and its
-windows are sealed as fast as the other stations complete theirs, so it delays them only once.
+1. A record that goes on from its station's watermark is believed. So is one after a gap, if that
+   much time has passed since the station's earlier records, or the array has come as far.
+2. No station has samples of the future. A record that leaps ahead of UTC is set aside as `early`.
+3. Any other leap is *parked*, and moves no clock. It is believed when the array reaches it, or when
+   no station is left on the run's time. It is set aside if its station comes back first.
+4. A place takes one sample. A record that brings another is an `overlap`. The records that follow
+   it on the same stepped clock are set aside too, until that clock has lasted for a while.
+5. If the stations that agree with UTC are far from the run's time, and at least as many as those on
+   it, the run has followed a wrong clock. `true_start_ns` then says where a new one should begin.
 
-The caller's `horizon` bounds memory. A record beyond it is *parked* until the horizon has moved on.
-If most stations are that far ahead, the data have a backlog or a long gap, and their watermarks
-draw the clock after them. A lone station that far ahead has a wrong clock, and its parked records
-are dropped as newer ones come.
+Each sample goes to the nearest place on the grid. A stream that goes on without a gap keeps to the
+next place until its clock is 0.75 of a sample off, and then *slips*. If its dates jitter, that
+limit is 50 ms. One odd date may be jitter or a small gap, so such a record waits for the next.
 
-`Assembler.add` alone decides whether a record is taken, parked or dropped, and `StationState` has
-the counts. `now` is always in seconds on a steady clock.
-
-While a window is open, the later of two copies of a sample wins. Records whose times jitter or
-drift are put on the sample grid. When their mean offset passes 0.75 of a sample, the stream slips
-by one, which skips or overwrites a sample. A record is unusable if its rate is more than 0.01% off
-the run's. Records that hold text or cannot be read are ignored.
+The caller's `horizon` bounds memory, and a believed record beyond it is parked too. `Assembler.add`
+and `poll` alone decide what becomes of a record, and tell the ledger. Times are in signal seconds,
+but for `now`, which is in seconds on a steady clock, and `utc`, which is in POSIX seconds.
 """
 
 import math
-from collections import deque
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from enum import StrEnum
-from statistics import median_low
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 import numpy as np
 
 from gfcore.arrays import Floats
-from launch.live.records import DataRecord, same_rate
-from nodes.miniseed import stretches
+from launch.live.faults import Condition, Fault, Kept, Ledger, StationState
+from launch.live.records import DataRecord
+from launch.live.windows import Grid, Piece, Windows
+from launch.readers.recording import show_time
+from nodes.miniseed import encode_miniseed
+from nodes.wire.manifest import Trace
 
-#: Samples by which a station's clock may leave the grid before its records slip by one. It is over
-#: a half, so that jitter about the half does not make them slip back and forth.
+#: Samples by which a steady clock may leave the grid before its records slip by one. It is over a
+#: half, so that rounding about the half does not make them slip back and forth.
 MAX_SKEW = 0.75
-#: The weight of one record in the skew. Less rides out more jitter, and follows a drift later.
-_SKEW_WEIGHT = 0.25
-#: Gaps remembered, to tell samples that come late from those that come twice.
-_GAPS = 64
-#: Records parked for each station, and how many in a row show that their time is no glitch.
-MAX_PARKED, _CONVINCING = 16, 3
-#: Seconds ahead of UTC, and of the run, beyond which no number of records is believed.
-_MAX_LEAP = 86_400.0
+#: Seconds by which dates may jitter, and within which those of a steady clock follow each other.
+MAX_JITTER, _STEADY = 0.05, 2.5e-4
+#: The records for which a stream counts as jittering, after two in a row did.
+_JITTER_MEMORY = 16
+#: Seconds by which clocks may differ and still agree. More lets a larger step pass as a gap.
+TOLERANCE = 1.0
+#: Seconds for which a stepped clock must last to be believed. Longer rides out longer glitches, and
+#: costs more samples after a true correction.
+PATIENCE = 30.0
+#: Seconds after which a parked record is no longer one that merely came out of order.
+_REORDERING = 2.0
+#: Leaps in seconds: the least that shows a run to be misdated, and the most that a clock crosses.
+MAX_STEP, _MAX_LEAP = 120.0, 86_400.0
+#: The odd records that a station remembers, so that one which is sent again counts once.
+_REMEMBERED = 256
+#: The folder for sound records that `input/` holds in another form, as not all software reads them.
+_REWRITTEN = "rewritten"
 
 
-class Condition(StrEnum):
-    #: No record has come yet.
-    WAITING = "waiting"
-    FLOWING = "flowing"
-    #: Its records come, but after their windows have gone.
-    LATE = "late"
-    #: Its records are dated far ahead of the run.
-    EARLY = "early"
-    SILENT = "silent"
+class _Dated(NamedTuple):
+    """A record, with its span in signal seconds, and the steady clock and UTC when it came."""
 
-
-@dataclass
-class StationState:
-    """What has come of one stream. Counts are of samples, except `records` and `unusable`."""
-
-    condition: Condition = Condition.WAITING
-    records: int = 0
-    #: Records at another rate than the run's.
-    unusable: int = 0
-    #: In the windows that were emitted, and missing from them.
-    taken: int = 0
-    missing: int = 0
-    #: Missing samples that came afterwards.
-    late: int = 0
-    repeated: int = 0
-    #: Dropped for lying far ahead of the other stations, as from a wrong clock.
-    early: int = 0
-    #: Times that its drifting clock cost or skipped a sample.
-    slips: int = 0
-    #: The signal time at which its newest sample ends.
-    latest: float | None = None
-    #: Seconds from the end of its last record until that came, by this host's UTC.
-    latency: float | None = None
-
-
-@dataclass(frozen=True)
-class Grid:
-    rate: float
-    window: int
-    #: The samples in the run; infinite if it has no end.
-    samples: float
-    #: Seconds after a window's end at which it is due.
-    latency: float
-
-
-class Piece(NamedTuple):
-    """One sensor's samples from an index on the grid: a window, or samples that came late."""
-
-    sensor: str
-    first: int
-    samples: Floats
-    integer: bool
-    late: bool = False
+    record: DataRecord
+    start: float
+    end: float
+    now: float
+    #: In signal seconds too.
+    utc: float
+    believed: bool = False
 
 
 class _Station:
-    """One stream's reorder buffer."""
-
-    def __init__(self, sensor: str, start_ns: int, grid: Grid, first: int) -> None:
-        self.sensor = sensor
-        #: The time of its sample 0.
-        self.start_ns = start_ns
-        self.state = StationState()
-        #: Every window before this one has been emitted.
-        self.next = first
-        #: The index after its newest sample.
-        self.watermark = first * grid.window
-        #: When its last record came, and when the last one came that was in time.
+    def __init__(self, trace: Trace, cluster: int, windows: Windows, state: StationState) -> None:
+        self.trace, self.cluster, self.windows, self.state = trace, cluster, windows, state
+        self.watermark = -math.inf
+        #: The index after its newest placed sample, and the date at which that record ended.
+        self.next_index, self.last_end = windows.first_sample, -math.inf
+        #: A believed record's end less `now` when it came: at most, and for the newest.
+        self.lead = self.last_lead = -math.inf
+        #: `now` at its last record, and the assembler's `_activity` at its last timely one.
         self.last_record = self.last_timely = -math.inf
-        self.parked: deque[DataRecord] = deque()
-        #: How many of its latest records in a row were parked.
-        self.streak = 0
-        self._grid, self._first_sample = grid, first * grid.window
-        self._open: dict[int, Floats] = {}
-        #: The windows after `next` that have been emitted.
-        self._emitted: set[int] = set()
-        self._gaps: deque[range] = deque(maxlen=_GAPS)
-        self._skew = 0.0
-        self._integer = True
-
-    def position(self, record: DataRecord) -> float:
-        """Where a record's time lies on the grid, in samples."""
-        return (record.start_ns - self.start_ns) * self._grid.rate / 1e9
-
-    def place(self, record: DataRecord) -> int:
-        """The grid index of a record's first sample, which follows the station's clock drift."""
-        position = self.position(record)
-        index = round(position - self._skew)
-        self._skew += _SKEW_WEIGHT * (position - index - self._skew)
-        if abs(self._skew) > MAX_SKEW:
-            slip = round(self._skew)
-            index, self._skew = index + slip, self._skew - slip
-            self.state.slips += 1
-        return index
-
-    def add(self, index: int, record: DataRecord) -> Iterator[Piece]:
-        """Take a record at `index`. Yield the windows that it completes, and its late samples."""
-        size, state, end = self._grid.window, self.state, index + len(record.samples)
-        self._integer, self.watermark = record.integer, max(self.watermark, end)
-        state.latest = self.watermark / self._grid.rate
-        start, stop = max(index, self._first_sample), int(min(end, self._grid.samples))
-        while start < stop:
-            generation, offset = divmod(start, size)
-            span = range(start, min(stop, start - offset + size))
-            start = span.stop
-            if generation < self.next or generation in self._emitted:
-                filled = self._fill_gaps(span)
-                state.late += sum(map(len, filled))
-                state.repeated += len(span) - sum(map(len, filled))
-                for gap in filled:
-                    samples = record.samples[gap.start - index : gap.stop - index]
-                    yield Piece(self.sensor, gap.start, samples, record.integer, late=True)
-                continue
-            if generation not in self._open:
-                self._open[generation] = self._empty(generation)
-            window = self._open[generation]
-            samples = record.samples[span.start - index : span.stop - index]
-            target = window[offset : offset + len(span)]
-            state.repeated += int(np.count_nonzero(~np.isnan(target)))
-            np.copyto(target, samples, where=~np.isnan(samples))
-            if not np.isnan(window).any():
-                state.taken += len(window)
-                yield self._emit(generation)
-
-    def seal(self, generations: int) -> Iterator[Piece]:
-        """Emit, with their gaps, the windows before `generations` that are still open."""
-        while self.next < generations and self.next * self._grid.window < self._grid.samples:
-            window = self._emit(self.next)
-            missing = np.isnan(window.samples)
-            self.state.missing += int(missing.sum())
-            self.state.taken += int((~missing).sum())
-            for start, stop in stretches(np.where(missing, 0.0, np.nan)):
-                joins = self._gaps and self._gaps[-1].stop == window.first + start
-                begin = self._gaps.pop().start if joins else window.first + start
-                self._gaps.append(range(begin, window.first + stop))
-            yield window
-
-    def _empty(self, generation: int) -> Floats:
-        grid = self._grid
-        return np.full(int(min(grid.window, grid.samples - generation * grid.window)), np.nan)
-
-    def _emit(self, generation: int) -> Piece:
-        self._emitted.add(generation)
-        while self.next in self._emitted:
-            self._emitted.remove(self.next)
-            self.next += 1
-        window = self._open.pop(generation, None)
-        samples = self._empty(generation) if window is None else window
-        return Piece(self.sensor, generation * self._grid.window, samples, self._integer)
-
-    def _fill_gaps(self, span: range) -> list[range]:
-        """Return the parts of `span` that were missing, and forget those gaps."""
-        filled, left = [], []
-        for gap in self._gaps:
-            if shared := range(max(gap.start, span.start), min(gap.stop, span.stop)):
-                filled.append(shared)
-                left += [range(gap.start, shared.start), range(shared.stop, gap.stop)]
-            else:
-                left.append(gap)
-        self._gaps = deque(filter(None, left), _GAPS)
-        return filled
+        self.parked: deque[_Dated] = deque()
+        #: The record that waits to be told from jitter.
+        self.undecided: _Dated | None = None
+        #: Whether its last record's date was off, and for how many more it counts as jittering.
+        self.was_off, self.jittering = False, 0
+        #: After a step back: where the stepped clock has come to, and until when it is doubted.
+        self.stepped, self.doubted_until = -math.inf, -math.inf
+        #: The first of its latest records that agreed with UTC, and not with the run.
+        self.stray: _Dated | None = None
+        self.odd: dict[int, None] = {}
 
 
 class Assembler:
-    """`streams` gives each sensor's stream id and the time of its sample 0.
+    """Emits the windows of `traces`, each given with its cluster, from generation `first` on."""
 
-    It emits the windows from generation `first` on.
-    """
-
-    def __init__(self, streams: Mapping[str, tuple[str, int]], grid: Grid, first: int = 0) -> None:
-        #: Only the generations before this one have room.
-        self.horizon = math.inf
-        #: The windows that the median station has completed, other hosts' stations included.
-        self.array_completed = 0
-        self._grid = grid
-        self._stations = {
-            stream: _Station(sensor, start_ns, grid, first)
-            for sensor, (stream, start_ns) in streams.items()
-        }
+    def __init__(
+        self,
+        traces: Sequence[tuple[Trace, int]],
+        grid: Grid,
+        ledger: Ledger,
+        recall: Callable[[str, int], Floats],
+        first: int = 0,
+    ) -> None:
+        #: The signal clock, and the time up to which there is room.
+        self.clock, self.horizon = 0.0, math.inf
+        self._grid, self._ledger = grid, ledger
+        self._stations = {}
+        for trace, cluster in traces:
+            state = ledger.states[trace.node]
+            windows = Windows(trace.node, grid, first, state, recall)
+            self._stations[trace.id] = _Station(trace, cluster, windows, state)
+        self._end = grid.samples / grid.rate
+        #: The furthest that the array's watermark has come, other hosts' stations included.
+        self._reached = first * grid.window / grid.rate
+        #: The median station's `lead`, once any has one.
+        self._lead = -math.inf
         #: The windows that are sealed for all stations, and those to seal for idle ones.
         self._sealed = self._idle_sealed = first
-        self._first_record, self._last_timely = math.inf, -math.inf
         self._idle: dict[str, _Station] = {}
-        self._parking: dict[str, _Station] = {}
+        self._cluster_sizes = Counter(cluster for _, cluster in traces)
+        self._waiting: dict[str, _Station] = {}
+        #: Seconds for which records have been coming. It stands still while the server is away.
+        self._activity, self._last_record = 0.0, math.inf
 
-    def must_wait(self, record: DataRecord, now: float) -> bool:
+    def must_wait(self, record: DataRecord) -> bool:
         """Whether a record has no room because the run has yet to work through a backlog."""
-        grid, station = self._grid, self._stations.get(record.id)
-        if station is None or self._fits(station, record):
+        station = self._stations[record.id]
+        if self._fits(self._dated(station, record, 0.0, 0.0)):
             return False
-        present = (self._sealed + 2) * grid.window / grid.rate + grid.latency
-        return median_low(self.watermarks(now) or [0.0]) > present
+        flowing = self._flowing()
+        if self._is_full(station) and all(other.parked for other in flowing):
+            return True
+        return median_low(_marks(flowing) or [0.0]) > self.clock + self._grid.latency
 
     def add(self, record: DataRecord, now: float, utc: float) -> list[Piece]:
-        """Take, park or drop a record that came at `now`, when UTC was `utc`."""
-        station = self._stations.get(record.id)
-        if station is None:
+        """Take, park or set aside a record that came at `now`. It must be of a known stream."""
+        station, grid = self._stations[record.id], self._grid
+        dated = self._dated(station, record, now, utc)
+        self.note_record(station.trace.id, now)
+        station.state.latency = dated.utc - dated.end
+        if station.odd and _fingerprint(record.payload) in station.odd:
+            station.state.repeated += len(record.samples)
             return []
-        state, grid = station.state, self._grid
-        state.records += 1
-        station.last_record, self._first_record = now, min(self._first_record, now)
-        if not same_rate(record.rate, grid.rate):
-            state.unusable += 1
-            return []
-        state.latency = utc - record.start_ns / 1e9 - len(record.samples) / grid.rate
-        if self._fits(station, record):
-            station.streak = 0
-            return self._unpark(station) + self._take(station, record)
-        ahead = (station.position(record) - self._sealed * grid.window) / grid.rate
-        if min(ahead, -state.latency) > _MAX_LEAP:
-            state.early += len(record.samples)
-            return []
-        station.parked.append(record)
-        station.streak += 1
-        self._parking[station.sensor] = station
-        if len(station.parked) > MAX_PARKED:
-            state.early += len(station.parked.popleft().samples)
-        return []
+        if record.leap:
+            self._ledger.count(station.trace.node, Fault.LEAP_SECOND)
+            if not len(record.samples):
+                self._keep_aside(station, record, Fault.LEAP_SECOND)
+                return []
+        if abs(dated.start - station.watermark) > TOLERANCE:
+            self._note_stray(station, dated)
+        if dated.start > station.watermark + MAX_JITTER + MAX_SKEW / grid.rate:
+            if self._is_future(station, dated):
+                return self._set_aside(station, dated, Fault.EARLY)
+            if not self._is_credible(station, dated):
+                return self._park(station, dated)
+        return self._believe(station, dated)
+
+    def note_record(self, stream: str, now: float) -> None:
+        """Note that a stream has sent something, whatever comes of it."""
+        self._activity += min(max(now - self._last_record, 0.0), self._grid.latency / 2)
+        self._last_record = self._stations[stream].last_record = now
+
+    def is_new(self, stream: str, payload: bytes) -> bool:
+        """Whether a record that is being set aside is not a repeat. It is remembered."""
+        odd, key = self._stations[stream].odd, _fingerprint(payload)
+        if key in odd:
+            return False
+        odd[key] = None
+        if len(odd) > _REMEMBERED:
+            del odd[next(iter(odd))]
+        return True
+
+    def poll(self, now: float, array_watermark: float | None) -> list[Piece]:
+        """Judge the waiting records again. The watermark is None if no station is flowing."""
+        self._reached = max(self._reached, min(array_watermark or 0.0, self._end))
+        if array_watermark is None and (first := self._first_to_follow(now)):
+            self._reached = max(self._reached, first.start)
+        pieces = []
+        for station in list(self._waiting.values()):
+            pieces += self._review(station, now)
+        return pieces
 
     def seal(self, generations: int) -> list[Piece]:
         """Emit every window before `generations`, complete or not."""
         if generations <= self._sealed:
             return []
-        pieces = self.poll()
-        self._sealed = generations
+        self._sealed, pieces = generations, []
+        sealed_until = generations * self._grid.window
         for station in self._stations.values():
-            sealed = list(station.seal(generations))
-            empty = bool(sealed) and np.isnan(sealed[-1].samples).all()
-            if empty and station.watermark <= generations * self._grid.window:
-                self._idle[station.sensor] = station
-            pieces += sealed
+            if station.undecided and station.next_index < sealed_until:
+                pieces += self._decide(station)
+            pieces += station.windows.seal(generations)
+        # Relays and receivers go ahead without a minority, whose windows can therefore stay open.
+        size = self._grid.window
+        empty = [s for s in self._stations.values() if s.next_index <= sealed_until - size]
+        counts = Counter(station.cluster for station in empty)
+        most = {c for c, count in counts.items() if 2 * count > self._cluster_sizes[c]}
+        self._idle = {s.trace.id: s for s in empty if s.cluster in most}
         return pieces
 
-    def poll(self) -> list[Piece]:
-        """Take the parked records that now have room, and let idle stations keep up.
+    def seal_idle(self, array_completed: int) -> list[Piece]:
+        """Where most of a cluster gave nothing for a window, let those stations keep up.
 
-        Their windows are sealed as far as most other stations had come at the previous call, so
-        that a station that returns may come a moment after the others.
+        Their windows are sealed as far as the other stations had come at the previous call, so that
+        a station that returns may come a moment after the others.
         """
-        pieces = [piece for each in list(self._parking.values()) for piece in self._unpark(each)]
-        if self._idle:
-            for station in self._idle.values() if self._idle_sealed - 1 < self.horizon else ():
-                pieces += station.seal(self._idle_sealed)
-            active = [s.next for s in self._stations.values() if s.sensor not in self._idle]
-            # Other hosts may have a backlog in hand, far ahead of the run's clock.
-            grid = self._grid
-            present = self._sealed + math.ceil(grid.latency * grid.rate / grid.window) + 1
-            self._idle_sealed = median_low(active or [min(self.array_completed, present)])
+        if not self._idle:
+            return []
+        grid, due = self._grid, self._idle_sealed
+        pieces = [piece for station in self._idle.values() for piece in station.windows.seal(due)]
+        active = [s.windows.next for name, s in self._stations.items() if name not in self._idle]
+        # A backlog may be in hand, far ahead of the run's clock.
+        present = self._sealed + math.ceil(grid.latency * grid.rate / grid.window) + 1
+        room = self.horizon * grid.rate // grid.window
+        self._idle_sealed = int(min(median_low(active or [min(array_completed, present)]), room))
         return pieces
+
+    def finish(self) -> list[Piece]:
+        """Decide on every record that still waits."""
+        pieces = []
+        for station in self._waiting.values():
+            pieces += self._decide(station)
+            while station.parked:
+                self._set_aside(station, station.parked.popleft(), Fault.EARLY)
+        return pieces
+
+    @property
+    def waiting(self) -> bool:
+        """Whether any record is yet to be decided on."""
+        return bool(self._waiting)
 
     def watermarks(self, now: float) -> list[float]:
-        """The watermark of each flowing station, in signal seconds; infinite once at the end."""
-        grid, marks = self._grid, []
+        """The watermark of each flowing station; infinite once nothing more is to be awaited."""
+        marks, latency = _marks(self._flowing()), self._grid.latency
+        if self._end == math.inf:
+            return marks
+        end = self._end - 0.5 / self._grid.rate
+        unfinished = [station for station in self._stations.values() if station.watermark < end]
+        # A slow station has its whole latency for its tail, and more while it is sending that.
+        slow = (s for s in unfinished if s.state.condition is Condition.LATE or s.parked)
+        overdue = self.clock > self._end + latency or (
+            not marks and self._last_record + self._lead > self._end + latency
+        )
+        if not unfinished or (overdue and all(now > s.last_record + latency for s in slow)):
+            return [math.inf] * len(self._stations)
+        return [min(mark, self._end) for mark in marks]
+
+    def check_stations(self, now: float, listening_since: float) -> None:
+        """Look for silent stations, and at how the stations' clocks stand. Call it now and then."""
+        leads = [station.lead for station in self._stations.values() if station.lead > -math.inf]
+        self._lead = median_high(leads or [-math.inf])
         for station in self._stations.values():
-            parked, streak = station.parked, station.streak
-            if parked and streak >= _CONVINCING:
-                marks.append(station.position(parked[-min(streak, len(parked))]))
-            elif self._flowing(station, now):
-                marks.append(station.watermark)
-        return [math.inf if mark >= grid.samples else mark / grid.rate for mark in marks]
+            quiet = now - max(station.last_record, listening_since) > self._grid.latency
+            awaited = station.watermark < min(self.clock, self._end - 0.5 / self._grid.rate)
+            if quiet and awaited and station.state.condition is not Condition.SILENT:
+                if station.state.records or Fault.SILENT not in station.state.faults:
+                    self._ledger.count(station.trace.node, Fault.SILENT)
+                if station.state.records:
+                    station.state.condition = Condition.SILENT
+
+    def true_start_ns(self, now: float) -> int | None:
+        """Where the stations that agree with UTC begin, if the run has followed a wrong clock."""
+        strays = [
+            station.stray
+            for station in self._stations.values()
+            if station.stray and station.last_record >= station.stray.now + _REORDERING
+        ]
+        if not strays:
+            return None
+        flowing = _marks(self._flowing())
+        lasting = now > min(stray.now for stray in strays) + PATIENCE
+        # A run that works through a backlog is far from UTC too.
+        backlog = max(flowing, default=0.0) > self.clock + self._grid.latency
+        if flowing and (backlog or not lasting or len(strays) < len(flowing)):
+            return None
+        return min(stray.record.start_ns for stray in strays)
 
     def oldest_open_ns(self) -> int:
         """The time at which the oldest window starts that has yet to be emitted."""
         step = self._grid.window * 1e9 / self._grid.rate
-        return min(s.start_ns + round(s.next * step) for s in self._stations.values())
+        return min(s.trace.start_ns + round(s.windows.next * step) for s in self._stations.values())
 
     def any_silent(self, since: float) -> bool:
         """Whether any station has sent nothing since then."""
         return any(station.last_record < since for station in self._stations.values())
 
-    def states(self, now: float) -> dict[str, StationState]:
-        return {
-            station.sensor: replace(station.state, condition=self._condition(station, now))
+    # Whether a record's date is believed.
+
+    def _dated(self, station: _Station, record: DataRecord, now: float, utc: float) -> _Dated:
+        zero_ns = station.trace.start_ns
+        start = (record.start_ns - zero_ns) / 1e9
+        end = start + len(record.samples) / self._grid.rate
+        return _Dated(record, start, end, now, utc - zero_ns / 1e9)
+
+    def _agrees_with_utc(self, dated: _Dated) -> bool:
+        return -TOLERANCE <= dated.utc - dated.end <= max(self._grid.latency, PATIENCE)
+
+    def _is_future(self, station: _Station, dated: _Dated) -> bool:
+        """This host's clock may be slow, which the station's or the array's lead on it shows."""
+        if self._lead == -math.inf or dated.now + self._lead > dated.utc + self._grid.latency:
+            # So far nothing shows that UTC has a bearing on these dates.
+            return False
+        if station.lead == -math.inf:
+            return dated.end > max(dated.utc, dated.now + self._lead) + self._grid.latency / 2
+        return dated.end > max(dated.utc, dated.now + station.lead, self._reached) + TOLERANCE
+
+    def _is_credible(self, station: _Station, dated: _Dated) -> bool:
+        """Whether a gap before a record is accounted for."""
+        leap, latency = dated.start - max(self._reached, station.watermark), self._grid.latency
+        return (
+            dated.end <= dated.now + station.lead + TOLERANCE
+            or leap <= (TOLERANCE if station.lead > -math.inf else latency / 2)
+            or (leap <= latency and self._agrees_with_utc(dated))
+        )
+
+    def _note_stray(self, station: _Station, dated: _Dated) -> None:
+        known = max(self._reached, station.watermark)
+        ahead = dated.start > max(known, dated.now + station.lead) + MAX_STEP
+        behind = known > dated.utc + self._grid.latency
+        if (ahead or behind) and self._agrees_with_utc(dated):
+            station.stray = station.stray or dated
+
+    def _first_to_follow(self, now: float) -> _Dated | None:
+        """With no station on the run's time: the parked record that it moves on to, if any."""
+        # Strays are for a new run to follow, where one can begin.
+        queues = [
+            station.parked
+            for station in self._waiting.values()
+            if station.parked and not (station.stray and now <= station.stray.now + PATIENCE)
+        ]
+        if not queues:
+            return None
+        parked = min(queues, key=lambda queue: queue[0].start)
+        first, leap = parked[0], parked[0].start - self._reached
+        lasting = max(now - first.now, parked[-1].end - first.end) >= PATIENCE
+        sure = len(queues) > 1 or leap <= self._grid.latency or self._agrees_with_utc(first)
+        return first if (sure or lasting) and leap <= _MAX_LEAP else None
+
+    def _flowing(self) -> list[_Station]:
+        """The stations that have samples in hand, or are sending them in time."""
+        clock, recently = self.clock, self._activity - self._grid.latency
+        # A server may send its backlog station by station, so at first all count as sending.
+        if self._last_record < math.inf and 2 * len(self._waiting) <= len(self._stations):
+            recently = recently if recently >= 0 else -math.inf
+        return [
+            station
             for station in self._stations.values()
-        }
+            if station.watermark > clock
+            or (station.last_timely >= recently and not (station.stray or station.parked))
+        ]
 
-    def _take(self, station: _Station, record: DataRecord) -> list[Piece]:
-        index = station.place(record)
-        if index + len(record.samples) > self._sealed * self._grid.window:
-            station.last_timely = station.last_record
-            self._last_timely = max(self._last_timely, station.last_record)
-            self._idle.pop(station.sensor, None)
-        return list(station.add(index, record))
+    # Records that wait.
 
-    def _unpark(self, station: _Station) -> list[Piece]:
-        pieces = []
-        for record in [record for record in station.parked if self._fits(station, record)]:
-            station.parked.remove(record)
-            pieces += self._take(station, record)
-        if not station.parked:
-            self._parking.pop(station.sensor, None)
+    def _fits(self, dated: _Dated) -> bool:
+        return min(dated.end, self._end) < self.horizon
+
+    def _park(self, station: _Station, dated: _Dated) -> list[Piece]:
+        parked, payload = station.parked, dated.record.payload
+        may_repeat = parked and dated.start <= parked[-1].start
+        if may_repeat and any(payload == other.record.payload for other in parked):
+            return []
+        if self._is_full(station):
+            self._set_aside(station, parked.popleft(), Fault.EARLY)
+        parked.append(dated)
+        self._waiting[station.trace.id] = station
+        return []
+
+    def _is_full(self, station: _Station) -> bool:
+        parked = station.parked
+        held = len(parked) * (parked[-1].end - parked[-1].start) if parked else 0.0
+        return held > self.horizon - self.clock
+
+    def _review(self, station: _Station, now: float) -> list[Piece]:
+        pieces, parked, undecided = [], station.parked, station.undecided
+        if undecided and now > undecided.now + 2 * (undecided.end - undecided.start) + TOLERANCE:
+            pieces += self._decide(station)
+        while parked:
+            first = parked[0]
+            if not first.believed and self._is_future(station, first):
+                self._set_aside(station, parked.popleft(), Fault.EARLY)
+            elif first.believed or self._is_credible(station, first):
+                if not self._fits(first):
+                    station.watermark = max(station.watermark, first.end)
+                    break
+                pieces += self._accept(station, parked.popleft())
+            elif self._has_expired(first, now):
+                self._set_aside(station, parked.popleft(), Fault.EARLY)
+            else:
+                break
+        if not parked and not station.undecided:
+            del self._waiting[station.trace.id]
         return pieces
 
-    def _fits(self, station: _Station, record: DataRecord) -> bool:
-        grid, start = self._grid, station.position(record)
-        # One sample more, for where its station's drift may put it.
-        last = min(start + len(record.samples) + 1, grid.samples - 1)
-        return last < max(start, self._sealed * grid.window) or last // grid.window < self.horizon
+    def _has_expired(self, dated: _Dated, now: float) -> bool:
+        catching_up = self._reached > self.clock + self._grid.latency
+        awaited = self._agrees_with_utc(dated) and dated.start - self._reached <= _MAX_LEAP
+        return now > dated.now + PATIENCE + TOLERANCE and not (catching_up or awaited)
 
-    def _flowing(self, station: _Station, now: float) -> bool:
-        latency = self._grid.latency
-        if station.sensor in self._idle:
+    # What becomes of a believed record.
+
+    def _believe(self, station: _Station, dated: _Dated) -> list[Piece]:
+        parked = station.parked
+        if parked and dated.end > station.watermark:
+            # The station is back on its old clock.
+            while parked and self._is_refuted(parked[0], dated):
+                self._set_aside(station, parked.popleft(), Fault.EARLY)
+        if self._fits(dated):
+            return self._accept(station, dated)
+        station.watermark = max(station.watermark, dated.end)
+        return self._park(station, dated._replace(believed=True))
+
+    def _is_refuted(self, parked: _Dated, later: _Dated) -> bool:
+        old = later.now > parked.now + _REORDERING
+        return old and not (parked.believed or self._agrees_with_utc(parked))
+
+    def _accept(self, station: _Station, dated: _Dated) -> list[Piece]:
+        """Find a believed record's place: the next one, or else that of its date."""
+        rate = self._grid.rate
+        off = abs(dated.start - station.last_end)
+        jitter = min(MAX_JITTER, (dated.end - dated.start) / 2)
+        is_off = _STEADY < off <= 2 * jitter
+        station.jittering = _JITTER_MEMORY if is_off and station.was_off else station.jittering - 1
+        station.was_off = is_off
+        pieces = self._decide(station) if station.undecided else []
+        skew = abs(dated.start * rate - station.next_index)
+        if station.next_index < self._grid.samples and dated.end > station.last_end:
+            station.last_end = dated.end
+            if is_off and station.jittering <= 0 and MAX_SKEW < skew <= jitter * rate:
+                station.undecided, station.watermark = dated, max(station.watermark, dated.end)
+                self._waiting[station.trace.id] = station
+                return pieces
+        return pieces + self._place(station, dated)
+
+    def _decide(self, station: _Station) -> list[Piece]:
+        dated, station.undecided = station.undecided, None
+        return self._place(station, dated) if dated else []
+
+    def _place(self, station: _Station, dated: _Dated) -> list[Piece]:
+        grid, record, state = self._grid, dated.record, station.state
+        position, length = dated.start * grid.rate, len(record.samples)
+        index, skew = round(position), abs(position - station.next_index)
+        jitter = max(min(MAX_JITTER * grid.rate, length / 2), MAX_SKEW)
+        fault = None
+        if station.lead > -math.inf and skew < min(jitter + 1, max(length - 0.25, 1)):
+            if skew <= (jitter if station.jittering > 0 else MAX_SKEW):
+                index, fault = station.next_index, Fault.JITTER if skew > MAX_SKEW else None
+            else:
+                fault = Fault.SLIP
+                state.slips += 1
+        if index + length <= station.windows.first_sample or index >= grid.samples:
+            return self._pass_over(station, dated)
+        if dated.now < station.doubted_until and self._is_stepped(station, dated):
+            station.stepped = dated.end
+            return self._set_aside(station, dated, Fault.OVERLAP)
+        samples = record.samples
+        if index < station.next_index:
+            filled, held = station.windows.held(index, length)
+            if (np.abs(held - samples) > 0).any() and fault is not Fault.SLIP:
+                fault = Fault.OVERLAP
+                if self._doubts(station, dated) or filled.all():
+                    return self._set_aside(station, dated, fault)
+            state.repeated += int(np.count_nonzero(filled))
+            samples = np.where(filled, np.nan, samples)
+            inside = samples[max(station.windows.first_sample - index, 0) :]
+            if np.isnan(inside[: int(min(grid.samples - max(index, 0), length))]).all():
+                return []
+        late = state.late
+        pieces = station.windows.add(index, samples, record.quality)
+        if state.late > late:
+            self._ledger.count(station.trace.node, Fault.LATE)
+        if fault:
+            self._ledger.count(station.trace.node, fault)
+        self._keep(station, record, index == round(position), index, samples, fault)
+        self._advance(station, dated, index + length)
+        return pieces
+
+    def _advance(self, station: _Station, dated: _Dated, next_index: int) -> None:
+        timely = dated.end > self.clock - self._grid.latency
+        station.state.condition = Condition.FLOWING if timely else Condition.LATE
+        if timely:
+            station.last_timely, station.stray = self._activity, None
+            self._idle.pop(station.trace.id, None)
+        if next_index > station.next_index:
+            station.next_index, station.last_lead = next_index, dated.end - dated.now
+            station.watermark = max(station.watermark, dated.end)
+            station.lead = max(station.lead, station.last_lead)
+            station.state.latest = next_index / self._grid.rate
+            if self._lead == -math.inf:
+                self._lead = station.lead
+
+    def _doubts(self, station: _Station, dated: _Dated) -> bool:
+        """Whether an overlap is a step back to be doubted. A fast clock that is set right is not."""
+        was_fast = dated.now + station.last_lead > dated.utc + TOLERANCE
+        corrected = was_fast and self._agrees_with_utc(dated)
+        if corrected or station.watermark - dated.start <= 2 * TOLERANCE:
             return False
-        if station.last_timely == -math.inf:
-            # A server may send its backlog station by station.
-            return now < self._first_record + latency
-        # Against the newest record and not against now, so that an outage changes nothing.
-        recent = station.last_timely >= self._last_timely - latency
-        return recent or station.watermark > self._sealed * self._grid.window
+        station.stepped, station.doubted_until = dated.end, dated.now + PATIENCE
+        return True
 
-    def _condition(self, station: _Station, now: float) -> Condition:
-        idle, timely = station.sensor in self._idle, station.last_record == station.last_timely
-        if not station.state.records:
-            return Condition.WAITING
-        if now - station.last_record > self._grid.latency or (idle and timely):
-            return Condition.SILENT
-        if timely or not (idle or station.streak):
-            return Condition.FLOWING
-        return Condition.EARLY if station.streak else Condition.LATE
+    def _is_stepped(self, station: _Station, dated: _Dated) -> bool:
+        """Whether a record goes on from an overlap, and is as much later as that step makes it."""
+        later = dated.end - dated.now < station.last_lead - TOLERANCE
+        return later and abs(dated.start - station.stepped) <= MAX_JITTER
+
+    def _pass_over(self, station: _Station, dated: _Dated) -> list[Piece]:
+        """A server begins with some records from before the time asked, and knows of no end."""
+        before = dated.start < self._end - 1 / self._grid.rate
+        stepped_back = station.lead > -math.inf and dated.end <= 0
+        if before and (stepped_back or dated.end < -MAX_STEP - self._grid.latency):
+            self._doubts(station, dated)
+            return self._set_aside(station, dated, Fault.STALE)
+        station.state.outside += 1
+        if before:
+            self.is_new(station.trace.id, dated.record.payload)
+        else:
+            station.watermark = max(station.watermark, dated.end)
+        return []
+
+    # The ledger's side.
+
+    def _set_aside(self, station: _Station, dated: _Dated, fault: Fault) -> list[Piece]:
+        record, early = dated.record, fault is Fault.EARLY
+        self._ledger.count(station.trace.node, fault, f"dated {show_time(record.start_ns)}")
+        station.state.early += early * len(record.samples)
+        station.state.condition = Condition.EARLY if early else Condition.UNUSABLE
+        self._keep_aside(station, record, fault)
+        return []
+
+    def _keep_aside(self, station: _Station, record: DataRecord, folder: str) -> None:
+        self._ledger.kept.append(Kept(record.id, record.start_ns, record.payload, folder))
+        if folder != _REWRITTEN:
+            self.is_new(record.id, record.payload)
+
+    def _keep(
+        self,
+        station: _Station,
+        record: DataRecord,
+        at_its_date: bool,
+        index: int,
+        samples: Floats,
+        fault: Fault | None,
+    ) -> None:
+        """The archive gets the record itself if it says what was placed, and else those samples."""
+        trace, rate = station.trace, self._grid.rate
+        whole = samples is record.samples or fault is None
+        if at_its_date and whole and record.plain and trace.id == trace.output_id:
+            self._ledger.kept.append(Kept(record.id, record.start_ns, record.payload))
+            return
+        start_ns = trace.start_ns + round(index * 1e9 / rate)
+        written = encode_miniseed(
+            trace.output_id, start_ns, rate, samples, record.integer, stated=record.quality
+        )
+        self._ledger.kept.append(Kept(trace.output_id, start_ns, written))
+        self._keep_aside(
+            station, record, fault or (Fault.LEAP_SECOND if record.leap else _REWRITTEN)
+        )
+
+
+def _marks(stations: list[_Station]) -> list[float]:
+    return [max(station.watermark, 0.0) for station in stations]
+
+
+def _fingerprint(payload: bytes) -> int:
+    # A server may renumber a record of miniSEED 2, in its first six bytes.
+    return hash(payload[6:])

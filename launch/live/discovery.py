@@ -3,28 +3,34 @@
 Theory of operation
 
 Only a record tells a stream's rate, its encoding and the times of its samples, so discovery
-subscribes and listens. The server's own list of stations takes the place of patterns, which not
-every server accepts. Discovery is settled once every selected station has been heard from, or when
-no new stream has come for twice the length of the longest record. A station that is selected but
-still silent keeps its place in the run, and may join later.
+subscribes and listens. What it finds must not depend on which records happen to fill first, so it
+has two more sources.
 
-There is no I/O here: a driver passes in the server's records and listings, and `now` in seconds on
-a steady clock.
+- The server's list of its streams says what to wait for, and takes the place of patterns, which not
+  every server accepts. Without a list that is old enough, discovery waits as long as the fullest
+  record of any stream that a pattern may select.
+- A stream that stays silent may have slow records, so discovery then *looks back* at those that the
+  server holds.
+
+A stream that is still silent after that keeps its place in the run, and may join later.
+
+There is no I/O here: a driver passes in the server's records and listing, and `now` in seconds on a
+steady clock.
 """
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import datetime
+from statistics import mode
+from typing import NamedTuple
 
 from pydantic import Field
 
 from launch.errors import listing
-from launch.live.records import read_record
+from launch.live.records import DataRecord, read_record
+from launch.live.selection import Selection, is_exact
 from launch.readers.access import MAX_RATE, MIN_RATE, loose_suggestion
 from launch.readers.recording import Codes
-from launch.readers.sensors import matches
-from launch.readers.settings import SourceSettings, as_tuple, to_ns
+from launch.readers.settings import SourceSettings, to_ns
 from nodes.errors import SignalError
 from nodes.seedlink.address import Address
 from nodes.wire.manifest import MAX_SENSORS, Record
@@ -33,8 +39,18 @@ from nodes.wire.manifest import MAX_SENSORS, Record
 CONNECT_PATIENCE, RECORD_PATIENCE = 10.0, 120.0
 #: Least and most seconds to wait for the other streams, which is twice the longest record's length.
 _SETTLE = 2.0, 15.0
-#: Seconds after which a server that has sent nothing is asked whether it has the streams at all.
-_DOUBT = 5.0
+#: Seconds without any record after which discovery looks back, and how far it looks. That is two of
+#: the fullest records at 1 Hz.
+_DOUBT, LOOK_BACK = 5.0, 1500.0
+#: A little over the samples in the fullest record of 512 bytes, and half of those in one of 4,096.
+_FULLEST, _UNKNOWN_LENGTH = 800, 3600
+#: The most seconds to wait for streams that no list tells of: the fullest record at 20 Hz.
+_UNLISTED = 40.0
+#: The latest records of a stream that vote on its rate and encoding, so that no one odd record
+#: does.
+_VOTERS = 5
+#: SEED's channels for logs, clock reports and opaque data.
+_NO_WAVEFORMS = ("LOG", "ACE", "OCF")
 #: Seconds between a driver's looks at whether discovery is settled.
 STEP = 0.05
 
@@ -47,12 +63,22 @@ class Stream(Record):
     start_ns: int = Field(default=0, gt=-(1 << 62), lt=1 << 62)
     #: Whether its records hold integers.
     whole: bool = True
-    #: The samples in its longest record.
+    #: The samples in its longest record. If it is silent, those that the run should allow for.
     length: int = Field(default=0, ge=0, lt=1 << 32)
+    #: Seconds from the end of its first record until that came, by UTC.
+    lag: float | None = None
+    timing_quality: int | None = Field(default=None, ge=0, le=100)
 
     @property
     def codes(self) -> Codes:
         return Codes(*self.id.split("."))
+
+
+class Listing(NamedTuple):
+    #: A station whose streams the server does not tell has no channel code.
+    codes: Sequence[Codes] = ()
+    #: The seconds that it holds of a usual stream. A young server has yet to hear of slow ones.
+    depth: float = 0.0
 
 
 class StreamDiscovery:
@@ -65,99 +91,105 @@ class StreamDiscovery:
         self, address: Address, settings: SourceSettings, sensors: Sequence[str] | None, now: float
     ) -> None:
         self._place = f"source.seedlink {address}"
-        self._sensors = sensors
-        self._stations, self._channels = as_tuple(settings.station), as_tuple(settings.channel)
-        patterns = self._stations or ("*",)
-        self._by_id = _Patterns(patterns)
-        self._by_station = _Patterns(".".join(pattern.split(".")[:2]) for pattern in patterns)
-        # A sensor is named after its station, with more of the id where a station has several.
-        names = ["*"] if sensors is None else sensors
-        self._by_sensor = _Patterns(part for name in names for part in (name, *name.split("_")))
-        asked = [_subscription(s, c) for s in patterns for c in self._channels or ["*"]]
+        self._sensors, self._selection = sensors, Selection(settings, sensors)
         #: The codes to subscribe to, and the time from which to do so, if not from now.
-        self.subscriptions = [c for c in asked if not _is_exact(c) or self._is_ours(c.station)]
+        self.subscriptions = self._selection.subscriptions
         self.start_ns = to_ns(settings.start) if isinstance(settings.start, datetime) else None
-        #: Whether the subscriptions name every station, with no wildcard.
-        self.stations_known = all(map(_is_exact, self.subscriptions))
-        #: The stations that are known to be selected, and have sent nothing yet.
-        self.awaited = {codes[:2] for codes in self.subscriptions if _is_exact(codes)}
-        self._heard: dict[str, Stream] = {}
-        self._records: Counter[str] = Counter()
+        #: The stations and the streams that are known to be selected, and have sent nothing yet.
+        self._stations = {codes[:2] for codes in self.subscriptions if is_exact(codes)}
+        self._awaited: set[Codes] = set()
+        self._listed: Sequence[Codes] = ()
+        self._depth = 0.0
+        #: Whether the server lists its streams, and not just its stations or nothing.
+        self._lists_streams = False
+        self._heard: dict[str, _Heard] = {}
         self._began = self._last_new = now
-        self._longest = 0.0
-        self._doubted = False
+        self._longest, self._slowest = 0.0, MAX_RATE
+        self._looked_back = False
 
-    def on_stations(self, listed: Iterable[Codes]) -> None:
-        """Subscribe to the stations that the server lists, in place of patterns."""
-        if selected := {codes[:2] for codes in listed if self._selects_station(codes)}:
-            self.awaited |= selected
-            channels = {codes.channel for codes in self.subscriptions}
-            self.subscriptions = [Codes(*s, "", c) for s in sorted(self.awaited) for c in channels]
-            self.stations_known = True
+    def on_listing(self, listing: Listing) -> None:
+        selection, (listed, self._depth) = self._selection, listing
+        self._listed, self._lists_streams = listed, any(codes.channel for codes in listed)
+        ours = [codes for codes in listed if selection.selects_station(codes)]
+        waveforms = (c for c in ours if c.channel and c.channel not in _NO_WAVEFORMS)
+        self._awaited = {c for c in waveforms if selection.selects(c) and str(c) not in self._heard}
+        if ours and not selection.exact:
+            heard = {Codes(*name.split("."))[:2] for name in self._heard}
+            self._stations |= {c[:2] for c in (*self._awaited, *(c for c in ours if not c.channel))}
+            self.subscriptions = selection.subscriptions_for(self._stations) or self.subscriptions
+            self._stations -= heard
 
-    def on_record(self, payload: bytes, now: float) -> None:
-        if (record := read_record(payload)) is None:
+    def on_record(self, payload: bytes, now: float, utc: float, held: bool = False) -> None:
+        """Take a record that has just been made, or one that the server `held` from before."""
+        if (record := read_record(payload)) is None or not len(record.samples):
             return
-        name, known = record.id, self._heard.get(record.id)
-        if known is None:
-            codes = Codes(*name.split(".")[:4])
-            if not self._selects(codes) or name.count(".") != 3:
+        if (heard := self._heard.get(record.id)) is None:
+            if not self._selection.selects(codes := Codes(*record.id.split("."))):
                 return
             if len(self._heard) == MAX_SENSORS:
                 raise SignalError(
                     f"{self._place}: it has more than the limit of {MAX_SENSORS:,} streams; "
                     "select fewer with source.station and source.channel"
                 )
-            known = Stream(
-                id=name, rate=record.rate, start_ns=record.start_ns, whole=record.integer
-            )
-            self.awaited.discard(codes[:2])
-            self._last_new = now
-        start, length = min(known.start_ns, record.start_ns), max(known.length, len(record.samples))
-        self._heard[name] = known.model_copy(update={"start_ns": start, "length": length})
-        self._records[name] += 1
-        self._longest = max(self._longest, length / record.rate)
+            heard = self._heard[record.id] = _Heard(record, held)
+            self._stations.discard(codes[:2])
+            self._awaited.discard(codes)
+            self._last_new = self._last_new if held else now
+        heard.add(record, utc, held)
+        self._longest = max(self._longest, len(record.samples) / record.rate)
+        self._slowest = min(self._slowest, record.rate)
+
+    def should_look_back(self, now: float) -> bool:
+        """True once: a driver then reads the listing again, and the held records of `unheard`."""
+        if self._looked_back:
+            return False
+        self._looked_back = self._has_listened(now) if self._heard else now > self._began + _DOUBT
+        return self._looked_back
+
+    def unheard(self) -> list[Codes]:
+        """The codes to subscribe to for the streams that may have sent nothing yet."""
+        if self.start_ns is not None:
+            # The server has sent what it holds.
+            return []
+        if not self._heard or (self._has_patterns() and not self._lists_streams):
+            return self.subscriptions
+        unlisted = self._stations - {codes[:2] for codes in self._awaited}
+        return [*self._awaited, *self._selection.subscriptions_for(unlisted)]
 
     def settled(self, now: float) -> bool:
-        quiet = now - self._last_new
         if not self._heard:
-            return self._sensors is not None and quiet > _SETTLE[1]
-        if self.stations_known and not self.awaited:
-            # A station's other channels come within one record of its first.
-            one_each = len(self._channels) == 1 and self._channels[0][-1] not in "?*]"
-            if (one_each or min(self._records.values()) > 1) and quiet > 2 * STEP:
-                return True
-        return quiet > min(max(2 * self._longest, _SETTLE[0]), _SETTLE[1])
+            return self._sensors is not None and now > self._last_new + _SETTLE[1]
+        return self._looked_back and self._has_listened(now)
 
-    def streams(self, listed: Iterable[Codes] = ()) -> list[Stream]:
-        """The result. An awaited station has the streams that are `listed`, or one blank stream."""
-        silent = [c for c in listed if c.channel and c[:2] in self.awaited and self._selects(c)]
-        silent += [Codes(*station) for station in self.awaited - {codes[:2] for codes in silent}]
-        streams = [*self._heard.values(), *(Stream(id=str(codes)) for codes in silent)]
+    def streams(self) -> list[Stream]:
+        """The result. A silent station has the streams that are listed, or one blank stream."""
+        named = {codes[:2] for codes in self._awaited}
+        # A stream that the server may have, and that sent nothing, may have long records.
+        length = _UNKNOWN_LENGTH * (self.start_ns is None)
+        silent = [Stream(id=str(codes), length=length) for codes in self._awaited]
+        silent += [
+            Stream(id=str(Codes(*station)), length=length * (not self._lists_streams))
+            for station in self._stations - named
+        ]
+        streams = [*(heard.stream() for heard in self._heard.values()), *silent]
         return sorted(streams, key=lambda stream: stream.id)
 
-    def should_check_listing(self, now: float) -> bool:
-        """True once, when the server has sent nothing for so long that it may lack the streams."""
-        if self._heard or self._doubted:
-            return False
-        self._doubted = now > self._began + _DOUBT
-        return self._doubted
-
-    def check_listing(self, listed: Sequence[Codes]) -> None:
-        """Raise if the server lists its streams, and none of them is selected."""
+    def check_listing(self) -> None:
+        """Raise if nothing has come, the server lists its streams, and none of them is selected."""
+        selection, listed = self._selection, self._listed
         if self._heard or not listed:
             return
-        ours = [codes for codes in listed if self._selects_station(codes)]
+        ours = [codes for codes in listed if selection.selects_station(codes)]
         if not ours:
             names = [f"{codes.network}.{codes.station}" for codes in listed]
-            wanted = self._stations or tuple(self._sensors or ("*",))
+            wanted = selection.stations or tuple(self._sensors or ("*",))
             raise SignalError(
                 f"{self._place}: it has no station {listing(wanted)}"
                 f"{loose_suggestion(wanted[0], names)}; its stations are {listing(names, 12)}"
             )
-        if all(codes.channel and not self._selects(codes) for codes in ours):
+        if all(codes.channel and not selection.selects(codes) for codes in ours):
             raise SignalError(
-                f"{self._place}: source.channel {listing(self._channels)} matches nothing; "
+                f"{self._place}: source.channel {listing(selection.channels)} matches nothing; "
                 f"the channels are {listing((codes.channel for codes in ours), 12)}"
             )
 
@@ -180,43 +212,59 @@ class StreamDiscovery:
             f"{self._place}: {cause}; check the address, and that the server is running"
         )
 
-    def _selects(self, codes: Codes) -> bool:
-        wanted = self._by_id.match(codes) and self._is_ours(codes.station)
-        return wanted and matches(codes, "channel", self._channels)
+    def _has_patterns(self) -> bool:
+        """Whether a station that has been heard may have further streams that are selected."""
+        selectors = self._selection.selectors
+        return len(selectors) > 1 or "?" in selectors[0]
 
-    def _selects_station(self, codes: Codes) -> bool:
-        return self._by_station.match(codes) and self._is_ours(codes.station)
-
-    def _is_ours(self, station: str) -> bool:
-        return self._by_sensor.match(Codes(station=station))
-
-
-def _subscription(station: str, channel: str) -> Codes:
-    """The codes to ask a server for, from one pattern of each key."""
-    parts = station.upper().split(".")
-    network, name = parts[:2] if len(parts) > 1 else ("*", parts[0])
-    channel = (parts[3] if len(parts) == 4 else channel).upper().rpartition(".")[2]
-    if channel.count("*") == 1:
-        channel = channel.replace("*", "?" * (4 - len(channel)))
-    # Servers know only these two wildcards.
-    network, name = (code if re.fullmatch(r"[\w?*-]*", code) else "*" for code in (network, name))
-    return Codes(network, name, "", channel)
+    def _has_listened(self, now: float) -> bool:
+        """Whether listening for longer is unlikely to bring another stream."""
+        quiet, selection = now - self._last_new, self._selection
+        if self._has_patterns() and self._depth < _UNLISTED:
+            bands = {selector[:1] for selector in selection.selectors}
+            one_band = len(bands) == 1 and "?" not in bands
+            needed = min(_FULLEST / self._slowest, _UNLISTED) if one_band else _UNLISTED
+            # A backlog, or data that are played fast, cover that time sooner.
+            if max(now - self._began, *(heard.span for heard in self._heard.values())) < needed:
+                return False
+        if (selection.exact or self._listed) and not (self._stations or self._awaited):
+            return quiet > 2 * STEP
+        return quiet > min(max(2 * self._longest, _SETTLE[0]), _SETTLE[1])
 
 
-def _is_exact(codes: Codes) -> bool:
-    """Whether they name one station, with no wildcard."""
-    return not re.search(r"[?*]", codes.network + codes.station)
+class _Heard:
+    """What a stream's records have shown so far."""
 
+    def __init__(self, first: DataRecord, held: bool) -> None:
+        #: The record with which the run would begin: the first that came, or the last that was
+        #: held.
+        self._first, self._held = first, held
+        self._latest: list[DataRecord] = []
+        self._length, self._lag = 0, 0.0
+        #: The seconds of samples that have come while listening.
+        self.span = 0.0
 
-class _Patterns:
-    """Patterns as in `source.station`. Plain names are looked up, as there may be thousands."""
+    def add(self, record: DataRecord, utc: float, held: bool) -> None:
+        seconds = len(record.samples) / record.rate
+        self._length = max(self._length, len(record.samples))
+        if held and not self._held:
+            return
+        self._latest = [record, *self._latest[: _VOTERS - 1]]
+        self.span += seconds * (not held)
+        lag = utc - record.start_ns / 1e9 - seconds
+        # One record may have come out of order, or with a wild date.
+        earlier = 0 < self._first.start_ns - record.start_ns < 10 * seconds * 1e9
+        truer = abs(self._lag) > LOOK_BACK and abs(lag) < _SETTLE[1] and self.span < _UNLISTED
+        if held or earlier or truer or record is self._first:
+            self._first, self._lag = record, lag
 
-    def __init__(self, patterns: Iterable[str]) -> None:
-        every = {pattern.casefold() for pattern in patterns}
-        self._wild = tuple(pattern for pattern in every if re.search(r"[*?[]", pattern))
-        self._plain = every.difference(self._wild)
-
-    def match(self, codes: Codes) -> bool:
-        names = codes.station, f"{codes.network}.{codes.station}", str(codes)
-        listed = any(name.casefold() in self._plain for name in names)
-        return listed or (bool(self._wild) and matches(codes, "station", self._wild))
+    def stream(self) -> Stream:
+        return Stream(
+            id=self._first.id,
+            rate=mode(record.rate for record in self._latest),
+            start_ns=min(max(self._first.start_ns, 1 - (1 << 62)), (1 << 62) - 1),
+            whole=mode(record.integer for record in self._latest),
+            length=self._length,
+            lag=self._lag,
+            timing_quality=self._latest[0].quality.timing,
+        )

@@ -1,29 +1,41 @@
-"""A live run's `input/`: what its sensors took in, as an SDS archive with a scenario beside it.
+"""A live run's `input/`: the records that its stations sent, with a scenario beside them.
 
-It is the original that a replay is scored against, and a recording that can be played again.
+The SDS archive at its top has the samples that had a place in the run, in time or late. It is the
+original that a replay is scored against, and a recording that can be played again. A record goes
+there as it came, if it is plain miniSEED 2 and all of its samples took the places of their dates.
+
+Every other record goes as it came into `aside/`, which has an SDS archive for each reason, and any
+of its samples that were placed are written anew at the top. Files of miniSEED 3 there end in
+`.mseed3`, and those of records that may not be readable in `.bin`.
 """
 
 import csv
 import math
-from collections import deque
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+import os
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gfcore.arrays import Floats
-from launch.live.assembly import Piece
+from gfcore.arrays import Floats, Ints
+from launch.live.faults import Fault, Kept
+from launch.live.records import is_version_3, read_record
 from launch.scenario.schema import Scenario
 from launch.scenario.template import as_toml
-from nodes.miniseed import StreamWindow
-from nodes.storage.archive import Archive, ArchiveReader
-from nodes.wire.manifest import ArrayManifest
+from nodes.storage.archive import DAY_NS, day_file
+from nodes.wire.manifest import ArrayManifest, Trace
 
-SCENARIO, STATIONS = "scenario.toml", "stations.csv"
-#: Seconds after which a window is written, so that the disk does not delay it on its way.
+SCENARIO, STATIONS, ASIDE = "scenario.toml", "stations.csv", "aside"
+#: Seconds after which a record is written, so that the disk does not delay its window on its way.
 _WRITE_DELAY = 0.2
+#: The bytes at the end of an earlier run's file in which a record that comes again is looked for.
+_TAIL = 1 << 20
+#: Every record of miniSEED 2 is a multiple of this many bytes.
+_BLOCK = 64
 
 
 class InputWriter:
@@ -32,27 +44,75 @@ class InputWriter:
     def __init__(
         self, folder: Path, scenario: Scenario, manifest: ArrayManifest, sensors: Collection[str]
     ) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
         if len(sensors) == len(manifest.traces):
             write_scenario(folder, scenario, manifest)
-        self._manifest, self._archive = manifest, Archive(folder)
-        self._traces = {trace.node: trace for trace in manifest.traces}
-        self._queue: deque[tuple[float, Piece]] = deque()
+        self._folder = folder
+        self._queue: list[Kept] = []
+        self._due = math.inf
+        self._open = lru_cache(maxsize=4 * len(sensors) + 64)(self._file)
 
-    def add(self, pieces: Sequence[Piece], now: float) -> None:
-        self._queue.extend((now, piece) for piece in pieces)
+    def add(self, kept: Iterable[Kept], now: float) -> None:
+        self._queue += kept
+        if self._queue:
+            self._due = min(self._due, now + _WRITE_DELAY)
 
     def flush(self, now: float) -> None:
-        """Write what has waited long enough."""
-        manifest = self._manifest
-        while self._queue and self._queue[0][0] < now - _WRITE_DELAY:
-            _, piece = self._queue.popleft()
-            trace = self._traces[piece.sensor]
-            place = trace.id, manifest.time_ns(trace, piece.first), manifest.rate
-            self._archive.write(StreamWindow(*place, piece.samples, piece.integer))
+        """Write what has come, if the first of it has waited long enough."""
+        if now < self._due:
+            return
+        files: defaultdict[_File, list[bytes]] = defaultdict(list)
+        for stream, start_ns, records, aside in self._queue:
+            opaque = aside in (Fault.UNREADABLE, Fault.DAMAGED)
+            suffix = ".bin" if opaque else ".mseed3" * is_version_3(records)
+            day = None if start_ns is None else start_ns // DAY_NS
+            files[self._open(stream, day, aside, suffix)].append(records)
+        self._queue, self._due = [], math.inf
+        for file, waiting in files.items():
+            file.append(waiting)
 
     def close(self) -> None:
         self.flush(math.inf)
-        self._archive.close()
+
+    def _file(self, stream: str, day: int | None, aside: str, suffix: str) -> "_File":
+        root = self._folder / ASIDE / aside if aside else self._folder
+        if day is None:
+            return _File(root / (day_file(root, stream, 0).name.rsplit(".", 3)[0] + suffix))
+        return _File(Path(f"{day_file(root, stream, day)}{suffix}"))
+
+
+class _File:
+    """It only grows. A run that goes on in the same folder adds no record that it has already."""
+
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._path = str(path)
+        self._earlier = size = path.stat().st_size if path.exists() else 0
+        if size % _BLOCK and path.suffix[1:].isdigit():
+            # A record that a power cut tore would hide all later ones from most readers.
+            os.truncate(path, size := size // 512 * 512)
+            self._earlier = size
+
+    def append(self, records: list[bytes]) -> None:
+        try:
+            with open(self._path, "a+b", buffering=0) as file:  # noqa: PTH123 (it is faster)
+                if self._earlier:
+                    tail = os.pread(file.fileno(), _TAIL, max(self._earlier - _TAIL, 0))
+                    new = [record for record in records if record[6:] not in tail]
+                    records, self._earlier = new, self._earlier * (len(new) < len(records))
+                data = b"".join(records)
+                while data:
+                    data = data[file.write(data) :]
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self._path) from None
+
+
+class _Day(NamedTuple):
+    """An index of a file's records, in the order in which they came."""
+
+    path: Path
+    #: Of each record: where it lies in the file and on the run's grid, as (4, records).
+    spans: Ints
 
 
 @dataclass(frozen=True)
@@ -60,22 +120,57 @@ class KeptInput:
     """Read a window at a time, so that a run of any length can be scored."""
 
     manifest: ArrayManifest
-    archive: ArchiveReader
+    folder: Path
     notes: tuple[str, ...] = ()
     clipped: None = None
     means: None = None
+    #: By sensor, the indices of the latest days that were read.
+    _days: dict[str, dict[int, _Day]] = field(default_factory=dict)
 
     def windows(self, cluster: int, generation: int) -> Floats:
         """The (N, L) windows of one cluster's generation."""
         manifest, span = self.manifest, self.manifest.span(generation)
-        traces = (manifest.traces[member] for member in manifest.clusters[cluster])
-        places = ((trace.output_id, manifest.time_ns(trace, span.start)) for trace in traces)
-        return np.array([self.archive.read(*place, manifest.rate, len(span)) for place in places])
+        return np.array([self._read(manifest.traces[m], span) for m in manifest.clusters[cluster]])
+
+    def _read(self, trace: Trace, span: range) -> Floats:
+        samples, known = np.full(len(span), np.nan), self._days.get(trace.node, {})
+        first, last = (self.manifest.time_ns(trace, i) // DAY_NS for i in (span.start, span.stop))
+        # A record is in the file of the day on which it starts.
+        days = {
+            day: known.get(day) or self._index(trace, day) for day in range(first - 1, last + 1)
+        }
+        self._days[trace.node] = days
+        for path, spans in days.values():
+            reaching = spans[:, (spans[2] < span.stop) & (spans[3] > span.start)]
+            for offset, size, index, _ in reaching.T.tolist():
+                with path.open("rb", buffering=0) as file:
+                    record = read_record(os.pread(file.fileno(), size, offset))
+                if record:
+                    part = record.samples[max(span.start - index, 0) : span.stop - index]
+                    target = samples[max(index - span.start, 0) :][: len(part)]
+                    np.copyto(target, part, where=np.isnan(target))
+        return samples
+
+    def _index(self, trace: Trace, day: int) -> _Day:
+        from pymseed import MS3Record, PymseedError
+
+        path, spans, offset = day_file(self.folder, trace.output_id, day), [], 0
+        data = memoryview(path.read_bytes() if path.is_file() else b"")
+        while offset < len(data):
+            try:
+                header = MS3Record.parse(data[offset:])
+            except PymseedError:
+                offset += _BLOCK
+                continue
+            index = round((header.starttime - trace.start_ns) / 1e9 * self.manifest.rate)
+            spans.append((offset, header.reclen, index, index + header.samplecnt))
+            offset += header.reclen
+        return _Day(path, np.array(spans, np.int64).reshape(-1, 4).T)
 
 
 def kept_original(folder: Path, manifest: ArrayManifest) -> KeptInput | None:
     """The input in `folder`, if a host with all the sensors has kept it there."""
-    return KeptInput(manifest, ArchiveReader(folder)) if (folder / SCENARIO).is_file() else None
+    return KeptInput(manifest, folder) if (folder / SCENARIO).is_file() else None
 
 
 def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) -> None:

@@ -1,11 +1,13 @@
 """From the streams that were found to the manifest of a live run."""
 
+import json
+import math
 import re
+from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from pathlib import Path
-from statistics import median_high
 
 import numpy as np
 
@@ -24,6 +26,16 @@ from nodes.wire.manifest import ArrayManifest
 LATENCY, LATENCY_SAMPLES = 10.0, 1500
 #: Seconds by which a station may begin before most others. More is a stale record or a wrong clock.
 _EARLIEST = 120.0
+#: The rates in Hz for which SEED's band codes stand, with room for stations that stretch them.
+_BANDS = {
+    **dict.fromkeys("FG", (500, math.inf)),
+    **dict.fromkeys("DC", (200, 1000)),
+    **dict.fromkeys("EH", (50, 500)),
+    **dict.fromkeys("SB", (10, 80)),
+    **dict.fromkeys("M", (1.5, 10)),
+    **dict.fromkeys("L", (0.5, 2)),
+    **dict.fromkeys("VURPTQ", (0, 0.5)),
+}
 #: In Hz, where the true rate is not known yet and does not matter.
 _STAND_IN_RATE = 100.0
 
@@ -49,7 +61,7 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
     heard = {stream.codes: stream for stream in streams if stream.rate}
     if not heard:
         raise ScenarioError(f"{place}: no station has sent a record, so the rate is unknown")
-    rate = _common_rate(heard.values(), place)
+    rate = _common_rate(streams, place)
     floats = [codes for codes, stream in heard.items() if not stream.whole]
     if floats and scenario.coding.range == "counts":
         raise ScenarioError(
@@ -67,11 +79,18 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
         all_codes, short_names(all_codes), output_ids(all_codes, notes), starts, strict=True
     )
     channels = [Channel(str(codes), node, out, 0, 1, start) for codes, node, out, start in names]
-    longest = max(LATENCY_SAMPLES, *(2 * stream.length for stream in heard.values()))
+    longest = max(LATENCY_SAMPLES, *(2 * stream.length for stream in streams))
     latency = source.latency or max(LATENCY, longest / rate)
     positions = locate(sensors, source, notes)
     chosen = with_choices(scenario, channels, positions, rate, samples, latency)
     manifest = causal_manifest(chosen, channels, positions, rate, samples, latency)
+    if not manifest.protection:
+        # Pieces have no side information, in which a later timing quality could follow.
+        timings = {stream.id: stream.timing_quality for stream in heard.values()}
+        traces = (
+            t.model_copy(update={"timing_quality": timings.get(t.id)}) for t in manifest.traces
+        )
+        manifest = ArrayManifest.model_validate(dict(manifest, traces=tuple(traces)))
     return manifest, notes + unused_source_keys(scenario, ("station", "channel", "keep"))
 
 
@@ -94,19 +113,48 @@ def named_streams(source: Source, now_ns: int) -> list[Stream] | None:
     return [Stream(id=name, rate=_STAND_IN_RATE, start_ns=start_ns) for name in ids]
 
 
-def _common_rate(heard: Iterable[Stream], place: str) -> float:
-    by_rate: dict[float, list[str]] = {}
-    for stream in heard:
-        by_rate.setdefault(stream.rate or 0.0, []).append(stream.id)
+def _common_rate(streams: list[Stream], place: str) -> float:
+    """The run's rate. A silent stream's band code may show that it has another."""
+    heard = [stream for stream in streams if stream.rate]
+    rates = Counter(stream.rate or 0.0 for stream in heard)
     # The nominal rate is the one with the fewest digits: 100 rather than 99.99998.
-    rate = min(by_rate, key=lambda one: (len(f"{one:.12g}"), -len(by_rate[one]), one))
-    if not all(same_rate(other, rate) for other in by_rate):
-        found = [f"{one:.9g} Hz ({listing(by_rate[one], 2)})" for one in sorted(by_rate)]
-        raise ScenarioError(
-            f"{place}: the sample rates differ: {'; '.join(found[:6])}. Select one with "
-            "source.channel or source.station"
-        )
-    return rate
+    nominal = sorted(rates, key=lambda one: (len(f"{one:.12g}"), -rates[one], one))
+    alike = {rate: next(one for one in nominal if same_rate(rate, one)) for rate in rates}
+    bands = {stream.codes.channel[:1]: alike[stream.rate or 0.0] for stream in heard}
+    groups: dict[float | str, list[Codes]] = {}
+    for stream in sorted(streams, key=lambda stream: -(stream.rate or 0.0)):
+        band = stream.codes.channel[:1]
+        low, high = _BANDS.get(band, (0, math.inf))
+        fitting = next((rate for rate in nominal if low <= rate <= high), band)
+        kind = alike[stream.rate] if stream.rate else bands.get(band, fitting)
+        groups.setdefault(kind, []).append(stream.codes)
+    if len(groups) == 1:
+        return nominal[0]
+    found = [
+        f"{f'band {kind}' if isinstance(kind, str) else f'{kind:.9g} Hz'} ({listing(codes, 3)})"
+        for kind, codes in groups.items()
+    ]
+    rate = max(set(alike.values()), key=lambda rate: (len(groups[rate]), rate))
+    others = [c for kind, codes in groups.items() if kind != rate for c in codes if c.channel]
+    raise ScenarioError(
+        f"{place}: the sample rates differ: {'; '.join(found[:6])}. A run has one rate: for "
+        f"{rate:.9g} Hz, set {_selection_of([c for c in groups[rate] if c.channel], others)}"
+    )
+
+
+def _selection_of(wanted: list[Codes], others: list[Codes]) -> str:
+    """The shortest setting that selects some streams and none of the others."""
+    forms: list[tuple[str, Callable[[Codes], str]]] = [
+        ("channel", lambda codes: codes.channel),
+        ("channel", lambda codes: f"{codes.location}.{codes.channel}"),
+        ("station", lambda codes: f"{codes.network}.{codes.station}"),
+        ("station", str),
+    ]
+    key, form = next(
+        (key, form) for key, form in forms if not {*map(form, wanted)} & {*map(form, others)}
+    )
+    names = sorted({*map(form, wanted)})
+    return f"source.{key} = {json.dumps(names[0] if len(names) == 1 else names)}"
 
 
 def _silent(streams: list[Stream], heard: dict[Codes, Stream], notes: list[str]) -> set[Codes]:
@@ -115,7 +163,7 @@ def _silent(streams: list[Stream], heard: dict[Codes, Stream], notes: list[str])
     for codes in sorted(heard):
         kinds.setdefault(codes[:2], []).append(codes[2:])
     ((usual, _),) = Counter(map(tuple, kinds.values())).most_common(1)
-    quiet = {stream.codes for stream in streams if stream.codes[:2] not in kinds}
+    quiet = {s.codes for s in streams if s.codes.channel or s.codes[:2] not in kinds} - set(heard)
     silent = {codes for codes in quiet if codes.channel}
     unlisted = {codes[:2] for codes in quiet} - {codes[:2] for codes in silent}
     silent |= {Codes(*station, *kind) for station in unlisted for kind in usual}
@@ -128,10 +176,17 @@ def _extent(
     source: Source, heard: list[Stream], rate: float, notes: list[str]
 ) -> tuple[int, int | None]:
     """The time of sample 0, and the samples until `source.end`."""
-    middle = median_high(stream.start_ns for stream in heard)
-    first = min(s.start_ns for s in heard if s.start_ns >= middle - _EARLIEST * 1e9)
-    if strays := [s.id for s in heard if abs(s.start_ns - middle) > _EARLIEST * 1e9]:
-        notes.append(f"dated minutes or more from most other stations: {listing(strays)}")
+    # Slow streams' records begin minutes apart.
+    spread = (_EARLIEST + max(stream.length for stream in heard) / rate) * 1e9
+    anchor = _anchor(source, heard, spread)
+    first = min(s.start_ns for s in heard if s.start_ns >= anchor.start_ns - spread)
+    if strays := [s.id for s in heard if abs(s.start_ns - anchor.start_ns) > spread]:
+        notes.append(f"dated minutes or more from the run's start: {listing(strays)}")
+    if not isinstance(source.start, datetime) and abs(anchor.lag or 0.0) > spread / 1e9:
+        notes.append(
+            f"the streams begin at {show_time(first)}, far from this host's time; unless they are "
+            "a recording, check the stations' clocks and this host's"
+        )
 
     def moment(value: datetime | float) -> int:
         return to_ns(value) if isinstance(value, datetime) else first + round(value * 1e9)
@@ -146,6 +201,20 @@ def _extent(
             "source.start to a time that the server holds"
         )
     return origin, samples
+
+
+def _anchor(source: Source, heard: list[Stream], spread: float) -> Stream:
+    """The stream whose date the run takes: one that is dated as expected, or else as most are."""
+    starts = sorted(stream.start_ns for stream in heard)
+
+    def merit(stream: Stream) -> tuple[bool, int, float]:
+        off = (stream.lag or 0.0) * 1e9
+        if isinstance(source.start, datetime):
+            off = stream.start_ns - to_ns(source.start)
+        near = bisect_right(starts, stream.start_ns + spread)
+        return abs(off) <= spread, near - bisect_left(starts, stream.start_ns - spread), -abs(off)
+
+    return max(heard, key=merit)
 
 
 def _nearest(stream: Stream | None, origin_ns: int, rate: float) -> int:

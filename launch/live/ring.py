@@ -13,11 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gfcore.arrays import Floats
-from launch.live.assembly import Piece
+from launch.live.windows import Piece
 from nodes.wire.manifest import ArrayManifest
+from nodes.wire.quality import Quality
 
 #: Ahead of a window's samples: its generation plus one, or 0 where there is none.
 _TAG = struct.Struct("<q")
+#: After the tag: whether the window's quality differs from its station's in the manifest, and that.
+_QUALITY = struct.Struct("<?2s5x")
+_HEAD = _TAG.size + _QUALITY.size
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,17 @@ class Ring:
     clipped: None = None
 
     def write(self, pieces: Iterable[Piece]) -> None:
-        """Store the pieces that are windows."""
-        for window in (piece for piece in pieces if not piece.late):
-            generation = window.first // self.manifest.window
+        manifest = self.manifest
+        for window in pieces:
+            generation = window.first // manifest.window
+            usual = Quality(
+                0, manifest.trace(*manifest.source_indices[window.sensor]).timing_quality
+            )
+            quality = window.quality or usual
+            head = _TAG.pack(0) + _QUALITY.pack(quality != usual, quality.to_bytes())
             offset = self._offset(window.sensor, generation)
             # The tag comes last, so that no reader takes a window that is half written.
-            os.pwrite(self.descriptor, _TAG.pack(0) + window.samples.tobytes(), offset)
+            os.pwrite(self.descriptor, head + window.samples.tobytes(), offset)
             os.pwrite(self.descriptor, _TAG.pack(generation + 1), offset)
 
     def holds(self, sensor: str, generation: int) -> bool:
@@ -51,11 +60,17 @@ class Ring:
         """The (L,) samples of a window, all NaN if it is not here."""
         length = len(self.manifest.span(generation))
         if self.holds(sensor, generation):
-            offset = self._offset(sensor, generation) + _TAG.size
+            offset = self._offset(sensor, generation) + _HEAD
             data = os.pread(self.descriptor, 8 * length, offset)
             if self.holds(sensor, generation):
                 return np.frombuffer(data).copy()
         return np.full(length, np.nan)
+
+    def quality(self, sensor: str, generation: int) -> Quality | None:
+        """What a station said of a window, unless the manifest says the same."""
+        offset = self._offset(sensor, generation) + _TAG.size
+        differs, quality = _QUALITY.unpack(os.pread(self.descriptor, _QUALITY.size, offset))
+        return Quality.from_bytes(quality) if differs else None
 
     def signal(self, sensor: str) -> "LiveSignal":
         return LiveSignal(self, sensor)
@@ -67,7 +82,7 @@ class Ring:
 
     def _offset(self, sensor: str, generation: int) -> int:
         place = generation % self.slots * len(self.rows) + self.rows[sensor]
-        return place * (_TAG.size + 8 * self.manifest.window)
+        return place * (_HEAD + 8 * self.manifest.window)
 
 
 @dataclass(frozen=True)
@@ -79,6 +94,9 @@ class LiveSignal:
 
     def __call__(self, span: range) -> Floats:
         return self.ring.read(self.sensor, span.start // self.ring.manifest.window)
+
+    def quality(self, span: range) -> Quality | None:
+        return self.ring.quality(self.sensor, span.start // self.ring.manifest.window)
 
     def ready(self, span: range) -> bool:
         return self.ring.holds(self.sensor, span.start // self.ring.manifest.window)

@@ -3,16 +3,17 @@
 Theory of operation
 
 The signal clock follows the data, and not UTC. The array's *watermark* is that of its median
-flowing station. The clock runs at the *catch-up rate* until it reaches the watermark, then at the
-run's speed for half of `latency`, and then pauses. So a backlog is worked off, data that are played
-fast are followed, an outage of the server lets no deadline pass, and no single station sets the
-pace. The clock also pauses while a receiver is behind with its decoding.
+flowing station, but while any station agrees with UTC, no other draws it further. The clock runs at
+the *catch-up rate* until it reaches the watermark, then at the run's speed for half of `latency`,
+and then pauses. So a backlog is worked off, data that are played fast are followed, an outage of
+the server lets no deadline pass, and no faulty station takes the clock away from a sound one. The
+clock also pauses while a receiver is behind with its decoding.
 
 In a lab each host has only some of the stations. The hosts exchange *heartbeats* that carry their
 clocks and watermarks, and every host works out the same pace from all of them.
 
 A window is sealed just before the clock reaches its due time, so that its sensor sends what there
-is. Under backfill it stays open for longer while the server may yet send the missing samples.
+is. Under backfill it stays open for most of that time too, as its station may yet send the rest.
 
 Memory is bounded by backpressure. A record that is too far ahead of the clock during a backlog
 *blocks* the source, and the driver reads no more until it is taken.
@@ -25,15 +26,21 @@ The clock catches up at 10 times real time, or less for heavy traffic, but alway
 """
 
 import math
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import numpy as np
 from pydantic import ConfigDict, Field
 
-from launch.live.assembly import Assembler, Grid, Piece, StationState
-from launch.live.records import DataRecord, read_record
+from gfcore.arrays import Floats
+from launch.live.assembly import TOLERANCE, Assembler
+from launch.live.faults import UNKNOWN, Condition, Fault, Kept, Ledger, StationState
+from launch.live.records import DataRecord, diagnose, read_record, same_rate
+from launch.live.selection import Selection
+from launch.live.windows import Grid, Piece
 from launch.network.plan import Plan
+from launch.readers.recording import Codes
 from nodes.clock import Pace
 from nodes.deadlines import Deadlines
 from nodes.specs import Role
@@ -53,11 +60,17 @@ _MARGIN = 1.25
 _FORESIGHT = 0.2
 #: Seconds after a record, or a handshake, for which a server may be in the midst of a backlog.
 STILL_SENDING = 2.0
-#: Seconds for which a server may be away before its stations count as silent.
+#: Seconds for which a server may be away before its stations count as idle.
 _BRIEF_OUTAGE = 60.0
 #: Seconds before subscribing again for silent stations, which the server may not have known: at
 #: first, and at most.
 FIRST_RESUBSCRIBE, LAST_RESUBSCRIBE = 10.0, 600.0
+#: Signal seconds of the backfill that are left for a window with gaps to reach its receivers.
+_LAST_CALL = 30.0
+#: Seconds between looks for silent stations and for a run that has followed a wrong clock.
+_CHECK_INTERVAL = 1.0
+#: Seconds for which a run that is ending goes on to send the windows of a backlog.
+_FINISHING = 5.0
 #: Stands for the end of the data, where infinity cannot be sent.
 END = 1e12
 
@@ -84,12 +97,24 @@ class Heartbeat(Record):
 
 def array_watermark(hosts: Iterable[Heartbeat]) -> float | None:
     """The median of the hosts' watermarks, weighted by their stations. Of two, the later."""
-    ordered = sorted((host.watermark, host.flowing) for host in hosts)
+    ordered = sorted((host.watermark, host.flowing) for host in hosts if host.flowing)
+    if ordered and ordered[0][0] < END:
+        # A host that has all of its data still waits for the slowest.
+        furthest = max(watermark for watermark, _ in ordered if watermark < END)
+        ordered = [(min(watermark, furthest), flowing) for watermark, flowing in ordered]
     remaining = sum(flowing for _, flowing in ordered) // 2
     for watermark, flowing in ordered:
         if (remaining := remaining - flowing) < 0:
             return watermark
     return None
+
+
+def within_utc(watermarks: list[float], utc: float) -> list[float]:
+    """None beyond `utc`, in signal seconds, unless all are: then UTC has no bearing on them."""
+    limit = utc + TOLERANCE
+    if watermarks and min(watermarks) <= limit < max(watermarks):
+        return [min(watermark, limit) for watermark in watermarks]
+    return watermarks
 
 
 @dataclass(frozen=True)
@@ -136,6 +161,8 @@ class Buffering:
     deadlines: Deadlines
     #: Signal seconds after its end for which a window can still be of use to a receiver.
     lifetime: float
+    #: Signal seconds after it is due for which a window with gaps stays open.
+    hold: float
     #: The generations that are taken ahead of the clock, and those held in all.
     ahead: int
     slots: int
@@ -147,52 +174,85 @@ class Buffering:
         deadlines = Deadlines.of(manifest, max(receivers, key=lambda decode: decode.timeout))
         backfills = any(decode.backfill for decode in receivers)
         lifetime = Deadlines.of(manifest, *receivers).lifetime if backfills else manifest.latency
+        backfill = min(decode.backfill for decode in receivers) * manifest.feedback
+        hold = max(backfill / 2, backfill - _LAST_CALL)
 
         def windows(seconds: float) -> int:
             return math.ceil(seconds * manifest.rate / manifest.window - 1e-9)
 
         spare = SPARE_BYTES // (8 * manifest.window * max(sensors, 1))
         ahead = max(spare, windows(3 * manifest.latency + 1500 / manifest.rate) + 2)
-        return cls(deadlines, lifetime, ahead, 2 * ahead + windows(lifetime + deadlines.timeout))
+        return cls(
+            deadlines, lifetime, hold, ahead, 2 * ahead + windows(lifetime + deadlines.timeout)
+        )
 
 
 class Update(NamedTuple):
     """What a driver does next, in this order."""
 
-    #: Store these: windows for their sensors, and everything for `input/`.
+    #: Store these windows for their sensors.
     pieces: Sequence[Piece] = ()
     #: Give this to every node, if the pace has changed.
     pace: Pace | None = None
     #: Tell these sensors that a window is ready.
     ready: Collection[str] = ()
+    #: Write these to `input/`, and tell the user those.
+    kept: Sequence[Kept] = ()
+    warnings: Sequence[str] = ()
 
 
 class LiveSource:
-    """The source of one host's `sensors`, if it has any. It begins at `now`, on a paused `pace`."""
+    """The source of one host's `sensors`, if it has any. It begins at `now`, on a paused `pace`.
 
-    def __init__(self, plan: Plan, sensors: Collection[str], pace: Pace, now: float) -> None:
+    `recall` gives a sensor's earlier window again, to tell a repeat from other samples of that
+    time.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        sensors: Collection[str],
+        pace: Pace,
+        now: float,
+        recall: Callable[[str, int], Floats],
+    ) -> None:
         assert isinstance(plan.manifest, ArrayManifest)
         self.manifest = manifest = plan.manifest
         self.pace = pace
         self.interval = max(_INTERVAL, _INTERVAL_PER_STATION * len(sensors))
-        #: By sensor: its stream's id, and the time of its sample 0.
-        self.streams = {t.node: (t.id, t.start_ns) for t in manifest.traces if t.node in sensors}
+        #: This host's traces, by the ids of their streams.
+        self.streams = {trace.id: trace for trace in manifest.traces if trace.node in sensors}
+        self.selection = Selection(plan.scenario.source)
+        #: Where a new run should begin, once this one is known to have followed a wrong clock.
+        self.true_start_ns: int | None = None
+        self._sensors = [trace.node for trace in self.streams.values()]
+        self._by_station = {_station(name): t.node for name, t in reversed(self.streams.items())}
+        self._in_run = {t.id for t in manifest.traces} | {_station(t.id) for t in manifest.traces}
+        self._counts = plan.scenario.coding.range == "counts"
         self._pacer, self._buffering = Pacer.of(plan), Buffering.of(plan, len(sensors))
         self._window = manifest.window / manifest.rate
         joined = pace.reading(now)
         grid = Grid(manifest.rate, manifest.window, manifest.samples or math.inf, manifest.latency)
         first = manifest.ended(joined - self._buffering.lifetime)
-        self._assembler = Assembler(self.streams, grid, first)
+        traces = [(t, manifest.source_indices[t.node][0]) for t in self.streams.values()]
+        self._ledger = Ledger(self._sensors)
+        self._assembler = Assembler(traces, grid, self._ledger, recall, first)
         # A host that joins late needs a moment to fetch the windows that it has missed.
         self._sealing_from = now + (self._pacer.slack / self._pacer.speed if joined else 0.0)
-        self._generation = 0
+        self._generation, self._next_check = 0, now
+        #: UTC in signal seconds, less `now`.
+        self._utc = math.inf
         #: The record that blocks the source, and UTC when it came.
         self._held: tuple[DataRecord, float] | None = None
-        #: When the connection was last made or lost.
-        self._connection_changed = now
-        #: When it was made or last brought a record; None while there is no connection.
-        self._active: float | None = None
+        #: When the connection was last made or lost, and since when records have been read.
+        self._connection_changed, self._listening_since = now, math.inf
+        self._connected = False
         self._resubscribe_after, self._resubscribe_at = FIRST_RESUBSCRIBE, math.inf
+
+    @property
+    def waiting(self) -> bool:
+        """Whether a record that has come is yet to be decided on."""
+        return self.blocked or self._assembler.waiting
 
     @property
     def blocked(self) -> bool:
@@ -206,12 +266,12 @@ class LiveSource:
         return self._assembler.oldest_open_ns() - round(1e9 / self.manifest.rate)
 
     def on_connected(self, now: float) -> None:
-        self._active = self._connection_changed = now
+        self._connected, self._connection_changed, self._listening_since = True, now, now
         self._resubscribe_at = now + self._resubscribe_after + self.manifest.latency
 
     def on_disconnected(self, now: float) -> None:
-        if self._active is not None:
-            self._active, self._connection_changed = None, now
+        if self._connected:
+            self._connected, self._connection_changed, self._listening_since = False, now, math.inf
 
     def should_resubscribe(self, now: float) -> bool:
         """Whether to connect anew, because some station has sent nothing on this connection."""
@@ -225,66 +285,175 @@ class LiveSource:
     def on_record(self, payload: bytes, now: float, utc: float) -> Update:
         """Take a record as the server sent it. The source must not be blocked."""
         assert not self.blocked
-        self._active = now
-        if record := read_record(payload):
+        if (record := read_record(payload)) is None:
+            unusable = diagnose(payload)
+            self._set_aside(unusable.fault, unusable.id, unusable.start_ns, payload, now)
+        elif fault := self._misfit(record):
+            detail = f"{record.rate:.9g} Hz" if fault is Fault.RATE else record.id
+            self._set_aside(fault, record.id, record.start_ns, payload, now, detail)
+        else:
             self._held = record, utc
-        return _update(self._admit(now))
+        return self._update(self._admit(now))
 
     def heartbeat(self, now: float, busy: bool = False) -> Heartbeat:
-        return Heartbeat.of(self.pace.reading(now), self._assembler.watermarks(now), busy)
+        self._assembler.clock = clock = self.pace.reading(now)
+        return Heartbeat.of(clock, self._within_utc(self._assembler.watermarks(now), now), busy)
 
-    def tick(self, now: float, own: Heartbeat, others: Sequence[Heartbeat] = ()) -> Update:
+    def tick(
+        self, now: float, utc: float, own: Heartbeat, others: Sequence[Heartbeat] = ()
+    ) -> Update:
         """Revise the pace by this host's heartbeat and the others', and seal what is due."""
+        manifest, assembler = self.manifest, self._assembler
+        self._utc = utc - manifest.traces[0].start_ns / 1e9 - now
         hosts = [own, *others]
+        if others:
+            flowing = [host for host in hosts if host.flowing]
+            marks = self._within_utc([host.watermark for host in flowing], now)
+            hosts = [host for host in hosts if not host.flowing] + [
+                host.model_copy(update={"watermark": mark})
+                for host, mark in zip(flowing, marks, strict=True)
+            ]
         if revised := self._pacer.revised(self.pace, now, hosts):
             self.pace = revised
-        pieces = self._admit(now) + self._assembler.poll()
+        if self.blocked:
+            self._listening_since = max(self._listening_since, now)
+        watermark = array_watermark(hosts)
+        pieces = self._admit(now) + assembler.poll(now, watermark)
         if now >= self._sealing_from:
-            pieces += self._assembler.seal(self.manifest.ended(self._seal_line(now, own)))
+            pieces += assembler.seal(manifest.ended(self._seal_line(now)))
             # Silence says nothing of the stations while their server is away, or only just back.
-            patience = _BRIEF_OUTAGE if self._active is None else STILL_SENDING
+            patience = STILL_SENDING if self._connected else _BRIEF_OUTAGE
             informed = now > self._connection_changed + patience
-            watermark = array_watermark(hosts) if informed else None
-            self._assembler.array_completed = self.manifest.ended(watermark or 0.0)
-        previous, self._generation = self._generation, self.manifest.ended(own.clock)
+            if not self._buffering.hold:
+                pieces += assembler.seal_idle(manifest.ended((watermark or 0.0) * informed))
+        warnings = []
+        if now >= self._next_check:
+            self._next_check = now + _CHECK_INTERVAL
+            assembler.check_stations(now, self._listening_since)
+            self.true_start_ns = assembler.true_start_ns(now)
+            warnings = self._ledger.take_warnings()
+        update = self._update(pieces)._replace(pace=revised, warnings=warnings)
+        previous, self._generation = self._generation, manifest.ended(own.clock)
         if self._generation != previous and own.watermark > own.clock + self._window:
             # The windows of a backlog were ready before their sensors could send them.
-            return Update(pieces, revised, self.streams)
-        return _update(pieces, revised)
+            return update._replace(ready=self._sensors)
+        return update
 
     def finish(self, now: float) -> tuple[Update, int]:
         """Seal all that has come, and run the clock up to its last timeout and no further.
 
-        Also return how many generations the run then has.
+        Under backfill the clock runs on for the last repairs. Also return how many generations the
+        run then has.
         """
-        manifest, clock = self.manifest, self.pace.reading(now)
-        newest = min(max(self._assembler.watermarks(now), default=clock), clock + manifest.latency)
+        manifest, clock, buffering = self.manifest, self.pace.reading(now), self._buffering
+        pieces, rate = self._assembler.finish(), self._pacer.catch_up_rate
+        ends = (state.latest or 0.0 for state in self._ledger.states.values())
+        newest = min(max(ends, default=clock), clock + max(manifest.latency, _FINISHING * rate))
         generations = manifest.ended(newest + self._window * (1 - 1e-9))
-        end = self._buffering.deadlines.release(generations - 1) + 1e-6
-        self.pace = Pace(now, 1.0, clock, self._pacer.catch_up_rate, end, end)
-        return _update(self._assembler.seal(generations), self.pace), generations
+        end = max(buffering.deadlines.release(generations - 1), clock) + 1e-6
+        end += min(buffering.hold, _LAST_CALL)
+        self.pace = Pace(now, 1.0, clock, rate, end, end)
+        update = self._update(pieces + self._assembler.seal(generations))
+        return update._replace(pace=self.pace, warnings=self._ledger.take_warnings()), generations
 
-    def states(self, now: float) -> dict[str, StationState]:
-        return self._assembler.states(now)
+    def abandon(self) -> Sequence[Kept]:
+        """Count the records that still wait when the run has ended, and return them to be kept."""
+        self._assembler.finish()
+        return self._ledger.take_kept()
+
+    def states(self) -> dict[str, StationState]:
+        """By sensor, and by NET.STA for any other station whose records have come."""
+        states = list(self._ledger.states.items())
+        return {name: replace(state, faults=dict(state.faults)) for name, state in states}
+
+    def _misfit(self, record: DataRecord) -> Fault | None:
+        """Why the run has no place for a record, whatever its date."""
+        if record.id not in self.streams:
+            return Fault.STREAM
+        if not same_rate(record.rate, self.manifest.rate):
+            return Fault.RATE
+        if self._counts and not record.integer:
+            counts = np.clip(np.rint(record.samples), -(2**31), 2**31 - 1)
+            return Fault.FLOATS if (np.abs(record.samples - counts) > 0).any() else None
+        return None
+
+    def _set_aside(
+        self,
+        fault: Fault,
+        stream: str,
+        start_ns: int | None,
+        payload: bytes,
+        now: float,
+        detail: str = "",
+    ) -> None:
+        station, unreadable = _station(stream), fault is Fault.UNREADABLE
+        if trace := self.streams.get(stream):
+            name = trace.node
+            self._assembler.note_record(stream, now)
+            if not self._assembler.is_new(stream, payload):
+                return
+        elif not (unreadable or self._concerns(stream)):
+            return
+        else:
+            name = self._by_station.get(station) or self._ledger.enter(
+                UNKNOWN if unreadable else station
+            )
+        state = self._ledger.states[name]
+        state.records += 1
+        state.unusable += fault is Fault.RATE
+        if trace:
+            state.condition = Condition.UNUSABLE
+        self._ledger.count(name, fault, detail)
+        self._ledger.kept.append(Kept(stream, start_ns, payload, fault))
+
+    def _concerns(self, stream: str) -> bool:
+        """Whether a stream that is not this host's is more than a server's coarse selection."""
+        station = _station(stream)
+        if stream in self._in_run or (station in self._in_run and station not in self._by_station):
+            return False
+        codes = Codes(*stream.split("."))
+        return self.selection.selects(codes) or not self.selection.may_come(codes)
 
     def _admit(self, now: float) -> list[Piece]:
         """Move the horizon with the clock, and pass the held record on unless it must wait."""
-        self._assembler.horizon = self.pace.reading(now) / self._window + self._buffering.ahead
-        if self._held is None or self._assembler.must_wait(self._held[0], now):
+        assembler = self._assembler
+        assembler.clock = clock = self.pace.reading(now)
+        assembler.horizon = clock + (self._buffering.ahead - 1) * self._window
+        if self._held is None or assembler.must_wait(self._held[0]):
             return []
-        (record, utc), self._held, self._active = self._held, None, now
-        return self._assembler.add(record, now, utc)
+        (record, utc), self._held = self._held, None
+        self._ledger.states[self.streams[record.id].node].records += 1
+        return assembler.add(record, now, utc)
 
-    def _seal_line(self, now: float, own: Heartbeat) -> float:
+    def _within_utc(self, watermarks: list[float], now: float) -> list[float]:
+        return within_utc(watermarks, now + self._utc)
+
+    def _seal_line(self, now: float) -> float:
         """The signal time by which a window must have ended to be sealed now."""
         pace, latency = self.pace, self.manifest.latency
         soon = min(pace.reading(now + SEAL_LEAD + self.interval), pace.reading(now) + latency / 4)
-        line = soon - latency
-        if self._active is None or now < self._active + STILL_SENDING:
-            # A sealed gap stays one, but a window that is merely late can be backfilled.
-            return max(min(line, own.watermark - latency / 2), soon - self._buffering.lifetime)
-        return line
+        return soon - latency - self._buffering.hold
+
+    def _update(self, pieces: list[Piece]) -> Update:
+        for piece in pieces:
+            if piece.quality and self._exceeds_range(piece):
+                self._ledger.count(piece.sensor, Fault.RANGE)
+        ready = dict.fromkeys(piece.sensor for piece in pieces)
+        return Update(pieces, None, ready, self._ledger.take_kept())
+
+    def _exceeds_range(self, piece: Piece) -> bool:
+        manifest, samples = self.manifest, piece.samples
+        if manifest.layers or manifest.scaling == "adaptive":
+            return False
+        low, high = np.fmin.reduce(samples), np.fmax.reduce(samples)
+        if manifest.scaling == "offset":
+            return bool(high - low >= 1 << manifest.bits)
+        trace = manifest.traces[0]
+        return bool(
+            max(high - trace.offset, trace.offset - low)
+            > abs(trace.step) * 2 ** (manifest.bits - 1)
+        )
 
 
-def _update(pieces: list[Piece], pace: Pace | None = None) -> Update:
-    return Update(pieces, pace, dict.fromkeys(piece.sensor for piece in pieces if not piece.late))
+def _station(stream: str) -> str:
+    return stream.rsplit(".", 2)[0]

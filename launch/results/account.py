@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from launch.live.assembly import StationState
+from launch.live.faults import StationState
 from launch.results.description import Description
 from launch.results.media import output_of
 from launch.results.scoring.delivery import Delivery

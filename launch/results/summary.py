@@ -20,6 +20,7 @@ from typing import Any
 
 from gfcore.decoders import decoder_names
 from gfcore.decoders.base import Status
+from launch.live.faults import station_warnings
 from launch.results.account import Account
 from launch.results.advice import advice
 from launch.results.causes import causes
@@ -233,9 +234,7 @@ def _run_warnings(description: Description, traffic: Traffic, running: bool) -> 
         yield f"the broker itself lost {lost:,} deliveries, apart from emulated loss"
     if silent := [name for name, node in traffic.nodes.items() if node.sent is None]:
         yield f"{listed(silent)} stopped without sending final counters, so some counts are unknown"
-    if late := [name for name, station in traffic.stations.items() if station.late]:
-        samples = sum(traffic.stations[name].late for name in late)
-        yield f"{counted(samples, 'sample')} of {listed(late)} came too late; raise source.latency"
+    yield from station_warnings(traffic.stations)
     if dropping := [name for name, node in traffic.nodes.items() if node.dropped]:
         rows = counted(traffic.total("dropped", dropping), "row")
         yield f"{listed(dropping)} dropped {rows} kept for repair; raise relay.keep_bytes"

@@ -10,7 +10,7 @@ from dataclasses import asdict
 from typing import Any, Literal, Self
 
 from broker.links import LinkCounts
-from launch.live.assembly import StationState
+from launch.live.faults import StationState
 from launch.network.layout import Edge
 from nodes.counters import Counters
 from nodes.specs import Incarnation, Role

@@ -33,7 +33,10 @@ class Arrival(NamedTuple):
 
 
 def simulate_live(
-    scenario: Scenario, arrivals: Iterable[Arrival], claim: Callable[[Plan], RunFolder]
+    scenario: Scenario,
+    arrivals: Iterable[Arrival],
+    claim: Callable[[Plan], RunFolder],
+    say: Callable[[str], None] = lambda line: None,
 ) -> dict[str, Any]:
     """Play a live scenario from a list of records. Write its outputs, and return its summary.
 
@@ -50,7 +53,7 @@ def simulate_live(
     with tempfile.TemporaryFile() as file:
         # Scoring comes at the end, so this ring never wraps around.
         ring = Ring(file.fileno(), manifest, rows, slots=manifest.generations)
-        traffic = _LiveRun(plan, ring, folder, description.run).play(pending, began)
+        traffic = _LiveRun(plan, ring, folder, description.run, say).play(pending, began)
         return write_outputs(folder, description, traffic, ring, compare=False)
 
 
@@ -62,8 +65,10 @@ def _discover(scenario: Scenario, arrivals: Iterable[Arrival]) -> tuple[list[Str
     discovery = StreamDiscovery(address, scenario.source, None, now)
     while not discovery.settled(now):
         now += STEP
+        # The list has no records from before its first.
+        discovery.should_look_back(now)
         while pending and pending[0].time <= now:
-            discovery.on_record(pending.popleft().payload, now)
+            discovery.on_record(pending.popleft().payload, now, now)
         discovery.check_patience(now, now)
     return discovery.streams(), now
 
@@ -71,9 +76,12 @@ def _discover(scenario: Scenario, arrivals: Iterable[Arrival]) -> tuple[list[Str
 class _LiveRun:
     """Drives a `LiveSource` and the network together. Its wall clock reads 0 at the start."""
 
-    def __init__(self, plan: Plan, ring: Ring, folder: RunFolder, run: str) -> None:
+    def __init__(
+        self, plan: Plan, ring: Ring, folder: RunFolder, run: str, say: Callable[[str], None]
+    ) -> None:
+        self._say = say
         self._ring, self._network = ring, Network(plan, ring.signal, folder, run)
-        self._source = LiveSource(plan, ring.rows, Pacer.of(plan).paused(0.0, 0.0), 0.0)
+        self._source = LiveSource(plan, ring.rows, Pacer.of(plan).paused(0.0, 0.0), 0.0, ring.read)
         self._input: InputWriter | None = None
         if plan.scenario.source.keep:
             self._input = InputWriter(folder.kept, plan.scenario, ring.manifest, ring.rows)
@@ -85,27 +93,31 @@ class _LiveRun:
         with closing(network):
             source.on_connected(now)
             while not network.idle:
-                self._apply(source.tick(now, source.heartbeat(now)), now)
+                self._apply(source.tick(now, began + now, source.heartbeat(now)), now)
                 next_tick = now + source.interval
                 while pending and not source.blocked and pending[0].time - began < next_tick:
                     utc, payload = pending.popleft()
                     last_record = now = max(now, utc - began)
-                    self._apply(source.on_record(payload, now, utc), now)
+                    self._apply(source.on_record(payload, now, began + now), now)
                 now = next_tick
-                silent = not (pending or source.blocked) and now > last_record + 2 * STILL_SENDING
+                silent = not (pending or source.waiting) and now > last_record + 2 * STILL_SENDING
                 if silent and source.pace.reading(now) >= source.pace.limit:
                     self._apply(source.finish(now)[0], now)
                     network.run_until(source.pace.limit)
                     break
+        kept = source.abandon()
         if self._input:
+            self._input.add(kept, now)
             self._input.close()
-        return network.traffic(True, source.states(now))
+        return network.traffic(True, source.states())
 
     def _apply(self, update: Update, now: float) -> None:
         signal_time = self._source.pace.reading(now)
         self._network.run_until(signal_time)
         self._ring.write(update.pieces)
         if self._input:
-            self._input.add(update.pieces, now)
+            self._input.add(update.kept, now)
+        for warning in update.warnings:
+            self._say(f"warning: {warning}")
         for sensor in update.ready:
             self._network.wake(sensor, signal_time)

@@ -4,12 +4,12 @@ import asyncio
 import gc
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol
 
 from gfcore.decoders.base import Status
-from launch.live.assembly import StationState
+from launch.live.faults import Kept, StationState
 from launch.live.input import InputWriter
 from launch.live.manifest import check_live, live_manifest
 from launch.live.ring import Ring
@@ -125,7 +125,9 @@ class Live:
         await asyncio.sleep(supervisor.clock.until(0.0))
         assert supervisor.clock.pace is not None
         scenario, sensors = self._plan.scenario, self._ring.rows
-        source = LiveSource(self._plan, sensors, supervisor.clock.pace, time.monotonic())
+        source = LiveSource(
+            self._plan, sensors, supervisor.clock.pace, time.monotonic(), self._ring.read
+        )
         self._source = source
         if sensors and self._folder and scenario.source.keep:
             self._input = InputWriter(self._folder.kept, scenario, source.manifest, sensors)
@@ -137,8 +139,7 @@ class Live:
                     apply = partial(self._apply, supervisor)
                     self._tasks.append(tasks.create_task(follow(address, source, apply, self._say)))
         finally:
-            if self._input:
-                self._input.close()
+            self._keep(source.abandon())
 
     async def wind_up(self, supervisor: Supervisor) -> None:
         """Send what has come, and let it reach the receivers. A lab goes on without this host."""
@@ -148,7 +149,8 @@ class Live:
             return
         self._say("Sending the last windows; a second Ctrl-C does not wait for them.")
         update, generations = source.finish(time.monotonic())
-        self._apply(supervisor, update)
+        self._apply(supervisor, update._replace(kept=()))
+        self._keep(update.kept)
         windows = generations * len(source.streams) * len(self._plan.layout.having(Role.RECEIVER))
 
         def over() -> bool:
@@ -161,23 +163,30 @@ class Live:
         await supervisor.run(over)
 
     def stations(self) -> dict[str, StationState]:
-        return self._source.states(time.monotonic()) if self._source else {}
+        return self._source.states() if self._source else {}
 
     async def _keep_ticking(self, source: LiveSource, supervisor: Supervisor) -> None:
         most = BUSY_GENERATIONS * source.manifest.cluster_count
         while True:
             now = time.monotonic()
             own = source.heartbeat(now, any(p.undecoded > most for p in supervisor.statuses()))
-            self._apply(supervisor, source.tick(now, own, self._exchange(own)))
+            self._apply(supervisor, source.tick(now, time.time(), own, self._exchange(own)))
             if self._input:
                 self._input.flush(now)
             await asyncio.sleep(source.interval)
 
+    def _keep(self, kept: Sequence[Kept]) -> None:
+        if self._input:
+            self._input.add(kept, 0.0)
+            self._input.close()
+
     def _apply(self, supervisor: Supervisor, update: Update) -> None:
         self._ring.write(update.pieces)
         if self._input:
-            self._input.add(update.pieces, time.monotonic())
+            self._input.add(update.kept, time.monotonic())
         if update.pace:
             supervisor.set_pace(update.pace)
         for sensor in update.ready:
             supervisor.wake(sensor)
+        for warning in update.warnings:
+            self._say(f"warning: {warning}")

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import closing
 from itertools import chain
 
-from launch.live.assembly import StationState
+from launch.live.faults import StationState
 from launch.network.plan import Plan
 from launch.results.description import Description
 from launch.results.folder import RunFolder

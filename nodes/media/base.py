@@ -14,7 +14,8 @@ from gfcore.decoders.base import Equations, Status
 from nodes.specs import DecodeSpec
 
 #: Returns the samples (L,) or frames (N, H, W) in a span of the sample clock. NaN is a gap.
-#: A live one also has `ready(span)`, which is true once no more of the span will come.
+#: A live one also has `ready(span)`, which is true once no more of the span will come,
+#: and `quality(span)`, which is what its station said of them, unless the manifest says that.
 Signal: TypeAlias = Callable[[range], Floats]
 
 

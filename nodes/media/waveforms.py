@@ -26,6 +26,7 @@ from nodes.miniseed import encode_miniseed
 from nodes.specs import DecodeSpec
 from nodes.wire import gaps
 from nodes.wire.manifest import ArrayManifest, Scale
+from nodes.wire.quality import without_quality
 
 if TYPE_CHECKING:
     from gfcore.sources.adaptive import AdaptiveDecoder
@@ -66,7 +67,8 @@ class Scaling(ABC):
         """Put NaN wherever a sensor recorded nothing, or may have."""
         for source, trace in enumerate(self._traces):
             if note := notes.get(source):
-                samples[source, gaps.decode_mask(note, samples.shape[1])] = np.nan
+                mask, _ = without_quality(note, samples.shape[1])
+                samples[source, gaps.decode_mask(mask, samples.shape[1])] = np.nan
             elif trace.has_gaps and not equations.heard[source]:
                 # Without its side information, an estimate could fill a gap with invented data.
                 samples[source] = np.nan

@@ -25,8 +25,9 @@ from nodes.buffer import Buffer
 from nodes.media import Restored, medium_of
 from nodes.media.base import Restorer
 from nodes.specs import DecodeSpec, SendSpec
-from nodes.wire.manifest import Manifest
+from nodes.wire.manifest import ArrayManifest, Manifest
 from nodes.wire.messages import Lane, ReceiveStatus, Row
+from nodes.wire.quality import Quality, with_quality
 
 
 class Payload(NamedTuple):
@@ -216,3 +217,18 @@ class Scheme:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+
+def qualified(scheme: Scheme, payload: Payload, generation: int, quality: Quality) -> Payload:
+    """A live window's payload with its quality in the side information, which the digest covers."""
+    if not (scheme.layered or type(scheme).encoder is Scheme.encoder):
+        # A plug-in's own encoder may have side information of any form.
+        return payload
+    assert isinstance(scheme.manifest, ArrayManifest)
+    cluster, source, bodies, note = payload
+    note = with_quality(scheme.manifest, note, quality)
+    if size := scheme.lanes(cluster, generation)[0].digest:
+        sent = bodies[0][:-size]
+        digest = scheme.digest(cluster, generation, {source: note}).of(scheme.field, source, sent)
+        bodies = (np.concatenate((sent, digest), dtype=scheme.field.dtype, casting="unsafe"),)
+    return Payload(cluster, source, bodies, note)

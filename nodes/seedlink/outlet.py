@@ -111,7 +111,8 @@ class Outlet:
         start_ns = manifest.time_ns(trace, manifest.span(version.generation).start)
         values = (samples, trace.whole) if gain is None else (gain * samples, True)
         estimated = not version.status[source].bit_exact
-        return StreamWindow(trace.output_id, start_ns, manifest.rate, *values, estimated)
+        stated = version.qualities[source] if version.qualities else None
+        return StreamWindow(trace.output_id, start_ns, manifest.rate, *values, estimated, stated)
 
     def _move_watermark(self, versions: Sequence[Version], ring: Ring) -> None:
         manifest = self._manifest

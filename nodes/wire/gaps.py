@@ -10,7 +10,7 @@ import numpy as np
 
 from gfcore.arrays import Floats, Mask
 
-_RANGES, _BITMAP = b"\0", b"\1"
+RANGES, _BITMAP = b"\0", b"\1"
 
 
 def size_limit(length: int) -> int:
@@ -47,7 +47,7 @@ def encode_mask(missing: Mask) -> bytes:
     if not missing.any():
         return b""
     edges = np.flatnonzero(np.diff(missing, prepend=False, append=False))
-    ranges = _RANGES + edges.astype("<u4").tobytes()
+    ranges = RANGES + edges.astype("<u4").tobytes()
     return min(ranges, _BITMAP + np.packbits(missing, bitorder="little").tobytes(), key=len)
 
 
@@ -57,7 +57,7 @@ def decode_mask(side_info: bytes, length: int) -> Mask:
     if form == _BITMAP and len(side_info) == size_limit(length):
         bits = np.unpackbits(np.frombuffer(body, np.uint8), count=length, bitorder="little")
         return bits.astype(bool)
-    if not side_info or (form == _RANGES and len(body) % 8 == 0):
+    if not side_info or (form == RANGES and len(body) % 8 == 0):
         missing = np.zeros(length, bool)
         for start, stop in np.frombuffer(body, "<u4").reshape(-1, 2):
             missing[start:stop] = True

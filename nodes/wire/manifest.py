@@ -95,6 +95,8 @@ class Trace(Scale):
     #: Whether its output is written as 32-bit integers.
     whole: bool = False
     has_gaps: bool = False
+    #: A live station's timing quality when the run began. The key is written only if it is set.
+    timing_quality: Annotated[int, pydantic.Field(ge=0, le=100)] | None = None
 
     @property
     def end(self) -> float:
@@ -174,6 +176,9 @@ class _Manifest(Record):
         for key in ("scheme_options", "protection"):
             if not getattr(self, key):
                 data.pop(key, None)
+        for trace in data.get("traces", ()):
+            if trace.get("timing_quality") is None:
+                trace.pop("timing_quality", None)
         return {key: data[key] for key in data if self.format > 1 or key not in _FORMAT_2}
 
     @model_validator(mode="after")
@@ -211,7 +216,9 @@ class _Manifest(Record):
     def fingerprint(self) -> str:
         """A short hash that ignores the last digits, in which hosts' arithmetic may differ."""
         rounded = json.loads(
-            self.model_dump_json(exclude={"full_range"}),
+            self.model_dump_json(
+                exclude={"full_range": True, "traces": {"__all__": {"timing_quality"}}}
+            ),
             parse_float=lambda text: f"{float(text):.8g}",
         )
         return hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:16]
@@ -328,8 +335,14 @@ class ArrayManifest(_Manifest):
         return range(cluster, cluster + 1)
 
     @property
+    def offset_bytes(self) -> int:
+        """The bytes of side information that come before the list of gaps."""
+        return 4 * (self.scaling == "offset")
+
+    @property
     def side_info_limit(self) -> int:
-        return gaps.size_limit(self.window) + 4 * (self.scaling == "offset")
+        # A live window may end in its quality: see `nodes.wire.quality`.
+        return self.offset_bytes + gaps.size_limit(self.window) + 8 * self.live
 
 
 class ClipManifest(_Manifest):

@@ -10,7 +10,7 @@ import pytest
 
 import gfmesh
 from launch.console import Meter, summary_text
-from launch.live.assembly import StationState
+from launch.live.faults import StationState
 from launch.results.account import Account
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder

@@ -134,6 +134,7 @@ def intake(states: dict[str, dict[str, Any]]) -> Table:
             "Complete": wording.share(station["taken"] / due) if due else "",
         }
         | _counts(station, _INTAKE_COUNTS)
+        | {"Faults": ", ".join(f"{n:,} {fault}" for fault, n in station["faults"].items())}
         for name in order[:MAX_ROWS]
         for station in [states[name]]
         for due in [station["taken"] + station["missing"]]

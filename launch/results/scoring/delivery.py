@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from launch.live.assembly import StationState
+from launch.live.faults import StationState
 from launch.results.scoring.scored import Output, Scored
 from nodes.wire.manifest import Manifest
 

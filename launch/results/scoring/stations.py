@@ -28,9 +28,8 @@ class Stations:
         conditions = [delivered == 0, delivered < due, scored.best.status >= ESTIMATED]
         self._state[rows] = np.select(conditions, [3, 2, 1])
         self._now = end = self._manifest.window_end(scored.index)
-        firsts = [cluster.versions.first for cluster in scored.clusters]
-        out = [first.decoded or first.ready for first in firsts for _ in first.status]
-        self._latency[rows[delivered > 0]] = (np.array(out) - end)[delivered > 0]
+        out = np.concatenate([cluster.versions.out for cluster in scored.clusters])
+        self._latency[rows[delivered > 0]] = (out - end)[delivered > 0]
         self._latest[rows[delivered > 0]] = end
 
     def close(self) -> dict[str, dict[str, Any]]:

@@ -22,13 +22,21 @@ class Versions:
     best: Result
     #: (N,) the signal time at which each source last improved.
     improved: Floats
+    #: (N,) the signal time at which each source first had any output; NaN until then.
+    out: Floats
 
     @classmethod
     def of(cls, result: Result) -> "Versions":
-        return cls(result, result, np.full(len(result.status), result.ready))
+        return cls(result, result, np.full(len(result.status), result.ready), _out(result))
 
     def add(self, version: Version) -> None:
         self.best, self.improved = version, np.where(version.changed, version.ready, self.improved)
+        self.out = np.fmin(self.out, _out(version))
+
+
+def _out(result: Result) -> Floats:
+    time = result.decoded or result.ready
+    return np.array([np.nan if status is Status.LOST else time for status in result.status])
 
 
 @dataclass(frozen=True)
