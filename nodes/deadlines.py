@@ -67,6 +67,10 @@ class Deadlines:
         """Whether a release at `time` shows that a generation will be released no more."""
         return time > self.drop(generation) + _ROUNDING
 
+    def count_past(self, time: float) -> int:
+        """How many generations `is_past` holds for."""
+        return self.count_dropped(time - _ROUNDING)
+
     def count_released(self, time: float) -> int:
         """How many generations have reached their release time by `time`."""
         return self.manifest.ended(time - self.manifest.latency - self.timeout)

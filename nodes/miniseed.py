@@ -33,7 +33,7 @@ _STEIM2_LIMIT = 1 << 29
 _INT32_RANGE = -(2.0**31), 2.0**31 - 1
 # Places in the fixed header.
 _QUALITY_AND_CODES, _RATE, _FLAGS = slice(6, 20), slice(32, 36), 38
-SAMPLE_COUNT = slice(30, 32)
+_SAMPLE_COUNT = slice(30, 32)
 # The fixed header, blockette 1000, and blockette 1001 where a time needs microseconds.
 _HEADER = np.dtype(
     [
@@ -84,9 +84,11 @@ class StreamWindow:
 
     def split(self, time_ns: int) -> tuple[Self, Self]:
         """The samples before a time, and the others."""
-        cut = math.ceil((time_ns - self.start_ns) * self.rate / 1e9)
-        later = replace(self, start_ns=self._time(cut), samples=self.samples[cut:])
-        return replace(self, samples=self.samples[:cut]), later
+        cut = max(math.ceil((time_ns - self.start_ns) * self.rate / 1e9), 0)
+        return self.part(0, cut), self.part(cut, len(self.samples))
+
+    def part(self, start: int, stop: int) -> Self:
+        return replace(self, start_ns=self._time(start), samples=self.samples[start:stop])
 
     def _time(self, sample: float) -> int:
         return self.start_ns + round(sample * 1e9 / self.rate)
@@ -203,7 +205,7 @@ def _pack(
         place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
         record[place : place + 4] = struct.pack(">f", rate)
         record[_RATE] = _nominal_rate(rate)
-        done += int.from_bytes(record[SAMPLE_COUNT])
+        done += int.from_bytes(record[_SAMPLE_COUNT])
         yield record
 
 

@@ -93,6 +93,11 @@ class DecodeSpec(BaseModel):
         default=None,
         description="Serve the decoded streams over SeedLink at HOST:PORT, or at a loopback port.",
     )
+    in_order: bool = Field(
+        default=False,
+        description="Whether SeedLink serves each stream in time order and each window once, as "
+        "SeisComP needs. A window then waits until those before it are bit-exact or final.",
+    )
     capture_limit: Annotated[float, Field(gt=0, le=1e9)] | None = Field(
         default=None,
         description="The megabytes that a receiver's capture may take before its oldest part is "

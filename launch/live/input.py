@@ -52,7 +52,6 @@ class InputWriter:
 
     def close(self) -> None:
         self.flush(math.inf)
-        self._archive.close()
 
 
 @dataclass(frozen=True)

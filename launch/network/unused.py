@@ -75,6 +75,7 @@ _NODE_CONDITIONS: dict[str, Callable[[_Node], object]] = {
     "keep_bytes": lambda node: node.spec.feedback,
     "radio_rate": lambda node: node.spec.radio,
     "decoder": lambda node: not node.manifest.layers,
+    "in_order": lambda node: node.spec.decode.seedlink is not None,
     "max_candidates": lambda node: node.decodes_with(["max_candidates"]),
     "options": lambda node: node.decodes_with(node.spec.decode.options),
     **dict.fromkeys(

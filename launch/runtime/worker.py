@@ -428,7 +428,7 @@ async def _open_receiver(
         decode,
         address,
         archive=folder.archive(spec.name) if manifest.live else None,
-        ring=folder.journal(spec.name).with_suffix(".ring"),
+        journal=folder.journal(spec.name),
         gain=decode.integer_gain,
     )
     async with AsyncExitStack() as exits:

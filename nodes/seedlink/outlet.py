@@ -4,18 +4,23 @@ It cuts each version into one window for each stream, whose records both outputs
 takes every window that changed. SeedLink clients can rank a bit-exact window above an estimate, but
 not one estimate above another, so they get only the first and the final estimate of a window.
 
+SeisComP drops a record that is older than the last, and keeps the first of two copies. Under
+`in_order`, a reorder buffer therefore holds each window until it can no longer change and all
+earlier ones of its stream are out. Streams do not wait for each other. The ring says what has been
+served, so nothing goes out twice after a restart, and the journal gives back what was held.
+
 The outlet also keeps the ring's watermark: the time before which every window has had its first
-version. A client's time window ends when the watermark passes it.
+version, or under `in_order` its last. A client's time window ends when the watermark passes it.
 
 A client that has not yet been sent a window's first version gets only the second. Counts are
 Steim2, or 32-bit integers where a difference exceeds 30 bits.
 """
 
-import asyncio
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -28,13 +33,38 @@ from nodes.seedlink.ring import Ring, ring_file
 from nodes.seedlink.server import SeedLinkServer
 from nodes.specs import DecodeSpec
 from nodes.storage.archive import Archive
+from nodes.storage.recorder import read_journal
 from nodes.wire.manifest import ArrayManifest
+
+
+class _ReorderBuffer:
+    """Puts one stream's windows in order. `next` is the generation that it waits for."""
+
+    def __init__(self) -> None:
+        self.next = 0
+        #: By generation: the best version so far, and whether it is the last.
+        self._held: dict[int, tuple[StreamWindow, bool]] = {}
+
+    def add(self, generation: int, window: StreamWindow, last: bool) -> None:
+        if generation >= self.next:
+            # A copy, or it would keep the samples of its whole cluster.
+            self._held[generation] = replace(window, samples=window.samples.copy()), last
+
+    def take(self, dropped: int) -> Iterator[StreamWindow]:
+        """The windows whose turn has come. Nothing more comes for those before `dropped`."""
+        if self.next < dropped:
+            for generation in sorted(each for each in self._held if each < dropped):
+                yield self._held.pop(generation)[0]
+            self.next = dropped
+        while self.next in self._held and self._held[self.next][1]:
+            yield self._held.pop(self.next)[0]
+            self.next += 1
 
 
 class Outlet:
     """Serves on `address` and archives in `archive`, if they are given, while it is entered.
 
-    With a file for its `ring`, a restarted receiver goes on from the same sequence numbers.
+    With a `journal`, the ring is kept beside it, and a restart goes on from the same numbers.
     With a `gain`, samples are multiplied by it and go out as integers.
     """
 
@@ -44,17 +74,17 @@ class Outlet:
         spec: DecodeSpec,
         address: Address | None,
         archive: Path | None = None,
-        ring: Path | None = None,
+        journal: Path | None = None,
         gain: float | None = None,
     ) -> None:
         self._manifest = manifest
-        self._deadlines = deadlines = Deadlines.of(manifest, spec)
+        self._deadlines = Deadlines.of(manifest, spec)
         self._address = address
-        self._ring_path = ring
+        self._journal = journal
         self._gain = gain
-        # The newest window may be one that has just opened, and it ends a window's length later.
-        reach = deadlines.lead + deadlines.lifetime + manifest.window_end(0)
-        self._archive = Archive(archive, reach) if archive else None
+        self._archive = Archive(archive) if archive else None
+        #: Under `in_order`, a buffer for each trace.
+        self._buffers = [_ReorderBuffer() for _ in manifest.traces if spec.in_order]
         self._server: SeedLinkServer | None = None
         self._exits = AsyncExitStack()
         self._lock = threading.Lock()
@@ -64,12 +94,13 @@ class Outlet:
         self._released: defaultdict[int, set[int]] = defaultdict(set)
 
     async def __aenter__(self) -> Self:
+        journal = self._journal
         async with AsyncExitStack() as exits:
-            if self._archive:
-                exits.push_async_callback(asyncio.to_thread, self._archive.close)
             if self._address:
-                file = exits.enter_context(ring_file(self._ring_path))
+                file = exits.enter_context(ring_file(journal and journal.with_suffix(".ring")))
                 ring = Ring([trace.output_id for trace in self._manifest.traces], file)
+                for versions in read_journal(journal) if journal and self._buffers else ():
+                    self._serve_in_order(versions, ring)
                 self._server = await exits.enter_async_context(SeedLinkServer(self._address, ring))
             self._exits, self._open = exits.pop_all(), True
         return self
@@ -94,7 +125,10 @@ class Outlet:
                 for version in versions
                 for source in range(len(version.status))
             ]
-            if self._server:
+            if self._server and self._buffers:
+                self._serve_in_order(versions, self._server.ring)
+                self._server.wake()
+            elif self._server:
                 for version, source, window in windows:
                     if _is_served(version, source):
                         self._server.ring.add(window)
@@ -113,6 +147,16 @@ class Outlet:
         estimated = not version.status[source].bit_exact
         return StreamWindow(trace.output_id, start_ns, manifest.rate, *values, estimated)
 
+    def _serve_in_order(self, versions: Sequence[Version], ring: Ring) -> None:
+        for version in versions:
+            dropped = self._deadlines.count_past(version.ready)
+            for source, trace in enumerate(self._manifest.clusters[version.cluster]):
+                last = version.final or version.status[source].bit_exact
+                self._buffers[trace].add(version.generation, self._window(version, source), last)
+                for window in self._buffers[trace].take(dropped):
+                    ring.add_new(window)
+        self._settle(min(buffer.next for buffer in self._buffers), ring)
+
     def _move_watermark(self, versions: Sequence[Version], ring: Ring) -> None:
         manifest = self._manifest
         for version in versions:
@@ -124,9 +168,12 @@ class Outlet:
             self._unsettled += 1
         for generation in [g for g in self._released if g < self._unsettled]:
             del self._released[generation]
-        if self._unsettled:
-            settled = manifest.span(self._unsettled - 1).stop
-            ring.settled_ns = manifest.time_ns(manifest.traces[0], settled)
+        self._settle(self._unsettled, ring)
+
+    def _settle(self, generations: int, ring: Ring) -> None:
+        if generations:
+            settled = self._manifest.span(generations - 1).stop
+            ring.settled_ns = self._manifest.time_ns(self._manifest.traces[0], settled)
 
 
 def _is_served(version: Version, source: int) -> bool:

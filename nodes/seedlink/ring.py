@@ -99,6 +99,13 @@ class Ring:
                     self._current[slot] = False
                     self._write(slot, b"\1")
 
+    def add_new(self, window: StreamWindow) -> None:
+        """Add what a window has beyond its stream's newest record."""
+        reached = self._reached[self._numbers[window.id]]
+        if reached >= window.middle_of_first_sample_ns:
+            window = window.split(reached - round(0.5e9 / window.rate))[1]
+        self.add(window)
+
     def settle_all(self) -> None:
         """Note that nothing more will come, so that every time window can end."""
         self.settled_ns = DUSK

@@ -1,15 +1,27 @@
-"""An SDS archive: a miniSEED file for each stream and day, readable at any moment.
+"""An SDS archive: a miniSEED file for each stream and day, valid at every moment.
 
-A file only grows by whole records, or is replaced whole. A better version of a window is appended,
-and the records of the earlier one then get a sample count of zero. Once a day is over, its file is
-sorted and loses those empty records.
+Theory of operation. SeisComP and Pyrocko fail on a record of no samples, and SeisComP stops at the
+first record that lies past the time it was asked for. So a file is always in order of time, and no
+record is ever blanked. Most windows are appended. A late window, or a better version, is put in its
+place, and the records behind it move up. That costs in proportion to how late it is, and not to the
+length of the file. It takes the place of estimates, and a bit-exact sample is never changed.
+
+Records move as in `memmove`: the file first grows, and is then rewritten from its end backwards, a
+page at a time. A reader or a kill in between finds some records twice, and misses none. A file
+never shrinks, since that could make a reader miss records, or crash one that has mapped it.
+
+When a writer first opens an existing file, it removes what a kill has left there twice. That also
+mends the files of release 1.1.0, which were sorted only once their day was over.
 """
 
 import os
 import re
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date, timedelta
+from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -17,17 +29,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from nodes.miniseed import (
-    RECORD_BYTES,
-    SAMPLE_COUNT,
-    StreamWindow,
-    record_headers,
-    record_samples,
-    start_times,
-)
+from nodes.miniseed import RECORD_BYTES, StreamWindow, record_headers, record_samples, start_times
 
 DAY_NS = 86_400 * 10**9
-_CHUNK = 256 * RECORD_BYTES
+_CHUNK = 2048 * RECORD_BYTES
+#: A kill does not interrupt a write within one page of a file.
+_PAGE = 4096
+#: The quality code of estimated samples.
+_ESTIMATED = b"R"
 
 
 def day_file(root: Path, stream: str, day: int) -> Path:
@@ -40,20 +49,16 @@ def day_file(root: Path, stream: str, day: int) -> Path:
 
 
 class Archive:
-    """Writes windows, each at most `reach` seconds behind the newest of its stream."""
+    """Writes windows, which may come in any order."""
 
-    def __init__(self, root: Path, reach: float = 0.0) -> None:
+    def __init__(self, root: Path) -> None:
         self._root = root
-        self._reach_ns = round(reach * 1e9)
-        #: For each stream: the day last written, its file, and the time that the file has reached.
-        self._latest: dict[str, tuple[int, Path, int]] = {}
-        #: Files that may be out of order, each with the time after which nothing more comes for it.
-        self._untidy: dict[Path, int] = {}
-        self._next_tidying = 0
+        #: For each stream and day that it has written: the file, and when its newest record ends.
+        self._files: dict[str, dict[int, tuple[Path, int]]] = {}
         root.mkdir(parents=True, exist_ok=True)
 
     def write(self, window: StreamWindow) -> None:
-        """Add a window in place of any earlier version. A repeat changes nothing."""
+        """Add a window in place of any estimate. A repeat changes nothing."""
         while len(window.samples):
             day = window.start_ns // DAY_NS
             today, rest = window, None
@@ -64,82 +69,145 @@ class Archive:
             if rest is None:
                 break
             window = rest
-        if self._untidy and window.start_ns >= self._next_tidying:
-            self._tidy_one(window.start_ns)
-
-    def close(self) -> None:
-        while self._untidy:
-            _tidy(self._untidy.popitem()[0])
 
     def _write_day(self, window: StreamWindow, day: int) -> None:
-        known_day, path, reached = self._latest.get(window.id, (None, self._root, 0))
-        if known_day != day:
-            path = day_file(self._root, window.id, day)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            reached = self._reached(path, window) if path.exists() else window.start_ns
-        in_order = window.middle_of_first_sample_ns > reached
-        if not in_order or (known_day != day and path.exists()):
-            self._untidy[path] = (day + 1) * DAY_NS + self._reach_ns
+        days = self._files.setdefault(window.id, {})
+        path, reached = days.get(day) or (day_file(self._root, window.id, day), None)
         try:
-            with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
-                if in_order:
-                    _append(file, window.records)
-                else:
-                    self._replace(file, window)
+            if reached is None:
+                for over in [other for other in days if abs(other - day) > 1]:
+                    del days[over]
+                reached = _mend(path, window.rate)
+            try:
+                with path.open("r+b") as file:
+                    if reached < window.middle_of_first_sample_ns:
+                        _overwrite(file, _record_count(file), window.records)
+                    else:
+                        _insert(file, window)
+            except FileNotFoundError:
+                _create(path, [window.records])
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(path)) from None
-        self._latest[window.id] = day, path, max(reached, window.end_ns)
-
-    def _reached(self, path: Path, window: StreamWindow) -> int:
-        """When the newest record ends in a file that was written before."""
-        reached = window.start_ns
-        with path.open("rb") as file:
-            for _, chunk in self._tail(file, window):
-                headers = record_headers(chunk)
-                ends = start_times(headers) + (headers["count"] * (1e9 / window.rate)).astype(int)
-                reached = max(reached, int(ends.max()))
-        return reached
-
-    def _replace(self, file: BinaryIO, window: StreamWindow) -> None:
-        earlier = []
-        for offset, chunk in self._tail(file, window):
-            headers = record_headers(chunk)
-            found = window.covers(start_times(headers)) & (headers["count"] > 0)
-            earlier += (offset + RECORD_BYTES * np.flatnonzero(found)).tolist()
-        earlier.sort()
-        if b"".join(_record_at(file, offset) for offset in earlier) == window.records:
-            return
-        # In this order a reader, or a kill, may find both versions but never neither.
-        _append(file, window.records)
-        for offset in earlier:
-            file.seek(offset + SAMPLE_COUNT.start)
-            file.write(b"\0\0")
-
-    def _tail(self, file: BinaryIO, window: StreamWindow) -> Iterator[tuple[int, bytes]]:
-        """(offset, records) from the file's end, back to where none can be as new as the window."""
-        end = _whole_records_end(file)
-        while end > 0:
-            start = file.seek(max(0, end - _CHUNK))
-            chunk, end = file.read(end - start), start
-            yield start, chunk
-            if start_times(record_headers(chunk)[:1])[0] < window.start_ns - self._reach_ns:
-                return
-
-    def _tidy_one(self, now_ns: int) -> None:
-        """One file at a time, so that midnight holds no window up for long."""
-        path = min(self._untidy, key=self._untidy.__getitem__)
-        self._next_tidying = self._untidy[path]
-        if self._next_tidying <= now_ns:
-            del self._untidy[path]
-            _tidy(path)
+        days[day] = path, max(reached, window.end_ns)
 
 
-class _Day(NamedTuple):
-    day: int
-    path: Path
-    #: Its records' places in the file and their start times, in order of time.
+def _insert(file: BinaryIO, window: StreamWindow) -> None:
+    """Put a window among the records that it overlaps, and move the later ones up."""
+    first = max(_count_before(file, window.start_ns) - 1, 0)
+    size = (_record_count(file) - first) * RECORD_BYTES
+    file.seek(first * RECORD_BYTES)
+    tail = file.read(size)
+    headers = record_headers(tail)
+    times = start_times(headers)
+    places = np.rint((times - window.start_ns) * (window.rate / 1e9)).astype(int)
+    length, samples = len(window.samples), window.samples.astype(float)
+    count = int(np.searchsorted(places, length))
+    kept: list[bytes] = []
+    for number, record in enumerate(_split(tail[: count * RECORD_BYTES])):
+        place, held = int(places[number]), int(headers["count"][number])
+        if headers["quality"][number] != _ESTIMATED or place + held <= 0:
+            samples[max(place, 0) : max(place + held, 0)] = np.nan
+            kept.append(record)
+        elif place < 0 or place + held > length:
+            # An estimate from a run with other windows keeps the part that lies outside this one.
+            rest = record_samples(record)
+            rest[max(-place, 0) : length - place] = np.nan
+            outside = replace(window, start_ns=int(times[number]), samples=rest, estimated=True)
+            kept += _split(outside.records)
+    records = kept + _in_at_least(count - len(kept), replace(window, samples=samples))
+    order = np.argsort(start_times(record_headers(b"".join(records))), kind="stable").tolist()
+    merged = b"".join(records[number] for number in order + order[-1:] * (count - len(order)))
+    if len(merged) > count * RECORD_BYTES:
+        _overwrite(file, first, merged + tail[count * RECORD_BYTES :])
+    elif not tail.startswith(merged):
+        _overwrite(file, first, merged)
+
+
+def _in_at_least(count: int, window: StreamWindow) -> list[bytes]:
+    """A window's records: at least `count` of them, if it has so many samples."""
+    records, parts = _split(window.records), 1
+    while 0 < len(records) < count and parts < len(window.samples):
+        parts += 1
+        edges = np.linspace(0, len(window.samples), parts + 1).astype(int).tolist()
+        records = _split(b"".join(window.part(*part).records for part in pairwise(edges)))
+    return records
+
+
+def _overwrite(file: BinaryIO, first: int, records: bytes) -> None:
+    """Write records from the place `first` on: those past the file's end, and then backwards."""
+    start = first * RECORD_BYTES
+    end = min(_record_count(file) * RECORD_BYTES, start + len(records))
+    stop = start + len(records)
+    while stop > start:
+        file.seek(end)
+        file.write(records[end - start : stop - start])
+        file.flush()
+        stop, end = end, max(start, (end - 1) // _PAGE * _PAGE)
+
+
+def _count_before(file: BinaryIO, time_ns: int) -> int:
+    """How many records start before a time. The search gallops back from the end."""
+
+    def start_of(place: int) -> int:
+        return int(start_times(record_headers(_record_at(file, place)))[0])
+
+    count, step = _record_count(file), 1
+    while step < count and start_of(count - step) >= time_ns:
+        step *= 4
+    return bisect_left(range(count), time_ns, max(count - step, 0), key=start_of)
+
+
+def _create(path: Path, records: Iterable[bytes]) -> None:
+    """Make or replace a file in one step."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # No SDS pattern matches this name.
+    draft = path.with_name(".draft")
+    with draft.open("wb") as file:
+        file.writelines(records)
+        if path.exists():
+            file.flush()
+            os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def _mend(path: Path, rate: float) -> int:
+    """Put a file in order of time with each record once, and return when its last one ends."""
+    index = _Index.of(path)
+    if not len(index.places):
+        return -(1 << 63)
+    if not np.array_equal(index.places, np.arange(path.stat().st_size / RECORD_BYTES)):
+        with path.open("rb", buffering=0) as file:
+            _create(path, (_record_at(file, int(place)) for place in index.places))
+    return int(index.ends(rate).max())
+
+
+class _Index(NamedTuple):
+    """A file's records that are not empty, in order of time. Of two at one time, the better."""
+
     places: NDArray[np.intp]
     times: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    exact: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, path: Path) -> "_Index":
+        def columns(chunk: bytes) -> NDArray[np.int64]:
+            headers = record_headers(chunk)
+            exact = headers["quality"] != _ESTIMATED
+            return np.array([start_times(headers), headers["count"], exact], np.int64)
+
+        parts = [columns(b"")]
+        with suppress(FileNotFoundError), path.open("rb") as file:
+            while chunk := file.read(_CHUNK):
+                parts.append(columns(chunk))
+        times, counts, exact = np.concatenate(parts, axis=1)
+        order = np.lexsort((exact, times))
+        order = order[counts[order] > 0]
+        order = order[np.diff(times[order], append=np.iinfo(np.int64).max) != 0]
+        return cls(order, times[order], counts[order], exact[order] > 0)
+
+    def ends(self, rate: float) -> NDArray[np.int64]:
+        return np.asarray(self.times + np.rint(self.counts * (1e9 / rate)).astype(np.int64))
 
 
 class ArchiveReader:
@@ -147,70 +215,66 @@ class ArchiveReader:
 
     def __init__(self, root: Path) -> None:
         self._root = root
-        self._days: dict[str, _Day] = {}
+        self._days: dict[str, tuple[int, Path, NDArray[np.intp], NDArray[np.int64]]] = {}
 
     def read(self, stream: str, start_ns: int, rate: float, length: int) -> Floats:
         """The (length,) samples from a time on, with NaN where there are none."""
         samples, end_ns = np.full(length, np.nan), start_ns + round((length - 0.5) * 1e9 / rate)
         for day in range(start_ns // DAY_NS, end_ns // DAY_NS + 1):
-            _, path, places, times = self._day(stream, day)
+            if stream not in self._days or self._days[stream][0] != day:
+                path = day_file(self._root, stream, day)
+                self._days[stream] = day, path, *_Index.of(path)[:2]
+            _, path, places, times = self._days[stream]
             # From the last record that starts before the window, which may reach into it.
             first, stop = np.searchsorted(times, [start_ns, end_ns], "right")
             if not stop:
                 continue
             with path.open("rb", buffering=0) as file:
                 for number in range(max(first - 1, 0), stop):
-                    held = record_samples(_record_at(file, RECORD_BYTES * int(places[number])))
+                    held = record_samples(_record_at(file, int(places[number])))
                     index = round((int(times[number]) - start_ns) * rate / 1e9)
                     part = held[max(-index, 0) : max(length - index, 0)]
                     samples[max(index, 0) :][: len(part)] = part
         return samples
 
-    def _day(self, stream: str, day: int) -> _Day:
-        if stream not in self._days or self._days[stream].day != day:
-            path = day_file(self._root, stream, day)
-            self._days[stream] = _Day(day, path, *_records_by_time(path))
-        return self._days[stream]
+    def newest(self, stream: str, rate: float) -> int | None:
+        """When a stream's last sample ends, if it has any."""
+        for index in self._backwards(stream):
+            return int(index.ends(rate).max())
+        return None
+
+    def exact_until(self, stream: str, rate: float, since_ns: int) -> int:
+        """The first time from `since_ns` on for which a stream has no bit-exact sample."""
+        spans: list[tuple[int, int]] = []
+        for index in self._backwards(stream):
+            wanted = index.exact & ((ends := index.ends(rate)) > since_ns)
+            spans += zip(index.times[wanted].tolist(), ends[wanted].tolist(), strict=True)
+            if index.times[0] <= since_ns:
+                break
+        for start, end in sorted(spans):
+            if start > since_ns + 0.5e9 / rate:
+                break
+            since_ns = max(since_ns, end)
+        return since_ns
+
+    def _backwards(self, stream: str) -> Iterator[_Index]:
+        """A stream's files that have records, from the newest on."""
+        _, *folders, name = day_file(Path(), stream, 0).parts
+        for year in sorted(self._root.glob("[0-9]" * 4), reverse=True):
+            for path in sorted(year.joinpath(*folders).glob("*.[0-9][0-9][0-9]"), reverse=True):
+                same = path.name.rsplit(".", 2)[0] == name.rsplit(".", 2)[0]
+                if same and len((index := _Index.of(path)).places):
+                    yield index
 
 
-def _whole_records_end(file: BinaryIO) -> int:
-    return file.seek(0, os.SEEK_END) // RECORD_BYTES * RECORD_BYTES
+def _record_count(file: BinaryIO) -> int:
+    return file.seek(0, os.SEEK_END) // RECORD_BYTES
 
 
-def _append(file: BinaryIO, records: bytes) -> None:
-    file.seek(_whole_records_end(file))
-    file.write(records)
-    file.flush()
-
-
-def _record_at(file: BinaryIO, offset: int) -> bytes:
-    file.seek(offset)
+def _record_at(file: BinaryIO, place: int) -> bytes:
+    file.seek(place * RECORD_BYTES)
     return file.read(RECORD_BYTES)
 
 
-def _records_by_time(path: Path) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
-    """The places and start times of a file's records that are not empty, in order of time."""
-    times, counts = [np.empty(0, np.int64)], [np.empty(0, np.uint16)]
-    with suppress(FileNotFoundError), path.open("rb") as file:
-        while chunk := file.read(_CHUNK):
-            headers = record_headers(chunk)
-            times.append(start_times(headers))
-            counts.append(headers["count"].copy())
-    starts = np.concatenate(times)
-    order = np.argsort(starts, kind="stable")
-    places = order[np.concatenate(counts)[order] > 0]
-    return places, starts[places]
-
-
-def _tidy(path: Path) -> None:
-    """Put a file's records in order of time, without the empty ones."""
-    places, _ = _records_by_time(path)
-    if not len(places) or np.array_equal(places, np.arange(path.stat().st_size / RECORD_BYTES)):
-        return
-    # No SDS pattern matches this name.
-    draft = path.with_name(".sorting")
-    with path.open("rb", buffering=0) as file, draft.open("wb") as sorted_file:
-        sorted_file.writelines(_record_at(file, RECORD_BYTES * int(place)) for place in places)
-        sorted_file.flush()
-        os.fsync(sorted_file.fileno())
-    draft.replace(path)
+def _split(records: bytes) -> list[bytes]:
+    return [records[at : at + RECORD_BYTES] for at in range(0, len(records), RECORD_BYTES)]

@@ -58,7 +58,7 @@ SETTLED, SETTLED_AT_LAST = 2.0, 10.0
 _MAX_HOSTS, _MAX_OUTAGES = 8192, 1024
 #: What hosts need not agree on. The manifest's fingerprint speaks for the source.
 _LOCAL_TABLES = {"source", "runtime", "report", "run_id"}
-_LOCAL_KEYS = {"seedlink", "capture_limit", "integer_gain"}
+_LOCAL_KEYS = {"seedlink", "in_order", "capture_limit", "integer_gain"}
 #: The keys that version 1.1.0 lacks. They count only where they are set, so that a host can be
 #: upgraded while the others run.
 _NEWER_KEYS = {"auto", "scheme_options", "trace_offset"}

@@ -39,6 +39,7 @@ KEYS = {
     "network.distance": (5.0, {"network.loss_model": "802.15.4"}),
     "sensor.budget": (2, MESH),
     "relay.keep_bytes": (9, {"network.feedback": True}),
+    "receiver.in_order": (True, {"receiver.seedlink": 0}),
     "receiver.max_candidates": (9, {"receiver.decoder": "mle"}),
 }
 

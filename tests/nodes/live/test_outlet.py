@@ -3,13 +3,17 @@ import io
 
 import numpy as np
 import obspy
+import pytest
 from obspy.clients.filesystem.sds import Client
 
 from gfcore.decoders.base import Status
-from nodes.results import Merge, Result
+from nodes.miniseed import record_samples
+from nodes.results import Merge, Result, as_journal_record
 from nodes.seedlink.address import Address
 from nodes.seedlink.outlet import Outlet
+from nodes.seedlink.ring import Ring, ring_file
 from nodes.specs import DecodeSpec
+from nodes.storage.records import RecordWriter
 
 
 async def test_versions_reach_a_client_and_the_best_stays_in_the_archive(network, tmp_path):
@@ -69,3 +73,41 @@ async def test_clients_get_the_first_estimate_and_the_final_one(network):
                     served.append(obspy.read(io.BytesIO(frame[8:]))[0].data[0])
         writer.close()
     assert served == [1, 3]
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_in_order_serves_the_last_version_of_each_window_once(network, tmp_path, seed):
+    rng, merge, journal = np.random.default_rng(seed), Merge(), tmp_path / "r.journal"
+    manifest = network().codec.manifest.model_copy(update={"samples": 160})
+    spec, best = DecodeSpec(backfill=100, in_order=True), {}
+    order = rng.permutation(np.repeat(range(8), 3)).tolist()
+    steps = iter(enumerate(order))
+    # The receiver restarts twice, with windows still held.
+    for _ in range(3):
+        async with Outlet(manifest, spec, Address.parse(0), journal=journal, gain=1) as outlet:
+            for _ in range(8):
+                step, generation = next(steps)
+                status = [
+                    [Status.LOST, Status.ESTIMATED, Status.EXACT][n] for n in rng.choice(3, 3)
+                ]
+                values = [
+                    {Status.LOST: np.nan, Status.EXACT: generation}.get(s, -step) for s in status
+                ]
+                samples = np.array(values, float)[:, None].repeat(20, axis=1)
+                final = generation not in order[step + 1 :]
+                versions = merge.add(
+                    [Result(0, generation, 1, 9.0, (*status,), samples, final=final)]
+                )
+                best[generation] = versions[0].samples
+                (writer := RecordWriter(journal)).write(as_journal_record(versions))
+                writer.close()
+                outlet.publish(versions)
+    with ring_file(tmp_path / "r.ring") as file:
+        ring = Ring([trace.output_id for trace in manifest.traces], file)
+        entries = ring.entries(0, ring.head)
+        assert len(entries.sequence) == ring.head - 1
+        for stream in range(3):
+            records = [ring.read(number) for number in entries.sequence[entries.stream == stream]]
+            wanted = np.concatenate([best[generation][stream] for generation in range(8)])
+            served = np.concatenate([record_samples(record) for record in records])
+            assert served.tolist() == wanted[~np.isnan(wanted)].tolist()
