@@ -496,7 +496,7 @@ class Assembler:
                 self._lead = station.lead
 
     def _doubts(self, station: _Station, dated: _Dated) -> bool:
-        """Whether an overlap is a step back to be doubted. A fast clock that is set right is not."""
+        """Whether an overlap is a doubtful step back. A fast clock that is set right is not."""
         was_fast = dated.now + station.last_lead > dated.utc + TOLERANCE
         corrected = was_fast and self._agrees_with_utc(dated)
         if corrected or station.watermark - dated.start <= 2 * TOLERANCE:
