@@ -18,7 +18,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NoReturn
 
-from broker.processes import Parent, allow_many_files
+from broker.processes import QUIT, Parent, allow_many_files
 
 #: Seconds between looks at the owner.
 _WATCH_INTERVAL = 0.1
@@ -37,7 +37,9 @@ def _run_broker(owner: Parent, port: int, settings: str, mosquitto: Path | None)
     """Return the broker's exit code if it ended by itself, and else 0."""
     stop, listening = threading.Event(), threading.Event()
     signals: list[int] = []
-    signal.signal(signal.SIGTERM, lambda number, frame: signals.append(number))
+    signal.signal(QUIT, lambda number, frame: signals.append(number))
+    # Mosquitto would handle SIGTERM though we ignore it, but it inherits this mask.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
 
     def wanted() -> bool:
         return not signals and not stop.is_set() and owner.alive

@@ -16,10 +16,11 @@ raises that exception, with the child's traceback as its cause. Once the other p
 all its messages are read, `receive` raises `Ended`. `send` never fails for that reason, so there is
 one place to handle it.
 
-Ending. A terminal sends Ctrl-C to a whole process group, but the parent must wind up first. So
-children ignore SIGINT, and the parent ends them with `close`. A parent that is killed closes
-nothing, so each child also watches its parent's process id. The end of the pipe would not do: a
-busy child does not read it, and a process that the user's code forked may hold it open.
+Ending. A terminal sends Ctrl-C to a whole process group, and systemd sends SIGTERM to every process
+of a service, but the parent must wind up first. So children ignore both, and the parent ends them
+with `close`. A parent that is killed closes nothing, so each child also watches its parent's
+process id. The end of the pipe would not do: a busy child does not read it, and a process that the
+user's code forked may hold it open.
 
 - A forked child looks on a timer signal, since a thread would make its own forks unsafe. It exits
   at once, after it has killed the children that it forked itself.
@@ -59,9 +60,12 @@ Result = TypeVar("Result")
 _WATCH_INTERVAL = 0.2
 #: Seconds between looks at a child whose exit is awaited.
 _EXIT_INTERVAL = 0.001
-#: Seconds that a child gets to clean up after SIGTERM, enough for a badly overloaded machine.
+#: Seconds that a child gets to clean up after `QUIT`, enough for a badly overloaded machine.
 GRACE = 5.0
-_ENDING = signal.SIGINT, signal.SIGTERM
+#: The signal by which a parent asks its child to end, and those that only the parent heeds.
+QUIT = signal.SIGUSR1
+_IGNORED = signal.SIGINT, signal.SIGTERM
+_ENDING = *_IGNORED, QUIT
 _BOOT = (
     "import importlib, sys; sys.path.insert(0, sys.argv[1]); "
     "importlib.import_module(sys.argv[2])._boot(*sys.argv[3:])"
@@ -175,12 +179,12 @@ class Child(_Peer):
             os.kill(self.pid, number)
 
     def close(self, grace: float = 0.0) -> None:
-        """End it, and return once it is gone. With `grace`, SIGTERM comes so many seconds first."""
+        """End it, and return once it is gone. With `grace`, `QUIT` comes so many seconds first."""
         if self.pipe.closed:
             return
         try:
             if grace:
-                self.kill(signal.SIGTERM)
+                self.kill(QUIT)
                 self.wait(grace)
         finally:
             self.kill()
@@ -285,8 +289,9 @@ def _boot(module: str, function: str, parent_pid: str, descriptor: str) -> NoRet
 
 def _run(parent: Parent, main: Callable[[], None]) -> int:
     """Run a child's `main`, and return its exit code."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    for number in _IGNORED:
+        signal.signal(number, signal.SIG_IGN)
+    signal.signal(QUIT, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDING)
     try:
         main()
@@ -376,7 +381,7 @@ def _serve_forks(parent: Parent, main: Callable[[Parent, Any], None]) -> None:
     """The life of a zygote: one answer to each request."""
     # A session of its own keeps all of the terminal's signals from it and from its children.
     os.setsid()
-    signal.signal(signal.SIGTERM, lambda *_: _exit(0))
+    signal.signal(QUIT, lambda *_: _exit(0))
     shared = None
     while True:
         request, answer = parent.receive(), None

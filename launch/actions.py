@@ -4,7 +4,7 @@ Each action imports its own machinery, so that none pays for the start-up of ano
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from launch.scenario.schema import Scenario
     from launch.studies.sweep import Swept
 
+_RESUME_NEEDS_OUT = "--resume needs the --out of the run that it goes on with"
+
 
 @dataclass(frozen=True)
 class Request:
@@ -29,6 +31,8 @@ class Request:
     settings: Mapping[str, Any] = field(default_factory=dict)
     out: Path | None = None
     overwrite: bool = False
+    #: Whether to go on with the run in `out`.
+    resume: bool = False
 
     @property
     def stem(self) -> str:
@@ -40,6 +44,10 @@ class Request:
         from launch.compiling import check_compiler
         from launch.scenario.loading import load_scenario
 
+        if self.resume and self.overwrite:
+            raise ScenarioError(
+                "--resume goes on with a run, and --overwrite replaces it; give one"
+            )
         check_compiler()
         return load_scenario(self.scenario, self.settings)
 
@@ -52,11 +60,23 @@ class Request:
 
     def claim(self, plan: "Plan", observer: Observer) -> "RunFolder":
         """The run's folder. The plan's warnings are told now, while the run can be called off."""
-        from launch.results.inputs import claim_run
+        from launch.results.folder import RunFolder
+        from launch.results.inputs import inputs_of
+        from launch.results.media import output_of
+        from nodes.specs import Role
 
+        if self.resume and self.out is None:
+            raise ScenarioError(_RESUME_NEEDS_OUT)
         for warning in plan.warnings:
             observer.say(printable(f"warning: {warning}"))
-        return claim_run(self.out, self.stem, self.overwrite, self.file, plan)
+        return RunFolder.claim(
+            *(self.out, self.stem, self.overwrite),
+            receivers=plan.layout.having(Role.RECEIVER),
+            inputs=inputs_of(plan.scenario.as_data(), self.file),
+            streams=output_of(plan.manifest).streams if plan.manifest.live else (),
+            resume=self.resume,
+            say=observer.say,
+        )
 
 
 @dataclass(frozen=True)
@@ -102,6 +122,7 @@ def simulate(request: Request, observer: Observer, may_fork: bool = False) -> Ou
 
 
 def run(request: Request, access: Access, observer: Observer) -> Outcome:
+    from launch.results.resuming import Past, starting_at
     from launch.runtime import host
 
     scenario = request.load()
@@ -110,29 +131,39 @@ def run(request: Request, access: Access, observer: Observer) -> Outcome:
         hint = suggestion(access.broker, private)
         raise ScenarioError(f"--broker is embedded, mosquitto or mqtt[s]://HOST:PORT{hint}")
     broker = private.get(access.broker) or access.endpoint()
-    claim = partial(request.claim, observer=observer)
+    if request.resume and scenario.source.seedlink is None:
+        raise ScenarioError("--resume is for live runs, and this scenario has no source.seedlink")
+    if request.resume and request.out is None:
+        raise ScenarioError(_RESUME_NEEDS_OUT)
+    if past := Past.of(request.out if request.resume else None):
+        past.folder.lock(hold=False)
+        scenario = starting_at(scenario, past.resume_ns(), past)
+
+    def claim(plan: "Plan") -> "RunFolder":
+        folder = request.claim(plan, observer)
+        if past:
+            observer.say(past.announcement(plan.manifest))
+        return folder
+
     return host.run_local(scenario, broker, access.credentials, claim, observer)
 
 
 def node(
-    request: Request,
-    names: list[str],
-    access: Access,
-    wait: float,
-    resume: bool,
-    observer: Observer,
+    request: Request, names: list[str], access: Access, wait: float, observer: Observer
 ) -> Outcome:
-    from launch.results.folder import RunFolder
     from launch.runtime import lab
 
     scenario = request.load()
-    if resume and (request.out is None or request.overwrite):
-        raise ScenarioError(
-            "--resume needs the --out of the run that it goes on with, kept as it is"
-        )
-    resumed = RunFolder(request.out) if resume and request.out else None
-    claim = partial(request.claim, observer=observer)
-    options = lab.LabOptions(access.endpoint(), access.credentials, wait, claim, resumed)
+    if request.resume and request.out is None and scenario.source.seedlink is None:
+        raise ScenarioError(_RESUME_NEEDS_OUT)
+
+    def claim(plan: "Plan", own: Path | None) -> "RunFolder":
+        again = replace(request, out=own, overwrite=False, resume=True) if own else request
+        return again.claim(plan, observer)
+
+    options = lab.LabOptions(
+        access.endpoint(), access.credentials, wait, claim, request.resume, request.out
+    )
     return lab.run_nodes(scenario, names, options, observer)
 
 
@@ -147,7 +178,7 @@ def replay(
     from launch.runtime.replay import replay
 
     check_compiler()
-    folder, summary = replay(run_dir, settings, out, overwrite, observer.interrupted)
+    folder, summary = replay(run_dir, settings, out, overwrite, observer.interrupted, observer.say)
     cut_short = not summary["complete"] and observer.interrupted()
     return Outcome(folder, summary, InterruptedError() if cut_short else None)
 

@@ -19,6 +19,7 @@ from launch.options import (
     Out,
     Overwrite,
     Plugins,
+    Resume,
     ScenarioName,
     Settings,
 )
@@ -62,6 +63,7 @@ def run(
     credentials: CredentialsFile = None,
     ca_file: CaFile = None,
     insecure: Insecure = False,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     plugins: Plugins = None,
 ) -> None:
@@ -69,7 +71,7 @@ def run(
     from launch.commands import request_of, runs
 
     access = Access(broker, credentials, ca_file, insecure)
-    runs.run(request_of(scenario, settings, out, overwrite), access, STARTED)
+    runs.run(request_of(scenario, settings, out, overwrite, resume), access, STARTED)
 
 
 @app.command()
@@ -114,9 +116,7 @@ def node(
     ca_file: CaFile = None,
     insecure: Insecure = False,
     wait: Annotated[float, typer.Option(min=0, help="Seconds to wait for other hosts.")] = 600,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Go on in --out, after this host was killed.")
-    ] = False,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     plugins: Plugins = None,
 ) -> None:
@@ -124,7 +124,7 @@ def node(
     from launch.commands import request_of, runs
 
     access = Access(broker, credentials, ca_file, insecure)
-    runs.node(request_of(scenario, settings, out, overwrite), names, access, wait, resume, STARTED)
+    runs.node(request_of(scenario, settings, out, overwrite, resume), names, access, wait, STARTED)
 
 
 @app.command()

@@ -39,7 +39,12 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as network.loss=0.2."),
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results; archives are moved aside.")
+]
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Go on with the run in --out, or start a live one there.")
+]
 CredentialsFile = Annotated[
     Path | None, typer.Option("--credentials", metavar="FILE", help="Lines of user:password.")
 ]

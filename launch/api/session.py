@@ -36,6 +36,7 @@ Answer = TypeVar("Answer")
 _TICK = 0.02
 #: Messages are written for the command line. These are its words in Python.
 _WORDS = {
+    "add --resume": "use gfmesh run --resume",
     "add --overwrite": "add overwrite=True",
     "--out": "out",
     "--broker": "broker",

@@ -15,9 +15,13 @@ from launch.scenario.schema import Scenario
 
 
 def request_of(
-    name: str | None, options: list[str] | None, out: Path | None = None, overwrite: bool = False
+    name: str | None,
+    options: list[str] | None,
+    out: Path | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
 ) -> Request:
-    return Request(name, parse_settings(options or []), out, overwrite)
+    return Request(name, parse_settings(options or []), out, overwrite, resume)
 
 
 def scenario_of(name: str | None, options: list[str]) -> Scenario:

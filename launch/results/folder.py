@@ -1,13 +1,16 @@
 """Output folders: what is where, and the rules that keep a user's files safe.
 
 A command removes or replaces only what gfmesh wrote, and only if asked to; and never an input.
-Every refusal comes before the first file is touched.
+It never removes an archive, which may be the only copy of its samples, but moves it aside. Every
+refusal comes before the first file is touched.
 """
 
+import fcntl
 import itertools
+import os
 import shutil
 import tempfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -16,6 +19,10 @@ from pathlib import Path
 from launch.errors import ScenarioError
 from launch.results import provenance
 from launch.results.provenance import file_name
+from nodes.storage.records import segments
+
+#: The folders of this process's live runs, by inode. It holds a lock on each until it ends.
+_locked: set[tuple[int, int]] = set()
 
 
 def check_outputs(
@@ -105,6 +112,15 @@ def _remove(folder: Path, files: Iterable[Path]) -> None:
                 (folder / parent).rmdir()
 
 
+def _move(folder: Path, files: Iterable[Path], to: Path) -> None:
+    """Move files to the same places within another folder."""
+    for path in files:
+        (target := to / path.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
+        # An archive may be on a disk of its own.
+        shutil.move(path, target)
+        _remove(folder, [path])
+
+
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
@@ -119,21 +135,38 @@ class RunFolder:
         receivers: Collection[str] = (),
         inputs: Iterable[Path] = (),
         streams: Collection[str] = (),
+        resume: bool = False,
+        say: Callable[[str], None] = lambda text: None,
     ) -> "RunFolder":
         """Make `out`, or a new folder under runs/, ready for a run. Other files there are kept.
 
-        `streams` are the ids of a live run's traces.
+        `streams` are the ids of a live run's traces. To `resume` one, its archives stay, and the
+        other files of its last session move to earlier/. `say` is told of all that moves.
         """
         with _opened(out, stem) as path:
-            folder, ours = cls(path), provenance.of_run(path)
+            folder = cls(path)
+            folder.lock(hold=bool(streams))
+            ours, lasting = provenance.of_run(path), provenance.lasting(path)
             outputs = [folder.summary, folder.windows, folder.report]
             outputs += [folder.description, folder.traffic]
             outputs += [file for name in receivers for file in provenance.of_receiver(path, name)]
-            outputs += provenance.of_live_run(path, receivers, streams)
-            check_outputs(path, outputs, ours, inputs, overwrite)
+            shared = provenance.of_live_run(path, receivers, streams)
+            if resume:
+                # Day files of these streams are added to, whoever wrote them.
+                lasting += [file for file in shared if ".D." in file.name]
+            elif streams and lasting and not overwrite:
+                raise ScenarioError(
+                    f"{path} holds a live run; add --resume to go on with it, choose another "
+                    "--out, or add --overwrite to move its archives aside and begin anew"
+                )
+            check_outputs(path, outputs + shared, ours + lasting, inputs, overwrite or resume)
             parts = [path / "decoded", path / "capture", folder.journals]
             for part in filter(_present, parts):
                 part.mkdir(exist_ok=True)
+            if resume:
+                folder._retire_session(ours, say)
+            else:
+                folder._set_aside(lasting, say)
             _remove(path, ours)
             for part in parts:
                 part.mkdir(exist_ok=True)
@@ -144,20 +177,68 @@ class RunFolder:
                 raise _taken(folder.description) from None
         return folder
 
+    def lock(self, hold: bool = True) -> None:
+        """Refuse a folder in which another process has a live run, and `hold` it against others."""
+        if (inode := _inode(self.path)) in _locked:
+            return
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            os.close(descriptor)
+            # Any other error means that the file system has no locks.
+            if isinstance(error, BlockingIOError):
+                raise ScenarioError(
+                    f"a live run is still going in {self.path}; stop it, or choose another --out"
+                ) from None
+        else:
+            if hold:
+                _locked.add(inode)
+            else:
+                os.close(descriptor)
+
+    def _retire_session(self, files: list[Path], say: Callable[[str], None]) -> None:
+        """Make a run folder of them in earlier/. If this is cut short, the next call goes on."""
+        if self.description not in provenance.descriptions(self.path):
+            return
+        last = provenance.sessions(self.path)[-1:]
+        number = sum(int(path.name) - (not RunFolder(path).description.exists()) for path in last)
+        session = RunFolder(self.path / "earlier" / f"{number + 1:04}")
+        session.path.mkdir(parents=True, exist_ok=True)
+        # For a replay to score against.
+        with suppress(OSError):
+            session.kept.symlink_to(Path("..", "..", self.kept.name))
+        _move(self.path, files, session.path)
+        say(f"The last session's summary, report and capture are now in {session.path}.")
+
+    def _set_aside(self, lasting: list[Path], say: Callable[[str], None]) -> None:
+        described = [path.parents[1] for path in provenance.descriptions(self.path)]
+        if files := [*lasting, *(session for session in described if session != self.path)]:
+            aside = _new_folder(self.path / f"replaced-{datetime.now():%Y%m%d-%H%M%S}")
+            _move(self.path, files, aside)
+            say(f"The earlier run's archives are not deleted: they are now in {aside}.")
+
     def release(self) -> None:
         """Give the folder up again, after a run that never started."""
-        _remove(self.path, provenance.of_run(self.path))
+        unused = [path for path in provenance.lasting(self.path) if not path.stat().st_size]
+        _remove(self.path, unused + provenance.of_run(self.path))
         own = [] if self.path.resolve() == Path.cwd() else [self.path]
         for part in (self.path / "decoded", self.journals, *own):
             with suppress(OSError):
                 part.rmdir()
 
-    def remove_journals(self, receivers: Iterable[str]) -> None:
+    def remove_journals(self, receivers: Iterable[str], keep_rings: bool = False) -> None:
         files = [file for name in receivers for file in provenance.journals(self.path, name)]
+        files = [file for file in files if not (keep_rings and file.suffix == ".ring")]
         for path in (*files, self.bookmark):
             path.unlink(missing_ok=True)
         with suppress(OSError):
             self.journals.rmdir()
+
+    def unfinished(self, names: Iterable[str]) -> bool:
+        """Whether each of these nodes that has a capture here still has its journal."""
+        receivers = (name for name in names if segments(self.capture(name)))
+        return self.journals.is_dir() and all(segments(self.journal(name)) for name in receivers)
 
     @property
     def summary(self) -> Path:

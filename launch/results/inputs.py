@@ -4,12 +4,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from launch.network.plan import Plan
 from launch.readers.access import expand
-from launch.results.folder import RunFolder
-from launch.results.media import output_of
 from nodes.errors import SignalError
-from nodes.specs import Role
 
 _PATH_KEYS = {"waveforms", "video", "stations", "trace"}
 
@@ -23,17 +19,6 @@ def inputs_of(scenario: object, file: str | Path | None = None) -> list[Path]:
         with suppress(SignalError):
             paths += expand(pattern, "waveforms")
     return paths
-
-
-def claim_run(
-    out: Path | None, stem: str, overwrite: bool, file: str | Path | None, plan: Plan
-) -> RunFolder:
-    """The folder for a plan's run. `file` is where its scenario came from, if from a file."""
-    receivers, inputs = plan.layout.having(Role.RECEIVER), inputs_of(plan.scenario.as_data(), file)
-    streams = output_of(plan.manifest).streams if plan.manifest.live else ()
-    return RunFolder.claim(
-        out, stem, overwrite, receivers=receivers, inputs=inputs, streams=streams
-    )
 
 
 def _patterns(data: object, wanted: bool = False) -> Iterator[str]:

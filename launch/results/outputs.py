@@ -176,7 +176,7 @@ class Outputs:
         """
         folder, description = self._folder, self._description
         # An interrupted host of a lab may yet resume.
-        over = traffic.complete or description.mode != "node"
+        over = description.mode != "node" or (traffic.complete and not interrupted())
         with self._writing():
             with self._files:
                 for follower in self._followers.values():
@@ -199,7 +199,7 @@ class Outputs:
             accounts = {name: follower.account for name, follower in self._followers.items()}
             summary = self._write_pages(traffic, accounts, comparisons, running=False)
             if over:
-                folder.remove_journals(description.receivers)
+                folder.remove_journals(description.receivers, keep_rings=description.manifest.live)
         return summary
 
     def _follow(self, name: str, charted: bool, begun: Written) -> _Follower:

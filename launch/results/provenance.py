@@ -31,8 +31,12 @@ def with_parts(path: Path) -> list[Path]:
 
 def journals(folder: Path, receiver: str) -> list[Path]:
     """What a receiver needs only while it runs: its journal, and what it serves over SeedLink."""
-    stem = folder / ".journal" / file_name(receiver)
-    return [file for end in (".journal", ".ring") for file in with_parts(Path(f"{stem}{end}"))]
+    journal = folder / ".journal" / f"{file_name(receiver)}.journal"
+    return [*with_parts(journal), _ring(folder, receiver)]
+
+
+def _ring(folder: Path, receiver: str) -> Path:
+    return folder / ".journal" / f"{file_name(receiver)}.ring"
 
 
 def of_receiver(folder: Path, receiver: str) -> list[Path]:
@@ -55,8 +59,32 @@ def of_live_run(folder: Path, receivers: Iterable[str], ids: Collection[str]) ->
     return [*own, folder / "input" / "stations.csv", folder / "input" / "scenario.toml"]
 
 
+def sessions(folder: Path) -> list[Path]:
+    """The folders of a live run's earlier sessions, oldest first."""
+    found = (path for path in folder.glob("earlier/[0-9]*") if path.name.isdecimal())
+    return sorted(found, key=lambda path: int(path.name))
+
+
+def descriptions(folder: Path) -> list[Path]:
+    """The descriptions of a run and of its earlier sessions, oldest first."""
+    paths = (each / "capture" / "run.json" for each in (*sessions(folder), folder))
+    return [path for path in paths if path.is_file() and path.stat().st_size]
+
+
+def lasting(folder: Path) -> list[Path]:
+    """What the sessions of a live run share, and no command deletes: its archives and rings."""
+    runs = (_json(path, "manifest", "receivers") for path in descriptions(folder))
+    live = [run for run in runs if run and isinstance(run["receivers"], dict) and _live_ids(run)]
+    receivers = {name for run in live for name in run["receivers"]}
+    kept = _begins(folder / "input" / "scenario.toml", rb"# What the sensors of a live run")
+    files = of_live_run(folder, receivers, {name for run in live for name in _live_ids(run)})
+    files = [path for path in files if kept or path.parent != folder / "input"]
+    files += [_ring(folder, name) for name in receivers]
+    return [path for path in files if path.is_file() and not path.is_symlink()]
+
+
 def of_run(folder: Path) -> list[Path]:
-    """The files of an earlier run, finished or not. Those that name the others come last."""
+    """The other files of an earlier run, finished or not. Those that name the rest come last."""
     description, summary = folder / "capture" / "run.json", folder / "summary.json"
     records = {
         description: _json(description, "format", "mode", "run", "manifest", "receivers"),
@@ -70,17 +98,15 @@ def of_run(folder: Path) -> list[Path]:
         for name in record["receivers"] if isinstance(record["receivers"], dict) else ():
             other = ".mseed" if video else ".y4m"
             files += [path for path in of_receiver(folder, name) if path.suffix != other]
-    if (run := records[description]) and isinstance(run["receivers"], dict):
-        kept = _begins(folder / "input" / "scenario.toml", rb"# What the sensors of a live run")
-        live = of_live_run(folder, run["receivers"], _live_ids(run))
-        files += [path for path in live if kept or path.parent != folder / "input"]
+    if (run := records[description]) and _live_ids(run):
+        files = [path for path in files if path.suffix != ".ring"]
     if _begins(folder / "windows.csv", rb"receiver,generation,source,start,samples,rank,status,"):
         files.append(folder / "windows.csv")
     if _begins(folder / "report.html", _PAGE):
         files.append(folder / "report.html")
     if _json(folder / "capture" / "traffic.json", "format", "complete", "links", "nodes"):
         files.append(folder / "capture" / "traffic.json")
-    files += [path for path, record in records.items() if record]
+    files += [path for path in (summary, description) if records[path]]
     # A run that was killed just after it had claimed the folder.
     if description.is_file() and not description.stat().st_size:
         files.append(description)

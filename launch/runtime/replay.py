@@ -34,6 +34,7 @@ def replay(
     out: Path | None,
     overwrite: bool,
     interrupted: Callable[[], bool] = lambda: False,
+    say: Callable[[str], None] = lambda text: None,
 ) -> tuple[RunFolder, dict[str, Any]]:
     """Write a whole new run folder, and return it with its summary."""
     stored = RunFolder(run_dir.parent if (run_dir / "run.json").exists() else run_dir)
@@ -60,7 +61,7 @@ def replay(
     ]
     captures = [part.path for name in nodes for part in segments(stored.capture(name))]
     inputs = [*captures, stored.kept, *inputs_of(description.scenario)]
-    folder = RunFolder.claim(out, "replay", overwrite, receivers=nodes, inputs=inputs)
+    folder = RunFolder.claim(out, "replay", overwrite, receivers=nodes, inputs=inputs, say=say)
     description.write(folder.description)
     for path in captures:
         shutil.copyfile(path, folder.description.with_name(path.name))

@@ -49,9 +49,8 @@ class BackgroundScorer:
 
 
 def _score(parent: Parent, folder: RunFolder, description: Description, original: Original) -> None:
-    # These may be sent to the whole process group, and the simulation then needs its outputs.
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
+    # This may be sent to the whole process group, and the simulation then needs its outputs.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # Imported here, where it holds nothing up.
     from launch.results.outputs import Outputs
 

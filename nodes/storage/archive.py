@@ -190,7 +190,9 @@ class _Index(NamedTuple):
     exact: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, path: Path) -> "_Index":
+    def of(cls, path: Path, tail: bool = False) -> "_Index":
+        """That of a whole file, or only of its `tail`."""
+
         def columns(chunk: bytes) -> NDArray[np.int64]:
             headers = record_headers(chunk)
             exact = headers["quality"] != _ESTIMATED
@@ -198,6 +200,7 @@ class _Index(NamedTuple):
 
         parts = [columns(b"")]
         with suppress(FileNotFoundError), path.open("rb") as file:
+            file.seek(max(_record_count(file) * RECORD_BYTES - _CHUNK, 0) if tail else 0)
             while chunk := file.read(_CHUNK):
                 parts.append(columns(chunk))
         times, counts, exact = np.concatenate(parts, axis=1)
@@ -239,7 +242,7 @@ class ArchiveReader:
 
     def newest(self, stream: str, rate: float) -> int | None:
         """When a stream's last sample ends, if it has any."""
-        for index in self._backwards(stream):
+        for index in self._backwards(stream, tail=True):
             return int(index.ends(rate).max())
         return None
 
@@ -257,13 +260,13 @@ class ArchiveReader:
             since_ns = max(since_ns, end)
         return since_ns
 
-    def _backwards(self, stream: str) -> Iterator[_Index]:
+    def _backwards(self, stream: str, tail: bool = False) -> Iterator[_Index]:
         """A stream's files that have records, from the newest on."""
         _, *folders, name = day_file(Path(), stream, 0).parts
         for year in sorted(self._root.glob("[0-9]" * 4), reverse=True):
             for path in sorted(year.joinpath(*folders).glob("*.[0-9][0-9][0-9]"), reverse=True):
                 same = path.name.rsplit(".", 2)[0] == name.rsplit(".", 2)[0]
-                if same and len((index := _Index.of(path)).places):
+                if same and len((index := _Index.of(path, tail)).places):
                     yield index
 
 

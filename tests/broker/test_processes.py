@@ -44,12 +44,13 @@ def test_an_error_arrives_with_its_traceback_even_if_it_cannot_be_pickled():
     assert said.splitlines() == ["KeyError True", "RuntimeError True"]
 
 
-def test_a_child_ignores_ctrl_c_and_its_last_message_comes_before_its_end():
+def test_a_child_ignores_ctrl_c_and_sigterm_and_its_last_message_comes_before_its_end():
     said = output("""
         def main(parent):
             os.kill(os.getpid(), signal.SIGINT)
-            parent.send("still here")
             os.kill(os.getpid(), signal.SIGTERM)
+            parent.send("still here")
+            os.kill(os.getpid(), signal.SIGKILL)
         with fork("the child", main) as child:
             child.wait()
             child.send("to nobody")
@@ -59,17 +60,17 @@ def test_a_child_ignores_ctrl_c_and_its_last_message_comes_before_its_end():
             except Ended as ended:
                 print(f"{ended}: {child.cause_of_death()}")
         """)
-    assert said.splitlines() == ["still here", "the child has ended: it was ended by SIGTERM"]
+    assert said.splitlines() == ["still here", "the child has ended: it was ended by SIGKILL"]
 
 
 def test_a_signal_that_comes_at_once_after_the_fork_is_not_taken_by_the_parents_handler():
     said = output("""
-        signal.signal(signal.SIGTERM, lambda *_: None)
-        os.register_at_fork(after_in_child=lambda: os.kill(os.getpid(), signal.SIGTERM))
+        signal.signal(signal.SIGUSR1, lambda *_: None)
+        os.register_at_fork(after_in_child=lambda: os.kill(os.getpid(), signal.SIGUSR1))
         with fork("the child", lambda parent: None) as child:
             print(child.wait(), signal.pthread_sigmask(signal.SIG_BLOCK, []))
         """)
-    assert said == "-15 set()\n"
+    assert said == f"{-signal.SIGUSR1} set()\n"
 
 
 def test_a_spawned_actions_progress_does_not_wait_for_a_caller_that_does_not_read():

@@ -14,6 +14,8 @@ presences:
   has a *heartbeat*, from which every host works out the pace: see `launch.live.source`.
 - Failures. A host whose presence stops has failed. If a host's own presence stops coming back, the
   broker has. That finds what no broken connection shows: a hung broker, or a remote cable cut.
+- Sessions. A receiver's host says from when its archive needs data, and a new session of a live run
+  starts there. To end the present one, it names the hosts that it *replaces*, and they begin again.
 
 Presences and manifests come from the network, and are untrusted.
 """
@@ -94,6 +96,12 @@ class Presence(Record):
     heartbeat: Heartbeat | None = Field(
         None, validation_alias="standing", serialization_alias="standing"
     )
+    #: Whether it begins again when it is replaced, and whether it has come back with --resume.
+    replaceable: bool = False
+    returning: bool = False
+    #: From a receiver's host: the time at which a new session must start, in nanoseconds of UTC.
+    resume_ns: int | None = Field(None, gt=-(1 << 62), lt=1 << 62)
+    replaces: tuple[Name, ...] = Field((), max_length=_MAX_HOSTS)
 
 
 @dataclass(frozen=True)
@@ -132,9 +140,16 @@ class HostDiscovery:
         self.leader: str | None = None
         #: All the nodes of the run, once they are known.
         self.all_nodes: frozenset[str] = frozenset()
+        self.returning = False
+        self.resume_ns: int | None = None
+        #: Whether a receiver's host has ended the session that this host is in.
+        self.replaced = False
+        #: The hosts of an ended session, which are ignored, each with when it was last heard.
+        self.retired: dict[str, float] = {}
         self.topic = topics.presence(names[0])
         self._topics, self._names, self._warn = topics, names, warn
         self._fingerprints = _fingerprints_of(scenario)
+        self._live = scenario.source.seedlink is not None
         self._serves_manifest = False
         if manifest is not None:
             self.adopt(manifest)
@@ -167,6 +182,13 @@ class HostDiscovery:
     def nodes(self, state: Callable[[Presence], bool]) -> set[str]:
         """The nodes of the hosts in some state, this host included."""
         return {name for host in self.hosts() if state(host) for name in host.nodes}
+
+    def session(self) -> list[str]:
+        """The other hosts that hold this host's manifest."""
+        source = self._fingerprints.get("source")
+        return [
+            h.host for h in self.hosts()[1:] if source and h.fingerprints.get("source") == source
+        ]
 
     def start(self) -> tuple[float, float]:
         """A moment of a run that has started, and the signal time then."""
@@ -243,12 +265,25 @@ class HostDiscovery:
             searching=self.searching,
             streams=self.streams if self.manifest is None else (),
             heartbeat=self._heartbeat,
+            replaceable=self._live,
+            returning=self.returning,
+            resume_ns=self.resume_ns,
+            replaces=tuple(
+                host
+                for host, heard in self.retired.items()
+                if self.resume_ns is not None and heard > time.monotonic() - EXPIRY
+            ),
         )
 
     def _take_presence(self, topic: str, other: Presence) -> None:
         if other.host == self._token:
             self.echoed = True
             self.on_presence(None, False)
+        elif other.host in self.retired or self._missed_the_end(other):
+            self.retired[other.host] = time.monotonic()
+        elif self._token in other.replaces and self._live:
+            self.replaced = True
+            self.retired |= dict.fromkeys(other.replaces, 0.0)
         elif conflict := self._conflict_with(other):
             self._peers.pop(other.host, None)
             # The later of the two gives way, so a newcomer cannot end a lab that is under way.
@@ -265,6 +300,13 @@ class HostDiscovery:
                 if other.done:
                     self.finished.update(self.all_nodes.intersection(other.nodes))
                     self._last_heartbeats[other.nodes[0]] = other.heartbeat
+
+    def _missed_the_end(self, other: Presence) -> bool:
+        """Whether a host is still in an earlier session, as when it was without the broker."""
+        theirs = other.fingerprints
+        differing = [name for name, ours in self._fingerprints.items() if theirs.get(name) != ours]
+        in_session = other.replaceable and other.clock is not None and differing == ["source"]
+        return in_session and self.resume_ns is not None and len(self.retired) < _MAX_HOSTS
 
     def _conflict_with(self, other: Presence) -> str | None:
         who = f'the host of "{other.nodes[0]}"' if other.nodes else "another host"

@@ -15,13 +15,18 @@ gone.
 
 The hosts pool the streams that they find. One of them makes the manifest, using its own
 `source.start`, `end`, `latency` and `stations`.
+
+A live host that comes back with `--resume` finds either no run, or one under way. In the first case
+the next session starts where the receivers' archives need it to. In the second, each receiver's
+host looks at how far its archive has got for the sensors that were cut off. If backfill can bring
+the rest, the session goes on. If not, all hosts end it, and start another from that time.
 """
 
 import asyncio
 import re
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from broker.client import Connection
@@ -33,8 +38,11 @@ from launch.live.client import find_streams
 from launch.live.discovery import Stream
 from launch.live.manifest import check_live, live_manifest
 from launch.network.plan import Plan, make_plan
+from launch.readers.recording import show_time
 from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
+from launch.results.provenance import descriptions
+from launch.results.resuming import Past, start_of, starting_at
 from launch.runtime.host import Host, Part, denied, open_host, refuse_broker_restarts
 from launch.runtime.lab.discovery import INTERVAL, FailureDetector, HostDiscovery, StreamAgreement
 from launch.runtime.observer import Observer, Outcome
@@ -47,11 +55,12 @@ from launch.sources import find_original, read_original
 from nodes.errors import SignalError
 from nodes.seedlink.address import Address
 from nodes.specs import Role
-from nodes.wire.manifest import Manifest
+from nodes.wire.manifest import ArrayManifest, Manifest
 
 DEFAULT_RUN = "lab"
 #: Wall-clock seconds for the start to reach every host, and for a latecomer's nodes to subscribe.
 START_LEAD = 0.5
+_WAITING = "Waiting for a sensor's host to describe the sources."
 
 
 @dataclass(frozen=True)
@@ -60,23 +69,46 @@ class LabOptions:
     credentials_file: Path | None
     #: Wall-clock seconds to wait for the other hosts.
     wait: float
-    #: Called if this host has anything to keep, once the scenario is known to be good.
-    claim: Callable[[Plan], RunFolder]
-    #: The folder of this host, if it was killed and now goes on.
-    resume: RunFolder | None = None
+    #: Called if this host has anything to keep, once the scenario is known to be good. It is given
+    #: the folder in which to go on, if there is one.
+    claim: Callable[[Plan, Path | None], RunFolder]
+    resume: bool = False
+    out: Path | None = None
+
+
+@dataclass
+class _Handover:
+    """What a host takes from one session into the next."""
+
+    folder: Path | None
+    returning: bool
+    #: Whether the present session is to end, so that another can start.
+    due: bool = False
+    #: The hosts of the session that has ended, and the time by which the next must start.
+    retired: list[str] = field(default_factory=list)
+    resume_ns: int | None = None
 
 
 def run_nodes(
     scenario: Scenario, names: list[str], options: LabOptions, observer: Observer
 ) -> Outcome:
-    with open_host(observer) as host:
-        lab = _Lab(scenario, names, options, observer, host)
-        try:
-            asyncio.run(lab.take_part())
-        finally:
-            if lab.claimed and not host.began:
-                lab.claimed.release()
-        return host.finish()
+    handover = _Handover(options.out if options.resume else None, options.resume)
+    watcher = replace(observer, interrupted=lambda: handover.due or observer.interrupted())
+    while True:
+        with open_host(watcher) as host:
+            lab = _Lab(scenario, names, options, watcher, host, handover)
+            try:
+                asyncio.run(lab.take_part())
+            except InterruptedError:
+                if not handover.due:
+                    raise
+            finally:
+                if lab.claimed and not host.began:
+                    lab.claimed.release()
+            outcome = host.finish()
+        if observer.interrupted() or not handover.due:
+            return outcome
+        handover.due = handover.returning = False
 
 
 class _Lab:
@@ -87,12 +119,16 @@ class _Lab:
         options: LabOptions,
         observer: Observer,
         host: Host,
+        handover: _Handover,
     ) -> None:
         self.claimed: RunFolder | None = None
-        self._scenario, self._options = scenario, options
+        #: The scenario as it is written, and with the start of this session.
+        self._written = self._scenario = scenario
+        self._options = options
         self._observer, self._host = observer, host
         self._names = list(dict.fromkeys(names))
         self._live = scenario.source.seedlink is not None
+        self._handover, self._past = handover, Past.of(handover.folder if self._live else None)
         self._spooled: Spooled | None = None
         self._sensors = _perhaps_sensors(scenario, names)
         streams = self._open_source()
@@ -102,6 +138,11 @@ class _Lab:
         self._discovery = HostDiscovery(self._topics, self._names, scenario, manifest, observer.say)
         self._discovery.streams = tuple(streams)
         self._discovery.searching = self._live and bool(self._sensors) and not streams
+        self._discovery.returning = self._live and handover.returning
+        self._discovery.retired = dict.fromkeys(handover.retired, 0.0)
+        if self._past and self._past.description.receivers:
+            own = self._past.resume_ns()
+            self._discovery.resume_ns = min(own, handover.resume_ns or own)
 
     def _open_source(self) -> list[Stream]:
         """Learn as much of the source as it takes to know this host's nodes by name."""
@@ -142,18 +183,71 @@ class _Lab:
             endpoint, first, filters, discovery.on_message, self._credentials[first]
         ) as connection:
             publishing = asyncio.create_task(self._publish(connection))
+            watching = asyncio.create_task(self._watch_returns())
             try:
                 await self._listen()
                 self._host.prepare(await self._find_part())
                 await self._host.run(endpoint.resolved(), self._credentials, True, self._begin)
             finally:
                 publishing.cancel()
+                if not watching.cancel():
+                    watching.result()
 
     async def _publish(self, connection: Connection) -> None:
         while True:
             for topic, payload in self._discovery.due():
                 connection.publish(topic, payload)
+            if self._discovery.replaced and not self._handover.due:
+                self._end_session([*self._discovery.retired, *self._discovery.session()])
             await asyncio.sleep(TICK)
+
+    async def _watch_returns(self) -> None:
+        """On a receiver's host, see to it that what returning hosts have missed is fetched."""
+        discovery, seen = self._discovery, set[str]()
+        while not self._handover.due:
+            for host in discovery.hosts()[1:]:
+                if host.returning and host.host not in seen:
+                    seen.add(host.host)
+                    await self._make_up_for(host.nodes)
+            await asyncio.sleep(INTERVAL / 2)
+
+    async def _make_up_for(self, nodes: Collection[str]) -> None:
+        """Have the lab fetch what this host's archives lack, because these nodes were away."""
+        discovery = self._discovery
+        past = await asyncio.to_thread(Past.of, self._handover.folder if self._live else None)
+        if past is None or not past.description.receivers:
+            return
+        # Any sensor's windows may depend on a relay.
+        sensors = nodes if set(nodes) <= past.manifest.source_indices.keys() else None
+        if (newest := past.newest(sensors)) is None or self._will_come(newest, past):
+            return
+        resume_ns = await asyncio.to_thread(past.resume_ns, sensors)
+        if discovery.manifest is None:
+            discovery.resume_ns = min(resume_ns, discovery.resume_ns or resume_ns)
+        elif all(host.replaceable for host in discovery.hosts()):
+            self._handover.resume_ns = resume_ns
+            self._end_session([host.host for host in discovery.hosts()[1:]])
+        else:
+            self._observer.say(
+                f"warning: what was missed since {show_time(newest)} is fetched only as far as "
+                "receiver.backfill reaches, as some hosts cannot start anew; upgrade them"
+            )
+
+    def _will_come(self, time_ns: int, past: Past) -> bool:
+        """Whether the present session will bring the samples from a time on."""
+        discovery, manifest = self._discovery, self._discovery.manifest
+        if not isinstance(manifest, ArrayManifest):
+            return False
+        since = (time_ns - start_of(manifest)) / 1e9
+        if since < 0 or discovery.origin is None:
+            return since >= 0
+        backfill = min(receiver.backfill for receiver in past.description.receivers.values())
+        # Half of the backfill is left for the repairs.
+        return manifest.feedback and backfill > 2 * max(discovery.start()[1] - since, 0.0)
+
+    def _end_session(self, hosts: list[str]) -> None:
+        self._observer.say("The lab starts a new session, to fetch what was missed.")
+        self._handover.due, self._handover.retired = True, hosts
 
     async def _listen(self) -> None:
         """Wait long enough to have heard every host that is there already."""
@@ -168,26 +262,51 @@ class _Lab:
 
     async def _find_manifest(self) -> Manifest:
         discovery, observer = self._discovery, self._observer
-        if discovery.searching and discovery.manifest is None:
-            observer.say(f"Listening to {self._scenario.source.seedlink} for this host's streams.")
-            over = lambda: bool(observer.interrupted() or discovery.manifest or discovery.conflict)  # noqa: E731
-            discovery.streams = tuple(await self._own_streams(over))
+        while self._live and discovery.manifest is None:
+            await self._agree_on_streams()
         discovery.searching = False
         if discovery.manifest is None:
-            observer.say("Waiting for a sensor's host to describe the sources.")
-        if self._live:
-            agreement = StreamAgreement(discovery, self._scenario, observer.say)
-            while discovery.manifest is None:
-                agreement.step()
-                await self._pause(agreement.awaited)
+            observer.say(_WAITING)
         while discovery.manifest is None:
             await self._pause("a host with sensors")
         if self._sensors and self._live and not discovery.manifest.live:
             raise ScenarioError("source.seedlink: the other hosts of this lab play a recording")
         return discovery.manifest
 
+    async def _agree_on_streams(self) -> None:
+        """Return once there is a manifest, or a receiver's host asks for an earlier start."""
+        discovery, observer = self._discovery, self._observer
+
+        def wanted() -> int | None:
+            times = (host.resume_ns for host in discovery.hosts()) if self._sensors else ()
+            return min(filter(None, times), default=None)
+
+        def over() -> bool:
+            moved = wanted() not in (None, start_ns)
+            return bool(moved or observer.interrupted() or discovery.manifest or discovery.conflict)
+
+        if (start_ns := wanted()) is not None:
+            self._scenario = starting_at(self._written, start_ns, self._past)
+            discovery.searching, discovery.streams = True, ()
+        if discovery.searching:
+            observer.say(f"Listening to {self._scenario.source.seedlink} for this host's streams.")
+            discovery.streams = tuple(await self._own_streams(over))
+        if not over():
+            discovery.searching = False
+            observer.say(_WAITING)
+        agreement = StreamAgreement(discovery, self._scenario, observer.say)
+        await self._pause(agreement.awaited)
+        while not over():
+            agreement.step()
+            await self._pause(agreement.awaited)
+        await self._pause(agreement.awaited)
+
     async def _find_part(self) -> Part:
-        discovery, plan = self._discovery, make_plan(self._scenario, await self._find_manifest())
+        discovery, manifest = self._discovery, await self._find_manifest()
+        if discovery.returning and discovery.origin is not None:
+            await self._make_up_for(self._names)
+            await self._pause("the run")
+        plan = make_plan(self._scenario, manifest)
         plan.layout.select(self._names, "gfmesh node")
         refuse_broker_restarts(plan)
         discovery.speed, discovery.leader = plan.speed, plan.layout.having(Role.RECEIVER)[0]
@@ -208,7 +327,9 @@ class _Lab:
             playing = Live(plan, self._names, spool, folder, say, discovery.exchange_heartbeats)
         else:
             playing = Recorded(plan, self._spooled)
-        return Part(plan, self._names, playing, description, folder, bool(self._options.resume))
+        return Part(
+            plan, self._names, playing, description, folder, bool(folder and not self.claimed)
+        )
 
     def _find_original(self, plan: Plan) -> tuple[str, ...]:
         """Spool the recording for scoring, if this host happens to have it; else say why not."""
@@ -218,17 +339,26 @@ class _Lab:
         return tuple(notes)
 
     def _open_folder(self, plan: Plan, description: Description) -> RunFolder:
-        if (resumed := self._options.resume) is None:
-            self.claimed = self._options.claim(plan)
-            description.write(self.claimed.description)
-            return self.claimed
-        earlier = read_stored(resumed.description, Description)
-        same = earlier.manifest.fingerprint() == plan.manifest.fingerprint()
-        if not (same and earlier.receivers == description.receivers and resumed.journals.is_dir()):
-            raise ScenarioError(f"--resume: {resumed.path} holds a finished run, or another one")
-        if self._discovery.origin is None:
-            raise ScenarioError(f"--resume: that run is over; use gfmesh replay {resumed.path}")
-        return resumed
+        """Go on with the files of this session, if they are there, and else claim new ones."""
+        own = self._handover.folder
+        if own and ((resumed := RunFolder(own)).description in descriptions(own) or not self._live):
+            earlier = read_stored(resumed.description, Description)
+            same = earlier.manifest.fingerprint() == plan.manifest.fingerprint()
+            same &= earlier.receivers == description.receivers and resumed.unfinished(self._names)
+            if same and self._discovery.origin is not None:
+                resumed.lock()
+                return resumed
+            if not self._live:
+                reason = f"that run is over; use gfmesh replay {own}"
+                raise ScenarioError(
+                    f"--resume: {reason if same else f'{own} holds a finished run, or another one'}"
+                )
+        self.claimed = self._options.claim(plan, own)
+        self._handover.folder = self.claimed.path
+        description.write(self.claimed.description)
+        if self._past and description.receivers:
+            self._observer.say(self._past.announcement(plan.manifest))
+        return self.claimed
 
     async def _begin(self) -> None:
         discovery, supervisor, part = self._discovery, self._host.supervisor, self._host.part
