@@ -3,6 +3,7 @@
 Each action imports its own machinery, so that none pays for the start-up of another.
 """
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -145,7 +146,16 @@ def run(request: Request, access: Access, observer: Observer) -> Outcome:
             observer.say(past.announcement(plan.manifest))
         return folder
 
-    return host.run_local(scenario, broker, access.credentials, claim, observer)
+    outcome = host.run_local(scenario, broker, access.credentials, claim, observer)
+    while outcome.sequel and outcome.folder and not (outcome.failure or observer.interrupted()):
+        earlier = Past.of(outcome.folder.path)
+        if earlier and not past and (earlier.newest() or 0) > time.time_ns():
+            # Samples that are dated ahead would stand in the way of the true ones.
+            outcome.folder.set_archives_aside(observer.say)
+        again = replace(request, out=outcome.folder.path, overwrite=False, resume=True)
+        go_on = partial(again.claim, observer=observer)
+        outcome = host.run_local(outcome.sequel, broker, access.credentials, go_on, observer)
+    return outcome
 
 
 def node(

@@ -63,15 +63,16 @@ class Decoding:
         }
         if unsolved and ready.stage is Stage.TRIAL:
             return []
-        self._decoders[group] = decode
+        self._decoders[group], live = decode, self._live
         results = [
             Result(
                 *(cluster, ready.generation, buffer.rank, ready.time),
                 **vars(restored[cluster]),
                 final=not unsolved,
                 heard=buffer.heard,
-                qualities=self._live
-                and qualities(self._live, cluster, ready.generation, buffer.notes),
+                qualities=qualities(live, cluster, ready.generation, buffer.notes)
+                if live
+                else None,
             )
             for cluster, buffer in ready.buffers.items()
         ]

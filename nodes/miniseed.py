@@ -50,6 +50,9 @@ _HEADER = np.dtype(
 )
 #: No ratio of 16-bit integers comes near this rate, so libmseed adds blockette 100 for it.
 _STAND_IN_RATE = 20_000.25
+#: More samples than a record holds.
+_MOST = 1024
+_DAY_NS = 86_400 * 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,16 +215,19 @@ def _encoding(samples: Floats, whole: bool) -> tuple[NDArray[Any], tuple[int, st
 def _pack(
     start_ns: int, rate: float, values: NDArray[Any], encoding: tuple[int, str], timing: int | None
 ) -> Iterator[bytearray]:
-    if _libmseed_keeps(rate):
+    kept, end_ns = _libmseed_keeps(rate), start_ns + round(len(values) * 1e9 / rate)
+    # After a midnight that had a leap second, libmseed would date its records a second earlier.
+    if kept and start_ns // _DAY_NS == end_ns // _DAY_NS:
         yield from _libmseed_records(start_ns, rate, values, encoding, timing)
         return
-    done = 0
+    done, written = 0, rate if kept else _STAND_IN_RATE
     while done < len(values):
         time = start_ns + round(done * 1e9 / rate)
-        record = next(_libmseed_records(time, _STAND_IN_RATE, values[done:], encoding, timing))
-        place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
-        record[place : place + 4] = struct.pack(">f", rate)
-        record[_RATE] = _nominal_rate(rate)
+        record = next(_libmseed_records(time, written, values[done:][:_MOST], encoding, timing))
+        if not kept:
+            place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
+            record[place : place + 4] = struct.pack(">f", rate)
+            record[_RATE] = _nominal_rate(rate)
         done += int.from_bytes(record[_SAMPLE_COUNT])
         yield record
 

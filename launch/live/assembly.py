@@ -83,6 +83,8 @@ class _Station:
         self.next_index, self.last_end = windows.first_sample, -math.inf
         #: A believed record's end less `now` when it came: at most, and for the newest.
         self.lead = self.last_lead = -math.inf
+        #: What `last_lead` was before it last grew across a gap.
+        self.lead_before = -math.inf
         #: `now` at its last record, and the assembler's `_activity` at its last timely one.
         self.last_record = self.last_timely = -math.inf
         self.parked: deque[_Dated] = deque()
@@ -158,7 +160,10 @@ class Assembler:
         if dated.start > station.watermark + MAX_JITTER + MAX_SKEW / grid.rate:
             if self._is_future(station, dated):
                 return self._set_aside(station, dated, Fault.EARLY)
-            if not self._is_credible(station, dated):
+            if self._is_back(station, dated):
+                while station.parked:
+                    self._set_aside(station, station.parked.popleft(), Fault.EARLY)
+            elif not self._is_credible(station, dated):
                 return self._park(station, dated)
         return self._believe(station, dated)
 
@@ -319,6 +324,14 @@ class Assembler:
             or leap <= (TOLERANCE if station.lead > -math.inf else latency / 2)
             or (leap <= latency and self._agrees_with_utc(dated))
         )
+
+    def _is_back(self, station: _Station, dated: _Dated) -> bool:
+        """Whether the parked records would just fill the gap before this one, and are misdated."""
+        parked = station.parked
+        if not parked or parked[0].believed or dated.start >= parked[-1].end - MAX_JITTER:
+            return False
+        seconds = sum(other.end - other.start for other in parked)
+        return abs(dated.start - station.watermark - seconds) <= MAX_JITTER
 
     def _note_stray(self, station: _Station, dated: _Dated) -> None:
         known = max(self._reached, station.watermark)
@@ -488,6 +501,9 @@ class Assembler:
             station.last_timely, station.stray = self._activity, None
             self._idle.pop(station.trace.id, None)
         if next_index > station.next_index:
+            leapt = dated.start * self._grid.rate > station.next_index + 1
+            if leapt and dated.end - dated.now > station.last_lead + TOLERANCE:
+                station.lead_before = station.last_lead
             station.next_index, station.last_lead = next_index, dated.end - dated.now
             station.watermark = max(station.watermark, dated.end)
             station.lead = max(station.lead, station.last_lead)
@@ -499,7 +515,8 @@ class Assembler:
         """Whether an overlap is a doubtful step back. A fast clock that is set right is not."""
         was_fast = dated.now + station.last_lead > dated.utc + TOLERANCE
         corrected = was_fast and self._agrees_with_utc(dated)
-        if corrected or station.watermark - dated.start <= 2 * TOLERANCE:
+        undone = abs(dated.end - dated.now - station.lead_before) <= TOLERANCE
+        if corrected or undone or station.watermark - dated.start <= 2 * TOLERANCE:
             return False
         station.stepped, station.doubted_until = dated.end, dated.now + PATIENCE
         return True

@@ -154,7 +154,7 @@ class Client:
         except (ValueError, LookupError, TypeError, AttributeError, ElementTree.ParseError):
             listed = []
         # A server of ours has all of its streams from the start.
-        depth = math.inf if link.is_ours else median([span for _, span in listed] or [0.0])
+        depth = math.inf if link.is_ours else median([s for c, s in listed if c.channel] or [0.0])
         return Listing([codes for codes, _ in listed], depth)
 
     def _plan(self, link: "_Link") -> tuple[dict[str, list[str]], dict[str, int]]:
@@ -432,5 +432,6 @@ def _seconds_between(*times: str) -> float:
     try:
         begin, end = (datetime.fromisoformat(text[:19].replace("/", "-")) for text in times)
     except ValueError:
-        return 0.0
+        # Nothing shows that the server is young.
+        return math.inf
     return (end - begin).total_seconds()

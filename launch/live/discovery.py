@@ -166,7 +166,10 @@ class StreamDiscovery:
         named = {codes[:2] for codes in self._awaited}
         # A stream that the server may have, and that sent nothing, may have long records.
         length = _UNKNOWN_LENGTH * (self.start_ns is None)
-        silent = [Stream(id=str(codes), length=length) for codes in self._awaited]
+        # A server goes on listing a stream that has moved to another location code.
+        places = {Codes(*name.split("."))._replace(location="") for name in self._heard}
+        moved = {codes for codes in self._awaited if codes._replace(location="") in places}
+        silent = [Stream(id=str(codes), length=length) for codes in self._awaited - moved]
         silent += [
             Stream(id=str(Codes(*station)), length=length * (not self._lists_streams))
             for station in self._stations - named

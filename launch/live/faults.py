@@ -30,7 +30,7 @@ class Fault(StrEnum):
 
 
 #: For each fault: what is counted, what is wrong, and what came of it or what to do.
-_WORDS = {
+WORDS = {
     Fault.UNREADABLE: ("record", "with a header that cannot be read", "not carried"),
     Fault.DAMAGED: ("record", "damaged, as their own checks show", "not carried"),
     Fault.TEXT: ("record", "with text or no samples", "not carried"),
@@ -162,5 +162,5 @@ def station_warnings(states: Mapping[str, StationState]) -> Iterator[str]:
 
 
 def _sentence(fault: Fault, stations: list[str]) -> str:
-    unit, wrong, outcome = _WORDS[fault]
+    unit, wrong, outcome = WORDS[fault]
     return f"{listing(stations)}: {unit}s {wrong}; {outcome}"

@@ -28,6 +28,7 @@ The clock catches up at 10 times real time, or less for heavy traffic, but alway
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,7 +41,9 @@ from launch.live.records import DataRecord, diagnose, read_record, same_rate
 from launch.live.selection import Selection
 from launch.live.windows import Grid, Piece
 from launch.network.plan import Plan
-from launch.readers.recording import Codes
+from launch.readers.recording import Codes, show_time
+from launch.readers.settings import EPOCH
+from launch.scenario.schema import Scenario
 from nodes.clock import Pace
 from nodes.deadlines import Deadlines
 from nodes.specs import Role
@@ -175,7 +178,7 @@ class Buffering:
         backfills = any(decode.backfill for decode in receivers)
         lifetime = Deadlines.of(manifest, *receivers).lifetime if backfills else manifest.latency
         backfill = min(decode.backfill for decode in receivers) * manifest.feedback
-        hold = max(backfill / 2, backfill - _LAST_CALL)
+        hold = max(backfill - min(max(backfill / 2, deadlines.timeout), _LAST_CALL), 0.0)
 
         def windows(seconds: float) -> int:
             return math.ceil(seconds * manifest.rate / manifest.window - 1e-9)
@@ -205,7 +208,7 @@ class LiveSource:
     """The source of one host's `sensors`, if it has any. It begins at `now`, on a paused `pace`.
 
     `recall` gives a sensor's earlier window again, to tell a repeat from other samples of that
-    time.
+    time. Only a host that is `alone` in its run can begin it anew.
     """
 
     def __init__(
@@ -215,6 +218,7 @@ class LiveSource:
         pace: Pace,
         now: float,
         recall: Callable[[str, int], Floats],
+        alone: bool = True,
     ) -> None:
         assert isinstance(plan.manifest, ArrayManifest)
         self.manifest = manifest = plan.manifest
@@ -223,8 +227,10 @@ class LiveSource:
         #: This host's traces, by the ids of their streams.
         self.streams = {trace.id: trace for trace in manifest.traces if trace.node in sensors}
         self.selection = Selection(plan.scenario.source)
-        #: Where a new run should begin, once this one is known to have followed a wrong clock.
-        self.true_start_ns: int | None = None
+        #: Once the run is known to have followed a wrong clock, the session that should follow it.
+        self.sequel: Scenario | None = None
+        self._scenario, self._alone = plan.scenario, alone
+        self._misdated = False
         self._sensors = [trace.node for trace in self.streams.values()]
         self._by_station = {_station(name): t.node for name, t in reversed(self.streams.items())}
         self._in_run = {t.id for t in manifest.traces} | {_station(t.id) for t in manifest.traces}
@@ -330,8 +336,10 @@ class LiveSource:
         if now >= self._next_check:
             self._next_check = now + _CHECK_INTERVAL
             assembler.check_stations(now, self._listening_since)
-            self.true_start_ns = assembler.true_start_ns(now)
             warnings = self._ledger.take_warnings()
+            if not self._misdated and (true_ns := assembler.true_start_ns(now)) is not None:
+                self._misdated = True
+                warnings.append(self._on_misdated(true_ns, own.clock))
         update = self._update(pieces)._replace(pace=revised, warnings=warnings)
         previous, self._generation = self._generation, manifest.ended(own.clock)
         if self._generation != previous and own.watermark > own.clock + self._window:
@@ -365,6 +373,23 @@ class LiveSource:
         """By sensor, and by NET.STA for any other station whose records have come."""
         states = list(self._ledger.states.items())
         return {name: replace(state, faults=dict(state.faults)) for name, state in states}
+
+    def _on_misdated(self, true_ns: int, clock: float) -> str:
+        """Make the sequel, unless the run was asked for fixed dates. Return the warning."""
+        source, manifest = self._scenario.source, self.manifest
+        dated = isinstance(source.end, datetime) or (
+            source.end and isinstance(source.start, datetime)
+        )
+        if self._alone and not dated:
+            start = EPOCH + timedelta(microseconds=true_ns // 1000)
+            end = max(manifest.duration - clock, self._window) if source.end else None
+            source = source.model_copy(update={"start": start, "end": end})
+            self.sequel = self._scenario.model_copy(update={"source": source})
+        return (
+            f"the run is at {show_time(manifest.traces[0].start_ns + round(clock * 1e9))}, but its "
+            f"stations and this host now agree on {show_time(true_ns)}; "
+            + ("a new session starts there" if self.sequel else "start it anew to follow them")
+        )
 
     def _misfit(self, record: DataRecord) -> Fault | None:
         """Why the run has no place for a record, whatever its date."""

@@ -218,6 +218,11 @@ class RunFolder:
             _move(self.path, files, aside)
             say(f"The earlier run's archives are not deleted: they are now in {aside}.")
 
+    def set_archives_aside(self, say: Callable[[str], None]) -> None:
+        """Move away what the receivers have archived and served. `input/` stays."""
+        files = provenance.lasting(self.path)
+        self._set_aside([path for path in files if not path.is_relative_to(self.kept)], say)
+
     def release(self) -> None:
         """Give the folder up again, after a run that never started."""
         unused = [path for path in provenance.lasting(self.path) if not path.stat().st_size]

@@ -56,7 +56,17 @@ def of_live_run(folder: Path, receivers: Iterable[str], ids: Collection[str]) ->
     archives = [folder / "input", *(folder / "archive" / file_name(name) for name in receivers)]
     days = (path for archive in archives for path in archive.rglob("*.D.*"))
     own = [path for path in days if re.sub(r"\.D\.\d{4}\.\d{3}$", "", path.name) in ids]
-    return [*own, folder / "input" / "stations.csv", folder / "input" / "scenario.toml"]
+    own += [path for path in (folder / "input" / "aside").glob("*/**/*") if _is_set_aside(path)]
+    return [
+        *dict.fromkeys(own),
+        folder / "input" / "stations.csv",
+        folder / "input" / "scenario.toml",
+    ]
+
+
+def _is_set_aside(path: Path) -> bool:
+    """Whether it is named as a file of records in `input/aside/` is."""
+    return bool(re.fullmatch(r"([^.]*\.){4}(bin|D\.\d{4}\.\d{3}(\.bin|\.mseed3)?)", path.name))
 
 
 def sessions(folder: Path) -> list[Path]:

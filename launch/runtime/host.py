@@ -22,7 +22,7 @@ import socket
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -370,7 +370,7 @@ def run_local(
         asyncio.run(_run_nodes(host, endpoint, credentials, private, observer))
         if private:
             private.stop()
-        return host.finish()
+        return replace(host.finish(), sequel=playing.sequel if isinstance(playing, Live) else None)
 
 
 def _clock_of(plan: Plan) -> str:

@@ -5,11 +5,13 @@ they do under `gfmesh run`, and the source's pace says how far the simulator's a
 off. It is an entry for tests, apart from `simulator` so that recordings need not import it.
 """
 
+import math
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from typing import Any, NamedTuple
+from datetime import datetime
+from typing import Any, NamedTuple, cast
 
 from launch.live.discovery import STEP, Stream, StreamDiscovery
 from launch.live.input import InputWriter
@@ -41,20 +43,30 @@ def simulate_live(
     """Play a live scenario from a list of records. Write its outputs, and return its summary.
 
     If the records do not reach `source.end`, the run ends as with Ctrl-C once its clock has paused.
+    If it finds that it has followed a wrong clock, it claims a folder again for a new session.
     """
     check_live(scenario)
     pending = deque(sorted(arrivals, key=lambda arrival: arrival.time))
-    streams, began = _discover(scenario, pending)
-    manifest, notes = live_manifest(scenario, streams)
-    plan = make_plan(scenario, manifest)
-    folder, description = claim(plan), describe(plan, tuple(notes))
-    description.write(folder.description)
-    rows = {trace.node: row for row, trace in enumerate(manifest.traces)}
-    with tempfile.TemporaryFile() as file:
-        # Scoring comes at the end, so this ring never wraps around.
-        ring = Ring(file.fileno(), manifest, rows, slots=manifest.generations)
-        traffic = _LiveRun(plan, ring, folder, description.run, say).play(pending, began)
-        return write_outputs(folder, description, traffic, ring, compare=False)
+    all_arrivals, since = list(pending), -math.inf
+    while True:
+        streams, began = _discover(scenario, pending)
+        manifest, notes = live_manifest(scenario, streams)
+        plan = make_plan(scenario, manifest)
+        folder, description = claim(plan), describe(plan, tuple(notes))
+        description.write(folder.description)
+        rows = {trace.node: row for row, trace in enumerate(manifest.traces)}
+        with tempfile.TemporaryFile() as file:
+            # Scoring comes at the end, so this ring never wraps around.
+            ring = Ring(file.fileno(), manifest, rows, slots=manifest.generations)
+            run = _LiveRun(plan, ring, folder, description.run, say)
+            traffic = run.play(pending, began := max(began, since))
+            summary = write_outputs(folder, description, traffic, ring, compare=False)
+        if run.source.sequel is None:
+            return summary
+        scenario, since = run.source.sequel, began + run.now
+        # The server sends again what came from the new start on.
+        start = cast(datetime, scenario.source.start).timestamp()
+        pending = deque(arrival for arrival in all_arrivals if arrival.time > start)
 
 
 def _discover(scenario: Scenario, arrivals: Iterable[Arrival]) -> tuple[list[Stream], float]:
@@ -79,16 +91,16 @@ class _LiveRun:
     def __init__(
         self, plan: Plan, ring: Ring, folder: RunFolder, run: str, say: Callable[[str], None]
     ) -> None:
-        self._say = say
+        self._say, self.now = say, 0.0
         self._ring, self._network = ring, Network(plan, ring.signal, folder, run)
-        self._source = LiveSource(plan, ring.rows, Pacer.of(plan).paused(0.0, 0.0), 0.0, ring.read)
+        self.source = LiveSource(plan, ring.rows, Pacer.of(plan).paused(0.0, 0.0), 0.0, ring.read)
         self._input: InputWriter | None = None
         if plan.scenario.source.keep:
             self._input = InputWriter(folder.kept, plan.scenario, ring.manifest, ring.rows)
 
     def play(self, pending: deque[Arrival], began: float) -> Traffic:
         """Records that came before `began` are the server's backlog, which it sends at once."""
-        source, network = self._source, self._network
+        source, network = self.source, self._network
         now = last_record = 0.0
         with closing(network):
             source.on_connected(now)
@@ -99,9 +111,9 @@ class _LiveRun:
                     utc, payload = pending.popleft()
                     last_record = now = max(now, utc - began)
                     self._apply(source.on_record(payload, now, began + now), now)
-                now = next_tick
+                self.now = now = next_tick
                 silent = not (pending or source.waiting) and now > last_record + 2 * STILL_SENDING
-                if silent and source.pace.reading(now) >= source.pace.limit:
+                if source.sequel or (silent and source.pace.reading(now) >= source.pace.limit):
                     self._apply(source.finish(now)[0], now)
                     network.run_until(source.pace.limit)
                     break
@@ -112,7 +124,7 @@ class _LiveRun:
         return network.traffic(True, source.states())
 
     def _apply(self, update: Update, now: float) -> None:
-        signal_time = self._source.pace.reading(now)
+        signal_time = self.source.pace.reading(now)
         self._network.run_until(signal_time)
         self._ring.write(update.pieces)
         if self._input:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 if TYPE_CHECKING:
     from launch.results.folder import RunFolder
     from launch.results.traffic import Traffic
+    from launch.scenario.schema import Scenario
 
 
 class ProgressDisplay(Protocol):
@@ -47,3 +48,5 @@ class Outcome:
     failure: Exception | None = None
     #: What a host with no folder has to show.
     traffic: "Traffic | None" = None
+    #: For a live run that had followed a wrong clock: the scenario of the session to follow it.
+    sequel: "Scenario | None" = None

@@ -220,7 +220,12 @@ class Live:
         assert supervisor.clock.pace is not None
         scenario, sensors = self._plan.scenario, self._ring.rows
         source = LiveSource(
-            self._plan, sensors, supervisor.clock.pace, time.monotonic(), self._ring.read
+            self._plan,
+            sensors,
+            supervisor.clock.pace,
+            time.monotonic(),
+            self._ring.read,
+            self._alone,
         )
         self._source = source
         if sensors and self._folder and scenario.source.keep:
@@ -256,6 +261,11 @@ class Live:
 
         await supervisor.run(over)
 
+    @property
+    def sequel(self) -> Scenario | None:
+        """The session to begin next, if this one ended because it had followed a wrong clock."""
+        return self._source.sequel if self._source else None
+
     def stations(self) -> dict[str, StationState]:
         return self._source.states() if self._source else {}
 
@@ -267,6 +277,8 @@ class Live:
             self._apply(supervisor, source.tick(now, time.time(), own, self._exchange(own)))
             if self._input:
                 self._input.flush(now)
+            if source.sequel:
+                supervisor.interrupted = lambda: True
             await asyncio.sleep(source.interval)
 
     def _keep(self, kept: Sequence[Kept]) -> None:

@@ -9,7 +9,7 @@ import pytest
 
 from launch.live.discovery import Stream
 from launch.live.manifest import live_manifest
-from launch.results.inputs import claim_run
+from launch.results.folder import RunFolder
 from launch.runtime.live_simulator import simulate_live
 from launch.scenario.loading import load_scenario
 from nodes.schemes import scheme_of
@@ -35,7 +35,7 @@ def play(tmp_path):
         summary = simulate_live(
             scenario,
             arrivals or array.arrivals(),
-            lambda plan: claim_run(tmp_path / "out", "live", False, None, plan),
+            lambda plan: RunFolder.claim(tmp_path / "out", "live"),
         )
         decoded = np.full(array.samples.shape, np.nan)
         for trace in obspy.read(tmp_path / "out" / "decoded" / "receiver.mseed"):

@@ -92,7 +92,9 @@ def connected(array, **keys):
         Stream(id=f"XX.{name}..HHZ", rate=100, start_ns=array.start * 10**9) for name in array.names
     ]
     plan = make_plan(scenario, live_manifest(scenario, streams)[0])
-    source = LiveSource(plan, array.names, Pacer.of(plan).paused(0.0, 0.0), 0.0)
+    source = LiveSource(
+        plan, array.names, Pacer.of(plan).paused(0.0, 0.0), 0.0, lambda *_: np.full(100, np.nan)
+    )
     source.on_connected(0.0)
     return source
 
@@ -106,7 +108,7 @@ def test_a_backlog_blocks_the_source_until_the_clock_makes_room(stations, monkey
             windows += source.on_record(array.record(station, first), now, array.start + 80).pieces
             while source.blocked:
                 now += source.interval
-                windows += source.tick(now, source.heartbeat(now)).pieces
+                windows += source.tick(now, array.start + 80, source.heartbeat(now)).pieces
             assert windows[-1].first / 100 < source.pace.reading(now) + 26
     taken = [[w.samples for w in windows if w.sensor == name] for name in array.names]
     np.testing.assert_array_equal(np.reshape(taken, (2, -1)), array.samples)

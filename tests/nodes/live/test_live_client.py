@@ -11,7 +11,8 @@ import pytest
 from obspy.clients.filesystem import sds
 
 from launch.live import discovery
-from launch.live.client import Client, find_streams, follow
+from launch.live.client import find_streams, follow
+from launch.live.connection import Client
 from launch.live.discovery import Stream
 from launch.live.input import InputWriter
 from launch.live.manifest import live_manifest
@@ -34,7 +35,13 @@ async def taking(array, address, first=0, folder=None):
     streams = [Stream(id=name, rate=100, start_ns=array.start_ns) for name in array.ids]
     plan = make_plan(scenario, manifest := live_manifest(scenario, streams)[0])
     rows = {trace.node: array.ids.index(trace.id) for trace in manifest.traces}
-    source = LiveSource(plan, rows, Pacer.of(plan).paused(0, 10 + 2 * first), time.monotonic())
+    source = LiveSource(
+        plan,
+        rows,
+        Pacer.of(plan).paused(0, 10 + 2 * first),
+        time.monotonic(),
+        lambda *_: np.full(200, np.nan),
+    )
     kept = InputWriter(folder, scenario, manifest, rows) if folder else None
     windows, said = {}, []
 
@@ -43,7 +50,7 @@ async def taking(array, address, first=0, folder=None):
             {(rows[piece.sensor], piece.first): piece.samples for piece in update.pieces}
         )
         if kept:
-            kept.add(update.pieces, 0)
+            kept.add(update.kept, 0)
 
     task = asyncio.create_task(follow(address, source, on_update, said.append))
     yield SimpleNamespace(source=source, said=said), windows
@@ -89,7 +96,7 @@ async def test_a_server_without_time_windows_is_resumed_by_number(array, until, 
         array.fill(ring, range(2, 4))
         await until(lambda: len(windows) == 18)
     np.testing.assert_array_equal(joined(windows), array.samples[:, :1200])
-    assert [state.repeated for state in intake.source.states(0).values()] == [0, 0, 0]
+    assert [state.repeated for state in intake.source.states().values()] == [0, 0, 0]
 
 
 @pytest.mark.parametrize("turns", range(4))
