@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from launch.studies.sweep import Swept
 
 _RESUME_NEEDS_OUT = "--resume needs the --out of the run that it goes on with"
+_REDATED = ("the session before this one, in earlier/, had followed a wrong clock",)
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ def run(request: Request, access: Access, observer: Observer) -> Outcome:
             outcome.folder.set_archives_aside(observer.say)
         again = replace(request, out=outcome.folder.path, overwrite=False, resume=True)
         go_on = partial(again.claim, observer=observer)
-        outcome = host.run_local(outcome.sequel, broker, access.credentials, go_on, observer)
+        outcome = host.run_local(outcome.sequel, broker, access.credentials, go_on, observer, _REDATED)
     return outcome
 
 

@@ -15,6 +15,7 @@ import obspy
 
 from gfcore.arrays import Floats
 from nodes.miniseed import RECORD_BYTES, encode_miniseed, encode_text
+from nodes.wire.quality import Quality
 
 RATE = 100
 
@@ -31,13 +32,14 @@ class Sent:
     shift: float = 0.0
     rate: float = RATE
     damage: Callable[[bytes], bytes] = bytes
+    stated: Quality | None = None
     #: The fault under which it must be counted, if it is not to be carried.
     faults: tuple[str, ...] = ()
 
     def payload(self, start_ns: int) -> bytes:
         time_ns = start_ns + round((self.first / RATE + self.shift) * 1e6) * 1000
         whole = not (self.samples % 1).any()
-        record = encode_miniseed(self.id, time_ns, self.rate, self.samples, whole)
+        record = encode_miniseed(self.id, time_ns, self.rate, self.samples, whole, stated=self.stated)
         return self.damage(record[:RECORD_BYTES])
 
 

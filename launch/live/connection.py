@@ -11,6 +11,8 @@ read.
 Resuming. Sequence numbers are exact, but a server that restarts may number anew. Times outlast a
 restart, but not every server heeds them. So a connection asks for each station's last record again,
 by number. If that same record comes, the numbers still hold. Otherwise it connects again, by time.
+A server may withhold all records that are dated before that time, and so hide a wrong clock. So once
+a connection by time has caught up, it is replaced by one by number.
 
 Servers' habits:
 - ringserver 4.1.0 to 4.5.0 ignores a station's start time. It numbers all stations' records in one
@@ -48,6 +50,8 @@ TIMEOUT = 20.0
 KEEPALIVE, IDLE = 20.0, 120.0
 #: Seconds within which a server sends a record that it holds.
 AT_ONCE = 2.0
+#: Seconds that show a server to have caught up: without a record, and the most since one's end.
+_PAUSE, _FRESH = 0.05, 30.0
 _TLS_PORT = 18500
 #: With more stations than this their commands go unanswered, to save the round trips.
 _BATCH_FROM = 50
@@ -118,6 +122,7 @@ class Client:
         """
         if start_ns is not None and self._serves_times is None:
             self._serves_times = await self._ask_about_times()
+        caught_up = False
         while True:
             async with _connected(self._address) as link:
                 stations, numbers = self._plan(link)
@@ -125,10 +130,12 @@ class Client:
                 if not numbers and start_ns is not None and link.ignores_times:
                     found = await self._search(stations, start_ns)
                     numbers = dict.fromkeys(stations, found) if found is not None else {}
-                await link.request(stations, numbers, start_ns if self._serves_times else None)
+                timed = self._serves_times and not (caught_up and numbers)
+                await link.request(stations, numbers, start_ns if timed else None)
                 on_connected()
                 # Where a time is of no use, there is nothing better to try.
                 proven = not (repeats and start_ns is not None and self._serves_times)
+                windowed = link.filters and not (caught_up or idle)
                 while packet := await link.record(idle or IDLE if proven else AT_ONCE):
                     station = packet.station or _station_of(packet.payload)
                     if repeats and packet[:2] in repeats:
@@ -140,9 +147,14 @@ class Client:
                         self._last.pop(station, None)
                         self._last[station] = packet
                     yield packet.payload
-                if proven:
-                    return
-                self._last.clear()
+                    if windowed and link.has_waited and _is_fresh(packet.payload):
+                        caught_up = True
+                        break
+                else:
+                    if proven:
+                        return
+                if not proven:
+                    self._last.clear()
 
     async def listing(self, level: str) -> Listing:
         """The server's `STATIONS` or `STREAMS`, or none if it does not tell."""
@@ -212,6 +224,8 @@ class _Link:
         self.takes_wildcards = self.is_ours = self.is_ringserver = self.ignores_times = False
         #: Whether it was asked for stations by a pattern.
         self.coarse = False
+        #: Whether it may withhold records by their dates, and whether its last read found none ready.
+        self.filters = self.has_waited = False
         self._reader, self._writer = reader, writer
         self._buffer = bytearray()
         self._batch = False
@@ -249,6 +263,7 @@ class _Link:
             for command in (*by_number, *by_time, "DATA"):
                 if await self._ask(command):
                     accepted = True
+                    self.filters |= command in by_time and not (self.is_ringserver or self.coarse)
                     break
         if not accepted:
             raise ServerError("it accepts none of the stations")
@@ -301,6 +316,7 @@ class _Link:
     async def _read(self, patience: float) -> bool:
         """Add to the buffer, and say whether anything came in time."""
         await asyncio.sleep(0)
+        began = time.monotonic()
         try:
             async with asyncio.timeout(patience) as timeout:
                 data = await self._reader.read(_CHUNK)
@@ -311,6 +327,7 @@ class _Link:
         if not data:
             raise ServerError("it closed the connection")
         self._buffer += data
+        self.has_waited = time.monotonic() > began + _PAUSE and len(data) < _CHUNK
         return True
 
     def _take(self, size: int) -> bytes:
@@ -385,6 +402,12 @@ def _selectors(wanted: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
         plain = channel if re.fullmatch(r"[A-Z0-9?]{3}", channel) else "???"
         channels.setdefault(station, set()).add(plain)
     return {station: [] if "???" in some else sorted(some) for station, some in channels.items()}
+
+
+def _is_fresh(payload: bytes) -> bool:
+    record = read_record(payload)
+    end = record.start_ns / 1e9 + len(record.samples) / record.rate if record else 0.0
+    return abs(time.time() - end) < _FRESH
 
 
 def _station_of(record: bytes) -> str:

@@ -52,8 +52,9 @@ from nodes.wire.manifest import ArrayManifest, Record
 #: A backlog of this many bytes is taken ahead of the clock, and as much is left behind it for
 #: scoring. More would let a server send one station far ahead of the others, at the cost of disk.
 SPARE_BYTES = 64 << 20
-#: A window is sealed this many seconds before it is due, to reach its sensor in time.
-SEAL_LEAD = 0.1
+#: A window is sealed this many seconds before it is due, to reach its sensor in time on a busy
+#: machine: at least, and at most. Between them it is a twentieth of the latency.
+SEAL_LEAD = 0.1, 1.0
 #: Seconds between ticks: at least, and for each station, since a tick looks at all of them.
 _INTERVAL, _INTERVAL_PER_STATION = 0.02, 2.5e-5
 #: However heavy the traffic, the clock catches up this much faster than the data come.
@@ -350,8 +351,7 @@ class LiveSource:
     def finish(self, now: float) -> tuple[Update, int]:
         """Seal all that has come, and run the clock up to its last timeout and no further.
 
-        Under backfill the clock runs on for the last repairs. Also return how many generations the
-        run then has.
+        Also return how many generations the run then has.
         """
         manifest, clock, buffering = self.manifest, self.pace.reading(now), self._buffering
         pieces, rate = self._assembler.finish(), self._pacer.catch_up_rate
@@ -359,7 +359,6 @@ class LiveSource:
         newest = min(max(ends, default=clock), clock + max(manifest.latency, _FINISHING * rate))
         generations = manifest.ended(newest + self._window * (1 - 1e-9))
         end = max(buffering.deadlines.release(generations - 1), clock) + 1e-6
-        end += min(buffering.hold, _LAST_CALL)
         self.pace = Pace(now, 1.0, clock, rate, end, end)
         update = self._update(pieces + self._assembler.seal(generations))
         return update._replace(pace=self.pace, warnings=self._ledger.take_warnings()), generations
@@ -456,7 +455,8 @@ class LiveSource:
     def _seal_line(self, now: float) -> float:
         """The signal time by which a window must have ended to be sealed now."""
         pace, latency = self.pace, self.manifest.latency
-        soon = min(pace.reading(now + SEAL_LEAD + self.interval), pace.reading(now) + latency / 4)
+        lead = min(max(latency / 20 / self._pacer.speed, SEAL_LEAD[0]), SEAL_LEAD[1])
+        soon = min(pace.reading(now + lead + self.interval), pace.reading(now) + latency / 4)
         return soon - latency - self._buffering.hold
 
     def _update(self, pieces: list[Piece]) -> Update:

@@ -334,8 +334,9 @@ def run_local(
     credentials_file: Path | None,
     claim: Callable[[Plan], RunFolder],
     observer: Observer,
+    remarks: tuple[str, ...] = (),
 ) -> Outcome:
-    """`claim` is called once the scenario is known to be good."""
+    """`claim` is called once the scenario is known to be good. `remarks` go into its notes."""
     with open_host(observer) as host, ExitStack() as stack:
         if scenario.source.seedlink is None:
             spooled = host.spool.fill(read_original(scenario))
@@ -353,7 +354,7 @@ def run_local(
             private = PrivateBroker(broker, len(names), _history(plan, Topics(run_id)))
         folder = claim(plan)
         stack.callback(lambda: None if host.began else folder.release())
-        description = Description.of(plan, "run", run_id, names, notes)
+        description = Description.of(plan, "run", run_id, names, (*remarks, *notes))
         description.write(folder.description)
         if description.choice:
             observer.say(description.choice)

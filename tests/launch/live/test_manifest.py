@@ -47,7 +47,9 @@ def test_each_station_gets_a_sensor_and_keeps_its_own_sample_times():
 @pytest.mark.parametrize(
     "other, settings, message",
     [
-        (stream("XX.B..BHZ", rate=20), {}, "sample rates differ"),
+        (stream("XX.B..BHZ", rate=20), {}, 'rates differ.* 100 Hz, set source.channel = "HHZ"'),
+        (Stream(id="XX.A..LHZ"), {}, r'band L \(XX.A..LHZ\).* source.channel = "HHZ"'),
+        (stream("XX.B..HHZ", rate=200), {}, '200 Hz, set source.station = "XX.B"'),
         (stream("XX.A..HHN"), {}, "has 2 channels"),
         (stream("XX.B..HHZ", whole=False), {"coding__range": "counts"}, "XX.B..HHZ sends floats"),
         (stream("XX.B..HHZ"), {"source__end": "2020-01-01"}, "source.end is past"),
@@ -64,6 +66,19 @@ def test_streams_that_make_no_run_are_refused(other, settings, message):
 def test_listed_stations_name_their_nodes_with_no_server(channel, nodes):
     manifest = outline_manifest(scenario(source__station=["XX.B", "xx.a"], source__channel=channel))
     assert [trace.node for trace in manifest.traces] == nodes.split()
+
+
+@pytest.mark.parametrize("wrong", [3600.0, -6e8])
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_run_takes_the_date_of_a_station_that_agrees_with_utc(wrong, count):
+    streams = [stream(f"XX.B{n}..HHZ", wrong, lag=-wrong) for n in range(count)]
+    manifest, notes = live_manifest(scenario(), [*streams, stream("XX.A..HHZ", lag=0.3)])
+    assert {trace.start_ns for trace in manifest.traces} == {T0} and "XX.B0..HHZ" in notes[0]
+
+
+def test_the_latency_allows_for_a_stream_whose_records_may_be_long():
+    streams = [stream("XX.A..HHZ"), Stream(id="XX.B..", length=3600)]
+    assert live_manifest(scenario(), streams)[0].latency == 72
 
 
 def test_peak_is_refused_before_connecting():

@@ -6,13 +6,19 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import obspy
 import pytest
+from pymseed import MS3Record
 
 from benchmarks.live.faults import KINDS, SLOT, Feed, Sent
 from launch.live.faults import WORDS
 from launch.results.folder import RunFolder
 from launch.runtime.live_simulator import Arrival, simulate_live
 from launch.scenario.loading import load_scenario
+from launch.live.records import read_record
+from nodes.miniseed import StreamWindow
+from nodes.storage.recorder import read_journal
+from nodes.wire.quality import Quality
 
 #: 30 s before the leap second at the end of 2016.
 START = 1_483_228_800 - 30
@@ -97,3 +103,108 @@ def test_the_three_rules_hold_under_random_faults(play, project, seed):
         START + int(rng.choice([0, 0, -4, 3])),
     )
     assert_rules(feed, run, backfill)
+    if seed % 3 == 1:
+        assert project.call("replay", run.out, "--out", "again")[0] == 0
+        again = json.loads((project.folder / "again" / "summary.json").read_text())
+        delivery = [s["receivers"]["receiver"]["delivery"] for s in (run.summary, again)]
+        assert delivery[0]["delivered_samples"] == delivery[1]["delivered_samples"]
+        assert again["receivers"]["receiver"]["max_error"] == 0
+
+
+def changed(feed, station, since, until=1e9, **changes):
+    """Change a station's records between two seconds. A change may be a function of the record."""
+    feed.sent = [
+        replace(sent, **{k: v(sent) if callable(v) and k != "damage" else v for k, v in changes.items()})
+        if f".S{station}." in sent.id and since <= sent.first / 100 < until
+        else sent
+        for sent in feed.sent
+    ]
+    return feed
+
+
+@pytest.mark.parametrize(("shift", "count"), [(3600, 2), (-WEEKS, 2), (40, 3)])
+def test_a_sound_station_outvotes_any_number_of_wrong_clocks(play, shift, count):
+    feed = feed_of(*[[]] * count, seconds=20)
+    for station in range(1, count):
+        changed(feed, station, 0, shift=shift, faults=("early", "stale"))
+    feed.kinds = [[], *[["clock"]] * (count - 1)]
+    assert_rules(feed, play(feed), backfill=False)
+
+
+def test_a_sound_station_goes_on_when_most_fall_silent(play):
+    feed = feed_of([], [], [], seconds=40)
+    feed.sent = [sent for sent in feed.sent if ".S0." in sent.id or sent.first < 500]
+    run = play(feed)
+    np.testing.assert_array_equal(run.decoded[0], feed.truth[0])
+    assert any("S1, S2: spells of silence" in line for line in run.said)
+
+
+@pytest.mark.parametrize("shift", [-WEEKS, -3600, 3600])
+def test_a_run_that_has_followed_a_wrong_clock_comes_back(play, shift):
+    feed = changed(feed_of([], seconds=30), 0, 0, 10, shift=shift)
+    run = play(feed)
+    true = min(sent.first for sent in feed.sent if not sent.shift)
+    np.testing.assert_array_equal(run.decoded[0, true:], feed.truth[0, true:])
+    assert feed.not_kept([run.out / "input"]) == []
+    assert any("a new session starts there" in line for line in run.said)
+
+
+def test_a_glitch_in_a_recording_with_old_dates_costs_only_itself(play):
+    feed = changed(feed_of(["clock"], seconds=30), 0, 8, 20, shift=3600, faults=("early",))
+    assert_rules(feed, play(feed, utc=START + WEEKS), backfill=False)
+
+
+@pytest.mark.parametrize(("delay", "keys"), [(4, {}), (25, BACKFILL)])
+def test_the_end_waits_for_a_slow_stations_tail_and_its_latency_is_its_own(play, delay, keys):
+    feed = changed(feed_of([], [], [], seconds=12), 2, 2, time=lambda sent: sent.time + delay)
+    run = play(feed, keys | {"source.end": 12})
+    np.testing.assert_array_equal(run.decoded, feed.truth)
+    latencies = [s["latency"] for s in run.summary["receivers"]["receiver"]["stations"].values()]
+    assert max(latencies[:2]) < 2.5 < latencies[2]
+
+
+def test_a_small_gap_is_not_taken_for_jitter(play):
+    feed = feed_of([], seconds=8)
+    short = feed.sent[3] = replace(feed.sent[3], samples=feed.sent[3].samples[:-3])
+    feed.truth[0, short.first + len(short.samples) :][:3] = np.nan
+    np.testing.assert_array_equal(play(feed).decoded, feed.truth)
+
+
+def test_counts_that_the_bits_cannot_hold_are_told(play):
+    feed = feed_of([], seconds=8)
+    feed.sent[3].samples[5] = 1e6
+    run = play(feed)
+    assert np.isnan(run.decoded).sum() == 1 and run.faults == {"S0": {"range": 1}}
+
+
+def test_a_station_with_a_long_code_is_carried_and_kept(tmp_path):
+    template = MS3Record(4096, 11)
+    template.sourceid, template.samprate = "FDSN:XX_LONGNAME__H_H_Z", 100
+    template.starttime = START * 10**9
+    payload = bytes(next(template.generate(np.arange(600, dtype=np.int32), "i")))
+    scenario = load_scenario({"source": {"seedlink": "18000", "channel": "HHZ"}})
+    simulate_live(scenario, [Arrival(START + 6, payload)], lambda _: RunFolder.claim(tmp_path, ""))
+    assert obspy.read(tmp_path / "input/2016/XX/LONGN/*/*")[0].data.tolist() == list(range(600))
+    assert next(tmp_path.glob("input/aside/**/*.mseed3")).read_bytes() == payload
+
+
+@pytest.mark.parametrize("scheme", ["dense", "layered", "compressed"])
+def test_flags_and_timing_quality_reach_the_receivers_records(play, scheme, monkeypatch):
+    monkeypatch.setattr(RunFolder, "remove_journals", lambda *_, **__: None)
+    stated = {0: Quality(0, 90), 4: Quality(0x82, 40), 6: Quality(0, 90), 8: Quality()}
+    feed, start_ns = feed_of([], [], seconds=10), START * 10**9 + 123_000
+    feed.sent = [
+        Sent(name, first, row[first:][:100], first / 100 + 1.2, stated=stated[since])
+        for first in range(0, 1000, 100)
+        for since in [max(second for second in stated if 100 * second <= first)]
+        for name, row in zip(feed.ids, feed.truth, strict=True)
+    ]
+    feed.start_ns = start_ns
+    run = play(feed, {"coding.scheme": scheme})
+    assert run.summary["status"]["exact"] == 10
+    versions = (v for record in read_journal(RunFolder(run.out).journal("receiver")) for v in record)
+    written = {}
+    for version in versions:
+        window = StreamWindow("XX.A..Z", start_ns, 100.0, version.samples[0], True, False, version.qualities[0])
+        written[version.generation] = read_record(window.records).quality
+    assert list(written.values()) == [stated[0], stated[0], stated[4], stated[6], Quality()]
