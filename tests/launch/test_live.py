@@ -8,6 +8,7 @@ import time
 from contextlib import AsyncExitStack
 
 import obspy
+import psutil
 import pytest
 from obspy.clients.filesystem.sds import Client
 
@@ -152,7 +153,7 @@ def test_one_gfmesh_feeds_another_through_an_outage_and_ctrl_c_is_a_normal_end(p
     project.assert_lossless(project.results("again"))
 
 
-def test_lab_hosts_need_only_their_own_stations_and_one_may_join_late(project, serve):
+def test_lab_hosts_need_only_their_own_stations_and_may_resume_or_join_late(project, serve):
     near, far = serve(project.stream[:2]), serve(project.stream[2:])
     near.send(0, 20)
     with PrivateBroker("embedded") as broker:
@@ -164,19 +165,26 @@ def test_lab_hosts_need_only_their_own_stations_and_one_may_join_late(project, s
 
         centre, field = host(1, "out", "relay", "receiver"), host(near.port, "near", "S0", "S1")
         until(project, lambda: len(archived(project, "out/archive/receiver").get("S0", ())) >= 500)
-        far.send(0, 20)
+        # Without feedback, only a new session can bring what the centre misses while it is away.
+        centre.send_signal(signal.SIGTERM)
+        project.finish(centre)
+        near.send(20, 24)
+        until(project, lambda: len(archived(project, "near/input")["S0"]) == 2400)
+        centre = host(1, "out", "relay", "receiver", "--resume")
+        until(project, lambda: len(archived(project, "out/archive/receiver")["S0"]) == 2400)
+        far.send(0, 24)
         latecomer = host(far.port, "far", "S2")
         project.wait_for(latecomer, "Joined a run under way")
         for server in (far, near):
-            server.send(20, SECONDS)
+            server.send(24, SECONDS)
         said = [project.finish(process) for process in (field, latecomer, centre)]
     assert "exact" not in said[0] and "packets" in said[0]
     out, whole = archived(project, "out/archive/receiver"), recorded(project)
     assert out["S0"] == whole["S0"] and out["S1"] == whole["S1"]
-    assert 2000 <= len(out["S2"]) < 4000 and out["S2"] == whole["S2"][-len(out["S2"]) :]
+    assert 1600 <= len(out["S2"]) < 4000 and out["S2"] == whole["S2"][-len(out["S2"]) :]
 
 
-def test_a_silent_station_holds_up_nobody_and_what_comes_late_is_counted(project, serve):
+def test_a_silent_station_holds_up_nobody_and_a_resumed_run_fetches_the_rest(project, serve):
     stations = serve()
     stations.send(0, 2)
     stations.send(2, 30, without=["S1"])
@@ -189,12 +197,21 @@ def test_a_silent_station_holds_up_nobody_and_what_comes_late_is_counted(project
         return summary.exists() and json.loads(summary.read_text())["stations"]["S1"]["late"]
 
     until(project, lambda: late() == 800)
-    process.send_signal(signal.SIGTERM)
+    # As systemd ends a service.
+    for each in (main := psutil.Process(process.pid), *main.children(recursive=True)):
+        each.terminate()
     assert "receiver: 6,200 of 9,000 samples delivered (68.9%)" in project.finish(process)
     assert archived(project, "out/archive/receiver")["S1"] == recorded(project, 2)["S1"]
     assert archived(project, "out/input")["S1"] == recorded(project, 10)["S1"]
     decoded = obspy.read("out/decoded/receiver.mseed").select(station="S0")
     assert decoded.merge()[0].data.tolist() == recorded(project, 30)["S0"]
+    stations.send(10, 30, without=["S0", "S2"])
+    stations.send(30, SECONDS)
+    options = taking(stations.port, f"source.end={SECONDS}", "coding.window=130")
+    project.finish(project.spawn("run", project.scenario, "--out", "out", "--resume", *options))
+    assert archived(project, "out/archive/receiver") == recorded(project)
+    assert archived(project, "out/input") == recorded(project)
+    assert json.loads((project.folder / "out/earlier/0001/summary.json").read_text())["complete"]
 
 
 def test_peak_is_refused_before_any_connection(project, serve):

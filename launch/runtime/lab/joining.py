@@ -142,7 +142,10 @@ class _Lab:
         self._discovery.retired = dict.fromkeys(handover.retired, 0.0)
         if self._past and self._past.description.receivers:
             own = self._past.resume_ns()
-            self._discovery.resume_ns = min(own, handover.resume_ns or own)
+            self._discovery.resume_ns, handover.resume_ns = (
+                min(own, handover.resume_ns or own),
+                None,
+            )
 
     def _open_source(self) -> list[Stream]:
         """Learn as much of the source as it takes to know this host's nodes by name."""
@@ -225,7 +228,7 @@ class _Lab:
         if discovery.manifest is None:
             discovery.resume_ns = min(resume_ns, discovery.resume_ns or resume_ns)
         elif all(host.replaceable for host in discovery.hosts()):
-            self._handover.resume_ns = resume_ns
+            self._handover.resume_ns = min(resume_ns, self._handover.resume_ns or resume_ns)
             self._end_session([host.host for host in discovery.hosts()[1:]])
         else:
             self._observer.say(
@@ -246,7 +249,8 @@ class _Lab:
         return manifest.feedback and backfill > 2 * max(discovery.start()[1] - since, 0.0)
 
     def _end_session(self, hosts: list[str]) -> None:
-        self._observer.say("The lab starts a new session, to fetch what was missed.")
+        if not self._handover.due:
+            self._observer.say("The lab starts a new session, to fetch what was missed.")
         self._handover.due, self._handover.retired = True, hosts
 
     async def _listen(self) -> None:
@@ -321,15 +325,14 @@ class _Lab:
         senses = any(plan.specs[name].role is Role.SENSOR for name in self._names)
         keeps = senses and self._live and self._scenario.source.keep
         folder = self._open_folder(plan, description) if receives or keeps else None
+        rejoins = self._handover.returning and discovery.origin is not None
         playing: Playing
         if plan.manifest.live:
             spool, say = self._host.spool, self._observer.say
             playing = Live(plan, self._names, spool, folder, say, discovery.exchange_heartbeats)
         else:
             playing = Recorded(plan, self._spooled)
-        return Part(
-            plan, self._names, playing, description, folder, bool(folder and not self.claimed)
-        )
+        return Part(plan, self._names, playing, description, folder, rejoins)
 
     def _find_original(self, plan: Plan) -> tuple[str, ...]:
         """Spool the recording for scoring, if this host happens to have it; else say why not."""

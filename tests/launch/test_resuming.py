@@ -1,0 +1,93 @@
+"""Where a live run goes on, and what becomes of its folder."""
+
+import fcntl
+import os
+
+import numpy as np
+import pytest
+
+from launch.actions import Request
+from launch.errors import ScenarioError
+from launch.live.discovery import Stream
+from launch.live.manifest import live_manifest
+from launch.network.plan import make_plan
+from launch.readers.settings import to_ns
+from launch.results.description import Description
+from launch.results.folder import RunFolder
+from launch.results.resuming import Past, starting_at
+from launch.runtime.observer import NoDisplay, Observer
+from nodes.miniseed import StreamWindow
+from nodes.storage.archive import DAY_NS, Archive
+
+#: Midnight comes 200 s into the run.
+START = 20_000 * DAY_NS - 200 * 10**9
+SCENARIO = {"source": {"seedlink": "127.0.0.1:1"}, "receiver": {"backfill": 60}}
+
+
+def begin(out, **flags):
+    request = Request(SCENARIO, out=out, **flags)
+    streams = [Stream(id=f"XX.{name}..HHZ", rate=100, start_ns=START) for name in "AB"]
+    scenario = request.load()
+    plan = make_plan(scenario, live_manifest(scenario, streams)[0])
+    folder = request.claim(plan, Observer(NoDisplay(), bool, 0.0))
+    Description.of(plan, "run", "r", list(plan.specs), ()).write(folder.description)
+    return folder
+
+
+def write(folder, name, *spans, estimated=False):
+    for since, until in spans:
+        place = f"XX.{name}..HHZ", START + since * 10**9, 100.0
+        window = StreamWindow(*place, np.zeros(100 * (until - since)), True, estimated)
+        Archive(folder.archive("receiver")).write(window)
+
+
+def day_files(folder):
+    return {path.name: path.read_bytes() for path in folder.rglob("*.D.*")}
+
+
+def test_a_session_starts_before_the_first_sample_that_could_still_have_come(tmp_path):
+    def seconds(sensors=None):
+        return (Past.of(tmp_path).resume_ns(sensors) - START) / 1e9
+
+    assert Past.of(tmp_path) is None
+    folder = begin(tmp_path)
+    assert seconds() == 0
+    # It goes back by the latency of 15 s, to the start of a window of 3 s.
+    write(folder, "A", (0, 30), (33, 240))
+    write(folder, "B", (0, 40))
+    assert seconds(["B"]) == 24
+    assert 120 < seconds() < 240 - 60 - 15
+    write(folder, "B", (40, 190), (193, 238))
+    write(folder, "B", (190, 193), estimated=True)
+    assert seconds() == 174
+    write(folder, "B", (190, 193))
+    assert seconds() == 222
+    scenario = Request(SCENARIO, {"source.end": 500}).load()
+    source = starting_at(scenario, START + 10**9, Past.of(tmp_path)).source
+    assert (to_ns(source.start) - START, to_ns(source.end) - START) == (10**9, 500 * 10**9)
+
+
+def test_no_flag_and_no_failed_start_deletes_an_archive(tmp_path):
+    write(begin(tmp_path, resume=True), "A", (0, 240))
+    kept = day_files(tmp_path)
+    assert len(kept) == 2
+    with pytest.raises(ScenarioError, match="add --resume"):
+        begin(tmp_path)
+    begin(tmp_path, resume=True).release()
+    assert day_files(tmp_path / "archive") == kept and Past.of(tmp_path).ends
+    for _ in range(2):
+        begin(tmp_path, resume=True)
+    assert sorted(path.name for path in (tmp_path / "earlier").iterdir()) == ["0001", "0002"]
+    said = []
+    RunFolder.claim(tmp_path, "", overwrite=True, say=said.append).release()
+    (aside,) = tmp_path.iterdir()
+    assert day_files(aside) == kept and str(aside) in said[0]
+
+
+@pytest.mark.parametrize("flag", ["resume", "overwrite"])
+def test_a_folder_in_use_is_refused(tmp_path, flag):
+    other = os.open(tmp_path, os.O_RDONLY)
+    fcntl.flock(other, fcntl.LOCK_EX)
+    with pytest.raises(ScenarioError, match="still going"):
+        begin(tmp_path, **{flag: True})
+    os.close(other)
