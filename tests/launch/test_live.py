@@ -165,23 +165,28 @@ def test_lab_hosts_need_only_their_own_stations_and_may_resume_or_join_late(proj
 
         centre, field = host(1, "out", "relay", "receiver"), host(near.port, "near", "S0", "S1")
         until(project, lambda: len(archived(project, "out/archive/receiver").get("S0", ())) >= 500)
+        far.send(0, 20)
+        latecomer = host(far.port, "far", "S2")
+        project.wait_for(latecomer, "Joined a run under way")
+
+        def send(since, end, folder):
+            for server in (far, near):
+                server.send(since, end)
+            newest = recorded(project, end)["S2"][-100:]
+            until(project, lambda: archived(project, folder).get("S2", [])[-100:] == newest)
+
+        send(20, 26, "out/archive/receiver")
+        assert 600 <= len(archived(project, "out/archive/receiver")["S2"]) < 2600
         # Without feedback, only a new session can bring what the centre misses while it is away.
         centre.send_signal(signal.SIGTERM)
         project.finish(centre)
-        near.send(20, 24)
-        until(project, lambda: len(archived(project, "near/input")["S0"]) == 2400)
+        send(26, 30, "far/input")
         centre = host(1, "out", "relay", "receiver", "--resume")
-        until(project, lambda: len(archived(project, "out/archive/receiver")["S0"]) == 2400)
-        far.send(0, 24)
-        latecomer = host(far.port, "far", "S2")
-        project.wait_for(latecomer, "Joined a run under way")
-        for server in (far, near):
-            server.send(24, SECONDS)
+        project.wait_for(centre, "Resuming from")
+        send(30, SECONDS, "out/archive/receiver")
         said = [project.finish(process) for process in (field, latecomer, centre)]
     assert "exact" not in said[0] and "packets" in said[0]
-    out, whole = archived(project, "out/archive/receiver"), recorded(project)
-    assert out["S0"] == whole["S0"] and out["S1"] == whole["S1"]
-    assert 1600 <= len(out["S2"]) < 4000 and out["S2"] == whole["S2"][-len(out["S2"]) :]
+    assert archived(project, "out/archive/receiver") == recorded(project)
 
 
 def test_a_silent_station_holds_up_nobody_and_a_resumed_run_fetches_the_rest(project, serve):
