@@ -11,6 +11,7 @@ from typing import Protocol
 from broker.topics import Topics
 from gfcore.decoders.base import Status
 from launch.live.assembly import StationState
+from launch.live.fetching import Fetching
 from launch.live.input import InputWriter
 from launch.live.manifest import check_live, live_manifest
 from launch.live.ring import Ring
@@ -259,9 +260,11 @@ class Live:
 
     async def _keep_ticking(self, source: LiveSource, supervisor: Supervisor) -> None:
         most = BUSY_GENERATIONS * source.manifest.cluster_count
+        fetching = Fetching(Pacer.of(self._plan), time.monotonic(), supervisor.clock.now())
         while True:
             now = time.monotonic()
             own = source.heartbeat(now, any(p.undecoded > most for p in supervisor.statuses()))
+            own = fetching.heartbeat(own, now) if self._ring.rows and not self._alone else own
             self._apply(supervisor, source.tick(now, own, self._exchange(own)))
             if self._input:
                 self._input.flush(now)
