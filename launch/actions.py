@@ -155,7 +155,9 @@ def run(request: Request, access: Access, observer: Observer) -> Outcome:
             outcome.folder.set_archives_aside(observer.say)
         again = replace(request, out=outcome.folder.path, overwrite=False, resume=True)
         go_on = partial(again.claim, observer=observer)
-        outcome = host.run_local(outcome.sequel, broker, access.credentials, go_on, observer, _REDATED)
+        outcome = host.run_local(
+            outcome.sequel, broker, access.credentials, go_on, observer, _REDATED
+        )
     return outcome
 
 

@@ -7,6 +7,7 @@ that one in the wrong place cannot pass for the right one.
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,9 @@ class Sent:
     def payload(self, start_ns: int) -> bytes:
         time_ns = start_ns + round((self.first / RATE + self.shift) * 1e6) * 1000
         whole = not (self.samples % 1).any()
-        record = encode_miniseed(self.id, time_ns, self.rate, self.samples, whole, stated=self.stated)
+        record = encode_miniseed(
+            self.id, time_ns, self.rate, self.samples, whole, stated=self.stated
+        )
         return self.damage(record[:RECORD_BYTES])
 
 
@@ -129,7 +132,7 @@ class Feed:
             edges = [0, *ends[ends < length - 40].tolist(), length]
             records = [
                 Sent(name, first, row[first:stop], stop / RATE + rng.uniform(0.05, 0.35))
-                for first, stop in zip(edges, edges[1:], strict=False)
+                for first, stop in pairwise(edges)
             ]
             for slot, kind in reversed(list(enumerate(kinds))):
                 first = int(np.searchsorted(edges, RATE * (SLOT * slot + rng.uniform(6, 9))))
@@ -139,7 +142,7 @@ class Feed:
         self.sent.sort(key=lambda sent: sent.time)
 
     def read(self, files: Iterator[Path]) -> Floats:
-        """(N, T), read by ObsPy. Samples that overlap, or lie outside, make the station's infinite."""
+        """(N, T), read by ObsPy. An overlap, or a sample outside, makes its row infinite."""
         found = np.full(self.truth.shape, np.nan)
         for trace in (trace for path in files for trace in obspy.read(path, "MSEED")):
             row = found[self.ids.index(trace.id)]

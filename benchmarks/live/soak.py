@@ -1,38 +1,36 @@
-"""A lab whose hosts, broker and upstream server are killed at random, with feedback and backfill.
+"""A lab whose stations have faults, and whose hosts, broker and server are killed at random.
 
-In the end the archive must hold every sample of the input, bit for bit, but for the gaps that
-`windows.csv` states.
+It runs in real time, with loss, feedback and backfill. In the end the three rules of `launch.live`
+must hold in the archive, in the hosts' `input/`, and in what the hosts have said.
 """
 
 import asyncio
-import csv
 import random
 import shutil
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
-import obspy
-from numpy.typing import NDArray
-from obspy.clients.filesystem.sds import Client
 
 from benchmarks.live import rig
+from benchmarks.live.faults import KINDS, RATE, SLOT, Feed, Sent
 from benchmarks.measure import Row
-from gfcore.arrays import Floats
-from launch.live.player import Player
-from launch.readers.recording import Recording
+from launch.live.faults import WORDS
+from nodes.seedlink.address import LOOPBACK, Address
+from nodes.seedlink.ring import Ring, ring_file
+from nodes.seedlink.server import SeedLinkServer
 
-STATIONS, SPEED, RATE, WINDOW = 6, 5, 100, 300
-#: Wall-clock seconds: between one return and the next kill, and for which a victim stays down.
-_CALM, _DOWN = (3.0, 6.0), (0.2, 2.0)
-#: Without kills, for the hosts to start and for the last holes to be filled.
-_PEACE = 12.0
+#: The first station of each of the two hosts has no fault.
+STATIONS, _SOUND = 6, (0, 3)
+#: Seconds: between one return and the next kill, and for which a victim stays down.
+_CALM, _DOWN = (5.0, 10.0), (0.2, 2.0)
+#: Seconds at the end without kills or faults, for the last holes to be filled.
+_PEACE = 20
 _KEYS = {
-    "speed": str(SPEED),
     "coding.range": "'counts'",
     "network.feedback": "true",
     "network.loss": "0.2",
@@ -40,11 +38,21 @@ _KEYS = {
 }
 
 
+class _Uncritical(Ring):
+    """A ring that holds whatever a station sends, under the time at which it was recorded."""
+
+    def put(self, feed: Feed, sent: Sent) -> None:
+        stream = int(sent.id.split(".")[1].removeprefix("S"))
+        edges = sent.first, sent.first + len(sent.samples)
+        start_ns, end_ns = (feed.start_ns + index * 10**9 // RATE for index in edges)
+        self._append(stream, start_ns, end_ns, sent.payload(feed.start_ns))
+
+
 class _Stations:
     """An upstream server that comes back with all its data, under new sequence numbers."""
 
-    def __init__(self, player: Player, port: int) -> None:
-        self._player, self._port, self._origin = player, port, time.monotonic()
+    def __init__(self, feed: Feed, port: int) -> None:
+        self._feed, self._address = feed, Address(LOOPBACK, port)
 
     async def start(self, *_: str) -> None:
         self._task = asyncio.create_task(self._serve())
@@ -60,18 +68,26 @@ class _Stations:
             self._task.result()
 
     async def _serve(self) -> None:
-        async with rig.upstream(self._player.ids, self._port) as self._server:
-            self._server.ring.head = time.monotonic_ns() % 100_000 + 1
-            await self._player.play(self._server, SPEED, self._origin)
+        with ring_file() as file:
+            ring = _Uncritical(self._feed.ids, file)
+            ring.head = time.monotonic_ns() % 100_000 + 1
+            async with SeedLinkServer(self._address, ring) as self._server:
+                for sent in self._feed.sent:
+                    if (wait := self._feed.start_ns / 1e9 + sent.time - time.time()) > 0:
+                        await asyncio.sleep(wait)
+                    ring.put(self._feed, sent)
+                    self._server.wake()
+                await asyncio.Event().wait()
 
 
-async def _soak(recording: Recording, seed: int, seconds: float, folder: Path) -> Counter[str]:
-    """Run the lab for `seconds` of signal, and return how often each part was killed."""
-    player, chance = Player(recording, rig.START_NS, repeat=True), random.Random(seed)
+async def _soak(feed: Feed, seed: int, folder: Path) -> Counter[str]:
+    """Run the lab to the feed's end, and return how often each part was killed."""
+    chance, seconds = random.Random(seed), feed.seconds
     upstream, outlet, mqtt = (rig.free_port() for _ in range(3))
     scenario, keys = folder / "live.toml", {"seed": str(seed), "source.end": str(seconds), **_KEYS}
-    rig.write_scenario(scenario, player.ids, upstream, outlet, keys)
-    parts: dict[str, rig.Command | _Stations] = {"upstream": _Stations(player, upstream)}
+    keys["source.start"] = datetime.fromtimestamp(feed.start_ns / 1e9, UTC).isoformat()
+    rig.write_scenario(scenario, feed.ids, upstream, outlet, keys)
+    parts: dict[str, rig.Command | _Stations] = {"upstream": _Stations(feed, upstream)}
     await parts["upstream"].start()
     lab = folder / "lab"
     config = rig.Command.gfmesh(folder / "log", "broker-config", scenario, "--out", lab)
@@ -81,12 +97,12 @@ async def _soak(recording: Recording, seed: int, seconds: float, folder: Path) -
     mosquitto = shutil.which("mosquitto") or "/usr/sbin/mosquitto"
     parts["broker"] = rig.Command(folder / "broker.log", mosquitto, "-c", lab / "mosquitto.conf")
     access = "--broker", f"mqtt://127.0.0.1:{mqtt}", "--credentials", lab / "credentials"
-    names = [channel.station for channel in recording.channels]
+    names = [name.split(".")[1] for name in feed.ids]
     hosts = {"west": names[:3], "east": names[3:], "relay": ["relay"], "receiver": ["receiver"]}
     for host, nodes in hosts.items():
         words = "node", scenario, *nodes, *access, "--out", folder / host
         parts[host] = rig.Command.gfmesh(folder / f"{host}.log", *words)
-    kills, last = Counter[str](), time.monotonic() + seconds / SPEED - _PEACE
+    kills, last = Counter[str](), time.monotonic() + seconds - _PEACE - _CALM[1]
     try:
         for name in ("broker", *hosts):
             await parts[name].start()
@@ -119,47 +135,30 @@ async def _until(condition: Callable[[], bool], parts: dict[str, rig.Command | _
             await asyncio.sleep(0.2)
 
 
-def _archived(root: Path, ids: list[str], length: int) -> Floats:
-    """(N, length), read by ObsPy. Overlaps count as wrong, and are made infinite."""
-    start, samples = obspy.UTCDateTime(rig.START), np.full((len(ids), length), np.nan)
-    for row, name in zip(samples, ids, strict=True):
-        for trace in Client(str(root)).get_waveforms(
-            *name.split("."), start, start + length / RATE
-        ):
-            place = row[round((trace.stats.starttime - start) * RATE) :][: len(trace)]
-            place[:] = np.where(np.isnan(place), trace.data, np.inf)
-    return samples
-
-
-def _stated_whole(table: Path, ids: list[str], length: int) -> NDArray[np.int64]:
-    """(N, windows): the samples of each window that `windows.csv` says it has, bit for bit."""
-    stated = np.zeros((len(ids), length // WINDOW), int)
-    with table.open() as file:
-        for row in csv.DictReader(file):
-            offset = datetime.fromisoformat(row["start"]).timestamp() - rig.START_NS / 1e9
-            exact = row["status"] in ("exact", "verified")
-            place = ids.index(row["source"]), round(offset * RATE / WINDOW)
-            stated[place] = int(row["delivered"]) * exact
-    return stated
-
-
 def measure(seed: int = 1, seconds: int = 390, keep: Path | None = None) -> list[Row]:
-    recording, length = rig.demo_counts(STATIONS), seconds * RATE // WINDOW * WINDOW
-    ids = [channel.output_id for channel in recording.channels]
+    rng, slots = np.random.default_rng(seed), (seconds - _PEACE) // SLOT
+    # Every kind comes once before any comes twice.
+    kinds = iter(np.concatenate([rng.permutation(KINDS) for _ in range(slots)]).tolist())
+    chosen = [[next(kinds) for _ in range(slots * (n not in _SOUND))] for n in range(STATIONS)]
+    feed = Feed(chosen, seconds, (time.time_ns() // 10**9 + 1) * 10**9, seed)
     with tempfile.TemporaryDirectory() as temporary:
         folder = keep or Path(temporary)
-        kills = asyncio.run(_soak(recording, seed, length / RATE, folder))
-        archived = _archived(folder / "receiver" / "archive" / "receiver", ids, length)
-        stated = _stated_whole(folder / "receiver" / "windows.csv", ids, length)
-    truth = recording.samples.take(np.arange(length), axis=1, mode="wrap")
-    equal = (archived == truth).reshape(*stated.shape, WINDOW).sum(axis=2)
-    present = (~np.isnan(archived)).reshape(*stated.shape, WINDOW).sum(axis=2)
-    # Where the table claims nothing, there may be a gap or an estimate.
-    agree = (stated == 0) | ((equal == stated) & (present == stated))
+        kills = asyncio.run(_soak(feed, seed, folder))
+        archived = feed.read((folder / "receiver" / "archive").rglob("XX.*"))
+        unkept = feed.not_kept([folder / host / "input" for host in ("west", "east")])
+        said = "".join((folder / f"{host}.log").read_text() for host in ("west", "east"))
+    untold = feed.not_told(said.splitlines(), {fault: WORDS[fault][1] for fault in WORDS})
+    # Every outage is shorter than the backfill, so none has an excuse for a gap.
+    owed, present = ~np.isnan(feed.owed(late_too=True)), ~np.isnan(archived)
+    equal, faulty = archived == feed.truth, sum(bool(sent.faults) for sent in feed.sent)
     counts = ", ".join(f"{count} {name}" for name, count in sorted(kills.items()))
-    work, share = f"Soak, seed {seed}: ", float(equal.sum() / truth.size)
+    shares = {
+        "rule 1, samples of sound records that are archived": (equal[owed].mean(), f"kills: {counts}"),
+        "rule 2, archived samples that are true": (equal[present].mean(), f"{present.sum():,} samples"),
+        "rule 3, records kept as they came": (1 - len(unkept) / len(feed.sent), f"{len(feed.sent):,} records"),
+        "rule 3, faulty records with a warning": (1 - len(untold) / max(faulty, 1), f"{faulty:,} records, of {sum(map(len, chosen))} faults"),
+    }
     return [
-        Row(work + "windows archived as windows.csv states", "all", [float(agree.mean())], 1),
-        # Every outage is shorter than the backfill, so none has an excuse for a gap.
-        Row(work + "samples equal to the input", "all", [share], 1, detail=f"kills: {counts}"),
+        Row(f"Soak, seed {seed}: {what}", "all", [float(share)], 1, detail=detail)
+        for what, (share, detail) in shares.items()
     ]

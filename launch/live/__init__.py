@@ -23,6 +23,7 @@ The core has no I/O and no clock. Each call is told the time, so that the wall c
     assembly    judges each record's date, and finds its place
     windows     one stream's reorder buffer
     source      paces the signal clock, and decides when a window waits no longer
+    fetching    lets a lab's clock wait for a host's backlog
 
 The shells around it do the I/O.
 

@@ -7,7 +7,7 @@ clocks: its station's own, the array's, and this host's UTC. None is trusted alo
 are played with old dates, hosts' clocks are off, and every station's clock may step.
 
 1. A record that goes on from its station's watermark is believed. So is one after a gap, if that
-   much time has passed since the station's earlier records, or the array has come as far.
+   much time has passed since the station's earlier records, or the run's clock has come as far.
 2. No station has samples of the future. A record that leaps ahead of UTC is set aside as `early`.
 3. Any other leap is *parked*, and moves no clock. It is believed when the array reaches it, or when
    no station is left on the run's time. It is set aside if its station comes back first.
@@ -92,7 +92,7 @@ class _Station:
         self.undecided: _Dated | None = None
         #: Whether its last record's date was off, and for how many more it counts as jittering.
         self.was_off, self.jittering = False, 0
-        #: After a step back: where the stepped clock has come to, and until when it is doubted.
+        #: After a step back: where the stepped clock has come to, and up to what date it is doubted.
         self.stepped, self.doubted_until = -math.inf, -math.inf
         #: The first of its latest records that agreed with UTC, and not with the run.
         self.stray: _Dated | None = None
@@ -118,7 +118,7 @@ class Assembler:
             state = ledger.states[trace.node]
             windows = Windows(trace.node, grid, first, state, recall)
             self._stations[trace.id] = _Station(trace, cluster, windows, state)
-        self._end = grid.samples / grid.rate
+        self._end, self._last_sample = grid.samples / grid.rate, (grid.samples - 0.5) / grid.rate
         #: The furthest that the array's watermark has come, other hosts' stations included.
         self._reached = first * grid.window / grid.rate
         #: The median station's `lead`, once any has one.
@@ -241,21 +241,30 @@ class Assembler:
         """Whether any record is yet to be decided on."""
         return bool(self._waiting)
 
-    def watermarks(self, now: float) -> list[float]:
-        """The watermark of each flowing station; infinite once nothing more is to be awaited."""
+    def watermarks(self, now: float, patience: float = 0.0) -> list[float]:
+        """The watermark of each flowing station; infinite once nothing more is to be awaited.
+
+        After the run's end and the latency, a station's tail is awaited for `patience` seconds, and
+        for as long as it is still coming.
+        """
         marks, latency = _marks(self._flowing()), self._grid.latency
         if self._end == math.inf:
             return marks
-        end = self._end - 0.5 / self._grid.rate
-        unfinished = [station for station in self._stations.values() if station.watermark < end]
-        # A slow station has its whole latency for its tail, and more while it is sending that.
-        slow = (s for s in unfinished if s.state.condition is Condition.LATE or s.parked)
-        overdue = self.clock > self._end + latency or (
-            not marks and self._last_record + self._lead > self._end + latency
-        )
-        if not unfinished or (overdue and all(now > s.last_record + latency for s in slow)):
-            return [math.inf] * len(self._stations)
-        return [min(mark, self._end) for mark in marks]
+        # With no station on the run's time the clock stands, and only the records show time passing.
+        present = self.clock if marks else max(self.clock, min(self._last_record, now) + self._lead)
+        overdue = present - self._end - latency
+
+        def awaited(station: _Station) -> bool:
+            if station.windows.next * self._grid.window >= self._grid.samples:
+                return False
+            sending = station.state.condition is Condition.LATE and patience > 0
+            if sending and now < station.last_record + latency:
+                return True
+            return overdue < patience * (-math.inf < station.watermark < self._last_sample)
+
+        if any(map(awaited, self._stations.values())):
+            return [min(mark, self._end) for mark in marks]
+        return [math.inf] * len(self._stations)
 
     def check_stations(self, now: float, listening_since: float) -> None:
         """Look for silent stations, and at how the stations' clocks stand. Call it now and then."""
@@ -263,7 +272,7 @@ class Assembler:
         self._lead = median_high(leads or [-math.inf])
         for station in self._stations.values():
             quiet = now - max(station.last_record, listening_since) > self._grid.latency
-            awaited = station.watermark < min(self.clock, self._end - 0.5 / self._grid.rate)
+            awaited = station.watermark < min(self.clock, self._last_sample)
             if quiet and awaited and station.state.condition is not Condition.SILENT:
                 if station.state.records or Fault.SILENT not in station.state.faults:
                     self._ledger.count(station.trace.node, Fault.SILENT)
@@ -319,11 +328,17 @@ class Assembler:
     def _is_credible(self, station: _Station, dated: _Dated) -> bool:
         """Whether a gap before a record is accounted for."""
         leap, latency = dated.start - max(self._reached, station.watermark), self._grid.latency
-        return (
-            dated.end <= dated.now + station.lead + TOLERANCE
-            or leap <= (TOLERANCE if station.lead > -math.inf else latency / 2)
-            or (leap <= latency and self._agrees_with_utc(dated))
-        )
+        if station.lead == -math.inf and leap <= latency / 2:
+            return True
+        if dated.end <= dated.now + station.lead + TOLERANCE:
+            return True
+        if self._agrees_with_utc(dated):
+            return leap <= latency
+        if dated.start <= station.watermark + TOLERANCE:
+            return True
+        # In a backlog there is time to see whether the station comes back.
+        lasting = bool(station.parked) and station.parked[-1].end >= dated.end + PATIENCE
+        return leap <= TOLERANCE and (lasting or dated.start <= self.clock + latency / 2)
 
     def _is_back(self, station: _Station, dated: _Dated) -> bool:
         """Whether the parked records would just fill the gap before this one, and are misdated."""
@@ -469,7 +484,7 @@ class Assembler:
                 state.slips += 1
         if index + length <= station.windows.first_sample or index >= grid.samples:
             return self._pass_over(station, dated)
-        if dated.now < station.doubted_until and self._is_stepped(station, dated):
+        if dated.start < station.doubted_until and self._is_stepped(station, dated):
             station.stepped = dated.end
             return self._set_aside(station, dated, Fault.OVERLAP)
         samples = record.samples
@@ -518,13 +533,14 @@ class Assembler:
         undone = abs(dated.end - dated.now - station.lead_before) <= TOLERANCE
         if corrected or undone or station.watermark - dated.start <= 2 * TOLERANCE:
             return False
-        station.stepped, station.doubted_until = dated.end, dated.now + PATIENCE
+        station.stepped, station.doubted_until = dated.end, dated.start + PATIENCE
         return True
 
     def _is_stepped(self, station: _Station, dated: _Dated) -> bool:
-        """Whether a record goes on from an overlap, and is as much later as that step makes it."""
+        """Whether a record goes on from an overlap, and not from the samples that it overlapped."""
         later = dated.end - dated.now < station.last_lead - TOLERANCE
-        return later and abs(dated.start - station.stepped) <= MAX_JITTER
+        backlog = dated.now - (station.watermark - station.last_lead) < (dated.end - dated.start) / 4
+        return (later or backlog) and abs(dated.start - station.stepped) <= MAX_JITTER
 
     def _pass_over(self, station: _Station, dated: _Dated) -> list[Piece]:
         """A server begins with some records from before the time asked, and knows of no end."""

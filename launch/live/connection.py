@@ -11,8 +11,8 @@ read.
 Resuming. Sequence numbers are exact, but a server that restarts may number anew. Times outlast a
 restart, but not every server heeds them. So a connection asks for each station's last record again,
 by number. If that same record comes, the numbers still hold. Otherwise it connects again, by time.
-A server may withhold all records that are dated before that time, and so hide a wrong clock. So once
-a connection by time has caught up, it is replaced by one by number.
+A server may withhold all records that are dated before that time, and so hide a wrong clock. So
+once a connection by time has caught up, it is replaced by one by number.
 
 Servers' habits:
 - ringserver 4.1.0 to 4.5.0 ignores a station's start time. It numbers all stations' records in one
@@ -224,7 +224,8 @@ class _Link:
         self.takes_wildcards = self.is_ours = self.is_ringserver = self.ignores_times = False
         #: Whether it was asked for stations by a pattern.
         self.coarse = False
-        #: Whether it may withhold records by their dates, and whether its last read found none ready.
+        #: Whether it may withhold records by their dates, and whether its last read found none
+        #: ready.
         self.filters = self.has_waited = False
         self._reader, self._writer = reader, writer
         self._buffer = bytearray()

@@ -26,6 +26,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from launch.errors import listing
+from launch.live.assembly import MAX_STEP
 from launch.live.records import DataRecord, read_record
 from launch.live.selection import Selection, is_exact
 from launch.readers.access import MAX_RATE, MIN_RATE, loose_suggestion
@@ -123,6 +124,11 @@ class StreamDiscovery:
         """Take a record that has just been made, or one that the server `held` from before."""
         if (record := read_record(payload)) is None or not len(record.samples):
             return
+        if self.start_ns is not None and now < self._began + CONNECT_PATIENCE:
+            # A request by time also brings what a wrong clock has dated ahead, and at times behind.
+            start, asked = record.start_ns / 1e9, self.start_ns / 1e9
+            if not asked - LOOK_BACK < start < max(utc, asked) + MAX_STEP:
+                return
         if (heard := self._heard.get(record.id)) is None:
             if not self._selection.selects(codes := Codes(*record.id.split("."))):
                 return

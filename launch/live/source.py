@@ -71,6 +71,8 @@ _BRIEF_OUTAGE = 60.0
 FIRST_RESUBSCRIBE, LAST_RESUBSCRIBE = 10.0, 600.0
 #: Signal seconds of the backfill that are left for a window with gaps to reach its receivers.
 _LAST_CALL = 30.0
+#: The most signal seconds of the backfill for which `source.end` waits for a silent station.
+_TAIL_PATIENCE = 60.0
 #: Seconds between looks for silent stations and for a run that has followed a wrong clock.
 _CHECK_INTERVAL = 1.0
 #: Seconds for which a run that is ending goes on to send the windows of a backlog.
@@ -304,7 +306,8 @@ class LiveSource:
 
     def heartbeat(self, now: float, busy: bool = False) -> Heartbeat:
         self._assembler.clock = clock = self.pace.reading(now)
-        return Heartbeat.of(clock, self._within_utc(self._assembler.watermarks(now), now), busy)
+        marks = self._assembler.watermarks(now, min(self._buffering.hold, _TAIL_PATIENCE))
+        return Heartbeat.of(clock, self._within_utc(marks, now), busy)
 
     def tick(
         self, now: float, utc: float, own: Heartbeat, others: Sequence[Heartbeat] = ()
@@ -327,7 +330,8 @@ class LiveSource:
         watermark = array_watermark(hosts)
         pieces = self._admit(now) + assembler.poll(now, watermark)
         if now >= self._sealing_from:
-            pieces += assembler.seal(manifest.ended(self._seal_line(now)))
+            hold = self._buffering.hold * (own.watermark < END)
+            pieces += assembler.seal(manifest.ended(self._seal_line(now) - hold))
             # Silence says nothing of the stations while their server is away, or only just back.
             patience = STILL_SENDING if self._connected else _BRIEF_OUTAGE
             informed = now > self._connection_changed + patience
@@ -453,11 +457,11 @@ class LiveSource:
         return within_utc(watermarks, now + self._utc)
 
     def _seal_line(self, now: float) -> float:
-        """The signal time by which a window must have ended to be sealed now."""
+        """The signal time by which a window must have ended to be due now."""
         pace, latency = self.pace, self.manifest.latency
         lead = min(max(latency / 20 / self._pacer.speed, SEAL_LEAD[0]), SEAL_LEAD[1])
         soon = min(pace.reading(now + lead + self.interval), pace.reading(now) + latency / 4)
-        return soon - latency - self._buffering.hold
+        return soon - latency
 
     def _update(self, pieces: list[Piece]) -> Update:
         for piece in pieces:

@@ -44,7 +44,7 @@ class Rig:
         self.take(self.assembler.poll(now, marks[len(marks) // 2] if marks else None))
 
     def seal(self, generations):
-        self.sealed, self.assembler.clock = generations, generations + 3
+        self.sealed, self.assembler.clock = generations, max(self.assembler.clock, generations + 3)
         self.assembler.horizon = generations + self.room
         self.take(self.assembler.seal(generations))
 
@@ -67,6 +67,7 @@ class Rig:
 def test_records_in_any_order_give_each_sample_once_in_its_place(records, seal_after):
     rig, came, in_time = Rig(samples=95), set(), set()
     rig.assembler.poll(0, 12.0)
+    rig.assembler.clock = 12.0
     for number, (first, length, jitter) in enumerate(records):
         if number == seal_after:
             rig.seal(4)
@@ -111,7 +112,7 @@ def test_most_of_a_cluster_that_is_silent_holds_the_rest_up_once_and_may_return(
     assert rig.windows["C", 6].tolist() == list(range(60, 70))
     conditions = []
     for now in 8, 20:
-        rig.seal(now)
+        rig.assembler.clock = now
         rig.assembler.check_stations(now, 0.0)
         conditions.append(rig.states["C"].condition)
     assert conditions == ["flowing", "silent"]
@@ -140,14 +141,17 @@ def test_a_backlog_waits_for_room_and_a_long_gap_is_crossed():
     assert [(state.taken, state.early) for state in rig.states.values()] == [(500, 0)] * 2
 
 
-def test_misdated_records_in_a_backlog_displace_nothing():
-    rig = Rig(room=999)
+@pytest.mark.parametrize("step", [200, 60, -60, -5000])
+def test_misdated_records_in_a_backlog_displace_nothing(step):
+    rig = Rig("AB", room=999)
     for second in range(60):
-        rig.send("A", 10 * second, shift=200 * (10 <= second < 25))
+        rig.send("B", 10 * second)
+        rig.send("A", 10 * second, shift=step * (10 <= second < 25))
         rig.poll()
     rig.seal(60)
-    np.testing.assert_array_equal(rig.row("A"), [np.nan if 100 <= i < 250 else i for i in range(600)])
-    assert rig.states["A"].faults == {"early": 15}
+    expected = [np.nan if 100 <= index < 250 else index for index in range(600)]
+    np.testing.assert_array_equal(rig.row("A"), expected)
+    assert sum(rig.states["A"].faults.values()) == 15
 
 
 def test_a_clock_that_has_stepped_back_is_believed_once_it_lasts():
@@ -156,4 +160,4 @@ def test_a_clock_that_has_stepped_back_is_believed_once_it_lasts():
         rig.send("A", 10 * second, shift=-50 * (second >= 10), now=second)
     row = rig.row("A")
     assert row[:100].tolist() == list(range(100)) and row[-1] == 599
-    assert rig.states["A"].faults == {"overlap": 5 + PATIENCE - 1}
+    assert rig.states["A"].faults == {"overlap": PATIENCE}

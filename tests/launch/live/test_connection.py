@@ -86,7 +86,11 @@ class Server:
             patterns = (p for p in asked if p == name or (fourth and fnmatch(name, p)))
             key, least = asked.get(next(patterns, None), (1, 1e99))
             if entry[key] >= least and (key == 2 or least >= self.first_number):
-                yield self._frame(b"2D", f"XX_{name}", number, record) if fourth else b"SL%06X%b" % (number, record)
+                yield (
+                    self._frame(b"2D", f"XX_{name}", number, record)
+                    if fourth
+                    else b"SL%06X%b" % (number, record)
+                )
 
     def _frame(self, kind, station, number, payload):
         head = struct.pack("<2s2sIQB", b"SE", kind, len(payload), number, len(station))
@@ -106,7 +110,8 @@ async def fetch(client, second, last):
         async for payload in records:
             got.append(payload)
             if payload == last:
-                return got
+                break
+    return got
 
 
 @pytest.mark.parametrize("hello", [RINGSERVER, SEISCOMP_3, SEISCOMP_4])
@@ -114,7 +119,10 @@ async def test_nothing_is_lost_at_the_start_on_reconnecting_or_when_numbers_chan
     server = Server(hello)
     server.add("AB", range(40))
     async with server.serving() as address:
-        client, wanted = Client(address, [Codes("XX", "A"), Codes("XX", "B")]), server.add("AB", range(40, 50))
+        client, wanted = (
+            Client(address, [Codes("XX", "A"), Codes("XX", "B")]),
+            server.add("AB", range(40, 50)),
+        )
         got = await fetch(client, 40, wanted[-1])
         assert got[-20:] == wanted and len(got) < 30
         wanted = server.add("AB", range(50, 55))
@@ -158,7 +166,7 @@ async def test_a_connection_by_time_is_left_so_that_a_wrong_clock_is_seen(monkey
     monkeypatch.setattr(connection, "_FRESH", 1e12)
     monkeypatch.setattr(connection, "_PAUSE", -1.0)
     server = Server(SEISCOMP_3)
-    wanted = server.add("A", [0]) + server.add("A", [-10**8])
+    wanted = server.add("A", [0]) + server.add("A", [-(10**8)])
     async with server.serving() as address:
         assert await fetch(Client(address, [Codes("XX", "A")]), 0, wanted[-1]) == wanted
 
@@ -181,6 +189,7 @@ async def test_an_error_of_ours_is_not_taken_for_an_absent_server(monkeypatch):
 
 async def test_a_new_station_that_a_pattern_selects_is_counted_and_kept(monkeypatch):
     monkeypatch.setattr(following, "LISTING_INTERVAL", 0.0)
+    monkeypatch.setattr(connection, "IDLE", 0.1)
     server, kept = Server(SEISCOMP_4), asyncio.Queue()
     server.add("A", [0])
     async with server.serving() as address, asyncio.timeout(20):

@@ -1,6 +1,7 @@
-"""The three rules of `launch.live`, and each fault's outcome, in whole runs on the virtual clock."""
+"""The three rules of `launch.live`, and each fault's outcome, in runs on the virtual clock."""
 
 import json
+import os
 from collections import Counter
 from dataclasses import replace
 from types import SimpleNamespace
@@ -12,10 +13,10 @@ from pymseed import MS3Record
 
 from benchmarks.live.faults import KINDS, SLOT, Feed, Sent
 from launch.live.faults import WORDS
+from launch.live.records import read_record
 from launch.results.folder import RunFolder
 from launch.runtime.live_simulator import Arrival, simulate_live
 from launch.scenario.loading import load_scenario
-from launch.live.records import read_record
 from nodes.miniseed import StreamWindow
 from nodes.storage.recorder import read_journal
 from nodes.wire.quality import Quality
@@ -23,6 +24,8 @@ from nodes.wire.quality import Quality
 #: 30 s before the leap second at the end of 2016.
 START = 1_483_228_800 - 30
 BACKFILL = {"network.feedback": True, "receiver.backfill": 60}
+#: More of them make a longer search for a fault.
+SEEDS = int(os.environ.get("GFMESH_FAULT_SEEDS", 9))
 WEEKS = 1024 * 7 * 86400
 
 
@@ -88,7 +91,7 @@ def assert_rules(feed, run, backfill):
         assert feed.kinds[row] or not state["faults"]
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("SEEDS", 9))))
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_the_three_rules_hold_under_random_faults(play, project, seed):
     rng, count, backfill = np.random.default_rng(seed), (1, 2, 7)[seed % 3], seed % 2 == 0
     kinds = [rng.choice(KINDS, 2, replace=False).tolist() for _ in range(count)]
@@ -108,13 +111,17 @@ def test_the_three_rules_hold_under_random_faults(play, project, seed):
         again = json.loads((project.folder / "again" / "summary.json").read_text())
         delivery = [s["receivers"]["receiver"]["delivery"] for s in (run.summary, again)]
         assert delivery[0]["delivered_samples"] == delivery[1]["delivered_samples"]
-        assert again["receivers"]["receiver"]["max_error"] == 0
+        # It scores against input/, in which every sample must be found in its place.
+        assert not any("leave out" in line for line in again["warnings"])
+        assert again["receivers"]["receiver"]["delivered_snr_db"] is None
 
 
 def changed(feed, station, since, until=1e9, **changes):
     """Change a station's records between two seconds. A change may be a function of the record."""
     feed.sent = [
-        replace(sent, **{k: v(sent) if callable(v) and k != "damage" else v for k, v in changes.items()})
+        replace(
+            sent, **{k: v(sent) if callable(v) and k != "damage" else v for k, v in changes.items()}
+        )
         if f".S{station}." in sent.id and since <= sent.first / 100 < until
         else sent
         for sent in feed.sent
@@ -150,11 +157,12 @@ def test_a_run_that_has_followed_a_wrong_clock_comes_back(play, shift):
 
 
 def test_a_glitch_in_a_recording_with_old_dates_costs_only_itself(play):
-    feed = changed(feed_of(["clock"], seconds=30), 0, 8, 20, shift=3600, faults=("early",))
+    feed = changed(feed_of([], seconds=30), 0, 8, 20, shift=3600, faults=("early",))
+    feed.kinds = [["clock"]]
     assert_rules(feed, play(feed, utc=START + WEEKS), backfill=False)
 
 
-@pytest.mark.parametrize(("delay", "keys"), [(4, {}), (25, BACKFILL)])
+@pytest.mark.parametrize(("delay", "keys"), [(3, {}), (25, BACKFILL)])
 def test_the_end_waits_for_a_slow_stations_tail_and_its_latency_is_its_own(play, delay, keys):
     feed = changed(feed_of([], [], [], seconds=12), 2, 2, time=lambda sent: sent.time + delay)
     run = play(feed, keys | {"source.end": 12})
@@ -173,7 +181,7 @@ def test_a_small_gap_is_not_taken_for_jitter(play):
 def test_counts_that_the_bits_cannot_hold_are_told(play):
     feed = feed_of([], seconds=8)
     feed.sent[3].samples[5] = 1e6
-    run = play(feed)
+    run = play(feed, {"coding.bits": 16})
     assert np.isnan(run.decoded).sum() == 1 and run.faults == {"S0": {"range": 1}}
 
 
@@ -202,9 +210,13 @@ def test_flags_and_timing_quality_reach_the_receivers_records(play, scheme, monk
     feed.start_ns = start_ns
     run = play(feed, {"coding.scheme": scheme})
     assert run.summary["status"]["exact"] == 10
-    versions = (v for record in read_journal(RunFolder(run.out).journal("receiver")) for v in record)
+    versions = (
+        v for record in read_journal(RunFolder(run.out).journal("receiver")) for v in record
+    )
     written = {}
     for version in versions:
-        window = StreamWindow("XX.A..Z", start_ns, 100.0, version.samples[0], True, False, version.qualities[0])
+        window = StreamWindow(
+            "XX.A..Z", start_ns, 100.0, version.samples[0], True, False, version.qualities[0]
+        )
         written[version.generation] = read_record(window.records).quality
     assert list(written.values()) == [stated[0], stated[0], stated[4], stated[6], Quality()]
