@@ -36,7 +36,8 @@ _STEIM2_LIMIT = 1 << 29
 _INT32_RANGE = -(2.0**31), 2.0**31 - 1
 # Places in the fixed header.
 _QUALITY_AND_CODES, _RATE, _FLAGS = slice(6, 20), slice(32, 36), 38
-_SAMPLE_COUNT, _BLOCKETTES = slice(30, 32), 39
+SAMPLE_COUNT = slice(30, 32)
+_BLOCKETTES, _DATA_OFFSET = 39, slice(44, 46)
 # Places in the first two blockettes.
 _FIRST_LINK, _SECOND_TYPE, _SECOND_LINK = slice(50, 52), slice(56, 58), slice(58, 60)
 # The fixed header, blockette 1000, and blockette 1001 where a time needs microseconds.
@@ -131,7 +132,13 @@ def encode_miniseed(
     records = []
     for start, stop, flagged in _pieces(samples, estimated):
         time = start_ns + round(start * 1e9 / rate)
-        for record in _pack(time, rate, *_encoding(samples[start:stop], whole), timing):
+        piece = samples[start:stop]
+        packed = (
+            _pack(time, rate, *_as_counts(piece), timing)
+            if whole
+            else _fill(time, rate, piece, timing)
+        )
+        for record in packed:
             record[_QUALITY_AND_CODES] = label
             record[_FLAGS] = ESTIMATED_FLAG * flagged | flags
             if coarse and record[_SECOND_TYPE] == (1001).to_bytes(2):
@@ -201,9 +208,30 @@ def _pieces(samples: Floats, estimated: bool | Mask) -> Iterator[tuple[int, int,
             yield start, stop, bool(estimated)
 
 
-def _encoding(samples: Floats, whole: bool) -> tuple[NDArray[Any], tuple[int, str]]:
-    if not whole:
-        return np.ascontiguousarray(samples, np.float64), _FLOAT64
+def _fill(start_ns: int, rate: float, samples: Floats, timing: int | None) -> Iterator[bytearray]:
+    """Records of 64-bit floats. All windows of one time have the same headers, but for codes."""
+    data = samples.astype(">f8").tobytes()
+    for head, part, padding in _float_layout(start_ns, rate, len(samples), timing):
+        yield bytearray(head + data[part] + padding)
+
+
+@lru_cache(maxsize=8)
+def _float_layout(
+    start_ns: int, rate: float, count: int, timing: int | None
+) -> list[tuple[bytes, slice, bytes]]:
+    """For each record: what precedes its samples, which of the data's bytes they are, the rest."""
+    layout, done = [], 0
+    for record in map(bytes, _pack(start_ns, rate, np.zeros(count), _FLOAT64, timing)):
+        offset, size = (
+            int.from_bytes(record[_DATA_OFFSET]),
+            8 * int.from_bytes(record[SAMPLE_COUNT]),
+        )
+        layout.append((record[:offset], slice(done, done + size), record[offset + size :]))
+        done += size
+    return layout
+
+
+def _as_counts(samples: Floats) -> tuple[NDArray[Any], tuple[int, str]]:
     counts = np.rint(samples, dtype=np.float64)
     if np.abs(counts).max() < _STEIM2_LIMIT / 2:
         return counts.astype(np.int32), _STEIM2
@@ -228,7 +256,7 @@ def _pack(
             place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
             record[place : place + 4] = struct.pack(">f", rate)
             record[_RATE] = _nominal_rate(rate)
-        done += int.from_bytes(record[_SAMPLE_COUNT])
+        done += int.from_bytes(record[SAMPLE_COUNT])
         yield record
 
 

@@ -153,10 +153,22 @@ def measure(seed: int = 1, seconds: int = 390, keep: Path | None = None) -> list
     equal, faulty = archived == feed.truth, sum(bool(sent.faults) for sent in feed.sent)
     counts = ", ".join(f"{count} {name}" for name, count in sorted(kills.items()))
     shares = {
-        "rule 1, samples of sound records that are archived": (equal[owed].mean(), f"kills: {counts}"),
-        "rule 2, archived samples that are true": (equal[present].mean(), f"{present.sum():,} samples"),
-        "rule 3, records kept as they came": (1 - len(unkept) / len(feed.sent), f"{len(feed.sent):,} records"),
-        "rule 3, faulty records with a warning": (1 - len(untold) / max(faulty, 1), f"{faulty:,} records, of {sum(map(len, chosen))} faults"),
+        "rule 1, samples of sound records that are archived": (
+            equal[owed].mean(),
+            f"kills: {counts}",
+        ),
+        "rule 2, archived samples that are true": (
+            equal[present].mean(),
+            f"{present.sum():,} samples",
+        ),
+        "rule 3, records kept as they came": (
+            1 - len(unkept) / len(feed.sent),
+            f"{len(feed.sent):,} records",
+        ),
+        "rule 3, faulty records with a warning": (
+            1 - len(untold) / max(faulty, 1),
+            f"{faulty:,} records, of {sum(map(len, chosen))} faults",
+        ),
     }
     return [
         Row(f"Soak, seed {seed}: {what}", "all", [float(share)], 1, detail=detail)

@@ -92,7 +92,8 @@ class _Station:
         self.undecided: _Dated | None = None
         #: Whether its last record's date was off, and for how many more it counts as jittering.
         self.was_off, self.jittering = False, 0
-        #: After a step back: where the stepped clock has come to, and up to what date it is doubted.
+        #: After a step back: where the stepped clock has come to, and up to what date it is
+        #: doubted.
         self.stepped, self.doubted_until = -math.inf, -math.inf
         #: The first of its latest records that agreed with UTC, and not with the run.
         self.stray: _Dated | None = None
@@ -250,7 +251,8 @@ class Assembler:
         marks, latency = _marks(self._flowing()), self._grid.latency
         if self._end == math.inf:
             return marks
-        # With no station on the run's time the clock stands, and only the records show time passing.
+        # With no station on the run's time the clock stands, and only the records show time
+        # passing.
         present = self.clock if marks else max(self.clock, min(self._last_record, now) + self._lead)
         overdue = present - self._end - latency
 
@@ -539,7 +541,9 @@ class Assembler:
     def _is_stepped(self, station: _Station, dated: _Dated) -> bool:
         """Whether a record goes on from an overlap, and not from the samples that it overlapped."""
         later = dated.end - dated.now < station.last_lead - TOLERANCE
-        backlog = dated.now - (station.watermark - station.last_lead) < (dated.end - dated.start) / 4
+        backlog = (
+            dated.now - (station.watermark - station.last_lead) < (dated.end - dated.start) / 4
+        )
         return (later or backlog) and abs(dated.start - station.stepped) <= MAX_JITTER
 
     def _pass_over(self, station: _Station, dated: _Dated) -> list[Piece]:
