@@ -276,9 +276,10 @@ class Assembler:
             quiet = now - max(station.last_record, listening_since) > self._grid.latency
             awaited = station.watermark < min(self.clock, self._last_sample)
             if quiet and awaited and station.state.condition is not Condition.SILENT:
-                if station.state.records or Fault.SILENT not in station.state.faults:
+                heard = station.last_record > -math.inf
+                if heard or Fault.SILENT not in station.state.faults:
                     self._ledger.count(station.trace.node, Fault.SILENT)
-                if station.state.records:
+                if heard:
                     station.state.condition = Condition.SILENT
 
     def true_start_ns(self, now: float) -> int | None:

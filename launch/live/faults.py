@@ -37,7 +37,7 @@ WORDS = {
     Fault.STREAM: (
         "record",
         "of a station, location or channel code that the run did not begin with",
-        "not carried; start a new run to take that stream in",
+        "not carried; start the run again to take that stream in",
     ),
     Fault.RATE: ("record", "at another sample rate than the run's", "not carried"),
     Fault.FLOATS: (

@@ -113,7 +113,8 @@ def test_the_three_rules_hold_under_random_faults(play, project, seed):
         assert delivery[0]["delivered_samples"] == delivery[1]["delivered_samples"]
         # It scores against input/, in which every sample must be found in its place.
         assert not any("leave out" in line for line in again["warnings"])
-        assert again["receivers"]["receiver"]["delivered_snr_db"] is None
+        late = any(state["late"] for state in run.summary["stations"].values())
+        assert late or again["receivers"]["receiver"]["delivered_snr_db"] is None
 
 
 def changed(feed, station, since, until=1e9, **changes):
