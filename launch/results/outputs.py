@@ -137,9 +137,10 @@ class Outputs:
         if folder.bookmark.exists():
             mark = read_stored(folder.bookmark, Bookmark)
             first = max((each.decoded for each in mark.receivers.values()), default=0)
+            whole = "windows.csv and decoded/ are whole, but the totals"
             description = description.noting(
-                "the run was resumed: windows.csv and decoded/ are whole, but the totals begin "
-                f"at generation {first:,}"
+                f"the run was resumed: {whole if mark.rows else 'these outputs'} begin at "
+                f"generation {first:,}"
             )
         self._description = description
         with self._writing():

@@ -10,6 +10,7 @@ delivered when it stopped. Older gaps had been given up. The session asks the se
 from there, and catches up. Windows that it carries a second time change nothing in the archive.
 """
 
+import time
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -60,10 +61,12 @@ class Past:
                 "run; choose another --out"
             )
         ends: dict[str, int] = {}
+        # Samples of the future are those of a wrong clock, and say nothing of what is missing.
+        now = time.time_ns()
         for name in last.receivers:
             archive = ArchiveReader(folder.archive(name))
             for trace in manifest.traces:
-                if (end := archive.newest(trace.output_id, manifest.rate)) is not None:
+                if (end := archive.newest(trace.output_id, manifest.rate, now)) is not None:
                     ends[trace.node] = max(end, ends.get(trace.node, end))
         began = first.manifest if isinstance(first.manifest, ArrayManifest) else manifest
         return cls(folder, last, manifest, min(start_of(began), start_of(manifest)), ends)
@@ -77,7 +80,7 @@ class Past:
         """Where the next session must begin, for the sake of some sensors or of all."""
         manifest, start = self.manifest, start_of(self.manifest)
         if (newest := self.newest(sensors)) is None:
-            return start
+            return min(start, time.time_ns())
         lacking = newest
         for name, receiver in self.description.receivers.items():
             archive = ArchiveReader(self.folder.archive(name))

@@ -240,19 +240,21 @@ class ArchiveReader:
                     samples[max(index, 0) :][: len(part)] = part
         return samples
 
-    def newest(self, stream: str, rate: float) -> int | None:
-        """When a stream's last sample ends, if it has any."""
-        for index in self._backwards(stream, tail=True):
-            return int(index.ends(rate).max())
+    def newest(self, stream: str, rate: float, before_ns: int) -> int | None:
+        """When the last of a stream's records that start before a time ends, if there is one."""
+        for path in self._backwards(stream):
+            for index in (_Index.of(path, tail) for tail in (True, False)):
+                if len(ends := index.ends(rate)[index.times < before_ns]):
+                    return int(ends.max())
         return None
 
     def exact_until(self, stream: str, rate: float, since_ns: int) -> int:
         """The first time from `since_ns` on for which a stream has no bit-exact sample."""
         spans: list[tuple[int, int]] = []
-        for index in self._backwards(stream):
+        for index in map(_Index.of, self._backwards(stream)):
             wanted = index.exact & ((ends := index.ends(rate)) > since_ns)
             spans += zip(index.times[wanted].tolist(), ends[wanted].tolist(), strict=True)
-            if index.times[0] <= since_ns:
+            if (index.times <= since_ns).any():
                 break
         for start, end in sorted(spans):
             if start > since_ns + 0.5e9 / rate:
@@ -260,14 +262,13 @@ class ArchiveReader:
             since_ns = max(since_ns, end)
         return since_ns
 
-    def _backwards(self, stream: str, tail: bool = False) -> Iterator[_Index]:
-        """A stream's files that have records, from the newest on."""
+    def _backwards(self, stream: str) -> Iterator[Path]:
+        """A stream's files, from the newest on."""
         _, *folders, name = day_file(Path(), stream, 0).parts
         for year in sorted(self._root.glob("[0-9]" * 4), reverse=True):
             for path in sorted(year.joinpath(*folders).glob("*.[0-9][0-9][0-9]"), reverse=True):
-                same = path.name.rsplit(".", 2)[0] == name.rsplit(".", 2)[0]
-                if same and len((index := _Index.of(path, tail)).places):
-                    yield index
+                if path.name.rsplit(".", 2)[0] == name.rsplit(".", 2)[0]:
+                    yield path
 
 
 def _record_count(file: BinaryIO) -> int:

@@ -62,6 +62,8 @@ def test_a_session_starts_before_the_first_sample_that_could_still_have_come(tmp
     assert seconds() == 174
     write(folder, "B", (190, 193))
     assert seconds() == 222
+    write(folder, "A", (3 * 10**9, 3 * 10**9 + 3))
+    assert seconds() == 222
     scenario = Request(SCENARIO, {"source.end": 500}).load()
     source = starting_at(scenario, START + 10**9, Past.of(tmp_path)).source
     assert (to_ns(source.start) - START, to_ns(source.end) - START) == (10**9, 500 * 10**9)

@@ -39,8 +39,9 @@ from launch.live.discovery import Stream
 from launch.live.manifest import check_live, live_manifest
 from launch.network.plan import Plan, make_plan
 from launch.readers.recording import show_time
-from launch.results.description import Description, read_stored
+from launch.results.description import Description, read_stored, write_json
 from launch.results.folder import RunFolder
+from launch.results.outputs import Bookmark, Written
 from launch.results.provenance import descriptions
 from launch.results.resuming import Past, start_of, starting_at
 from launch.runtime.host import Host, Part, denied, open_host, refuse_broker_restarts
@@ -52,6 +53,7 @@ from launch.runtime.supervisor import TICK
 from launch.runtime.worker import DENIAL_PATIENCE
 from launch.scenario.schema import Scenario
 from launch.sources import find_original, read_original
+from nodes.deadlines import Deadlines
 from nodes.errors import SignalError
 from nodes.seedlink.address import Address
 from nodes.specs import Role
@@ -361,6 +363,14 @@ class _Lab:
         description.write(self.claimed.description)
         if self._past and description.receivers:
             self._observer.say(self._past.announcement(plan.manifest))
+            if self._discovery.origin is not None:
+                # What the lab carried before is in this host's last session, and is not lost.
+                clock, receivers = self._discovery.start()[1], description.receivers.items()
+                begun = {
+                    name: Written(decoded=Deadlines.of(plan.manifest, spec).count_dropped(clock))
+                    for name, spec in receivers
+                }
+                write_json(self.claimed.bookmark, Bookmark(receivers=begun).model_dump())
         return self.claimed
 
     async def _begin(self) -> None:

@@ -175,7 +175,7 @@ def test_a_file_that_release_1_1_left_unsorted_is_mended(array, tmp_path):
     windows = [array.window(0, generation).records for generation in range(5)]
     path.write_bytes(windows[0] + blanked + windows[3] + windows[1] + windows[1] + b"torn")
     reader = ArchiveReader(tmp_path)
-    assert reader.newest(array.ids[0], 100.0) == array.start_ns + 12 * 10**9
+    assert reader.newest(array.ids[0], 100.0, 1 << 62) == array.start_ns + 12 * 10**9
     assert reader.exact_until(array.ids[0], 100.0, array.start_ns) == array.start_ns + 6 * 10**9
     Archive(tmp_path).write(array.window(0, 4))
     assert path.read_bytes() == b"".join(windows[number] for number in (0, 1, 3, 4))
