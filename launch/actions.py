@@ -147,17 +147,20 @@ def run(request: Request, access: Access, observer: Observer) -> Outcome:
             observer.say(past.announcement(plan.manifest))
         return folder
 
-    outcome = host.run_local(scenario, broker, access.credentials, claim, observer)
+    session = partial(
+        host.run_local, broker=broker, credentials_file=access.credentials, observer=observer
+    )
+    outcome = session(scenario, claim=claim, earlier=past.manifest if past else None)
     while outcome.sequel and outcome.folder and not (outcome.failure or observer.interrupted()):
-        earlier = Past.of(outcome.folder.path)
-        if earlier and not past and (earlier.newest() or 0) > time.time_ns():
+        misdated = Past.of(outcome.folder.path)
+        assert misdated is not None
+        if not past and (misdated.newest() or 0) > time.time_ns():
             # Samples that are dated ahead would stand in the way of the true ones.
             outcome.folder.set_archives_aside(observer.say)
+        past = misdated
         again = replace(request, out=outcome.folder.path, overwrite=False, resume=True)
         go_on = partial(again.claim, observer=observer)
-        outcome = host.run_local(
-            outcome.sequel, broker, access.credentials, go_on, observer, _REDATED
-        )
+        outcome = session(outcome.sequel, claim=go_on, earlier=past.manifest, remarks=_REDATED)
     return outcome
 
 

@@ -48,8 +48,11 @@ MAX_SKEW = 0.75
 MAX_JITTER, _STEADY = 0.05, 2.5e-4
 #: The records for which a stream counts as jittering, after two in a row did.
 _JITTER_MEMORY = 16
-#: Seconds by which clocks may differ and still agree. More lets a larger step pass as a gap.
+#: Seconds by which clocks may differ and still agree.
 TOLERANCE = 1.0
+#: Steps of a clock in seconds: the most that is believed at once, and the most that may be a true
+#: correction of a sound clock, such as that for a leap second.
+_SMALL_STEP, _LASTING_STEP = 0.5, 2.0
 #: Seconds for which a stepped clock must last to be believed. Longer rides out longer glitches, and
 #: costs more samples after a true correction.
 PATIENCE = 30.0
@@ -97,6 +100,8 @@ class _Station:
         self.stepped, self.doubted_until = -math.inf, -math.inf
         #: The first of its latest records that agreed with UTC, and not with the run.
         self.stray: _Dated | None = None
+        #: `now` at the first of its latest records that were all early.
+        self.early_since = math.inf
         self.odd: dict[int, None] = {}
 
 
@@ -326,7 +331,9 @@ class Assembler:
             return False
         if station.lead == -math.inf:
             return dated.end > max(dated.utc, dated.now + self._lead) + self._grid.latency / 2
-        return dated.end > max(dated.utc, dated.now + station.lead, self._reached) + TOLERANCE
+        lasting = dated.now > station.early_since + PATIENCE
+        ahead = dated.end - max(dated.utc, dated.now + station.lead, self._reached)
+        return ahead > (_LASTING_STEP if lasting else _SMALL_STEP)
 
     def _is_credible(self, station: _Station, dated: _Dated) -> bool:
         """Whether a gap before a record is accounted for."""
@@ -495,7 +502,9 @@ class Assembler:
             filled, held = station.windows.held(index, length)
             if (np.abs(held - samples) > 0).any() and fault is not Fault.SLIP:
                 fault = Fault.OVERLAP
-                if self._doubts(station, dated) or filled.all():
+                small = station.watermark - dated.start <= _SMALL_STEP and not filled.all()
+                if not small:
+                    self._doubt(station, dated)
                     return self._set_aside(station, dated, fault)
             state.repeated += int(np.count_nonzero(filled))
             samples = np.where(filled, np.nan, samples)
@@ -517,6 +526,7 @@ class Assembler:
         station.state.condition = Condition.FLOWING if timely else Condition.LATE
         if timely:
             station.last_timely, station.stray = self._activity, None
+            station.early_since = math.inf
             self._idle.pop(station.trace.id, None)
         if next_index > station.next_index:
             leapt = dated.start * self._grid.rate > station.next_index + 1
@@ -529,15 +539,13 @@ class Assembler:
             if self._lead == -math.inf:
                 self._lead = station.lead
 
-    def _doubts(self, station: _Station, dated: _Dated) -> bool:
-        """Whether an overlap is a doubtful step back. A fast clock that is set right is not."""
+    def _doubt(self, station: _Station, dated: _Dated) -> None:
+        """Doubt the clock that has stepped back, unless it was fast and is now set right."""
         was_fast = dated.now + station.last_lead > dated.utc + TOLERANCE
         corrected = was_fast and self._agrees_with_utc(dated)
         undone = abs(dated.end - dated.now - station.lead_before) <= TOLERANCE
-        if corrected or undone or station.watermark - dated.start <= 2 * TOLERANCE:
-            return False
-        station.stepped, station.doubted_until = dated.end, dated.start + PATIENCE
-        return True
+        if not (corrected or undone) and station.watermark - dated.start > _LASTING_STEP:
+            station.stepped, station.doubted_until = dated.end, dated.start + PATIENCE
 
     def _is_stepped(self, station: _Station, dated: _Dated) -> bool:
         """Whether a record goes on from an overlap, and not from the samples that it overlapped."""
@@ -552,7 +560,7 @@ class Assembler:
         before = dated.start < self._end - 1 / self._grid.rate
         stepped_back = station.lead > -math.inf and dated.end <= 0
         if before and (stepped_back or dated.end < -MAX_STEP - self._grid.latency):
-            self._doubts(station, dated)
+            self._doubt(station, dated)
             return self._set_aside(station, dated, Fault.STALE)
         station.state.outside += 1
         if before:
@@ -566,7 +574,9 @@ class Assembler:
     def _set_aside(self, station: _Station, dated: _Dated, fault: Fault) -> list[Piece]:
         record, early = dated.record, fault is Fault.EARLY
         self._ledger.count(station.trace.node, fault, f"dated {show_time(record.start_ns)}")
-        station.state.early += early * len(record.samples)
+        if early:
+            station.state.early += len(record.samples)
+            station.early_since = min(station.early_since, dated.now)
         station.state.condition = Condition.EARLY if early else Condition.UNUSABLE
         self._keep_aside(station, record, fault)
         return []

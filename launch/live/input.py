@@ -78,17 +78,17 @@ class InputWriter:
         root = self._folder / ASIDE / aside if aside else self._folder
         if day is None:
             return _File(root / (day_file(root, stream, 0).name.rsplit(".", 3)[0] + suffix))
-        return _File(Path(f"{day_file(root, stream, day)}{suffix}"))
+        return _File(Path(f"{day_file(root, stream, day)}{suffix}"), whole_records=not aside)
 
 
 class _File:
     """It only grows. A run that goes on in the same folder adds no record that it has already."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, whole_records: bool = False) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         self._path = str(path)
         self._earlier = size = path.stat().st_size if path.exists() else 0
-        if size % _BLOCK and path.suffix[1:].isdigit():
+        if size % _BLOCK and whole_records:
             # A record that a power cut tore would hide all later ones from most readers.
             os.truncate(path, size := size // 512 * 512)
             self._earlier = size

@@ -94,6 +94,30 @@ def live_manifest(scenario: Scenario, streams: Iterable[Stream]) -> tuple[ArrayM
     return manifest, notes + unused_source_keys(scenario, ("station", "channel", "keep"))
 
 
+def as_before(streams: list[Stream], earlier: ArrayManifest | None, counts: bool) -> list[Stream]:
+    """The streams for a session that follows an `earlier` one.
+
+    A station that has changed its rate, or now sends floats, must not keep the others from going
+    on. It counts as silent, and a new stream of another rate is left out.
+    """
+
+    def fits(stream: Stream) -> bool:
+        assert earlier is not None
+        return bool(stream.rate and same_rate(stream.rate, earlier.rate)) and stream.whole >= counts
+
+    if earlier is None or not any(map(fits, streams)):
+        return streams
+    known = {trace.id for trace in earlier.traces}
+    bands = {stream.codes.channel[:1] for stream in streams if fits(stream)} | {""}
+    return [
+        stream if fits(stream) or not stream.rate else Stream(id=stream.id)
+        for stream in streams
+        if fits(stream)
+        or stream.id in known
+        or (not stream.rate and stream.codes.channel[:1] in bands)
+    ]
+
+
 def named_streams(source: Source, now_ns: int) -> list[Stream] | None:
     """Stand-ins that give a run its nodes and clusters, but not its times, without a server.
 

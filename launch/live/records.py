@@ -93,7 +93,7 @@ def read_record(payload: bytes) -> DataRecord | None:
     if (within := payload[_SECOND_3 if third else _SECOND_2] == 60) or leap:
         start_ns, samples = _without_leap_second(start_ns, rate, samples, within)
     leap = len(samples) < count
-    plain = not (third or tick_ns or leap)
+    plain = not (third or tick_ns or leap) and record.reclen == len(payload)
     return DataRecord(name, start_ns, rate, samples, kind == "i", quality, payload, plain, leap)
 
 

@@ -54,6 +54,7 @@ from nodes.deadlines import Deadlines
 from nodes.schemes import scheme_of
 from nodes.seedlink.address import Address
 from nodes.specs import NodeSpec, Role
+from nodes.wire.manifest import ArrayManifest
 
 #: Wall-clock seconds between looks at the journals and the counts: the least, and for each node.
 _WATCH_INTERVAL, _WATCH_PER_NODE = 0.5, 0.002
@@ -334,15 +335,19 @@ def run_local(
     credentials_file: Path | None,
     claim: Callable[[Plan], RunFolder],
     observer: Observer,
+    earlier: ArrayManifest | None = None,
     remarks: tuple[str, ...] = (),
 ) -> Outcome:
-    """`claim` is called once the scenario is known to be good. `remarks` go into its notes."""
+    """`claim` is called once the scenario is known to be good.
+
+    A live session may follow an `earlier` one, and have `remarks` on that for its notes.
+    """
     with open_host(observer) as host, ExitStack() as stack:
         if scenario.source.seedlink is None:
             spooled = host.spool.fill(read_original(scenario))
             manifest, notes = spooled.manifest, spooled.notes
         else:
-            spooled, (manifest, notes) = None, learn_streams(scenario, observer)
+            spooled, (manifest, notes) = None, learn_streams(scenario, observer, earlier)
         plan = make_plan(scenario, manifest)
         names, run_id = list(plan.specs), scenario.run_id or secrets.token_hex(4)
         private, credentials = None, {}

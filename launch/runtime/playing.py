@@ -13,7 +13,7 @@ from gfcore.decoders.base import Status
 from launch.live.faults import Kept, StationState
 from launch.live.fetching import Fetching
 from launch.live.input import InputWriter
-from launch.live.manifest import check_live, live_manifest
+from launch.live.manifest import as_before, check_live, live_manifest
 from launch.live.ring import Ring
 from launch.live.source import Buffering, Heartbeat, LiveSource, Pacer, Update
 from launch.network.plan import Plan
@@ -165,7 +165,9 @@ class Elastic(Recorded):
                     self.coordinator.leave(group)
 
 
-def learn_streams(scenario: Scenario, observer: Observer) -> tuple[Manifest, tuple[str, ...]]:
+def learn_streams(
+    scenario: Scenario, observer: Observer, earlier: ArrayManifest | None = None
+) -> tuple[Manifest, tuple[str, ...]]:
     """Listen to the server until its streams are known; return their manifest, and notes."""
     # The SeedLink client is slow to import, and runs of recordings have no use for it.
     from launch.live.client import find_streams
@@ -176,6 +178,7 @@ def learn_streams(scenario: Scenario, observer: Observer) -> tuple[Manifest, tup
     streams = asyncio.run(find_streams(address, scenario.source, None, observer.interrupted))
     if observer.interrupted():
         raise InterruptedError
+    streams = as_before(streams, earlier, scenario.coding.range == "counts")
     manifest, notes = live_manifest(scenario, streams)
     return manifest, tuple(notes)
 

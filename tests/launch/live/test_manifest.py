@@ -5,7 +5,7 @@ from launch.errors import ScenarioError
 from launch.live.client import outline_manifest
 from launch.live.discovery import Stream
 from launch.live.input import kept_original, write_scenario
-from launch.live.manifest import check_live, live_manifest
+from launch.live.manifest import as_before, check_live, live_manifest
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.errors import SignalError
@@ -79,6 +79,16 @@ def test_the_run_takes_the_date_of_a_station_that_agrees_with_utc(wrong, count):
 def test_the_latency_allows_for_a_stream_whose_records_may_be_long():
     streams = [stream("XX.A..HHZ"), Stream(id="XX.B..", length=3600)]
     assert live_manifest(scenario(), streams)[0].latency == 72
+
+
+def test_a_station_that_has_changed_does_not_keep_a_run_from_resuming():
+    names, counts = [f"XX.{name}..HHZ" for name in "ABC"], scenario(coding__range="counts")
+    earlier = live_manifest(counts, map(stream, names))[0]
+    streams = [stream(names[0]), stream(names[1], rate=200), stream(names[2], whole=False)]
+    manifest, _ = live_manifest(
+        counts, as_before([*streams, Stream(id="XX.A..LHZ")], earlier, True)
+    )
+    assert (manifest.rate, [trace.id for trace in manifest.traces]) == (100, names)
 
 
 def test_peak_is_refused_before_connecting():

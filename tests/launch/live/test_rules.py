@@ -172,6 +172,13 @@ def test_the_end_waits_for_a_slow_stations_tail_and_its_latency_is_its_own(play,
     assert max(latencies[:2]) < 2.5 < latencies[2]
 
 
+@pytest.mark.parametrize(("shift", "fault"), [(1, "early"), (-1, "overlap")])
+def test_one_record_that_is_a_second_off_costs_only_itself(play, shift, fault):
+    feed = feed_of([], seconds=10)
+    feed.sent[5], feed.kinds = replace(feed.sent[5], shift=shift, faults=(fault,)), [["clock"]]
+    assert_rules(feed, play(feed), backfill=False)
+
+
 def test_a_small_gap_is_not_taken_for_jitter(play):
     feed = feed_of([], seconds=8)
     short = feed.sent[3] = replace(feed.sent[3], samples=feed.sent[3].samples[:-3])
