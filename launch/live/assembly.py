@@ -46,6 +46,8 @@ from nodes.wire.manifest import Trace
 MAX_SKEW = 0.75
 #: Seconds by which dates may jitter, and within which those of a steady clock follow each other.
 MAX_JITTER, _STEADY = 0.05, 2.5e-4
+#: The most by which a steady clock gains or loses, as a share of the time.
+_MAX_DRIFT = 2e-3
 #: The records for which a stream counts as jittering, after two in a row did.
 _JITTER_MEMORY = 16
 #: Seconds by which clocks may differ and still agree.
@@ -93,10 +95,9 @@ class _Station:
         self.parked: deque[_Dated] = deque()
         #: The record that waits to be told from jitter.
         self.undecided: _Dated | None = None
-        #: Whether its last record's date was off, and for how many more it counts as jittering.
-        self.was_off, self.jittering = False, 0
-        #: After a step back: where the stepped clock has come to, and up to what date it is
-        #: doubted.
+        #: How far its last record's date was off, and for how many more it counts as jittering.
+        self.was_off, self.jittering = 0.0, 0
+        #: After a step back: how far that clock has come, and up to what date it is doubted.
         self.stepped, self.doubted_until = -math.inf, -math.inf
         #: The first of its latest records that agreed with UTC, and not with the run.
         self.stray: _Dated | None = None
@@ -193,6 +194,9 @@ class Assembler:
         self._reached = max(self._reached, min(array_watermark or 0.0, self._end))
         if array_watermark is None and (first := self._first_to_follow(now)):
             self._reached = max(self._reached, first.start)
+            for parked in (station.parked for station in self._waiting.values()):
+                if parked and parked[0].start <= self._reached + TOLERANCE:
+                    parked[0] = parked[0]._replace(believed=True)
         pieces = []
         for station in list(self._waiting.values()):
             pieces += self._review(station, now)
@@ -256,8 +260,7 @@ class Assembler:
         marks, latency = _marks(self._flowing()), self._grid.latency
         if self._end == math.inf:
             return marks
-        # With no station on the run's time the clock stands, and only the records show time
-        # passing.
+        # With no station on the run's time the clock stands, and only records show time passing.
         present = self.clock if marks else max(self.clock, min(self._last_record, now) + self._lead)
         overdue = present - self._end - latency
 
@@ -461,11 +464,13 @@ class Assembler:
     def _accept(self, station: _Station, dated: _Dated) -> list[Piece]:
         """Find a believed record's place: the next one, or else that of its date."""
         rate = self._grid.rate
-        off = abs(dated.start - station.last_end)
+        off = dated.start - station.last_end
         jitter = min(MAX_JITTER, (dated.end - dated.start) / 2)
-        is_off = _STEADY < off <= 2 * jitter
-        station.jittering = _JITTER_MEMORY if is_off and station.was_off else station.jittering - 1
-        station.was_off = is_off
+        is_off = _STEADY < abs(off) <= 2 * jitter
+        drifts = off * station.was_off > 0 and abs(off) < _MAX_DRIFT * (dated.end - dated.start)
+        wanders = is_off and station.was_off and not drifts and abs(off - station.was_off) > _STEADY
+        station.jittering = _JITTER_MEMORY if wanders else station.jittering - 1
+        station.was_off = off if is_off else 0.0
         pieces = self._decide(station) if station.undecided else []
         skew = abs(dated.start * rate - station.next_index)
         if station.next_index < self._grid.samples and dated.end > station.last_end:

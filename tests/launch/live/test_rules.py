@@ -179,6 +179,19 @@ def test_one_record_that_is_a_second_off_costs_only_itself(play, shift, fault):
     assert_rules(feed, play(feed), backfill=False)
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_gap_of_all_stations_in_a_backlog_is_crossed(play, count):
+    feed = feed_of(*[[]] * count, seconds=50)
+    feed.sent = [replace(sent, time=0.0) for sent in feed.sent if not 500 < sent.first < 4500]
+    run = play(feed, utc=START + 3600)
+    np.testing.assert_array_equal(run.decoded, feed.owed(late_too=True))
+
+
+def test_a_drift_is_not_taken_for_jitter(play):
+    run = play(changed(feed_of([], seconds=20), 0, 0, shift=lambda sent: sent.first * 1e-5))
+    assert run.faults == {"S0": {"slip": 2}}
+
+
 def test_a_small_gap_is_not_taken_for_jitter(play):
     feed = feed_of([], seconds=8)
     short = feed.sent[3] = replace(feed.sent[3], samples=feed.sent[3].samples[:-3])
