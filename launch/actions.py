@@ -3,6 +3,7 @@
 Each action imports its own machinery, so that none pays for the start-up of another.
 """
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from launch.studies.sweep import Swept
 
 _RESUME_NEEDS_OUT = "--resume needs the --out of the run that it goes on with"
+_REDATED = ("the session before this one, in earlier/, had followed a wrong clock",)
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,21 @@ def run(request: Request, access: Access, observer: Observer) -> Outcome:
             observer.say(past.announcement(plan.manifest))
         return folder
 
-    return host.run_local(scenario, broker, access.credentials, claim, observer)
+    session = partial(
+        host.run_local, broker=broker, credentials_file=access.credentials, observer=observer
+    )
+    outcome = session(scenario, claim=claim, earlier=past.manifest if past else None)
+    while outcome.sequel and outcome.folder and not (outcome.failure or observer.interrupted()):
+        misdated = Past.of(outcome.folder.path)
+        assert misdated is not None
+        if not past and (misdated.newest() or 0) > time.time_ns():
+            # Samples that are dated ahead would stand in the way of the true ones.
+            outcome.folder.set_archives_aside(observer.say)
+        past = misdated
+        again = replace(request, out=outcome.folder.path, overwrite=False, resume=True)
+        go_on = partial(again.claim, observer=observer)
+        outcome = session(outcome.sequel, claim=go_on, earlier=past.manifest, remarks=_REDATED)
+    return outcome
 
 
 def node(

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats, Mask
+from nodes.wire.quality import Quality
 
 #: Longest network, station, location and channel codes.
 CODE_LENGTHS = (2, 5, 2, 3)
@@ -25,6 +26,8 @@ MAX_SEAMLESS_RATE = 250_000.0
 RECORD_BYTES = 512
 #: SEED's data-quality flag "missing or padded data present", which marks estimated samples.
 ESTIMATED_FLAG = 0x10
+#: Up to this rate, a time in the fixed header's steps of 0.1 ms is within a tenth of a sample.
+_MAX_COARSE_RATE = 2000.0
 
 # SEED's encoding numbers, and libmseed's letter for the samples that each takes.
 _TEXT, _INT32, _FLOAT64, _STEIM2 = (0, "t"), (3, "i"), (5, "d"), (11, "i")
@@ -33,8 +36,10 @@ _STEIM2_LIMIT = 1 << 29
 _INT32_RANGE = -(2.0**31), 2.0**31 - 1
 # Places in the fixed header.
 _QUALITY_AND_CODES, _RATE, _FLAGS = slice(6, 20), slice(32, 36), 38
-_SAMPLE_COUNT = slice(30, 32)
-_DATA_OFFSET = slice(44, 46)
+SAMPLE_COUNT = slice(30, 32)
+_BLOCKETTES, _DATA_OFFSET = 39, slice(44, 46)
+# Places in the first two blockettes.
+_FIRST_LINK, _SECOND_TYPE, _SECOND_LINK = slice(50, 52), slice(56, 58), slice(58, 60)
 # The fixed header, blockette 1000, and blockette 1001 where a time needs microseconds.
 _HEADER = np.dtype(
     [
@@ -46,6 +51,9 @@ _HEADER = np.dtype(
 )
 #: No ratio of 16-bit integers comes near this rate, so libmseed adds blockette 100 for it.
 _STAND_IN_RATE = 20_000.25
+#: More samples than a record holds.
+_MOST = 1024
+_DAY_NS = 86_400 * 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +69,17 @@ class StreamWindow:
     #: Whether it is written as integers.
     whole: bool
     estimated: bool = False
+    #: What its live station said of it.
+    stated: Quality | None = None
 
     @cached_property
     def records(self) -> bytes:
         # libmseed ranks R below D, so software that holds both versions keeps the bit-exact one.
         quality = "R" if self.estimated else "D"
         place = self.id, self.start_ns, self.rate
-        return encode_miniseed(*place, self.samples, self.whole, quality, self.estimated)
+        return encode_miniseed(
+            *place, self.samples, self.whole, quality, self.estimated, self.stated
+        )
 
     @property
     def end_ns(self) -> int:
@@ -103,6 +115,7 @@ def encode_miniseed(
     whole: bool,
     quality: str = "D",
     estimated: bool | Mask = False,
+    stated: Quality | None = None,
 ) -> bytes:
     """Records for the stretches of (L,) `samples` between NaN gaps.
 
@@ -110,15 +123,27 @@ def encode_miniseed(
     to 32-bit integers, and written as Steim2 where that holds them; otherwise as 64-bit floats.
     `quality` is SEED's letter. `estimated` marks all samples, or some by an (L,) mask: those get
     records of their own, with `ESTIMATED_FLAG`.
+
+    The records have the flags and the timing quality that a station has `stated`. Blockette 1001
+    cannot hold microseconds without a timing quality, so if the station gave none it is left out.
     """
-    label = _label(output_id, quality)
+    label, (flags, timing) = _label(output_id, quality), stated or Quality()
+    coarse = stated is not None and timing is None and rate <= _MAX_COARSE_RATE
     records = []
     for start, stop, flagged in _pieces(samples, estimated):
         time = start_ns + round(start * 1e9 / rate)
         piece = samples[start:stop]
-        for record in _pack(time, rate, *_as_counts(piece)) if whole else _fill(time, rate, piece):
+        packed = (
+            _pack(time, rate, *_as_counts(piece), timing)
+            if whole
+            else _fill(time, rate, piece, timing)
+        )
+        for record in packed:
             record[_QUALITY_AND_CODES] = label
-            record[_FLAGS] = ESTIMATED_FLAG * flagged
+            record[_FLAGS] = ESTIMATED_FLAG * flagged | flags
+            if coarse and record[_SECOND_TYPE] == (1001).to_bytes(2):
+                record[_BLOCKETTES] -= 1
+                record[_FIRST_LINK], record[_SECOND_TYPE] = record[_SECOND_LINK], b"\0\0"
             records.append(record)
     return b"".join(records)
 
@@ -183,21 +208,23 @@ def _pieces(samples: Floats, estimated: bool | Mask) -> Iterator[tuple[int, int,
             yield start, stop, bool(estimated)
 
 
-def _fill(start_ns: int, rate: float, samples: Floats) -> Iterator[bytearray]:
+def _fill(start_ns: int, rate: float, samples: Floats, timing: int | None) -> Iterator[bytearray]:
     """Records of 64-bit floats. All windows of one time have the same headers, but for codes."""
     data = samples.astype(">f8").tobytes()
-    for head, part, padding in _float_layout(start_ns, rate, len(samples)):
+    for head, part, padding in _float_layout(start_ns, rate, len(samples), timing):
         yield bytearray(head + data[part] + padding)
 
 
 @lru_cache(maxsize=8)
-def _float_layout(start_ns: int, rate: float, count: int) -> list[tuple[bytes, slice, bytes]]:
+def _float_layout(
+    start_ns: int, rate: float, count: int, timing: int | None
+) -> list[tuple[bytes, slice, bytes]]:
     """For each record: what precedes its samples, which of the data's bytes they are, the rest."""
     layout, done = [], 0
-    for record in map(bytes, _pack(start_ns, rate, np.zeros(count), _FLOAT64)):
+    for record in map(bytes, _pack(start_ns, rate, np.zeros(count), _FLOAT64, timing)):
         offset, size = (
             int.from_bytes(record[_DATA_OFFSET]),
-            8 * int.from_bytes(record[_SAMPLE_COUNT]),
+            8 * int.from_bytes(record[SAMPLE_COUNT]),
         )
         layout.append((record[:offset], slice(done, done + size), record[offset + size :]))
         done += size
@@ -214,24 +241,31 @@ def _as_counts(samples: Floats) -> tuple[NDArray[Any], tuple[int, str]]:
 
 
 def _pack(
-    start_ns: int, rate: float, values: NDArray[Any], encoding: tuple[int, str]
+    start_ns: int, rate: float, values: NDArray[Any], encoding: tuple[int, str], timing: int | None
 ) -> Iterator[bytearray]:
-    if _libmseed_keeps(rate):
-        yield from _libmseed_records(start_ns, rate, values, encoding)
+    kept, end_ns = _libmseed_keeps(rate), start_ns + round(len(values) * 1e9 / rate)
+    # After a midnight that had a leap second, libmseed would date its records a second earlier.
+    if kept and start_ns // _DAY_NS == end_ns // _DAY_NS:
+        yield from _libmseed_records(start_ns, rate, values, encoding, timing)
         return
-    done = 0
+    done, written = 0, rate if kept else _STAND_IN_RATE
     while done < len(values):
         time = start_ns + round(done * 1e9 / rate)
-        record = next(_libmseed_records(time, _STAND_IN_RATE, values[done:], encoding))
-        place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
-        record[place : place + 4] = struct.pack(">f", rate)
-        record[_RATE] = _nominal_rate(rate)
-        done += int.from_bytes(record[_SAMPLE_COUNT])
+        record = next(_libmseed_records(time, written, values[done:][:_MOST], encoding, timing))
+        if not kept:
+            place = record.index(struct.pack(">f", _STAND_IN_RATE), 48)
+            record[place : place + 4] = struct.pack(">f", rate)
+            record[_RATE] = _nominal_rate(rate)
+        done += int.from_bytes(record[SAMPLE_COUNT])
         yield record
 
 
 def _libmseed_records(
-    start_ns: int, rate: float, values: NDArray[Any] | bytes, encoding: tuple[int, str]
+    start_ns: int,
+    rate: float,
+    values: NDArray[Any] | bytes,
+    encoding: tuple[int, str],
+    timing: int | None = None,
 ) -> Iterator[bytearray]:
     # Sensors and relays import this module, and write no records.
     from pymseed import MS3Record
@@ -241,6 +275,8 @@ def _libmseed_records(
     template.sourceid = "FDSN:XX_X__X_X_X"
     template.starttime = (start_ns + 500) // 1000 * 1000
     template.samprate = rate
+    if timing is not None:
+        template.extra = f'{{"FDSN":{{"Time":{{"Quality":{timing}}}}}}}'
     return map(bytearray, template.generate(values, encoding[1]))
 
 

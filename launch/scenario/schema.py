@@ -87,7 +87,7 @@ class Source(Watched, SourceSettings):
     )
     keep: Annotated[bool, Field(strict=True)] = key(
         True,
-        "Whether live sensors store the samples that they receive, in the run folder's input/.",
+        "Whether live sensors store the records that they receive, in the run folder's input/.",
     )
 
     @field_validator("synthetic", mode="before")

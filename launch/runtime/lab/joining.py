@@ -36,7 +36,7 @@ from broker.topics import Topics
 from launch.errors import RunError, ScenarioError, listing
 from launch.live.client import find_streams
 from launch.live.discovery import Stream
-from launch.live.manifest import check_live, live_manifest
+from launch.live.manifest import as_before, check_live, live_manifest
 from launch.network.plan import Plan, make_plan
 from launch.readers.recording import show_time
 from launch.results.description import Description, read_stored, write_json
@@ -179,7 +179,9 @@ class _Lab:
         source, sensors = self._scenario.source, self._sensors
         everything = any(name.startswith("@") or name == "*" for name in sensors)
         address = Address.parse(str(source.seedlink))
-        return await find_streams(address, source, None if everything else sensors, over)
+        streams = await find_streams(address, source, None if everything else sensors, over)
+        earlier = self._past.manifest if self._past else None
+        return as_before(streams, earlier, self._scenario.coding.range == "counts")
 
     async def take_part(self) -> None:
         first, filters = self._names[0], [self._topics.all_presence, self._topics.all_manifests]
