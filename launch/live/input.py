@@ -185,7 +185,8 @@ def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) ->
         "stations": STATIONS,
         "channel": "*",
     }
-    data.get("receiver", {}).pop("seedlink", None)
+    for key in ("seedlink", "in_order"):
+        data.get("receiver", {}).pop(key, None)
     if manifest.scaling == "adaptive":
         data.setdefault("coding", {})["range"] = "adaptive"
     tables = {name: value for name, value in data.items() if isinstance(value, dict)}
