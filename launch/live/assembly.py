@@ -7,7 +7,7 @@ clocks: its station's own, the array's, and this host's UTC. None is trusted alo
 are played with old dates, hosts' clocks are off, and every station's clock may step.
 
 1. A record that goes on from its station's watermark is believed. So is one after a gap, if that
-   much time has passed since the station's earlier records, or the run's clock has come as far.
+   much time has passed since the station's last record, or the run needs those windows now.
 2. No station has samples of the future. A record that leaps ahead of UTC is set aside as `early`.
 3. Any other leap is *parked*, and moves no clock. It is believed when the array reaches it, or when
    no station is left on the run's time. It is set aside if its station comes back first.
@@ -170,7 +170,7 @@ class Assembler:
             if self._is_back(station, dated):
                 while station.parked:
                     self._set_aside(station, station.parked.popleft(), Fault.EARLY)
-            elif not self._is_credible(station, dated):
+            elif not self._is_credible(station, dated, now):
                 return self._park(station, dated)
         return self._believe(station, dated)
 
@@ -338,20 +338,20 @@ class Assembler:
         ahead = dated.end - max(dated.utc, dated.now + station.lead, self._reached)
         return ahead > (_LASTING_STEP if lasting else _SMALL_STEP)
 
-    def _is_credible(self, station: _Station, dated: _Dated) -> bool:
+    def _is_credible(self, station: _Station, dated: _Dated, now: float) -> bool:
         """Whether a gap before a record is accounted for."""
-        leap, latency = dated.start - max(self._reached, station.watermark), self._grid.latency
-        if station.lead == -math.inf and leap <= latency / 2:
+        grid, leap = self._grid, dated.start - max(self._reached, station.watermark)
+        if station.lead == -math.inf and leap <= grid.latency / 2:
             return True
-        if dated.end <= dated.now + station.lead + TOLERANCE:
+        explained = dated.end <= dated.now + station.last_lead + TOLERANCE
+        if explained or dated.start <= station.watermark + _SMALL_STEP:
             return True
-        if self._agrees_with_utc(dated):
-            return leap <= latency
-        if dated.start <= station.watermark + TOLERANCE:
-            return True
+        if leap > (grid.latency if self._agrees_with_utc(dated) else TOLERANCE):
+            return False
         # In a backlog there is time to see whether the station comes back.
         lasting = bool(station.parked) and station.parked[-1].end >= dated.end + PATIENCE
-        return leap <= TOLERANCE and (lasting or dated.start <= self.clock + latency / 2)
+        needed = dated.start <= self._sealed * grid.window / grid.rate + 1.5 * grid.latency
+        return lasting or needed or now > dated.now + _REORDERING
 
     def _is_back(self, station: _Station, dated: _Dated) -> bool:
         """Whether the parked records would just fill the gap before this one, and are misdated."""
@@ -426,7 +426,7 @@ class Assembler:
             first = parked[0]
             if not first.believed and self._is_future(station, first):
                 self._set_aside(station, parked.popleft(), Fault.EARLY)
-            elif first.believed or self._is_credible(station, first):
+            elif first.believed or self._is_credible(station, first, now):
                 if not self._fits(first):
                     station.watermark = max(station.watermark, first.end)
                     break
@@ -547,7 +547,7 @@ class Assembler:
     def _doubt(self, station: _Station, dated: _Dated) -> None:
         """Doubt the clock that has stepped back, unless it was fast and is now set right."""
         was_fast = dated.now + station.last_lead > dated.utc + TOLERANCE
-        corrected = was_fast and self._agrees_with_utc(dated)
+        corrected = was_fast and abs(dated.utc - dated.end) <= _LASTING_STEP
         undone = abs(dated.end - dated.now - station.lead_before) <= TOLERANCE
         if not (corrected or undone) and station.watermark - dated.start > _LASTING_STEP:
             station.stepped, station.doubted_until = dated.end, dated.start + PATIENCE

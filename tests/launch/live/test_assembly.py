@@ -67,11 +67,11 @@ class Rig:
 def test_records_in_any_order_give_each_sample_once_in_its_place(records, seal_after):
     rig, came, in_time = Rig(samples=95), set(), set()
     rig.assembler.poll(0, 12.0)
-    rig.assembler.clock = 12.0
     for number, (first, length, jitter) in enumerate(records):
         if number == seal_after:
             rig.seal(4)
         rig.send("A", first, length, jitter)
+        rig.take(rig.assembler.poll(9.0, 12.0))
         came |= (new := set(range(first, min(first + length, 95))))
         in_time |= {index for index in new if index >= 10 * rig.sealed}
         whole = {g for g in range(10) if in_time >= set(range(10 * g, min(10 * g + 10, 95)))}
@@ -142,8 +142,12 @@ def test_a_backlog_waits_for_room_and_a_long_gap_is_crossed():
 
 
 @pytest.mark.parametrize("step", [200, 60, -60, -5000])
-def test_misdated_records_in_a_backlog_displace_nothing(step):
+@pytest.mark.parametrize("joined", [0.0, 70.0])
+def test_misdated_records_in_a_backlog_displace_nothing(step, joined):
+    """A host may have joined a run that is far ahead of the backlog."""
     rig = Rig("AB", room=999)
+    rig.assembler.clock = joined
+    rig.assembler.poll(0.0, joined)
     for second in range(60):
         rig.send("B", 10 * second)
         rig.send("A", 10 * second, shift=step * (10 <= second < 25))
