@@ -22,8 +22,10 @@ signal. A day of 30 stations takes over half an hour, and has not been measured.
     4         24 hours  1.07 times                  149 to 159 MB  102 to 109 MB
     30        4 hours   1.07 times                  171 to 178 MB  108 to 115 MB
 
-`python -m benchmarks.live soak --seed 2 --seconds 750` runs a lab of six stations on two hosts, a
-relay and a receiver. It plays at five times real time, with 20% loss, feedback and 200 s of
-backfill. It kills and restarts the four hosts, the broker and the upstream server in random order.
-After 21 kills, and after 22 with seed 1, ObsPy read every input sample from the archive.
+`python -m benchmarks.live soak --seed 2 --seconds 300` runs a lab of six stations on two hosts, a
+relay and a receiver. It plays in real time, with 20% loss, feedback and 200 s of backfill. Four of
+the stations have a fault every 22 s, of 15 kinds. It kills and restarts the four hosts, the broker
+and the upstream server in random order. After 48 faults and 29 kills, ObsPy read every sample of
+the sound records from the archive and no other, all 1,773 records were in `input/`, and a warning
+named the station and the reason of each of the 266 that were not carried.
 """
