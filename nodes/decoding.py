@@ -14,6 +14,8 @@ from nodes.events import ReadyGeneration, Stage
 from nodes.results import Result
 from nodes.schemes.base import Decode
 from nodes.specs import DecodeSpec
+from nodes.wire.manifest import ArrayManifest
+from nodes.wire.quality import qualities
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Decoding:
         self._decoders = defaultdict[int, Decode](lambda: codec.scheme.decoder(spec))
         #: By generation and first cluster.
         self._attempts: dict[tuple[int, int], _Attempt] = {}
+        manifest = codec.manifest
+        self._live = manifest if isinstance(manifest, ArrayManifest) and manifest.live else None
 
     def decode(self, ready: ReadyGeneration) -> list[Result]:
         """A result for each cluster; or none, if a trial fails or there is nothing new to say."""
@@ -59,13 +63,16 @@ class Decoding:
         }
         if unsolved and ready.stage is Stage.TRIAL:
             return []
-        self._decoders[group] = decode
+        self._decoders[group], live = decode, self._live
         results = [
             Result(
                 *(cluster, ready.generation, buffer.rank, ready.time),
                 **vars(restored[cluster]),
                 final=not unsolved,
                 heard=buffer.heard,
+                qualities=qualities(live, cluster, ready.generation, buffer.notes)
+                if live
+                else None,
             )
             for cluster, buffer in ready.buffers.items()
         ]

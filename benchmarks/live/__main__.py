@@ -16,7 +16,7 @@ def main() -> int:
     section.add_argument("--stations", type=int, default=30, help="up to 30")
     section.add_argument("--hours", type=float, default=24)
     section.set_defaults(measure=memory.measure)
-    section = sections.add_parser("soak", help="A lab whose parts are killed at random.")
+    section = sections.add_parser("soak", help="A lab with faulty stations, killed at random.")
     section.add_argument("--seed", type=int, default=1)
     section.add_argument("--seconds", type=int, default=390, help="of signal")
     section.add_argument("--keep", type=Path, help="an empty folder in which to leave its files")

@@ -138,9 +138,10 @@ class Outputs:
         if folder.bookmark.exists():
             mark = read_stored(folder.bookmark, Bookmark)
             first = max((each.decoded for each in mark.receivers.values()), default=0)
+            whole = "windows.csv and decoded/ are whole, but the totals"
             description = description.noting(
-                "the run was resumed: windows.csv and decoded/ are whole, but the totals begin "
-                f"at generation {first:,}"
+                f"the run was resumed: {whole if mark.rows else 'these outputs'} begin at "
+                f"generation {first:,}"
             )
         self._description = description
         with self._writing():
@@ -177,7 +178,7 @@ class Outputs:
         """
         folder, description = self._folder, self._description
         # An interrupted host of a lab may yet resume.
-        over = traffic.complete or description.mode != "node"
+        over = description.mode != "node" or (traffic.complete and not interrupted())
         with self._writing():
             with self._files:
                 for follower in self._followers.values():
@@ -200,7 +201,7 @@ class Outputs:
             accounts = {name: follower.account for name, follower in self._followers.items()}
             summary = self._write_pages(traffic, accounts, comparisons, running=False)
             if over:
-                folder.remove_journals(description.receivers)
+                folder.remove_journals(description.receivers, keep_rings=description.manifest.live)
         return summary
 
     def _follow(self, name: str, charted: bool, begun: Written) -> _Follower:

@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 
 from broker.links import LinkCounts
 from broker.links.channel import ChannelCounts
-from launch.live.assembly import StationState
+from launch.live.faults import StationState
 from launch.network.layout import Edge
 from launch.network.plan import Plan
 from launch.results.energy import Meter, radios_of

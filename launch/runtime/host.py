@@ -22,7 +22,7 @@ import socket
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -54,6 +54,7 @@ from nodes.deadlines import Deadlines
 from nodes.schemes import scheme_of
 from nodes.seedlink.address import Address
 from nodes.specs import NodeSpec, Role
+from nodes.wire.manifest import ArrayManifest
 
 #: Wall-clock seconds between looks at the journals and the counts: the least, and for each node.
 _WATCH_INTERVAL, _WATCH_PER_NODE = 0.5, 0.002
@@ -336,14 +337,19 @@ def run_local(
     credentials_file: Path | None,
     claim: Callable[[Plan], RunFolder],
     observer: Observer,
+    earlier: ArrayManifest | None = None,
+    remarks: tuple[str, ...] = (),
 ) -> Outcome:
-    """`claim` is called once the scenario is known to be good."""
+    """`claim` is called once the scenario is known to be good.
+
+    A live session may follow an `earlier` one, and have `remarks` on that for its notes.
+    """
     with open_host(observer) as host, ExitStack() as stack:
         if scenario.source.seedlink is None:
             spooled = host.spool.fill(read_original(scenario))
             manifest, notes = spooled.manifest, spooled.notes
         else:
-            spooled, (manifest, notes) = None, learn_streams(scenario, observer)
+            spooled, (manifest, notes) = None, learn_streams(scenario, observer, earlier)
         plan = make_plan(scenario, manifest)
         if spooled is None or _clock_of(plan) == "wall":
             plan = on_wall_clock(plan)
@@ -357,7 +363,7 @@ def run_local(
             private = PrivateBroker(broker, len(names), _history(plan, Topics(run_id)))
         folder = claim(plan)
         stack.callback(lambda: None if host.began else folder.release())
-        description = Description.of(plan, "run", run_id, names, notes)
+        description = Description.of(plan, "run", run_id, names, (*remarks, *notes))
         description.write(folder.description)
         if description.choice:
             observer.say(description.choice)
@@ -374,7 +380,7 @@ def run_local(
         asyncio.run(_run_nodes(host, endpoint, credentials, private, observer))
         if private:
             private.stop()
-        return host.finish()
+        return replace(host.finish(), sequel=playing.sequel if isinstance(playing, Live) else None)
 
 
 def _clock_of(plan: Plan) -> str:
