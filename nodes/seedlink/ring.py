@@ -175,3 +175,6 @@ class Ring:
             intact = zlib.crc32(data[_GUARD.size :]) == check and sequence % self.capacity == slot
             if intact and stream is not None:
                 self._index(sequence, stream, start, end, not replaced)
+            elif intact:
+                # Its stream has left the run, but clients may have had its number.
+                self.head = max(self.head, sequence + 1)

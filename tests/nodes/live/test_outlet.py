@@ -7,7 +7,7 @@ import pytest
 from obspy.clients.filesystem.sds import Client
 
 from gfcore.decoders.base import Status
-from nodes.miniseed import record_samples
+from nodes.miniseed import StreamWindow, record_samples
 from nodes.results import Merge, Result, as_journal_record
 from nodes.seedlink.address import Address
 from nodes.seedlink.outlet import Outlet
@@ -111,3 +111,12 @@ async def test_in_order_serves_the_last_version_of_each_window_once(network, tmp
             wanted = np.concatenate([best[generation][stream] for generation in range(8)])
             served = np.concatenate([record_samples(record) for record in records])
             assert served.tolist() == wanted[~np.isnan(wanted)].tolist()
+
+
+def test_sequence_numbers_go_on_when_a_station_has_left_the_run():
+    ids = ["XX.A..HHZ", "XX.B..HHZ"]
+    with ring_file() as file:
+        ring = Ring(ids, file, capacity=8)
+        for name in ids:
+            ring.add(StreamWindow(name, 10**18, 100.0, np.zeros(100), True))
+        assert Ring(ids[:1], file, capacity=8).head == ring.head == 3
