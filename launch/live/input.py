@@ -176,9 +176,6 @@ def kept_original(folder: Path, manifest: ArrayManifest) -> KeptInput | None:
 def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) -> None:
     """Put a scenario beside the kept input that plays it again, as a recording."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / STATIONS).open("w", newline="", encoding="utf-8") as file:
-        rows = ((trace.output_id, trace.x, trace.y) for trace in manifest.traces)
-        csv.writer(file).writerows([("station", "x", "y"), *rows])
     data = scenario.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True)
     data["source"] = {
         "waveforms": "[0-9][0-9][0-9][0-9]/**/*.D.*",
@@ -194,7 +191,11 @@ def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) ->
     for name, table in tables.items():
         lines += ["", f"[{name}]", *_keys(table)]
     heading = "# What the sensors of a live run took in. gfmesh simulate plays it again."
+    # First, as both files are known as ours by it.
     (folder / SCENARIO).write_text("\n".join([heading, *lines, ""]), encoding="utf-8")
+    with (folder / STATIONS).open("w", newline="", encoding="utf-8") as file:
+        rows = ((trace.output_id, trace.x, trace.y) for trace in manifest.traces)
+        csv.writer(file).writerows([("station", "x", "y"), *rows])
 
 
 def _keys(table: dict[str, Any]) -> list[str]:

@@ -83,10 +83,14 @@ def descriptions(folder: Path) -> list[Path]:
 
 def lasting(folder: Path) -> list[Path]:
     """What the sessions of a live run share, and no command deletes: its archives and rings."""
+    if folder.resolve().parent.name == "earlier" and (folder / "input").is_symlink():
+        # An earlier session has only a link to the input of the run that goes on.
+        return []
     runs = (_json(path, "manifest", "receivers") for path in descriptions(folder))
     live = [run for run in runs if run and isinstance(run["receivers"], dict) and _live_ids(run)]
     receivers = {name for run in live for name in run["receivers"]}
-    kept = _begins(folder / "input" / "scenario.toml", rb"# What the sensors of a live run")
+    # A kill or a full disk may have left it empty.
+    kept = _begins(folder / "input" / "scenario.toml", rb"# What the sensors of a live run|\Z")
     files = of_live_run(folder, receivers, {name for run in live for name in _live_ids(run)})
     files = [path for path in files if kept or path.parent != folder / "input"]
     files += [_ring(folder, name) for name in receivers]
