@@ -3,9 +3,9 @@
 Each action imports its own machinery, so that none pays for the start-up of another.
 """
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -124,6 +124,7 @@ def simulate(request: Request, observer: Observer, may_fork: bool = False) -> Ou
 
 
 def run(request: Request, access: Access, observer: Observer) -> Outcome:
+    from launch.readers.settings import to_ns
     from launch.results.resuming import Past, starting_at
     from launch.runtime import host
 
@@ -152,12 +153,10 @@ def run(request: Request, access: Access, observer: Observer) -> Outcome:
     )
     outcome = session(scenario, claim=claim, earlier=past.manifest if past else None)
     while outcome.sequel and outcome.folder and not (outcome.failure or observer.interrupted()):
-        misdated = Past.of(outcome.folder.path)
-        assert misdated is not None
-        if not past and (misdated.newest() or 0) > time.time_ns():
-            # Samples that are dated ahead would stand in the way of the true ones.
-            outcome.folder.set_archives_aside(observer.say)
-        past = misdated
+        past, start = Past.of(outcome.folder.path), outcome.sequel.source.start
+        assert past is not None and isinstance(start, datetime)
+        if aside := past.set_aside_after(to_ns(start)):
+            observer.say(f"What the archives held that was dated ahead is now in {aside}.")
         again = replace(request, out=outcome.folder.path, overwrite=False, resume=True)
         go_on = partial(again.claim, observer=observer)
         outcome = session(outcome.sequel, claim=go_on, earlier=past.manifest, remarks=_REDATED)

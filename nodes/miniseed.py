@@ -45,7 +45,8 @@ _HEADER = np.dtype(
     [
         *[("sequence", "V6"), ("quality", "S1"), ("space", "V1"), ("codes", "S12")],
         *[("year", ">u2"), ("day", ">u2"), ("clock", "u1", 3), ("unused", "V1"), ("ticks", ">u2")],
-        *[("count", ">u2"), ("rate_and_flags", "V7"), ("blockettes", "u1"), ("offsets", "V16")],
+        *[("count", ">u2"), ("rate_and_flags", "V7"), ("blockettes", "u1"), ("offsets", "V8")],
+        *[("first_type", ">u2"), ("coding", "V4"), ("length_power", "u1"), ("reserved", "V1")],
         *[("second_type", ">u2"), ("link", "V3"), ("micros", "i1"), ("data", "V450")],
     ]
 )
@@ -171,6 +172,11 @@ def record_samples(record: bytes) -> Floats:
 def record_headers(records: bytes) -> NDArray[np.void]:
     """The fields of `_HEADER` for each whole record that was written here."""
     return np.frombuffer(records, _HEADER, len(records) // RECORD_BYTES)
+
+
+def has_our_layout(headers: NDArray[np.void]) -> Mask:
+    """Which of these are truly headers of records like those written here."""
+    return np.asarray((headers["first_type"] == 1000) & (headers["length_power"] == 9))
 
 
 def start_times(headers: NDArray[np.void]) -> NDArray[np.int64]:

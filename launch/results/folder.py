@@ -151,8 +151,13 @@ class RunFolder:
             outputs += [folder.description, folder.traffic]
             outputs += [file for name in receivers for file in provenance.of_receiver(path, name)]
             shared = provenance.of_live_run(path, receivers, streams)
+            if resume and ours and folder.description not in ours:
+                raise ScenarioError(
+                    f"--resume: {path} holds results, but not their {folder.description.name}; "
+                    "move them away, or choose another --out"
+                )
             if resume:
-                # Day files of these streams are added to, whoever wrote them.
+                # Day files of these streams are added to, even if no session names them.
                 lasting += [file for file in shared if ".D." in file.name]
             elif streams and lasting and not overwrite:
                 raise ScenarioError(
@@ -201,9 +206,11 @@ class RunFolder:
         """Make a run folder of them in earlier/. If this is cut short, the next call goes on."""
         if self.description not in provenance.descriptions(self.path):
             return
-        last = provenance.sessions(self.path)[-1:]
-        number = sum(int(path.name) - (not RunFolder(path).description.exists()) for path in last)
-        session = RunFolder(self.path / "earlier" / f"{number + 1:04}")
+        names = [path.relative_to(self.path) for path in files]
+        number = 1
+        for last in provenance.sessions(self.path)[-1:]:
+            number = int(last.name) + any((last / name).exists() for name in names)
+        session = RunFolder(self.path / "earlier" / f"{number:04}")
         session.path.mkdir(parents=True, exist_ok=True)
         # For a replay to score against.
         with suppress(OSError):
@@ -214,14 +221,12 @@ class RunFolder:
     def _set_aside(self, lasting: list[Path], say: Callable[[str], None]) -> None:
         described = [path.parents[1] for path in provenance.descriptions(self.path)]
         if files := [*lasting, *(session for session in described if session != self.path)]:
-            aside = _new_folder(self.path / f"replaced-{datetime.now():%Y%m%d-%H%M%S}")
-            _move(self.path, files, aside)
+            _move(self.path, files, aside := self.new_aside())
             say(f"The earlier run's archives are not deleted: they are now in {aside}.")
 
-    def set_archives_aside(self, say: Callable[[str], None]) -> None:
-        """Move away what the receivers have archived and served. `input/` stays."""
-        files = provenance.lasting(self.path)
-        self._set_aside([path for path in files if not path.is_relative_to(self.kept)], say)
+    def new_aside(self) -> Path:
+        """Make a folder for what is moved out of the way."""
+        return _new_folder(self.path / f"replaced-{datetime.now():%Y%m%d-%H%M%S}")
 
     def release(self) -> None:
         """Give the folder up again, after a run that never started."""
@@ -285,6 +290,10 @@ class RunFolder:
 
     def journal(self, receiver: str) -> Path:
         return self.journals / f"{file_name(receiver)}.journal"
+
+    def ring(self, receiver: str) -> Path:
+        """What a receiver serves over SeedLink."""
+        return self.journal(receiver).with_suffix(".ring")
 
     def decoded(self, receiver: str, suffix: str) -> Path:
         return self.path / "decoded" / f"{file_name(receiver)}{suffix}"

@@ -25,7 +25,7 @@ from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.scenario.schema import Scenario
 from nodes.deadlines import Deadlines
-from nodes.storage.archive import ArchiveReader
+from nodes.storage.archive import ArchiveReader, split_off
 from nodes.wire.manifest import ArrayManifest, Manifest
 
 
@@ -95,6 +95,26 @@ class Past:
         window_ns = manifest.window_end(0) * 1e9
         windows = (lacking - manifest.latency * 1e9 - start) // window_ns
         return max(start + round(windows * window_ns), self.origin_ns)
+
+    def set_aside_after(self, time_ns: int) -> Path | None:
+        """Move what is dated after a time out of the archives. Return where to, if there was any.
+
+        A wrong clock's samples would stand in the way of the true ones, in the rings too.
+        """
+        folder, rate, aside = self.folder, self.manifest.rate, self.folder.new_aside()
+        for name in self.description.receivers:
+            archive, moved = ArchiveReader(folder.archive(name)), False
+            for trace in self.manifest.traces:
+                for path in archive.files(trace.output_id):
+                    if not split_off(path, rate, time_ns, aside / path.relative_to(folder.path)):
+                        break
+                    moved = True
+            if moved and (ring := folder.ring(name)).exists():
+                ring.replace(aside / ring.name)
+        if any(aside.iterdir()):
+            return aside
+        aside.rmdir()
+        return None
 
     def announcement(self, manifest: Manifest) -> str:
         """What to tell the user of a session with this manifest."""

@@ -11,9 +11,11 @@ page at a time. A reader or a kill in between finds some records twice, and miss
 never shrinks, since that could make a reader miss records, or crash one that has mapped it.
 
 When a writer first opens an existing file, it removes what a kill has left there twice. That also
-mends the files of release 1.1.0, which were sorted only once their day was over.
+mends the files of release 1.1.0, which were sorted only once their day was over. It refuses a file
+with records of another layout, which moving blocks of 512 bytes would ruin.
 """
 
+import errno
 import os
 import re
 from bisect import bisect_left
@@ -29,7 +31,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfcore.arrays import Floats
-from nodes.miniseed import RECORD_BYTES, StreamWindow, record_headers, record_samples, start_times
+from nodes.miniseed import (
+    RECORD_BYTES,
+    StreamWindow,
+    has_our_layout,
+    record_headers,
+    record_samples,
+    start_times,
+)
 
 DAY_NS = 86_400 * 10**9
 _CHUNK = 2048 * RECORD_BYTES
@@ -173,12 +182,31 @@ def _create(path: Path, records: Iterable[bytes]) -> None:
 def _mend(path: Path, rate: float) -> int:
     """Put a file in order of time with each record once, and return when its last one ends."""
     index = _Index.of(path)
-    if not len(index.places):
-        return -(1 << 63)
-    if not np.array_equal(index.places, np.arange(path.stat().st_size / RECORD_BYTES)):
-        with path.open("rb", buffering=0) as file:
-            _create(path, (_record_at(file, int(place)) for place in index.places))
-    return int(index.ends(rate).max())
+    if index.foreign:
+        raise OSError(errno.EINVAL, "it has records that gfmesh did not write; move it away")
+    size = path.stat().st_size if path.exists() else 0
+    if not np.array_equal(index.places, np.arange(size / RECORD_BYTES)):
+        _copy(path, index.places, path)
+    return int(index.ends(rate).max(initial=-(1 << 63)))
+
+
+def _copy(path: Path, places: NDArray[np.intp], to: Path) -> None:
+    """Make a file of some of another's records."""
+    with path.open("rb", buffering=0) as file:
+        _create(to, (_record_at(file, int(place)) for place in places))
+
+
+def split_off(path: Path, rate: float, time_ns: int, to: Path) -> bool:
+    """Move a file's records that end after a time to a new file, and say whether it had any."""
+    index = _Index.of(path)
+    if index.foreign or not (later := index.ends(rate) > time_ns).any():
+        return False
+    _copy(path, index.places[later], to)
+    if later.all():
+        path.unlink()
+    else:
+        _copy(path, index.places[~later], path)
+    return True
 
 
 class _Index(NamedTuple):
@@ -188,6 +216,8 @@ class _Index(NamedTuple):
     times: NDArray[np.int64]
     counts: NDArray[np.int64]
     exact: NDArray[np.bool_]
+    #: Whether the file has anything that was not written here.
+    foreign: bool
 
     @classmethod
     def of(cls, path: Path, tail: bool = False) -> "_Index":
@@ -195,19 +225,19 @@ class _Index(NamedTuple):
 
         def columns(chunk: bytes) -> NDArray[np.int64]:
             headers = record_headers(chunk)
-            exact = headers["quality"] != _ESTIMATED
-            return np.array([start_times(headers), headers["count"], exact], np.int64)
+            exact, ours = headers["quality"] != _ESTIMATED, has_our_layout(headers)
+            return np.array([start_times(headers), headers["count"], exact, ours], np.int64)
 
         parts = [columns(b"")]
         with suppress(FileNotFoundError), path.open("rb") as file:
             file.seek(max(_record_count(file) * RECORD_BYTES - _CHUNK, 0) if tail else 0)
             while chunk := file.read(_CHUNK):
                 parts.append(columns(chunk))
-        times, counts, exact = np.concatenate(parts, axis=1)
+        times, counts, exact, ours = np.concatenate(parts, axis=1)
         order = np.lexsort((exact, times))
         order = order[counts[order] > 0]
         order = order[np.diff(times[order], append=np.iinfo(np.int64).max) != 0]
-        return cls(order, times[order], counts[order], exact[order] > 0)
+        return cls(order, times[order], counts[order], exact[order] > 0, not ours[counts > 0].all())
 
     def ends(self, rate: float) -> NDArray[np.int64]:
         return np.asarray(self.times + np.rint(self.counts * (1e9 / rate)).astype(np.int64))
@@ -242,7 +272,7 @@ class ArchiveReader:
 
     def newest(self, stream: str, rate: float, before_ns: int) -> int | None:
         """When the last of a stream's records that start before a time ends, if there is one."""
-        for path in self._backwards(stream):
+        for path in self.files(stream):
             for index in (_Index.of(path, tail) for tail in (True, False)):
                 if len(ends := index.ends(rate)[index.times < before_ns]):
                     return int(ends.max())
@@ -251,7 +281,7 @@ class ArchiveReader:
     def exact_until(self, stream: str, rate: float, since_ns: int) -> int:
         """The first time from `since_ns` on for which a stream has no bit-exact sample."""
         spans: list[tuple[int, int]] = []
-        for index in map(_Index.of, self._backwards(stream)):
+        for index in map(_Index.of, self.files(stream)):
             wanted = index.exact & ((ends := index.ends(rate)) > since_ns)
             spans += zip(index.times[wanted].tolist(), ends[wanted].tolist(), strict=True)
             if (index.times <= since_ns).any():
@@ -262,7 +292,7 @@ class ArchiveReader:
             since_ns = max(since_ns, end)
         return since_ns
 
-    def _backwards(self, stream: str) -> Iterator[Path]:
+    def files(self, stream: str) -> Iterator[Path]:
         """A stream's files, from the newest on."""
         _, *folders, name = day_file(Path(), stream, 0).parts
         for year in sorted(self._root.glob("[0-9]" * 4), reverse=True):

@@ -1,7 +1,9 @@
 """Where a live run goes on, and what becomes of its folder."""
 
 import fcntl
+import json
 import os
+import shutil
 
 import numpy as np
 import pytest
@@ -12,12 +14,12 @@ from launch.live.discovery import Stream
 from launch.live.manifest import live_manifest
 from launch.network.plan import make_plan
 from launch.readers.settings import to_ns
-from launch.results.description import Description
+from launch.results.description import Description, write_json
 from launch.results.folder import RunFolder
 from launch.results.resuming import Past, starting_at
 from launch.runtime.observer import NoDisplay, Observer
-from nodes.miniseed import StreamWindow
-from nodes.storage.archive import DAY_NS, Archive
+from nodes.miniseed import StreamWindow, stretches
+from nodes.storage.archive import DAY_NS, Archive, ArchiveReader
 
 #: Midnight comes 200 s into the run.
 START = 20_000 * DAY_NS - 200 * 10**9
@@ -84,6 +86,51 @@ def test_no_flag_and_no_failed_start_deletes_an_archive(tmp_path):
     RunFolder.claim(tmp_path, "", overwrite=True, say=said.append).release()
     (aside,) = tmp_path.iterdir()
     assert day_files(aside) == kept and str(aside) in said[0]
+
+
+def test_a_run_resumes_after_a_full_disk_has_emptied_the_inputs_scenario(tmp_path):
+    (kept := begin(tmp_path).kept).mkdir()
+    (kept / "scenario.toml").touch()
+    (kept / "stations.csv").write_text("station,x,y")
+    assert begin(tmp_path, resume=True).description.exists()
+
+
+def test_results_outlast_the_deletion_of_their_capture(tmp_path):
+    def session(run):
+        summary = dict.fromkeys(["format", "mode", "run", "versions", "receivers"], run)
+        write_json(begin(tmp_path, resume=True).summary, summary)
+
+    session("first")
+    session("second")
+    shutil.rmtree(tmp_path / "earlier/0001/capture")
+    session("third")
+    shutil.rmtree(tmp_path / "capture")
+    with pytest.raises(ScenarioError, match="holds results"):
+        session("fourth")
+    runs = {json.loads(path.read_text())["run"] for path in tmp_path.rglob("summary.json")}
+    assert runs == {"first", "second", "third"}
+
+
+def test_overwriting_an_earlier_session_leaves_the_runs_input_in_place(tmp_path):
+    (kept := begin(tmp_path).kept).mkdir()
+    (kept / "XX.A..HHZ.D.2024.001").write_bytes(b"records")
+    begin(tmp_path, resume=True)
+    RunFolder.claim(tmp_path / "earlier/0001", "", overwrite=True)
+    assert day_files(kept) == {"XX.A..HHZ.D.2024.001": b"records"}
+
+
+def test_only_what_a_wrong_clock_dated_ahead_leaves_the_archive(tmp_path):
+    def held(root):
+        samples = ArchiveReader(root / "archive/receiver").read("XX.A..HHZ", START, 100.0, 30_000)
+        return stretches(samples)
+
+    write(folder := begin(tmp_path), "A", (0, 30), (150, 240))
+    folder.ring("receiver").touch()
+    assert Past.of(tmp_path).set_aside_after(START + 240 * 10**9) is None
+    assert folder.ring("receiver").exists() and not list(tmp_path.glob("replaced*"))
+    aside = Past.of(tmp_path).set_aside_after(START + 30 * 10**9)
+    assert (held(tmp_path), held(aside)) == ([(0, 3000)], [(15_000, 24_000)])
+    assert not folder.ring("receiver").exists()
 
 
 @pytest.mark.parametrize("flag", ["resume", "overwrite"])

@@ -179,3 +179,21 @@ def test_a_file_that_release_1_1_left_unsorted_is_mended(array, tmp_path):
     assert reader.exact_until(array.ids[0], 100.0, array.start_ns) == array.start_ns + 6 * 10**9
     Archive(tmp_path).write(array.window(0, 4))
     assert path.read_bytes() == b"".join(windows[number] for number in (0, 1, 3, 4))
+
+
+@pytest.mark.parametrize("length", [256, 4096])
+def test_another_programs_file_is_refused_and_not_changed(tmp_path, length):
+    (path := day_file(tmp_path, ID, START // DAY_NS)).parent.mkdir(parents=True)
+    trace = obspy.Trace(np.arange(3000, dtype=np.int32) ** 2, {"starttime": START / 1e9})
+    trace.write(path, "MSEED", reclen=length)
+    before = path.read_bytes()
+    with pytest.raises(OSError, match=f"did not write.*{ID}"):
+        Archive(tmp_path).write(StreamWindow(ID, START, 100.0, np.zeros(100), True))
+    assert path.read_bytes() == before
+
+
+def test_a_file_that_a_power_cut_left_blank_begins_anew(tmp_path):
+    (path := day_file(tmp_path, ID, START // DAY_NS)).parent.mkdir(parents=True)
+    path.write_bytes(bytes(4096))
+    Archive(tmp_path).write(window := StreamWindow(ID, START, 100.0, np.zeros(100), True))
+    assert path.read_bytes() == window.records
