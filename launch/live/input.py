@@ -193,9 +193,17 @@ def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) ->
     heading = "# What the sensors of a live run took in. gfmesh simulate plays it again."
     # First, as both files are known as ours by it.
     (folder / SCENARIO).write_text("\n".join([heading, *lines, ""]), encoding="utf-8")
-    with (folder / STATIONS).open("w", newline="", encoding="utf-8") as file:
-        rows = ((trace.output_id, trace.x, trace.y) for trace in manifest.traces)
-        csv.writer(file).writerows([("station", "x", "y"), *rows])
+    _write_stations(folder / STATIONS, manifest)
+
+
+def _write_stations(path: Path, manifest: ArrayManifest) -> None:
+    """Stations that only earlier sessions had keep their rows, as their records are still there."""
+    lines = path.read_text(encoding="utf-8").splitlines()[1:] if path.exists() else []
+    rows: dict[str, Iterable[object]] = {row[0]: row for row in csv.reader(lines) if row}
+    rows |= {trace.output_id: (trace.output_id, trace.x, trace.y) for trace in manifest.traces}
+    with (draft := path.with_name(".draft")).open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([("station", "x", "y"), *rows.values()])
+    draft.replace(path)
 
 
 def _keys(table: dict[str, Any]) -> list[str]:

@@ -11,6 +11,7 @@ import pytest
 from launch.actions import Request
 from launch.errors import ScenarioError
 from launch.live.discovery import Stream
+from launch.live.input import write_scenario
 from launch.live.manifest import live_manifest
 from launch.network.plan import make_plan
 from launch.readers.settings import to_ns
@@ -93,6 +94,15 @@ def test_a_run_resumes_after_a_full_disk_has_emptied_the_inputs_scenario(tmp_pat
     (kept / "scenario.toml").touch()
     (kept / "stations.csv").write_text("station,x,y")
     assert begin(tmp_path, resume=True).description.exists()
+
+
+def test_the_input_keeps_the_position_of_a_station_that_has_left(tmp_path):
+    scenario = Request(SCENARIO).load()
+    for names in ("AB", "AC"):
+        streams = [Stream(id=f"XX.{name}..HHZ", rate=100, start_ns=START) for name in names]
+        write_scenario(tmp_path, scenario, live_manifest(scenario, streams)[0])
+    rows = (tmp_path / "stations.csv").read_text().splitlines()
+    assert [row.split(",")[0] for row in rows[1:]] == ["XX.A..HHZ", "XX.B..HHZ", "XX.C..HHZ"]
 
 
 def test_results_outlast_the_deletion_of_their_capture(tmp_path):
