@@ -293,7 +293,7 @@ class RunFolder:
 
     def ring(self, receiver: str) -> Path:
         """What a receiver serves over SeedLink."""
-        return self.journal(receiver).with_suffix(".ring")
+        return provenance.ring(self.path, receiver)
 
     def decoded(self, receiver: str, suffix: str) -> Path:
         return self.path / "decoded" / f"{file_name(receiver)}{suffix}"

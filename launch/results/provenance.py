@@ -32,10 +32,10 @@ def with_parts(path: Path) -> list[Path]:
 def journals(folder: Path, receiver: str) -> list[Path]:
     """What a receiver needs only while it runs: its journal, and what it serves over SeedLink."""
     journal = folder / ".journal" / f"{file_name(receiver)}.journal"
-    return [*with_parts(journal), _ring(folder, receiver)]
+    return [*with_parts(journal), ring(folder, receiver)]
 
 
-def _ring(folder: Path, receiver: str) -> Path:
+def ring(folder: Path, receiver: str) -> Path:
     return folder / ".journal" / f"{file_name(receiver)}.ring"
 
 
@@ -93,7 +93,7 @@ def lasting(folder: Path) -> list[Path]:
     kept = _begins(folder / "input" / "scenario.toml", rb"# What the sensors of a live run|\Z")
     files = of_live_run(folder, receivers, {name for run in live for name in _live_ids(run)})
     files = [path for path in files if kept or path.parent != folder / "input"]
-    files += [_ring(folder, name) for name in receivers]
+    files += [ring(folder, name) for name in receivers]
     return [path for path in files if path.is_file() and not path.is_symlink()]
 
 
