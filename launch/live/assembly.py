@@ -20,6 +20,9 @@ Each sample goes to the nearest place on the grid. A stream that goes on without
 next place until its clock is 0.75 of a sample off, and then *slips*. If its dates jitter, that
 limit is 50 ms. One odd date may be jitter or a small gap, so such a record waits for the next.
 
+A stream with no fault or doubt in hand may send several records at once, each exactly where the
+last one ended. The rules make the same of them as of one long record, so `next_record` joins them.
+
 The caller's `horizon` bounds memory, and a believed record beyond it is parked too. `Assembler.add`
 and `poll` alone decide what becomes of a record, and tell the ledger. Times are in signal seconds,
 but for `now`, which is in seconds on a steady clock, and `utc`, which is in POSIX seconds.
@@ -29,13 +32,13 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from statistics import median_high, median_low
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from gfcore.arrays import Floats
 from launch.live.faults import Condition, Fault, Kept, Ledger, StationState
-from launch.live.records import DataRecord
+from launch.live.records import DataRecord, join
 from launch.live.windows import Grid, Piece, Windows
 from launch.readers.recording import show_time
 from nodes.miniseed import encode_miniseed
@@ -46,6 +49,8 @@ from nodes.wire.manifest import Trace
 MAX_SKEW = 0.75
 #: Seconds by which dates may jitter, and within which those of a steady clock follow each other.
 MAX_JITTER, _STEADY = 0.05, 2.5e-4
+#: Seconds within which records follow each other exactly, as their dates count microseconds.
+_EXACT = 1.5e-6
 #: The most by which a steady clock gains or loses, as a share of the time.
 _MAX_DRIFT = 2e-3
 #: The records for which a stream counts as jittering, after two in a row did.
@@ -138,6 +143,33 @@ class Assembler:
         #: Seconds for which records have been coming. It stands still while the server is away.
         self._activity, self._last_record = 0.0, math.inf
 
+    def next_record(self, pending: deque[DataRecord | bytes]) -> DataRecord:
+        """Take the first of `pending`, joined with those after it that would fare just as it does.
+
+        The first must be a record of a known stream.
+        """
+        first = cast(DataRecord, pending.popleft())
+        following = pending[0] if pending else None
+        if not (isinstance(following, DataRecord) and following.id == first.id):
+            return first
+        station, rate = self._stations[first.id], self._grid.rate
+        if not self._is_routine(station, first):
+            return first
+        records, index, zero_ns = [first], station.next_index, station.trace.start_ns
+        room = min(self.horizon * rate - 1, self._grid.samples)
+        skew, index = (first.start_ns - zero_ns) / 1e9 - index / rate, index + len(first.samples)
+        while pending and isinstance(record := pending[0], DataRecord) and record.plain:
+            alike = record.id == first.id and record.rate == first.rate
+            if not (alike and record.quality == first.quality and record.integer == first.integer):
+                break
+            off = (record.start_ns - zero_ns) / 1e9 - index / rate - skew
+            index += len(record.samples)
+            if abs(off) > _EXACT or index > room or _is_odd(station, record):
+                break
+            records.append(record)
+            pending.popleft()
+        return join(records)
+
     def must_wait(self, record: DataRecord) -> bool:
         """Whether a record has no room because the run has yet to work through a backlog."""
         station = self._stations[record.id]
@@ -154,7 +186,7 @@ class Assembler:
         dated = self._dated(station, record, now, utc)
         self.note_record(station.trace.id, now)
         station.state.latency = dated.utc - dated.end
-        if station.odd and _fingerprint(record.payload) in station.odd:
+        if _is_odd(station, record):
             station.state.repeated += len(record.samples)
             return []
         if record.leap:
@@ -397,6 +429,21 @@ class Assembler:
             or (station.last_timely >= recently and not (station.stray or station.parked))
         ]
 
+    def _is_routine(self, station: _Station, record: DataRecord) -> bool:
+        """Whether a record goes on from a station with nothing odd in hand, into open windows."""
+        start, index = (record.start_ns - station.trace.start_ns) / 1e9, station.next_index
+        return (
+            record.plain
+            and station.trace.id == station.trace.output_id
+            and abs(start - station.last_end) <= _STEADY
+            and station.watermark == station.last_end
+            and abs(start * self._grid.rate - index) < 0.5 - _EXACT * self._grid.rate
+            and not (station.parked or station.undecided or station.jittering > 0)
+            and start >= station.doubted_until
+            and not _is_odd(station, record)
+            and station.windows.is_open_from(index)
+        )
+
     # Records that wait.
 
     def _fits(self, dated: _Dated) -> bool:
@@ -604,7 +651,8 @@ class Assembler:
         trace, rate = station.trace, self._grid.rate
         whole = samples is record.samples or fault is None
         if at_its_date and whole and record.plain and trace.id == trace.output_id:
-            self._ledger.kept.append(Kept(record.id, record.start_ns, record.payload))
+            parts = record.parts or [record]
+            self._ledger.kept += [Kept(part.id, part.start_ns, part.payload) for part in parts]
             return
         start_ns = trace.start_ns + round(index * 1e9 / rate)
         written = encode_miniseed(
@@ -618,6 +666,11 @@ class Assembler:
 
 def _marks(stations: list[_Station]) -> list[float]:
     return [max(station.watermark, 0.0) for station in stations]
+
+
+def _is_odd(station: _Station, record: DataRecord) -> bool:
+    """Whether this same record has been set aside before."""
+    return bool(station.odd) and not record.parts and _fingerprint(record.payload) in station.odd
 
 
 def _fingerprint(payload: bytes) -> int:

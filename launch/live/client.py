@@ -10,12 +10,14 @@ Where stations are selected by a pattern, the server's list is read now and then
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import aclosing, suppress
 
 from launch.live.connection import Client, ServerError
 from launch.live.discovery import LOOK_BACK, STEP, Listing, Stream, StreamDiscovery
 from launch.live.manifest import check_live, live_manifest, named_streams
+from launch.live.records import read_records
 from launch.live.selection import is_exact
 from launch.live.source import LiveSource, Update
 from launch.readers.recording import Codes
@@ -111,19 +113,17 @@ async def follow(
     retry, away = FIRST_RETRY, False
     try:
         while True:
-            records = client.records(
+            batches = client.batches(
                 source.resume_ns, lambda: source.on_connected(time.monotonic())
             )
             try:
-                async with aclosing(records):
-                    async for payload in records:
+                async with aclosing(batches):
+                    async for payloads in batches:
                         if away:
                             away = False
                             say(f"The SeedLink server {address} is back.")
-                        on_update(source.on_record(payload, time.monotonic(), time.time()))
+                        await _take(payloads, source, on_update)
                         retry = FIRST_RETRY / 2
-                        while source.blocked:
-                            await asyncio.sleep(source.interval)
                         if client.outdated or source.should_resubscribe(time.monotonic()):
                             break
                 source.on_disconnected(time.monotonic())
@@ -137,6 +137,16 @@ async def follow(
                 watching.result()
     finally:
         watching.cancel()
+
+
+async def _take(
+    payloads: list[bytes], source: LiveSource, on_update: Callable[[Update], None]
+) -> None:
+    pending = deque(read_records(payloads))
+    while pending:
+        on_update(source.take(pending, time.monotonic(), time.time()))
+        while source.blocked:
+            await asyncio.sleep(source.interval)
 
 
 async def _watch_listing(client: Client, source: LiveSource, own: set[tuple[str, str]]) -> None:

@@ -30,7 +30,7 @@ import re
 import struct
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, suppress
 from datetime import datetime, timedelta
 from statistics import median
 from typing import Any, NamedTuple
@@ -56,7 +56,9 @@ _TLS_PORT = 18500
 #: With more stations than this their commands go unanswered, to save the round trips.
 _BATCH_FROM = 50
 #: The bytes read at a time, between which other tasks run, and the most in any packet or answer.
-_CHUNK, _MAX_BYTES = 1 << 13, 1 << 28
+_CHUNK, _MAX_BYTES = 1 << 16, 1 << 28
+#: The most bytes in a line, and in a read that shows a server to have nothing more in hand.
+_FEW_BYTES = 1 << 13
 #: Seconds by which a record may reach a server after its end, and still mark that time in its ring.
 _SEARCH_MARGIN = 60.0
 #: Seconds before that time beyond which a record does not guide the search.
@@ -110,12 +112,21 @@ class Client:
             self._stations = stations
 
     async def records(
+        self, start_ns: int | None, idle: float | None = None
+    ) -> AsyncGenerator[bytes, None]:
+        """The records of `batches`, one by one."""
+        async with aclosing(self.batches(start_ns, idle=idle)) as batches:
+            async for payloads in batches:
+                for payload in payloads:
+                    yield payload
+
+    async def batches(
         self,
         start_ns: int | None,
         on_connected: Callable[[], None] = lambda: None,
         idle: float | None = None,
-    ) -> AsyncGenerator[bytes, None]:
-        """One connection's records, from where the last connection stopped.
+    ) -> AsyncGenerator[list[bytes], None]:
+        """One connection's records, a read at a time, from where the last connection stopped.
 
         Where that is not known they begin at `start_ns`, or else now. It ends if none comes for
         `idle` seconds, and otherwise in `ServerError`.
@@ -136,18 +147,24 @@ class Client:
                 # Where a time is of no use, there is nothing better to try.
                 proven = not (repeats and start_ns is not None and self._serves_times)
                 windowed = link.filters and not (caught_up or idle)
-                while packet := await link.record(idle or IDLE if proven else AT_ONCE):
-                    station = packet.station or _station_of(packet.payload)
-                    if repeats and packet[:2] in repeats:
-                        proven = True
-                        continue
-                    if not proven and station in self._last:
+                while packets := await link.records(idle or IDLE if proven else AT_ONCE):
+                    payloads, renumbered = [], False
+                    for packet in packets:
+                        station = packet.station or _station_of(packet.payload)
+                        if repeats and packet[:2] in repeats:
+                            proven = True
+                            continue
+                        if renumbered := not proven and station in self._last:
+                            break
+                        if packet.sequence is not None and (station in self._asked or link.coarse):
+                            self._last.pop(station, None)
+                            self._last[station] = packet
+                        payloads.append(packet.payload)
+                    if payloads:
+                        yield payloads
+                    if renumbered:
                         break
-                    if packet.sequence is not None and (station in self._asked or link.coarse):
-                        self._last.pop(station, None)
-                        self._last[station] = packet
-                    yield packet.payload
-                    if windowed and link.has_waited and _is_fresh(packet.payload):
+                    if windowed and link.has_waited and any(map(_is_fresh, payloads)):
                         caught_up = True
                         break
                 else:
@@ -282,6 +299,17 @@ class _Link:
                     self._send("INFO ID")
         return packet
 
+    async def records(self, patience: float) -> list[_Packet]:
+        """The next packet of data as in `record`, and all that have come with it."""
+        packets, packet = [], await self.record(patience)
+        # What is wrong stays in the buffer, and is raised by the next call.
+        with suppress(ServerError):
+            while packet:
+                if packet.last is None:
+                    packets.append(packet)
+                packet = self._cut()
+        return packets
+
     async def info(self, level: str) -> str:
         """The answer to `INFO`. It is empty if the server refuses, hangs up or stays silent."""
         self._send(f"INFO {level}")
@@ -310,7 +338,7 @@ class _Link:
 
     async def _line(self) -> str:
         while (end := self._buffer.find(b"\r\n")) < 0:
-            if len(self._buffer) > _CHUNK or not await self._read(TIMEOUT):
+            if len(self._buffer) > _FEW_BYTES or not await self._read(TIMEOUT):
                 raise ServerError("it does not answer")
         return self._take(end + 2)[:-2].decode(errors="replace")
 
@@ -328,7 +356,7 @@ class _Link:
         if not data:
             raise ServerError("it closed the connection")
         self._buffer += data
-        self.has_waited = time.monotonic() > began + _PAUSE and len(data) < _CHUNK
+        self.has_waited = time.monotonic() > began + _PAUSE and len(data) < _FEW_BYTES
         return True
 
     def _take(self, size: int) -> bytes:
@@ -341,14 +369,14 @@ class _Link:
         if self._buffer.startswith(b"END"):
             raise ServerError("it ended the stream")
         if self._buffer.startswith(b"ERROR"):
-            raise ServerError(f'it says "{one_line(self._take(80).decode(errors="replace"))}"')
+            raise ServerError(f'it says "{one_line(self._buffer[:80].decode(errors="replace"))}"')
         return self._cut_4() if self.version == 4 else self._cut_3()
 
     def _cut_3(self) -> _Packet | None:
         buffer = self._buffer
         if not _HEADER_3.match(buffer):
             following = _PACKET_3.search(buffer)
-            if following or len(buffer) > 16 * _CHUNK:
+            if following or len(buffer) > 2 * _CHUNK:
                 return _Packet(self._take(following.start() if following else len(buffer) - 16))
             return None
         size = 8 + _stated_length(buffer[8:136])

@@ -3,14 +3,20 @@
 A record is intact if it passes the checks that its format has: the checksum of miniSEED 3, and the
 last sample that a Steim record states beside its differences. miniSEED 2 has no check of its header
 or of uncompressed samples, so damage there shows only as a wrong time, rate or code, if at all.
+
+`read_records` calls libmseed's own functions, which pymseed exposes. pymseed's record objects cost
+ten times as much as the parsing, and thousands of stations send thousands of records a second.
 """
 
 import json
 import math
 import re
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,10 +40,11 @@ _DOUBTFUL_TIME, _LIBMSEED_DOUBTFUL_TIME = 0x80, 0x02
 _SECOND_2, _SECOND_3, _TICKS = 26, 14, slice(28, 30)
 #: 10,000 ticks of 0.1 ms, and 9,999, in both byte orders.
 _ONE_TICK_LESS = {b"\x27\x10": b"\x27\x0f", b"\x10\x27": b"\x0f\x27"}
+#: libmseed's letters for the types of samples, other than text.
+_SAMPLE_TYPES: dict[bytes, np.dtype[Any]] = {kind: np.dtype(kind) for kind in (b"i", b"f", b"d")}
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class DataRecord:
+class DataRecord(NamedTuple):
     #: NET.STA.LOC.CHA
     id: str
     start_ns: int
@@ -46,13 +53,15 @@ class DataRecord:
     samples: Floats
     #: Whether the record holds integers.
     integer: bool = True
-    quality: Quality = Quality()  # noqa: RUF009 (it is immutable)
+    quality: Quality = Quality()
     #: The record as it came.
     payload: bytes = b""
     #: Whether every reader of miniSEED 2 finds these same samples and times in `payload`.
     plain: bool = True
     #: Whether the samples of a leap second were cut out, as POSIX time has no place for them.
     leap: bool = False
+    #: The records that it was joined from, if any. It then has no payload of its own.
+    parts: Sequence["DataRecord"] = ()
 
 
 @dataclass(frozen=True)
@@ -66,9 +75,36 @@ class Unusable:
 
 def read_record(payload: bytes) -> DataRecord | None:
     """The waveform in a miniSEED 2 or 3 record. If it is None, `diagnose` says why."""
+    record = read_records([payload])[0]
+    return record if isinstance(record, DataRecord) else None
+
+
+def read_records(payloads: Iterable[bytes]) -> list[DataRecord | bytes]:
+    """Each record's waveform, or the record itself if it has none."""
     # It is slow to import, and runs of recordings have no use for it.
     import pymseed
 
+    # libmseed keeps its messages by thread, and only once it is told to.
+    pymseed.configure_logging()
+    pymseed.get_error_messages()
+    pointer = pymseed.ffi.new("MS3Record **")
+    try:
+        return [_read(pymseed, pointer, payload) or payload for payload in payloads]
+    finally:
+        pymseed.clibmseed.msr3_free(pointer)
+
+
+def join(records: Sequence[DataRecord]) -> DataRecord:
+    """One record for several that differ only in their samples, and follow each other."""
+    if len(records) == 1:
+        return records[0]
+    samples = np.concatenate([record.samples for record in records])
+    return records[0]._replace(samples=samples, payload=b"", parts=records)
+
+
+def _read(pymseed: ModuleType, pointer: Any, payload: bytes) -> DataRecord | None:
+    """Parse into the `MS3Record` of libmseed at `pointer`, whose memory is used again."""
+    ffi, libmseed = pymseed.ffi, pymseed.clibmseed
     parsed, tick_ns, third = payload, 0, is_version_3(payload)
     if not third and (ticks := _ONE_TICK_LESS.get(payload[_TICKS])):
         # Some digitisers round a fraction up to a whole second, which libmseed refuses. In the
@@ -76,25 +112,31 @@ def read_record(payload: bytes) -> DataRecord | None:
         big_endian = 1900 <= int.from_bytes(payload[20:22]) <= 2100
         if big_endian == (ticks[0] == 0x27):
             parsed, tick_ns = payload[: _TICKS.start] + ticks + payload[_TICKS.stop :], 100_000
-    try:
-        record = pymseed.MS3Record.parse(parsed, unpack_data=True)
-        if any("integrity" in message for message in pymseed.get_error_messages()):
-            return None
-        name, kind, rate = _stream_id(record.sourceid), record.sampletype, record.samprate
-        if kind not in ("i", "f", "d") or not record.numsamples or not MIN_RATE <= rate <= MAX_RATE:
-            return None
-        samples = record.np_datasamples.astype(float)
-        quality, leap = _read_flags(record.flags, record.extra)
-    except (pymseed.PymseedError, ValueError):
+    options = libmseed.MSF_UNPACKDATA | libmseed.MSF_VALIDATECRC
+    failed = libmseed.msr3_parse(parsed, len(parsed), pointer, options, 0)
+    if "integrity" in "".join(pymseed.get_error_messages()) or failed:
         return None
-    if kind != "i":
+    record = pointer[0]
+    kind, count = _SAMPLE_TYPES.get(record.sampletype), record.numsamples
+    rate = libmseed.msr3_sampratehz(record)
+    if kind is None or count <= 0 or not MIN_RATE <= rate <= MAX_RATE:
+        return None
+    try:
+        name = _stream_id(ffi.string(record.sid).decode())
+        extra = ffi.string(record.extra, record.extralength).decode() if record.extra else ""
+    except ValueError:
+        return None
+    quality, leap = _read_flags(record.flags, extra)
+    data = ffi.buffer(record.datasamples, count * kind.itemsize)
+    samples, integer = np.frombuffer(data, kind).astype(float), kind.kind == "i"
+    if not integer:
         samples[np.isinf(samples)] = math.nan
-    start_ns, count = record.starttime + tick_ns, len(samples)
+    start_ns = record.starttime + tick_ns
     if (within := payload[_SECOND_3 if third else _SECOND_2] == 60) or leap:
         start_ns, samples = _without_leap_second(start_ns, rate, samples, within)
     leap = len(samples) < count
     plain = not (third or tick_ns or leap) and record.reclen == len(payload)
-    return DataRecord(name, start_ns, rate, samples, kind == "i", quality, payload, plain, leap)
+    return DataRecord(name, start_ns, rate, samples, integer, quality, payload, plain, leap)
 
 
 def diagnose(payload: bytes) -> Unusable:

@@ -18,7 +18,7 @@ is. Under backfill it stays open for most of that time too, as its station may y
 Memory is bounded by backpressure. A record that is too far ahead of the clock during a backlog
 *blocks* the source, and the driver reads no more until it is taken.
 
-A driver calls `on_record` for each record, `tick` every `interval`, and `finish` to end early. Each
+A driver calls `take` while it has records, `tick` every `interval`, and `finish` to end early. Each
 returns an `Update` to act on. `now` is always in seconds on a steady clock.
 
 The clock catches up at 10 times real time, or less for heavy traffic, but always at 1.25 times
@@ -26,6 +26,7 @@ The clock catches up at 10 times real time, or less for heavy traffic, but alway
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -37,7 +38,7 @@ from pydantic import ConfigDict, Field
 from gfcore.arrays import Floats
 from launch.live.assembly import TOLERANCE, Assembler
 from launch.live.faults import UNKNOWN, Condition, Fault, Kept, Ledger, StationState
-from launch.live.records import DataRecord, diagnose, read_record, same_rate
+from launch.live.records import DataRecord, diagnose, same_rate
 from launch.live.selection import Selection
 from launch.live.windows import Grid, Piece
 from launch.network.plan import Plan
@@ -291,17 +292,28 @@ class LiveSource:
             self._resubscribe_after = min(2 * self._resubscribe_after, LAST_RESUBSCRIBE)
         return silent
 
-    def on_record(self, payload: bytes, now: float, utc: float) -> Update:
-        """Take a record as the server sent it. The source must not be blocked."""
+    def take(self, pending: deque[DataRecord | bytes], now: float, utc: float) -> Update:
+        """Take one or more records from the start of what `read_records` has given.
+
+        The source must not be blocked.
+        """
         assert not self.blocked
-        if (record := read_record(payload)) is None:
-            unusable = diagnose(payload)
-            self._set_aside(unusable.fault, unusable.id, unusable.start_ns, payload, now)
+        self._move_horizon(now)
+        record = pending[0]
+        if not isinstance(record, DataRecord):
+            pending.popleft()
+            unusable = diagnose(record)
+            self._set_aside(unusable.fault, unusable.id, unusable.start_ns, record, now)
         elif fault := self._misfit(record):
+            pending.popleft()
             detail = f"{record.rate:.9g} Hz" if fault is Fault.RATE else record.id
-            self._set_aside(fault, record.id, record.start_ns, payload, now, detail)
-        else:
+            self._set_aside(fault, record.id, record.start_ns, record.payload, now, detail)
+        elif self._counts and not record.integer:
+            # Each has to be looked at, for whether its floats are counts.
+            pending.popleft()
             self._held = record, utc
+        else:
+            self._held = self._assembler.next_record(pending), utc
         return self._update(self._admit(now))
 
     def heartbeat(self, now: float, busy: bool = False) -> Heartbeat:
@@ -328,6 +340,7 @@ class LiveSource:
         if self.blocked:
             self._listening_since = max(self._listening_since, now)
         watermark = array_watermark(hosts)
+        self._move_horizon(now)
         pieces = self._admit(now) + assembler.poll(now, watermark)
         if now >= self._sealing_from:
             hold = self._buffering.hold * (own.watermark < END)
@@ -442,15 +455,17 @@ class LiveSource:
         codes = Codes(*stream.split("."))
         return self.selection.selects(codes) or not self.selection.may_come(codes)
 
+    def _move_horizon(self, now: float) -> None:
+        self._assembler.clock = clock = self.pace.reading(now)
+        self._assembler.horizon = clock + (self._buffering.ahead - 1) * self._window
+
     def _admit(self, now: float) -> list[Piece]:
-        """Move the horizon with the clock, and pass the held record on unless it must wait."""
+        """Pass the held record on, unless it must wait."""
         assembler = self._assembler
-        assembler.clock = clock = self.pace.reading(now)
-        assembler.horizon = clock + (self._buffering.ahead - 1) * self._window
         if self._held is None or assembler.must_wait(self._held[0]):
             return []
         (record, utc), self._held = self._held, None
-        self._ledger.states[self.streams[record.id].node].records += 1
+        self._ledger.states[self.streams[record.id].node].records += len(record.parts) or 1
         return assembler.add(record, now, utc)
 
     def _within_utc(self, watermarks: list[float], now: float) -> list[float]:

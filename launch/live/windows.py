@@ -74,6 +74,10 @@ class Windows:
             filled[max(gap.start - index, 0) : max(gap.stop - index, 0)] = False
         return filled, values
 
+    def is_open_from(self, index: int) -> bool:
+        """Whether no window has been emitted that holds this place or a later one."""
+        return index >= self.next * self._grid.window and not self._emitted
+
     def add(self, index: int, samples: Floats, quality: Quality) -> list[Piece]:
         """Take samples, with NaN where a place is filled, and return the windows they complete."""
         pieces = []

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, cast
 from launch.live.discovery import STEP, Stream, StreamDiscovery
 from launch.live.input import InputWriter
 from launch.live.manifest import check_live, live_manifest
+from launch.live.records import DataRecord, read_records
 from launch.live.ring import Ring
 from launch.live.source import STILL_SENDING, LiveSource, Pacer, Update
 from launch.network.plan import Plan, make_plan
@@ -85,6 +86,14 @@ def _discover(scenario: Scenario, arrivals: Iterable[Arrival]) -> tuple[list[Str
     return discovery.streams(), now
 
 
+def _one_read(pending: deque[Arrival], until: float) -> list[bytes]:
+    """Take the first record, and all others that have come by then."""
+    payloads = [pending.popleft().payload]
+    while pending and pending[0].time <= until:
+        payloads.append(pending.popleft().payload)
+    return payloads
+
+
 class _LiveRun:
     """Drives a `LiveSource` and the network together. Its wall clock reads 0 at the start."""
 
@@ -102,17 +111,23 @@ class _LiveRun:
         """Records that came before `began` are the server's backlog, which it sends at once."""
         source, network = self.source, self._network
         now = last_record = 0.0
+        read = deque[DataRecord | bytes]()
         with closing(network):
             source.on_connected(now)
             while not network.idle:
                 self._apply(source.tick(now, began + now, source.heartbeat(now)), now)
                 next_tick = now + source.interval
-                while pending and not source.blocked and pending[0].time - began < next_tick:
-                    utc, payload = pending.popleft()
-                    last_record = now = max(now, utc - began)
-                    self._apply(source.on_record(payload, now, began + now), now)
+                while not source.blocked:
+                    if not read and pending and pending[0].time - began < next_tick:
+                        now = max(now, pending[0].time - began)
+                        read += read_records(_one_read(pending, began + now))
+                    if not read:
+                        break
+                    last_record = now
+                    self._apply(source.take(read, now, began + now), now)
                 self.now = now = next_tick
-                silent = not (pending or source.waiting) and now > last_record + 2 * STILL_SENDING
+                waiting = pending or read or source.waiting
+                silent = not waiting and now > last_record + 2 * STILL_SENDING
                 if source.sequel or (silent and source.pace.reading(now) >= source.pace.limit):
                     self._apply(source.finish(now)[0], now)
                     network.run_until(source.pace.limit)

@@ -1,6 +1,9 @@
 """A live source and its clock, on made-up time."""
 
 import math
+import os
+from collections import deque
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +11,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.live.faults import KINDS, SLOT, Feed
 from launch.live.discovery import Stream
 from launch.live.manifest import live_manifest
+from launch.live.records import read_records
 from launch.live.source import Heartbeat, LiveSource, Pacer, array_watermark
 from launch.network.plan import make_plan
 from launch.scenario.loading import load_scenario, scenario_from
 from nodes.clock import Pace
+from nodes.wire.quality import Quality
 
 PACER = Pacer(speed=1.0, catch_up_rate=10.0, slack=5.0, end=math.inf)
 
@@ -99,13 +105,17 @@ def connected(array, **keys):
     return source
 
 
+def take(source, payload, now, utc):
+    return source.take(deque(read_records([payload])), now, utc)
+
+
 def test_a_backlog_blocks_the_source_until_the_clock_makes_room(stations, monkeypatch):
     monkeypatch.setattr("launch.live.source.SPARE_BYTES", 0)
     array, now, windows = stations(2, 80), 0.0, []
     source = connected(array)
     for first in range(0, 8000, 100):
         for station in range(2):
-            windows += source.on_record(array.record(station, first), now, array.start + 80).pieces
+            windows += take(source, array.record(station, first), now, array.start + 80).pieces
             while source.blocked:
                 now += source.interval
                 windows += source.tick(now, array.start + 80, source.heartbeat(now)).pieces
@@ -114,11 +124,52 @@ def test_a_backlog_blocks_the_source_until_the_clock_makes_room(stations, monkey
     np.testing.assert_array_equal(np.reshape(taken, (2, -1)), array.samples)
 
 
+def outcome(feed, together):
+    """All that a source makes of records that come in bursts, and the steps that it takes."""
+    keys = {"seedlink": "18000", "latency": 8, "end": feed.seconds - 3}
+    scenario = load_scenario({"source": keys, "coding": {"range": "counts", "window": 200}})
+    streams = [Stream(id=name, rate=100, start_ns=feed.start_ns) for name in feed.ids]
+    plan, windows, kept, steps = make_plan(scenario, live_manifest(scenario, streams)[0]), {}, [], 0
+
+    def recall(sensor, generation):
+        return np.frombuffer(windows[sensor, 200 * generation][0])
+
+    def apply(update):
+        windows.update(
+            {piece[:2]: (piece.samples.tobytes(), piece.quality) for piece in update.pieces}
+        )
+        kept.extend(update.kept)
+
+    sensors = [trace.node for trace in plan.manifest.traces]
+    source = LiveSource(plan, sensors, Pacer.of(plan).paused(0.0, 0.0), 0.0, recall)
+    for now in range(4, feed.seconds + 12, 4):
+        utc, burst = feed.start_ns / 1e9 + now, [s for s in feed.sent if now - 4 <= s.time < now]
+        payloads = [sent.payload(feed.start_ns) for sent in sorted(burst, key=lambda s: s.id)]
+        for read in [payloads] if together else [[payload] for payload in payloads]:
+            pending = deque(read_records(read))
+            while pending:
+                apply(source.take(pending, now, utc))
+                steps += 1
+        apply(source.tick(now, utc, source.heartbeat(now)))
+    return (windows, kept, source.states()), steps
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("GFMESH_FAULT_SEEDS", 3))))
+def test_records_that_come_together_fare_as_they_would_one_by_one(seed):
+    rng = np.random.default_rng(seed)
+    kinds = rng.permutation(KINDS)[:14].reshape(-1, 2).tolist()
+    feed = Feed([[], *kinds], 2 * SLOT + 8, 1_600_000_000 * 10**9, seed)
+    for place in rng.choice(len(feed.sent), 20):
+        feed.sent[place] = replace(feed.sent[place], stated=Quality(2, 50))
+    (joined, few), (apart, many) = outcome(feed, True), outcome(feed, False)
+    assert joined == apart and few < 0.8 * many
+
+
 def test_it_subscribes_again_for_a_silent_station_less_and_less_often(stations):
     array = stations(2, 1)
     source, times = connected(array), []
     for now in range(1, 100):
-        source.on_record(array.record(0, 0), now, array.start + now)
+        take(source, array.record(0, 0), now, array.start + now)
         if source.should_resubscribe(now):
             times.append(now)
             source.on_disconnected(now)
