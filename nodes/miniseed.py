@@ -306,7 +306,10 @@ def _nominal_rate(rate: float) -> bytes:
 
 def stretches(samples: Floats) -> list[tuple[int, int]]:
     """(start, stop) of each run of (L,) samples between gaps."""
+    finite = np.isfinite(samples)
+    if 0 < len(samples) == np.count_nonzero(finite):
+        return [(0, len(samples))]
     present = np.zeros(len(samples) + 2, dtype=bool)
-    present[1:-1] = np.isfinite(samples)
+    present[1:-1] = finite
     edges = np.flatnonzero(present[1:] != present[:-1]).tolist()
     return list(zip(edges[0::2], edges[1::2], strict=True))

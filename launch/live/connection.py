@@ -68,6 +68,8 @@ _IGNORES_TIMES = re.compile(r"RingServer/4\.(?:[1-4]\.\d+|5\.0)\b", re.IGNORECAS
 _HEADER_3 = re.compile(rb"SL(?:[0-9A-Fa-f]{6}|INFO[ *]{2})")
 #: A header and the start of a sound record, which samples do not spell by chance.
 _PACKET_3 = re.compile(_HEADER_3.pattern + rb"(?:[0-9 \0]{6}[DRQM]|MS\x03)")
+#: It has the record's length, is in either byte order, and starts at a multiple of four bytes.
+_BLOCKETTE_1000 = re.compile(rb"(?s)(?:.{4})*?(?:\x03\xe8|\xe8\x03).{4}([\x06-\x10]).")
 _HEADER_4 = struct.Struct("<2s2sIQB")
 _LENGTHS_3 = struct.Struct("<33xBHI")
 
@@ -447,11 +449,8 @@ def _stated_length(head: bytearray) -> int:
     """The bytes that a record's first 128 say it has, or else the usual 512."""
     if is_version_3(head) and len(head) >= _LENGTHS_3.size:
         return min(_LENGTHS_3.size + int(sum(_LENGTHS_3.unpack_from(head))), 1 << 20)
-    # Blockette 1000 has it, in either byte order, and starts at a multiple of four bytes.
-    for at in range(48, len(head) - 7, 4):
-        if bytes(head[at : at + 2]) in (b"\x03\xe8", b"\xe8\x03") and 6 <= head[at + 6] <= 16:
-            return 1 << head[at + 6]
-    return 512
+    found = _BLOCKETTE_1000.match(head, 48)
+    return 1 << found[1][0] if found else 512
 
 
 def _text(record: bytes) -> bytes:

@@ -41,7 +41,7 @@ _SECOND_2, _SECOND_3, _TICKS = 26, 14, slice(28, 30)
 #: 10,000 ticks of 0.1 ms, and 9,999, in both byte orders.
 _ONE_TICK_LESS = {b"\x27\x10": b"\x27\x0f", b"\x10\x27": b"\x0f\x27"}
 #: libmseed's letters for the types of samples, other than text.
-_SAMPLE_TYPES: dict[bytes, np.dtype[Any]] = {kind: np.dtype(kind) for kind in (b"i", b"f", b"d")}
+_SAMPLE_TYPES = {letter.encode(): np.dtype(letter) for letter in "ifd"}
 
 
 class DataRecord(NamedTuple):
@@ -114,9 +114,12 @@ def _read(pymseed: ModuleType, pointer: Any, payload: bytes) -> DataRecord | Non
             parsed, tick_ns = payload[: _TICKS.start] + ticks + payload[_TICKS.stop :], 100_000
     options = libmseed.MSF_UNPACKDATA | libmseed.MSF_VALIDATECRC
     failed = libmseed.msr3_parse(parsed, len(parsed), pointer, options, 0)
-    if "integrity" in "".join(pymseed.get_error_messages()) or failed:
-        return None
     record = pointer[0]
+    integer = not failed and record.sampletype == b"i"
+    # Only Steim's samples have a check, and libmseed merely warns if they fail it.
+    messages = pymseed.get_error_messages() if failed or integer else ()
+    if failed or "integrity" in "".join(messages):
+        return None
     kind, count = _SAMPLE_TYPES.get(record.sampletype), record.numsamples
     rate = libmseed.msr3_sampratehz(record)
     if kind is None or count <= 0 or not MIN_RATE <= rate <= MAX_RATE:
@@ -128,7 +131,7 @@ def _read(pymseed: ModuleType, pointer: Any, payload: bytes) -> DataRecord | Non
         return None
     quality, leap = _read_flags(record.flags, extra)
     data = ffi.buffer(record.datasamples, count * kind.itemsize)
-    samples, integer = np.frombuffer(data, kind).astype(float), kind.kind == "i"
+    samples = np.frombuffer(data, kind).astype(float)
     if not integer:
         samples[np.isinf(samples)] = math.nan
     start_ns = record.starttime + tick_ns

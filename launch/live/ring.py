@@ -58,12 +58,12 @@ class Ring:
 
     def read(self, sensor: str, generation: int) -> Floats:
         """The (L,) samples of a window, all NaN if it is not here."""
-        length = len(self.manifest.span(generation))
-        if self.holds(sensor, generation):
-            offset = self._offset(sensor, generation) + _HEAD
-            data = os.pread(self.descriptor, 8 * length, offset)
-            if self.holds(sensor, generation):
-                return np.frombuffer(data).copy()
+        length, tag = len(self.manifest.span(generation)), _TAG.pack(generation + 1)
+        if sensor in self.rows:
+            offset = self._offset(sensor, generation)
+            data = os.pread(self.descriptor, _HEAD + 8 * length, offset)
+            if data.startswith(tag) and os.pread(self.descriptor, _TAG.size, offset) == tag:
+                return np.frombuffer(data, offset=_HEAD).copy()
         return np.full(length, np.nan)
 
     def quality(self, sensor: str, generation: int) -> Quality | None:

@@ -79,16 +79,28 @@ class Archive:
                     del days[over]
                 reached = _mend(path, window.rate)
             try:
-                with path.open("r+b") as file:
-                    if reached < window.middle_of_first_sample_ns:
-                        _overwrite(file, _record_count(file), window.records)
-                    else:
+                if reached < window.middle_of_first_sample_ns:
+                    _append(path, window.records)
+                else:
+                    with path.open("r+b") as file:
                         _insert(file, window)
             except FileNotFoundError:
                 _create(path, [window.records])
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(path)) from None
         days[day] = path, max(reached, window.end_ns)
+
+
+def _append(path: Path, records: bytes) -> None:
+    """Write after the last whole record. Python's buffered files would cost several times more."""
+    descriptor = os.open(path, os.O_WRONLY)
+    try:
+        end = os.lseek(descriptor, 0, os.SEEK_END) // RECORD_BYTES * RECORD_BYTES
+        done = 0
+        while done < len(records):
+            done += os.pwrite(descriptor, records[done:], end + done)
+    finally:
+        os.close(descriptor)
 
 
 def _insert(file: BinaryIO, window: StreamWindow) -> None:
@@ -172,8 +184,7 @@ def _create(path: Path, records: Iterable[bytes]) -> None:
 
 def _mend(path: Path, rate: float) -> int:
     """Put a file in order of time with each record once, and return when its last one ends."""
-    index = _Index.of(path)
-    if not len(index.places):
+    if not path.exists() or not len((index := _Index.of(path)).places):
         return -(1 << 63)
     if not np.array_equal(index.places, np.arange(path.stat().st_size / RECORD_BYTES)):
         with path.open("rb", buffering=0) as file:
