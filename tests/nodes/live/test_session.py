@@ -3,7 +3,7 @@ from contextlib import suppress
 from xml.etree.ElementTree import fromstring
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pymseed import MS3Record
 
@@ -175,12 +175,18 @@ LINES = st.lists(st.sampled_from(WORDS), max_size=3).map(" ".join).map(str.encod
 
 
 @settings(max_examples=150, deadline=None)
+@example([b"END", b"BYE"], 1)
 @given(st.lists(LINES, max_size=8), st.integers(1, 40))
 def test_any_lines_get_the_same_replies_however_they_are_cut(array, lines, size):
     for line in lines:
         with suppress(CommandError):
             parse(line)
-    ring, text = array.ring(), b"\r\n".join([*lines, b""]).decode("latin-1")
+    # After the handshake it rightly matters whether a command comes before the stream has ended.
+    probe, text = Session(ring := array.ring()), ""
+    for line in (line.decode("latin-1") + "\r\n" for line in lines):
+        if probe.phase is Phase.HANDSHAKE:
+            say(probe, line)
+            text += line
     whole, cut = Session(ring), Session(ring)
     assert say(whole, text) == b"".join(
         say(cut, text[i : i + size]) for i in range(0, len(text), size)
