@@ -33,7 +33,8 @@ def tune(name: str | None, options: list[str], rank: int | None, loss: float | N
 
     with terminal() as observer:
         advice = advise(request_of(name, options), rank, loss, observer)
-    Console().print(advice)
+    # Keys to paste must not be broken across lines.
+    Console().print(advice, soft_wrap=isinstance(advice, str), markup=False, highlight=False)
 
 
 def paper(

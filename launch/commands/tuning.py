@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 from rich.console import Group
-from rich.text import Text
 from scipy.stats import binom
 
 from gfcore.arrays import Floats
@@ -31,7 +30,7 @@ _RUNS = 3
 
 def advise(
     request: actions.Request, rank: int | None, loss: float | None, observer: Observer
-) -> Group:
+) -> Group | str:
     """Tune for one `rank`, for a `loss`, or else for the scenario's own network."""
     if rank is not None and loss is not None:
         raise ScenarioError("give --rank or --loss, not both")
@@ -116,13 +115,15 @@ def advise(
     return render(tuning, [_alternative(shares().recommended, manifest.field.bits)])
 
 
-def _planned(plan: Plan) -> Group:
+def _planned(plan: Plan) -> str:
     """Layers, pieces and a rank_share follow from the network alone, so the planner has them."""
     said = choice(plan.auto, plan.chosen, plan.manifest) or "The scenario sets all its layers"
     lines = [f"{said}.", "These follow from the network, and need no tuning on the samples."]
     if not plan.manifest.layers:
         lines[1] = "These follow from the network. gfmesh compare tries other bits on the samples."
-    return Group(Text("\n".join([*lines, "", as_tables(plan.chosen)]).rstrip()))
+    if plan.chosen:
+        lines.append("To keep them, put each key in its table, in place of any that is there.")
+    return "\n".join([*lines, "", as_tables(plan.chosen)]).rstrip()
 
 
 def _alternative(best: ShareChoice, bits: int) -> str:

@@ -144,6 +144,7 @@ class Host:
         elastic = None
         if isinstance(playing := part.playing, Elastic):
             elastic, self.needed = (playing.coordinator.levels, plan.speed), lambda: playing.running
+        if not plan.manifest.live:
             supervisor.patience = plan.scenario.runtime.patience
         try:
             outlets = _outlet_addresses(plan.specs[name] for name in part.description.receivers)
@@ -188,13 +189,14 @@ class Host:
         supervisor = self.supervisor
         try:
             await supervisor.run(self._tick)
+            await supervisor.await_finish()
         except InterruptedError:
             supervisor.interrupted = lambda: False
             await self.part.playing.wind_up(supervisor)
         await supervisor.drain()
 
     def _tick(self) -> bool:
-        """Show how the run stands, and say whether it is over."""
+        """Show how the run stands, and say whether it is over but for the last decodes."""
         supervisor, observer, horizon = self.supervisor, self._observer, self.part.plan.horizon
         now = supervisor.clock.now()
         if self.part.description.receivers:
@@ -218,7 +220,8 @@ class Host:
                     f"warning: {who} compiled or loaded {kernel} after the clock started, which "
                     "held it up; the warm_up of its decoder or scheme should call it"
                 )
-        return supervisor.finished() and not self.needed()
+        overdue = now > horizon and not self.part.plan.manifest.live
+        return (supervisor.finished() or overdue) and not self.needed()
 
     async def _update_outputs(self) -> None:
         while True:

@@ -124,7 +124,7 @@ class Elastic(Recorded):
             await self._pace(supervisor, coordinator.due, end)
             for grant, mail in coordinator.grants(end, self._over):
                 await supervisor.grant(grant, mail)
-        await supervisor.await_decoders()
+        await supervisor.await_finish()
         self._ended = time.monotonic()
 
     async def wind_up(self, supervisor: Supervisor) -> None:

@@ -202,8 +202,8 @@ class Supervisor:
 
         await self._await(self._workers, done)
 
-    async def await_decoders(self) -> None:
-        await self._await(self._workers, lambda w: not (w.alive and w.status.undecoded))
+    async def await_finish(self) -> None:
+        await self._await(self._workers, lambda worker: worker.status.finished or not worker.alive)
 
     def wake(self, sensor: str) -> None:
         """Tell a sensor that a live window is ready."""

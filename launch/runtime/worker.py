@@ -430,7 +430,8 @@ class _SharedConnection:
                     return
         for topic, name in silent.items():
             raise AccessError(
-                f'the broker at {endpoint} denies "{name}" the topic {topic}; check its ACL'
+                f'the broker at {endpoint} denies "{name}" the topic {topic}; check its ACL, and '
+                "that run_id is the one for which that was written"
             )
 
 

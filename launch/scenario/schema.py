@@ -446,14 +446,14 @@ class Runtime(Table):
 
     clock: Literal["elastic", "wall"] | None = key(
         None,
-        '"elastic" waits for a slow machine, which then changes no result. "wall" waits for '
-        'nothing, and shows real-time behaviour. By default "elastic", or "wall" if a receiver '
+        '"elastic" waits for a slow machine, which then changes no result. "wall" keeps '
+        'its pace, and shows real-time behaviour. By default "elastic", or "wall" if a receiver '
         "serves SeedLink. Live runs follow their data, and lab mode keeps to the wall clock.",
     )
     patience: Annotated[float, Field(ge=1, le=1e7)] = key(
         30.0,
-        "The wall-clock seconds for which the elastic clock waits for a node that makes no "
-        "progress, before the run fails.",
+        "The wall-clock seconds, at least 1, for which the run of a recording waits for a node "
+        "that makes no progress, before it fails.",
     )
     nodes_per_process: Annotated[int, Field(ge=1, le=256)] | None = key(
         None,

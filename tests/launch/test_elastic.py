@@ -166,7 +166,7 @@ class Rig:
     async def await_broker(self, there=True):
         assert self.connected == there
 
-    async def await_decoders(self):
+    async def await_finish(self):
         pass
 
     def set_pace(self, pace):

@@ -70,8 +70,9 @@ def test_a_run_agrees_with_its_simulation_and_its_replay_though_a_node_stands_st
         assert filecmp.cmpfiles("out", other, FILES, shallow=False)[0] == FILES
 
 
-def test_a_node_that_hangs_fails_the_run_with_its_name(project, all_gone):
-    process, children = start(project, "runtime.patience=1")
+@pytest.mark.parametrize("clock", ["elastic", "wall"])
+def test_a_node_that_hangs_fails_the_run_with_its_name(project, all_gone, clock):
+    process, children = start(project, "runtime.patience=1", f"runtime.clock={clock}", "speed=5")
     named(children, "relay").suspend()
     assert 'node "relay" has made no progress for 1 s' in project.finish(process, 1)
     assert all_gone(children) and not project.results("out").summary["complete"]
