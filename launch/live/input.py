@@ -36,6 +36,8 @@ _WRITE_DELAY = 0.2
 _TAIL = 1 << 20
 #: Every record of miniSEED 2 is a multiple of this many bytes.
 _BLOCK = 64
+#: The faults of records that may not be readable.
+_OPAQUE = Fault.UNREADABLE, Fault.DAMAGED
 
 
 class InputWriter:
@@ -63,8 +65,8 @@ class InputWriter:
             return
         files: defaultdict[_File, list[bytes]] = defaultdict(list)
         for stream, start_ns, records, aside in self._queue:
-            opaque = aside in (Fault.UNREADABLE, Fault.DAMAGED)
-            suffix = ".bin" if opaque else ".mseed3" * is_version_3(records)
+            # The archive at the top has only miniSEED 2.
+            suffix = aside and (".bin" if aside in _OPAQUE else ".mseed3" * is_version_3(records))
             day = None if start_ns is None else start_ns // DAY_NS
             files[self._open(stream, day, aside, suffix)].append(records)
         self._queue, self._due = [], math.inf
