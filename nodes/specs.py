@@ -133,6 +133,8 @@ class Neighbour:
     shared_radio: bool = False
     #: The neighbour's own `NodeSpec.offset`.
     offset: float = 0.0
+    #: Under feedback, how many other senders contend for the link's next hop.
+    rivals: int = 0
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,8 @@ class FeedbackSpec:
     #: The earliest release at any receiver, and the latest drop.
     timeout: float = 2.0
     keep: float = 2.0
+    #: Whether sensors take turns to send their windows.
+    staggered: bool = False
 
     @property
     def detour(self) -> float:

@@ -20,8 +20,8 @@ BITS_PER_SYMBOL = 4
 #: In symbols: aUnitBackoffPeriod, a clear channel assessment, aTurnaroundTime, and the gaps after
 #: a short frame and a long one (SIFS and LIFS).
 BACKOFF_PERIOD, CCA_TIME, TURNAROUND, SHORT_GAP, LONG_GAP = 20, 8, 12, 12, 40
-#: The symbols that a frame takes besides its own under CSMA/CA on an idle channel, on average.
-MEAN_ACCESS = 3.5 * BACKOFF_PERIOD + CCA_TIME + TURNAROUND + LONG_GAP
+#: The default of macMinBE.
+MIN_BE = 3
 #: In bytes: an acknowledgement, aMaxSIFSFrameSize and aMaxPHYPacketSize.
 ACK_BYTES, SHORT_FRAME, LONGEST_FRAME = 5, 18, 127
 
@@ -64,6 +64,15 @@ class Propagation:
         shadow = self.shadowing * NormalDist().inv_cdf(((path_seed >> 16) + 0.5) / 2**48)
         path_loss = self.reference_loss + 10 * self.exponent * math.log10(max(distance, 1.0))
         return self.power - path_loss - shadow - self.noise
+
+
+def mean_access(min_be: int = MIN_BE) -> float:
+    """The symbols that a frame takes besides its own under CSMA/CA on an idle channel, on average.
+
+    >>> mean_access(), mean_access(0)
+    (130.0, 60.0)
+    """
+    return ((1 << min_be) - 1) / 2 * BACKOFF_PERIOD + CCA_TIME + TURNAROUND + LONG_GAP
 
 
 def ack_wait(preamble: int) -> int:

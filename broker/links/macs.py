@@ -119,7 +119,8 @@ class Tdma(Mac):
         cycle: list[_TimeSlot] = []
         for mac in senders:
             wanted = mac._wanted or min(max(round(mac.radio.load / lightest), 1), _MOST_SLOTS)
-            number = 0
+            # Reports need only one, and a reverse link has its forward link's options.
+            wanted, number = wanted if mac.radio.load else 1, 0
             while len(mac.slots) < wanted:
                 if number == len(cycle):
                     cycle.append(_TimeSlot(by_name))

@@ -159,6 +159,11 @@ class LinkSpec:
         burst = self.burst and (max(self.burst, loss / (1 - loss)) if loss < 1 else self.burst)
         return replace(self, loss=loss, burst=burst)
 
+    @property
+    def contends(self) -> bool:
+        """Whether its sender vies with others for the air. A plug-in MAC is taken to do so."""
+        return self.mac not in (None, "tdma")
+
     def frames(self, size: int) -> int:
         """Into how many frames a packet of `size` bytes is cut."""
         return 1 if self.mtu is None else max(1, -(-size // (self.mtu - self.frame_header)))

@@ -7,8 +7,9 @@ same run.
 
 `survey` finds the network's paths and what each sender may spend, and `cuts` makes a `model` of
 that. `design` finds the best layers for the model. Other schemes have few enough settings to try
-them all. Each node's budget is then the packets that its allowance holds. The choice holds for the
-whole run, so it reacts to no change, and it never depends on a sample.
+them all. Each node's budget is then the packets that its allowance holds. On a shared channel,
+`sharing` first sets the MAC's options, and `turns` gives each sender its turn. The choice holds for
+the whole run, so it reacts to no change, and it never depends on a sample.
 """
 
 from collections.abc import Iterator, Mapping
@@ -25,11 +26,12 @@ from launch.network.cuts import make_model
 from launch.network.design import CAUTION, Design, Given, design_layers, row_sizes
 from launch.network.model import MOST_PIECES, WORST, Load
 from launch.network.survey import DENSE_OVERHEAD, Survey, written_keys
+from launch.network.turns import turn_keys
 from launch.scenario.loading import assign
 from launch.scenario.schema import Scenario
 from launch.scenario.tables import watching
 from nodes.schemes import SCHEMES
-from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD
+from nodes.schemes.layered import DIGEST_BYTES, PACKET_OVERHEAD, ROW_OVERHEAD
 from nodes.specs import MAX_BUDGET, Role
 from nodes.wire.formats import piece_header_size
 from nodes.wire.manifest import ArrayManifest, Manifest
@@ -56,11 +58,24 @@ def resolve(scenario: Scenario, manifest: Manifest) -> tuple[Scenario, dict[str,
         if not scenario.auto and not _lacks_pieces(scenario):
             return scenario, chosen
         if isinstance(manifest, ArrayManifest):
-            chosen = _choose(scenario, manifest)
-        data = scenario.as_data() | {"auto": False}
-        for dotted, value in chosen.items():
-            assign(data, dotted, value)
-        return Scenario.model_validate(data), chosen
+            chosen = _mac_keys(scenario, manifest) if scenario.auto else {}
+            chosen |= _choose(_with(scenario, chosen) if chosen else scenario, manifest)
+        return _with(scenario, chosen | {"auto": False}), chosen
+
+
+def _with(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
+    data = scenario.as_data()
+    for dotted, value in keys.items():
+        assign(data, dotted, value)
+    return Scenario.model_validate(data)
+
+
+def _mac_keys(scenario: Scenario, manifest: ArrayManifest) -> dict[str, Any]:
+    """The options of each MAC. They come first, as they decide what the links lose and carry."""
+    if not any(keys.mac for keys in (scenario.network, *scenario.network.links)):
+        return {}
+    survey = Survey(scenario, manifest)
+    return survey.sharing.mac_keys(survey.needs(), survey.alone) if survey.sharing.radios else {}
 
 
 def outages(scenario: Scenario, manifest: ArrayManifest) -> tuple[float, ...]:
@@ -200,7 +215,11 @@ def _best_design(
         model = make_model(survey, spread, header)
         found = design_layers(model, replace(given, spread=spread))
         if found and (best is None or found.merit > best[0].merit + _WORTH_OF_DELAY):
-            best = found, model.own.bytes
+            budget = model.own.bytes
+            if survey.sharing.radios and not whole:
+                # The lossless layer fills the budget, and must not spill into further frames.
+                budget = min(budget, found.packets * model.own.longest(found.packets))
+            best = found, budget
         if not any(link[WORST].typical for hop, _ in model.first_hops for link in hop.listeners):
             break
     if best is not None:
@@ -235,6 +254,11 @@ def _for_repairs(found: Design, survey: Survey) -> list[list[int]]:
     """A small first layer, which is repaired first and so is on time whatever else is."""
     total, sources = sum(size for _, size in found.layers), survey.sources
     first = max(min(total // 3, survey.manifest.window * 2 // 5), 5)
+    if frame := survey.sharing.frame:
+        # The first layer goes in packets of its own, which should fill their frames.
+        longest = max(len(name.encode()) for name, _ in survey.sharing.radios)
+        header = PACKET_OVERHEAD + ROW_OVERHEAD + max(longest - 5, 0)
+        first = fitted if (fitted := (first + header) // frame * frame - header) >= 5 else first
     rest = total - first - DIGEST_BYTES
     if survey.scenario.coding.range == "counts":
         return [[sources, first]]
@@ -293,9 +317,10 @@ def _budget_keys(
     A window reaches a relay in so many `parts`.
     """
     scenario = survey.scenario
+    keys, holds = turn_keys(survey, spread)
     if not scenario.auto or survey.repairs:
-        return {}
-    budgets: dict[str, dict[str, int]] = {name: {"budget": 0} for name in survey.silenced}
+        return keys
+    budgets: dict[str, dict[str, float]] = {name: {"budget": 0} for name in survey.silenced}
     for name in survey.recoders:
         allowance = survey.allowance(name, spread)
         packets = max(int(allowance.fitting(allowance.packet_size(rows, lanes))[0]), 1)
@@ -308,7 +333,8 @@ def _budget_keys(
         # The lossless layer has no fixed size, so only a budget of bytes bounds it.
         if scenario.coding.range == "counts" and not survey.counts_bytes(name):
             budgets.setdefault(name, {})["budget_bytes"] = allowance.bytes
-    keys: dict[str, Any] = {}
+    for name, hold in holds.items():
+        budgets.setdefault(name, {})["hold"] = hold
     entries = []
     for role in (Role.SENSOR, Role.RELAY):
         names = survey.site.fabric.layout.having(role)
@@ -319,6 +345,8 @@ def _budget_keys(
             and (role is Role.RELAY or set(its[0] or ()) <= {"budget"})
         ):
             keys |= {f"{role}.{key}": value for key, value in (its[0] or {}).items()}
+        elif len(its) == len(names) > 1 and its[0] and all(one == its[0] for one in its):
+            entries.append({"name": f"@{role}s", **its[0]})
         else:
             entries += [{"name": name, **budgets[name]} for name in names if name in budgets]
     if entries:

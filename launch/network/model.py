@@ -151,10 +151,13 @@ class Allowance:
     #: The bytes of each packet's header, and the most sources that the sender may hold.
     header: int = 0
     reach: int = 1
+    #: Whether a short frame takes as long as a full one, as in a time slot.
+    slotted: bool = False
 
     @property
     def bytes(self) -> int:
-        return int(min(self.size, self.air))
+        payload = self.frame / (self.frame + self.frame_overhead) if self.frame else 1.0
+        return int(min(self.size, self.air * payload))
 
     def packet_size(self, rows: Ints, lanes: Ints) -> Ints:
         """The (C,) bytes of a coded packet, which has a row of each lane that the sender holds."""
@@ -162,7 +165,9 @@ class Allowance:
 
     def fitting(self, size: Ints) -> Ints:
         """How many packets of each size it can send."""
-        on_air = size + _frames(size, self.frame) * self.frame_overhead
+        frames = _frames(size, self.frame)
+        on_air = frames * self.frame_overhead
+        on_air += frames * self.frame if self.slotted and self.frame else size
         count = np.minimum(self.size // size, int(min(self.air, 1e12)) // on_air)
         return np.asarray(np.minimum(count, min(self.packets, MOST_PACKETS)), np.int64)
 

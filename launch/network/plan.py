@@ -6,6 +6,7 @@ what the user should be told (`notes` and `unused`). It never reads a sample, so
 makes the same plan.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -102,16 +103,20 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             limits, own_bytes=scenario.sensor.budget_bytes, own_wait=manifest.interleaving
         )
     sources = _sources(manifest, medium)
-    sends = send_specs(scenario, entries, wiring, sources)
+    sends = send_specs(scenario, entries, fabric, sources)
     schedule = make_schedule(fabric, sources, sends, repeats, limits)
 
     waits = {name: schedule.wait(name) for name in layout.roles}
     waits |= {name: decode.timeout for name, decode in decodes.items()}
-    feedback = FeedbackSpec(deadlines.timeout, deadlines.keep) if network.feedback else None
+    staggered = any(offsets.values())
+    feedback = (
+        FeedbackSpec(deadlines.timeout, deadlines.keep, staggered) if network.feedback else None
+    )
     nearer = _nearer(fabric) if feedback else {}
     loads = schedule.timing.packets
     airspace = Airspace.of(fabric, loads, timeline.incarnations, scenario.seed, network.distance)
     air = airspace.air
+    contenders = Counter(edge[1] for edge in layout.edges if fabric.specs[edge].contends)
 
     def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:
         forward = fabric.link_plan((sender, next_hop))
@@ -119,7 +124,9 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         if not feedback:
             return Neighbour(forward, wait=waits[name], shared_radio=shared, offset=offsets[name])
         reverse = fabric.link_plan((next_hop, sender))
-        return Neighbour(forward, reverse, waits[name], nearer[sender, next_hop], shared)
+        rivals = contenders[next_hop] - 1 if forward.link.contends else 0
+        towards = nearer[sender, next_hop]
+        return Neighbour(forward, reverse, waits[name], towards, shared, rivals=rivals)
 
     specs = {
         name: NodeSpec(

@@ -45,7 +45,7 @@ from typing import NamedTuple
 import numpy as np
 
 from broker.links import LinkSpec, busy_time
-from broker.links.ieee802154 import BITS_PER_SYMBOL, MEAN_ACCESS
+from broker.links.ieee802154 import BITS_PER_SYMBOL, mean_access
 from broker.links.spec import Changes
 from gfcore.rlnc import Mixing
 from launch.network.graph import Routes, Wiring
@@ -159,10 +159,10 @@ class SourceSets:
 
 
 def send_specs(
-    scenario: Scenario, entries: Mapping[str, NodeEntry], wiring: Wiring, sources: SourceSets
+    scenario: Scenario, entries: Mapping[str, NodeEntry], fabric: Fabric, sources: SourceSets
 ) -> dict[str, SendSpec]:
     """How each node sends, as the scenario says, before the schedule fills in any budget."""
-    relay = scenario.relay
+    relay, wiring = scenario.relay, fabric.wiring
     of_sensors = RelayKeys(
         budget=scenario.sensor.budget, redraw=relay.redraw, keep_bytes=relay.keep_bytes
     )
@@ -171,6 +171,10 @@ def send_specs(
         sensor = name in sources.own
         keys = (of_sensors if sensor else relay).under(entries.get(name))
         scheme = keys.scheme or scenario.coding.scheme
+        # Where nodes contend, a hold that is written gives a node its turn.
+        in_turn = keys.hold and any(
+            fabric.specs[name, hop].contends for hop in wiring.next_hops[name]
+        )
         sends[name] = SendSpec(
             scheme,
             scenario.coding.density,
@@ -178,7 +182,8 @@ def send_specs(
             keys.redundancy,
             keys.budget_bytes,
             # With a sender that is not upstream, what a node sent early would depend on a race.
-            eager=not sensor and len(wiring.senders[name]) == len(wiring.upstream[name]),
+            eager=not (sensor or in_turn)
+            and len(wiring.senders[name]) == len(wiring.upstream[name]),
             redraw=keys.redraw,
             keep_bytes=keys.keep_bytes,
             # A sensor that relays has already sent its own window uncoded.
@@ -519,7 +524,7 @@ def _air_times(
     hops: dict[tuple[str, int], dict[Edge, AirTime]] = defaultdict(dict)
     for edge, air in found.items():
         if (spec := fabric.specs[edge]).mac and spec.radio_rate:
-            access = spec.frames(size) * MEAN_ACCESS * BITS_PER_SYMBOL / spec.radio_rate
+            access = spec.frames(size) * mean_access() * BITS_PER_SYMBOL / spec.radio_rate
             hops[edge[1], spec.channel][edge] = AirTime(air.first + access, air.each + access)
     for hop in hops.values():
         shared = sum(air.first * packets[sender] for (sender, _), air in hop.items())

@@ -7,7 +7,8 @@ The survey builds the network as the plan will.
    round trips, repairs make each link lossless and slower.
 2. **Capacity.** `Survey.allowance` alone decides what a sender may spend: its written budget, or
    else the bytes that it would send under the default keys, within what its rate carries in its
-   share of the timeout and what its queue holds.
+   share of the timeout and what its queue holds. On a channel for which senders contend, that
+   share is a turn, and all turns together must fit both the timeout and one window's time.
 
 It reads the number, places and rate of the sensors, and never a sample.
 """
@@ -34,6 +35,7 @@ from launch.network.model import (
     LossProfile,
 )
 from launch.network.schedule import Limits, SourceSets, make_schedule, send_specs
+from launch.network.sharing import Framing, Sharing
 from launch.network.site import Site
 from launch.scenario.schema import RelayKeys, Scenario
 from launch.scenario.tables import changed
@@ -49,6 +51,12 @@ DENSE_OVERHEAD = 45
 ROUND_TRIPS, _REPAIR_BYTES = 3, 256
 #: The share of the timeout, and of each window's time, that packets may take on air.
 _TIME_SHARE = 0.9
+#: The share of its turn that a sender fills on average. The rest is for long backoffs and retries.
+_TURN_USE = 0.92
+#: A sender gets more of a channel for a lossy link, but no more than if it delivered this share.
+_LEAST_PAID_FOR = 0.4
+#: On a shared channel, repairs leave time for reports, for backoffs, and for part-filled frames.
+_USE_UNDER_REPAIRS = 0.8
 #: The share of its queue that a sensor which relays keeps for its own window.
 _OWN_QUEUE_SHARE = 1 / 3
 #: Given only a rate, a sender spends at most this many times its default bytes.
@@ -86,12 +94,22 @@ class Survey:
         }
         self._fabric, self.wiring = replace(site.fabric, changes=changes), site.fabric.wiring
         self.sources = max(map(len, manifest.clusters))
-        self._window = manifest.window / manifest.rate
+        self.window = manifest.window / manifest.rate
         #: The time that a generation has to cross the network. With feedback, backfill adds to it.
         self._time = site.deadlines.keep if scenario.network.feedback else site.deadlines.timeout
         self._sensors = site.fabric.layout.having(Role.SENSOR)
+        self._own_size, self._coded_size = _default_sizes(scenario, manifest.window, self.sources)
+        sets = SourceSets({name: {c: 1} for name, (c, _) in manifest.source_indices.items()}, True)
+        self.sends = send_specs(scenario, site.entries, self._fabric, sets)
+        sends = {name: replace(send, scheme="dense") for name, send in self.sends.items()}
+        limits = Limits(site.deadlines.timeout, {}, self._coded_size)
+        self.schedule = make_schedule(self._fabric, sets, sends, site.repeats, limits)
+        # Several slots of one node cannot each have a turn.
+        in_turns = not self.schedule.multi_slot
+        self.sharing = Sharing(scenario, site, self.schedule.timing.packets, in_turns)
         self._profiles: dict[object, LossProfile] = {}
         self.losses, self.byte_rate = cache(self._find_losses), cache(self._find_byte_rate)
+        self._framing = cache(self._find_framing)
         self.trees = {name: self._tree(name) for name in site.decodes}
         self._routes = [
             route
@@ -104,12 +122,6 @@ class Survey:
         for route in self._routes:
             for name, _ in route[1:]:
                 self.duties[name].add(route[0][0])
-        self._own_size, self._coded_size = _default_sizes(scenario, manifest.window, self.sources)
-        sets = SourceSets({name: {c: 1} for name, (c, _) in manifest.source_indices.items()}, True)
-        self.sends = send_specs(scenario, site.entries, self.wiring, sets)
-        sends = {name: replace(send, scheme="dense") for name, send in self.sends.items()}
-        limits = Limits(site.deadlines.timeout, {}, self._coded_size)
-        self.schedule = make_schedule(self._fabric, sets, sends, site.repeats, limits)
 
     # Who sends what.
 
@@ -204,7 +216,7 @@ class Survey:
         holds = {name: relay.under(entries.get(name)).hold or 0.0 for name in self.duties}
         held = max((sum(holds[name] for name, _ in route[1:]) for route in self._routes), default=0)
         spare = 0.97 * self.site.deadlines.timeout - self.schedule.timing.delays - held
-        return int(min(max(spare, 0) / self._window + 1, MAX_SPREAD))
+        return int(min(max(spare, 0) / self.window + 1, MAX_SPREAD))
 
     def delivery(self, edge: Edge) -> float:
         """The share of short packets that a link delivers at its worst; 0 if it is of no use."""
@@ -218,7 +230,7 @@ class Survey:
         seconds = self.allowance(edge[0], spread, own).bytes / self.byte_rate(edge)
         rounds = spread if own else 1
         return tuple(
-            one.under_fades(fade, rounds, seconds, self._window) for one in self.losses(edge)
+            one.under_fades(fade, rounds, seconds, self.window) for one in self.losses(edge)
         )
 
     def _fade_time(self, edge: Edge) -> float:
@@ -240,6 +252,11 @@ class Survey:
         return tuple(dict.fromkeys([best, worst]))
 
     def _profile(self, link: LinkSpec, edge: Edge) -> LossProfile:
+        alone = self.alone(link, edge)
+        return self.sharing.loss(edge, link, alone) if link.mac else alone
+
+    def alone(self, link: LinkSpec, edge: Edge) -> LossProfile:
+        """A link's losses if nothing else is on air, and nothing is tried again."""
         key = id(link), link.loss_model and edge
         if key not in self._profiles:
             self._profiles[key] = LossProfile.of(link, self.scenario.seed, edge)
@@ -253,24 +270,29 @@ class Survey:
         Of the hops on its best paths the tightest counts. `spread` shortens the time for them all.
         """
         wanted, written = self._wanted(name, own)
-        following = {tree[name] for tree in self.trees.values() if name in tree}
         found = []
-        for next_hop in sorted(following or self.wiring.next_hops[name]):
-            edge, size = (name, next_hop), wanted.size if written is None else written
+        for edge in self.best_edges(name):
+            size = wanted.size if written is None else written
             links, air, packets = self._transmitters(edge), math.inf, wanted.packets
             if (rate := self.byte_rate(edge)) < math.inf:
-                share = wanted.size / self._default_bytes(name)
-                air = int(self._air_time(edge, spread) * rate * share)
+                air = int(self._air_time(edge, spread) * rate * self._share(edge, own))
+                if self._fabric.specs[edge].mac and not own:
+                    air //= len(self.schedule.last[name].reach) or 1
                 size *= _MOST_OF_DEFAULT if written is None and self.scenario.auto else 1
                 packets = min(packets, self._queue_room(name, links, own))
+            if self.repairs and self._fabric.specs[edge].mac:
+                air *= _USE_UNDER_REPAIRS
             if self.repairs and (worst := self.losses(edge)[WORST]) != LossProfile():
                 # A tenth is left for reports, and for rows that are repeated in vain.
                 arrives = 0.9 * (1 - float(worst.packet_loss(np.array(_REPAIR_BYTES))))
                 air, size = air * arrives, size if written is None else int(size * arrives)
             frame = min((k.mtu - k.frame_header for k in links if k.mtu), default=None)
             overhead = max(k.frame_header + k.preamble for k in links)
+            slotted = False
+            if framing := self._framing(edge):
+                overhead, slotted = framing.overhead, bool(framing.cycle)
             found.append(
-                Allowance(size, air, packets, frame, overhead, wanted.header, wanted.reach)
+                Allowance(size, air, packets, frame, overhead, wanted.header, wanted.reach, slotted)
             )
         return min(found, key=lambda one: one.bytes, default=Allowance(0))
 
@@ -305,18 +327,93 @@ class Survey:
 
     def _air_time(self, edge: Edge, spread: int) -> float:
         """A hop's seconds for each window. A path's hops share the timeout by their needs."""
-        spare = _TIME_SHARE * (self._time - (spread - 1) * self._window)
+        spare = _TIME_SHARE * (self._time - (spread - 1) * self.window)
         spare = max(spare - self.schedule.timing.delays, 0.0)
-        return min(_TIME_SHARE * self._window, spare * self._need(edge) / self._slowest_path)
+        need, period = self._need(edge), _TIME_SHARE * self.window
+        seconds = min(period, spare * need / self._slowest_path)
+        if total := self._channel_needs.get(self.sharing.medium(edge)):
+            # A longer turn than its sender can fill would only delay the others.
+            return min(seconds, need * min(period / total, _MOST_OF_DEFAULT))
+        if (framing := self._framing(edge)) and framing.cycle:
+            return max(seconds // framing.cycle, 1) * framing.cycle
+        return seconds
+
+    def turn(self, name: str, spread: int, own: bool = False) -> float:
+        """The seconds to allow for a node's coded packets, or for its `own` window."""
+        edges = [edge for edge in self.best_edges(name) if self.byte_rate(edge) < math.inf]
+        # Under TDMA a sender waits for its slots, however little it has to send.
+        times = (
+            self._air_time(e, spread)
+            * (self._share(e, own) if self._fabric.specs[e].contends else 1)
+            for e in edges
+        )
+        return max(times, default=0.0) / _TURN_USE
+
+    def demand(self, name: str, own: bool) -> float:
+        """The bytes by which a shared channel is divided: a written budget, or the default."""
+        if not (name in self.manifest.source_indices if own else name in self.recoders):
+            return 0.0
+        wanted, written = self._wanted(name, own)
+        return (written or wanted.size) * (1 if own else len(self.schedule.last[name].reach))
+
+    def needs(self) -> dict[str, float]:
+        """For each sender, the bytes that it must send for its demand to arrive."""
+        return {
+            name: (self.demand(name, True) + self.demand(name, False))
+            / max(delivery, _LEAST_PAID_FOR)
+            for name, _ in self.sharing.radios
+            for delivery in [min(self._single_try(edge) for edge in self.best_edges(name))]
+        }
+
+    def _single_try(self, edge: Edge) -> float:
+        return 1 - self.alone(self._fabric.specs[edge], edge).typical
+
+    def best_edges(self, name: str) -> list[Edge]:
+        """The links of a node that lie on its best paths."""
+        following = {tree[name] for tree in self.trees.values() if name in tree}
+        return [(name, hop) for hop in sorted(following or self.wiring.next_hops[name])]
+
+    def _share(self, edge: Edge, own: bool) -> float:
+        """The share of a sender's time on a link that one generation, or its `own` window, has."""
+        name = edge[0]
+        if not self._fabric.specs[edge].mac:
+            return self._wanted(name, own)[0].size / self._default_bytes(name)
+        return self.demand(name, own) / max(self.demand(name, True) + self.demand(name, False), 1)
+
+    def _find_framing(self, edge: Edge) -> Framing | None:
+        """What a link with a MAC gets of its channel at its worst, outages apart."""
+        if not self._fabric.specs[edge].mac:
+            return None
+        links = [(link, self.alone(link, edge)) for link in self._fabric.settings(edge)]
+        usable = [one for one in links if one[1].typical <= 1 - _LEAST_DELIVERY]
+        return min(self.sharing.framing(edge, *one) for one in usable or links)
 
     def _need(self, edge: Edge) -> float:
         """The seconds that a link takes for its sender's default bytes."""
-        return self._default_bytes(edge[0]) / self.byte_rate(edge)
+        name, link = edge[0], self._fabric.specs[edge]
+        if not (framing := self._framing(edge)) or not link.mtu:
+            return self._default_bytes(name) / self.byte_rate(edge)
+        size = max(self.demand(name, True) + self.demand(name, False), 1)
+        return size * (1 + framing.overhead / (link.mtu - link.frame_header)) / framing.rate
+
+    @cached_property
+    def _channel_needs(self) -> dict[int | Edge, float]:
+        """For each channel on which nodes contend, the seconds that all its senders need."""
+        needs: dict[int | Edge, float] = defaultdict(float)
+        for name in dict.fromkeys(name for name, _ in self.sharing.radios):
+            edges = [edge for edge in self.best_edges(name) if self._fabric.specs[edge].contends]
+            for medium in {self.sharing.medium(edge) for edge in edges}:
+                needs[medium] += max(
+                    self._need(e) for e in edges if self.sharing.medium(e) == medium
+                )
+        return dict(needs)
 
     @cached_property
     def _slowest_path(self) -> float:
         needs = {edge: self._need(edge) for edge in {e for route in self.timely for e in route}}
-        return max((sum(map(needs.__getitem__, route)) for route in self.timely), default=0) or 1.0
+        media = {**needs, **self._channel_needs}
+        paths = (dict.fromkeys(map(self.sharing.medium, route)) for route in self.timely)
+        return max((sum(map(media.__getitem__, path)) for path in paths), default=0) or 1.0
 
     def _transmitters(self, edge: Edge) -> list[LinkSpec]:
         """The settings of a link and of its sender's radio, which suits all the sender's links."""
@@ -327,6 +424,8 @@ class Survey:
 
     def _find_byte_rate(self, edge: Edge) -> float:
         """A link's least bytes a second, outages apart; infinite if it has no rate."""
+        if framing := self._framing(edge):
+            return framing.rate
         rates = [
             min(filter(None, (link.rate, link.radio_rate)), default=math.inf) * link.duty_cycle / 8
             for link in self._transmitters(edge)
@@ -338,7 +437,7 @@ class Survey:
     def _carries(self, name: str, rate: float) -> bool:
         if rate == math.inf:
             return True
-        seconds = min(self._window, self._time)
+        seconds = min(self.window, self._time)
         return rate >= _LEAST_CARRIED * self._default_bytes(name) / max(seconds, 1e-9)
 
     # What the default keys would send.

@@ -489,6 +489,7 @@ class Report(Table):
 
 #: The keys that `auto` reads or chooses, and whose defaults must not pass for the user's choice.
 _OPEN_UNDER_AUTO = (
+    ("sensor", "stagger"),
     *(("coding", name) for name in ("scheme", "field", "discard_bits")),
     *(("sensor", "repeats"), ("relay", "redundancy"), ("receiver", "decoder")),
 )

@@ -21,6 +21,11 @@ at a time, so what is urgent never queues, and the slowest link to a hop that re
 If that pace would make another hop miss its deadline, the slow hop is left behind until its link
 has caught up.
 
+Where senders contend for a channel, one report sets them all repairing at once, and their repairs
+cause further losses. So a sender *backs off*: before each repair it waits for a random time, which
+grows with the number of its rivals and with the odds of a loss. Together they then offer less as
+the channel gets worse. Sensors that are not staggered back off before their first packets too.
+
 In a mesh a node passes on only the columns that were routed through it: its own, and those from
 senders for which it is a step nearer to a receiver. If all passed on what they overheard, they
 would flood the mesh. A column that is still needed at the detour time goes by every link.
@@ -35,6 +40,7 @@ is after three timeouts, or halfway through a shorter backfill.
 """
 
 import math
+import random
 import zlib
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -84,8 +90,11 @@ _MOST_REPAIRS = 64
 #: or on a slow link the time for this many packets.
 _LAST_SHARE, _LAST_PACKETS = 0.25, 3
 #: Redundancy is sized for at most this loss, beyond which it would crowd out newer generations.
-#: Under backfill it only buys time, so it is given fewer bytes.
-_MOST_LOSS, _MOST_LOSS_UNDER_BACKFILL = 0.75, 0.25
+#: Under backfill it only buys time, and among rivals it causes losses, so it is given fewer bytes.
+_MOST_LOSS, _MOST_LOSS_IF_SPARING = 0.75, 0.25
+#: At even odds of a loss, the longest backoff lets each rival send this many packets. More spares a
+#: crowded channel, and delays repairs on one that is only noisy.
+_BACKOFF_PACKETS = 4
 
 
 class _Work(NamedTuple):
@@ -129,6 +138,16 @@ class Arq(OpenLoop):
             max(self._coded_size, min(rows * self._coded_size, frame)), PACKET_BYTES
         )
         self._repair_seed = [spec.seed, zlib.crc32(spec.name.encode())]
+        contended = [hop for hop in spec.next_hops.values() if hop.nearer and hop.rivals]
+        self._rivals = max((hop.rivals for hop in contended), default=0)
+        #: Whether its rivals all have a window to send at the same moment as it has.
+        self._crowded = bool(contended) and spec.role is Role.SENSOR and not spec.feedback.staggered
+        #: The seconds on air of one full packet from each rival.
+        rate = min((hop.forward.link.radio_rate or math.inf for hop in contended), default=math.inf)
+        self._rivals_time = self._rivals * 8 * self._packet_size / rate
+        self._random = random.Random(repr(self._repair_seed))
+        #: When its next packet may go, once a backoff has been drawn for that.
+        self._backoff_end: float | None = None
         #: A heap of priorities. An entry counts while it is still its generation's `priority`.
         self._queue: list[Priority] = []
         #: Its length when the entries of closed generations were last taken out.
@@ -320,6 +339,8 @@ class Arq(OpenLoop):
         """Whether to send at the link's pace, and not in an open-loop burst."""
         if self._relies_on_reports(generation.number, now):
             return True
+        if self._crowded and self._in_touch(now):
+            return True
         size = self._open_loop_rows(generation) * self._coded_size
         burst = min(size, self._budget(generation).bytes) * len(self._spec.reach)
         overloads = burst * self._context.transport.byte_time > self._manifest.window_end(0)
@@ -364,7 +385,8 @@ class Arq(OpenLoop):
             return Deficit(0, 0)
         count = (needed & generation.routed).bit_count()
         in_flight = hop.deficit(generation, needed, lane).in_flight
-        loss = min(hop.loss, _MOST_LOSS_UNDER_BACKFILL if self._backfills else _MOST_LOSS)
+        sparing = self._backfills or self._rivals
+        loss = min(hop.loss, _MOST_LOSS_IF_SPARING if sparing else _MOST_LOSS)
         rows = _enough(count if limit is None else min(count, limit), loss) - in_flight
         if not self._backfills and generation.bytes_sent < self._budget(generation).bytes:
             unspent = self._open_loop_rows(generation) - generation.rows_sent[index]
@@ -420,11 +442,32 @@ class Arq(OpenLoop):
             # Time may have moved it down the queue.
             self._look(generation, now)
             if generation is self._first_in_queue():
+                if self._backs_off(generation, now):
+                    return
                 self._send_next(generation, now)
                 self._look(generation, now)
         if generation:
             self._timers.cancel(self._resume)
             self._resume = transport.when_idle(Kind.DATA, self._serve)
+
+    def _backs_off(self, generation: Generation, now: float) -> bool:
+        """Whether a generation's next packet must wait. If so, the queue is served again then."""
+        repair = any(delivery.losses for delivery in generation.deliveries.values())
+        if not (self._rivals and (repair or self._crowded)):
+            return False
+        if self._backoff_end is None:
+            loss = min(max(hop.loss for hop in self._nearer), _MOST_LOSS)
+            odds = loss / (1 - loss) if repair else 1.0
+            longest = min(_BACKOFF_PACKETS * self._rivals_time * odds, self._feedback.timeout)
+            left = min(self._time_left(hop, generation.number, now) for hop in self._nearer)
+            longest = min(longest, left / 2) if left > 0 else longest
+            self._backoff_end = now + self._random.uniform(0, longest)
+        if now >= self._backoff_end:
+            self._backoff_end = None
+            return False
+        self._timers.cancel(self._resume)
+        self._resume = self._timers.call_at(self._backoff_end, Phase.REPAIR, self._serve)
+        return True
 
     def _first_in_queue(self) -> Generation | None:
         while self._queue:
