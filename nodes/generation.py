@@ -114,8 +114,14 @@ class Generation:
 class Generations:
     """The rules for early, late and closed generations, for every kind of node."""
 
-    def __init__(self, scheme: Scheme, deadlines: Deadlines, first: int = 0) -> None:
+    def __init__(
+        self, scheme: Scheme, deadlines: Deadlines, first: int = 0, lag: float = 0.0
+    ) -> None:
+        """`lag` is the node's `NodeSpec.last_lag`."""
         self.deadlines = deadlines
+        last = scheme.manifest.generations - 1
+        #: From when the node's waits count, for a generation's number.
+        self.due = (lambda n: scheme.due(n) + lag * (n == last)) if lag else scheme.due
         #: Every generation before `oldest` is closed, and none after `newest` has been opened.
         self.oldest, self.newest = first, first - 1
         self._scheme, self._clusters = scheme, scheme.manifest.cluster_count
@@ -126,7 +132,7 @@ class Generations:
 
     def admit(self, cluster: int, number: int, now: float) -> Generation | ReceiveStatus:
         """The generation that a packet belongs to, or why the packet is not taken."""
-        due = self._scheme.due(number)
+        due = self.due(number)
         if now >= due + self._keep:
             return ReceiveStatus.LATE
         if now < due - self._lead:

@@ -279,9 +279,8 @@ def _open_generations(context: Context, first: int) -> Generations:
     keep = max(spec.wait, spec.feedback.keep) if spec.feedback else spec.wait
     deadlines = Deadlines(manifest, spec.wait, keep)
     # After a restart it begins with the oldest generation that may still be of use.
-    return Generations(
-        scheme, deadlines, max(0, deadlines.count_dropped(context.counters.incarnation.since) - 1)
-    )
+    oldest = max(0, deadlines.count_dropped(context.counters.incarnation.since) - 1)
+    return Generations(scheme, deadlines, oldest, spec.last_lag)
 
 
 def _build_role(

@@ -121,7 +121,8 @@ class Interleaver(Repeater):
         manifest = self._manifest
         last = min(round, manifest.generations - 1)
         due = manifest.due(last) + (round - last) * manifest.window / manifest.rate
-        return due + self._context.spec.offset
+        spec = self._context.spec
+        return due + spec.offset + spec.last_lag * (round >= manifest.generations - 1)
 
 
 class Reassembler:

@@ -35,7 +35,7 @@ class Relay:
         self.policy = policy
         self._spec, self._timers = context.spec, context.timers
         self._generations, self._stragglers = generations, stragglers
-        self._due, self._count = context.codec.scheme.due, context.codec.manifest.generations
+        self._due, self._count = generations.due, context.codec.manifest.generations
         self._slots, self._eager = policy.slots, policy.eager
         #: For each slot, the number of the next generation to have it, and the timer for that.
         self._next = [generations.oldest] * len(self._slots)

@@ -203,6 +203,8 @@ class NodeSpec:
     repeats: int = 1
     #: How long after it is due a sensor takes its window, so that sensors do not send together.
     offset: float = 0.0
+    #: How much later than usual it sends a recording's last generation, so as to keep its turn.
+    last_lag: float = 0.0
     #: In order of time. Without any, a sender has one slot, at `wait`.
     slots: tuple[Slot, ...] = ()
     #: The one radio through which all that it sends must pass, if that has a rate.

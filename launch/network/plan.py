@@ -19,7 +19,14 @@ from launch.network.channels import Airspace
 from launch.network.layout import Edge, Layout
 from launch.network.links import Fabric
 from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
-from launch.network.schedule import Limits, Schedule, SourceSets, make_schedule, send_specs
+from launch.network.schedule import (
+    LEAST_SHARE,
+    Limits,
+    Schedule,
+    SourceSets,
+    make_schedule,
+    send_specs,
+)
 from launch.network.site import Site
 from launch.network.unused import unused_link_keys, unused_node_keys
 from launch.scenario.schema import Scenario
@@ -116,6 +123,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     loads = schedule.timing.packets
     airspace = Airspace.of(fabric, loads, timeline.incarnations, scenario.seed, network.distance)
     air = airspace.air
+    lag = _last_lag(manifest, schedule, timeout) if air and staggered and not feedback else 0.0
     contenders = Counter(edge[1] for edge in layout.edges if fabric.specs[edge].contends)
 
     def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:
@@ -144,6 +152,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             next_hops={v: neighbour(v, name, v) for v in wiring.next_hops[name] if feedback},
             radio=fabric.radios.get(name),
             offset=offsets[name],
+            last_lag=0.0 if role is Role.RECEIVER else lag,
             air=air.attachments.get(name) if air else None,
         )
         for name, role in layout.roles.items()
@@ -189,6 +198,12 @@ def on_wall_clock(plan: Plan) -> Plan:
     speed = plan.scenario.speed or min(plan.speed, 1.0)
     air, easy = replace(plan.air, lag=AIR_LAG * speed), min(plan.easy_speed, 2 * speed)
     return replace(plan, speed=speed, easy_speed=easy, air=air)
+
+
+def _last_lag(manifest: Manifest, schedule: Schedule, timeout: float) -> float:
+    """A short last window ends early, in others' turns. It waits, as far as the timeout allows."""
+    through = max(schedule.timing.times.values()) - schedule.timing.hold
+    return max(min(manifest.shortfall, (1 - LEAST_SHARE) * timeout - through), 0.0)
 
 
 def _offsets(scenario: Scenario, site: Site, spare: float) -> dict[str, float]:

@@ -119,11 +119,17 @@ class Sharing:
             if not others
             and self._frame_loss(specs[edge], alone(specs[edge], edge)) > _WORTH_RETRIES
         }
+        # Where nothing but staggered windows is on air, a first backoff would only waste time.
+        sensor = self._scenario.sensor
+        together = "stagger" in sensor.model_fields_set and not sensor.stagger
+        passing_on = {c for name, c in self.radios if together or self._fabric.wiring.senders[name]}
         least = min((needs[name] for name, _ in self.radios if needs.get(name)), default=1.0)
         chosen: dict[tuple[str, int], dict[str, int]] = {}
         for (name, channel), edges in self.radios.items():
             link = specs[edges[0]]
             options = dict(_BACKOFF) if MACS[link.mac or ""] is Csma else {}
+            if options and channel not in passing_on:
+                options["min_be"] = 0
             if len(edges) == 1 and (link.contends or channel in lossy):
                 options["retries"] = _RETRIES
             if not link.contends:

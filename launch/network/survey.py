@@ -216,6 +216,9 @@ class Survey:
         holds = {name: relay.under(entries.get(name)).hold or 0.0 for name in self.duties}
         held = max((sum(holds[name] for name, _ in route[1:]) for route in self._routes), default=0)
         spare = 0.97 * self.site.deadlines.timeout - self.schedule.timing.delays - held
+        if self._channel_needs and self.manifest.shortfall:
+            # A short last window must have time to wait for its turn.
+            spare -= self.manifest.shortfall + _TIME_SHARE * self.window
         return int(min(max(spare, 0) / self.window + 1, MAX_SPREAD))
 
     def delivery(self, edge: Edge) -> float:

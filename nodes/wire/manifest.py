@@ -231,6 +231,11 @@ class _Manifest(Record):
         stop, samples = (generation + 1) * self.window, self.samples
         return (samples if samples and stop > samples else stop) / self.rate + self.latency
 
+    @property
+    def shortfall(self) -> float:
+        """The seconds by which a recording's last window is shorter than the others."""
+        return -(self.samples or 0) % self.window / self.rate
+
     def ended(self, time: float) -> int:
         """How many generations have their window's end at or before a signal time."""
         if time >= self.duration:
