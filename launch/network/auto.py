@@ -258,7 +258,8 @@ def _for_repairs(found: Design, survey: Survey) -> list[list[int]]:
         # The first layer goes in packets of its own, which should fill their frames.
         longest = max(len(name.encode()) for name, _ in survey.sharing.radios)
         header = PACKET_OVERHEAD + ROW_OVERHEAD + max(longest - 5, 0)
-        first = fitted if (fitted := (first + header) // frame * frame - header) >= 5 else first
+        frames = max((first + header) // frame, -(-(header + 5) // frame))
+        first = min(frames * frame - header, total)
     rest = total - first - DIGEST_BYTES
     if survey.scenario.coding.range == "counts":
         return [[sources, first]]

@@ -156,8 +156,8 @@ class Allowance:
 
     @property
     def bytes(self) -> int:
-        payload = self.frame / (self.frame + self.frame_overhead) if self.frame else 1.0
-        return int(min(self.size, self.air * payload))
+        frame, overhead = (self.frame, self.frame_overhead) if self.frame else (1, 0)
+        return int(min(self.size, self.air * frame / (frame + overhead)))
 
     def packet_size(self, rows: Ints, lanes: Ints) -> Ints:
         """The (C,) bytes of a coded packet, which has a row of each lane that the sender holds."""

@@ -14,6 +14,7 @@ lost for good only if every attempt is. Retries follow each other at once, so a 
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from statistics import mode
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,8 +36,8 @@ _RETRIES, _BACKOFF = 7, {"max_be": 8, "max_backoffs": 5}
 _WORTH_RETRIES = 0.02
 #: The frames that are taken to collide: where turns overrun, and where nodes have no turns.
 _IN_TURN, _OUT_OF_TURN = 0.01, 0.2
-#: However often it is tried, a frame that contends may find the channel busy.
-_ACCESS_FAILS = 0.001
+#: Of the frames that need retries, at least this share is taken to miss their sender's time.
+_OVERRUNS = 0.15
 #: The share of its time that a channel carries data while nodes contend for it.
 _CONTENDED_USE = 0.7
 
@@ -86,7 +87,7 @@ class Sharing:
         if not (retries := self._retries(edge)):
             return replace(alone, loss=1 - (1 - alone.loss) * (1 - self._collisions(link)))
         first = self._frame_loss(link, alone)
-        left = first * _again(link, alone, first) ** retries + _ACCESS_FAILS * link.contends
+        left = first * max(_again(link, alone, first) ** retries, _OVERRUNS)
         burst = alone.burst if link.burst_time else 0.0
         return replace(alone, loss=min(float(f"{left:.2g}"), 1.0), burst=burst, bit_error_rate=0.0)
 
@@ -137,8 +138,8 @@ class Sharing:
             chosen[name, channel] = {k: v for k, v in options.items() if k not in link.mac_options}
         common: dict[str, int] = {}
         if all(link.mac == self._scenario.network.mac for link in specs.values()):
-            first, *rest = chosen.values()
-            common = {k: v for k, v in first.items() if all(k in its for its in rest)}
+            everywhere = set.intersection(*map(set, chosen.values()))
+            common = {key: mode(its[key] for its in chosen.values()) for key in sorted(everywhere)}
         entries: dict[object, dict[str, Any]] = {}
         for radio, options in chosen.items():
             if own := {k: v for k, v in options.items() if common.get(k) != v}:

@@ -55,8 +55,6 @@ _TIME_SHARE = 0.9
 _TURN_USE = 0.92
 #: A sender gets more of a channel for a lossy link, but no more than if it delivered this share.
 _LEAST_PAID_FOR = 0.4
-#: On a shared channel, repairs leave time for reports, for backoffs, and for part-filled frames.
-_USE_UNDER_REPAIRS = 0.8
 #: The share of its queue that a sensor which relays keeps for its own window.
 _OWN_QUEUE_SHARE = 1 / 3
 #: Given only a rate, a sender spends at most this many times its default bytes.
@@ -278,13 +276,11 @@ class Survey:
             size = wanted.size if written is None else written
             links, air, packets = self._transmitters(edge), math.inf, wanted.packets
             if (rate := self.byte_rate(edge)) < math.inf:
-                air = int(self._air_time(edge, spread) * rate * self._share(edge, own))
+                air = int(self._seconds(edge, spread, own) * rate + 1e-6)
                 if self._fabric.specs[edge].mac and not own:
                     air //= len(self.schedule.last[name].reach) or 1
                 size *= _MOST_OF_DEFAULT if written is None and self.scenario.auto else 1
                 packets = min(packets, self._queue_room(name, links, own))
-            if self.repairs and self._fabric.specs[edge].mac:
-                air *= _USE_UNDER_REPAIRS
             if self.repairs and (worst := self.losses(edge)[WORST]) != LossProfile():
                 # A tenth is left for reports, and for rows that are repeated in vain.
                 arrives = 0.9 * (1 - float(worst.packet_loss(np.array(_REPAIR_BYTES))))
@@ -294,6 +290,8 @@ class Survey:
             slotted = False
             if framing := self._framing(edge):
                 overhead, slotted = framing.overhead, bool(framing.cycle)
+                # A node has at least one slot in each cycle.
+                air = max(air, ((frame or 0) + overhead) * slotted)
             found.append(
                 Allowance(size, air, packets, frame, overhead, wanted.header, wanted.reach, slotted)
             )
@@ -337,6 +335,11 @@ class Survey:
         if total := self._channel_needs.get(self.sharing.medium(edge)):
             # A longer turn than its sender can fill would only delay the others.
             return min(seconds, need * min(period / total, _MOST_OF_DEFAULT))
+        return seconds
+
+    def _seconds(self, edge: Edge, spread: int, own: bool) -> float:
+        """The part of a hop's time that is for coded packets, or for its sender's `own` window."""
+        seconds = self._air_time(edge, spread) * self._share(edge, own)
         if (framing := self._framing(edge)) and framing.cycle:
             return max(seconds // framing.cycle, 1) * framing.cycle
         return seconds
@@ -344,19 +347,16 @@ class Survey:
     def turn(self, name: str, spread: int, own: bool = False) -> float:
         """The seconds to allow for a node's coded packets, or for its `own` window."""
         edges = [edge for edge in self.best_edges(name) if self.byte_rate(edge) < math.inf]
-        # Under TDMA a sender waits for its slots, however little it has to send.
-        times = (
-            self._air_time(e, spread)
-            * (self._share(e, own) if self._fabric.specs[e].contends else 1)
-            for e in edges
-        )
-        return max(times, default=0.0) / _TURN_USE
+        return max((self._seconds(edge, spread, own) for edge in edges), default=0.0) / _TURN_USE
 
     def demand(self, name: str, own: bool) -> float:
         """The bytes by which a shared channel is divided: a written budget, or the default."""
         if not (name in self.manifest.source_indices if own else name in self.recoders):
             return 0.0
         wanted, written = self._wanted(name, own)
+        if self.repairs and written is None:
+            # Repairs pass on only what is routed through a node.
+            return self._own_size * (1 if own else len(self.duties.get(name, ())))
         return (written or wanted.size) * (1 if own else len(self.schedule.last[name].reach))
 
     def needs(self) -> dict[str, float]:
@@ -416,7 +416,16 @@ class Survey:
         needs = {edge: self._need(edge) for edge in {e for route in self.timely for e in route}}
         media = {**needs, **self._channel_needs}
         paths = (dict.fromkeys(map(self.sharing.medium, route)) for route in self.timely)
-        return max((sum(map(media.__getitem__, path)) for path in paths), default=0) or 1.0
+        slowest = max((sum(map(media.__getitem__, path)) for path in paths), default=0)
+        # Under TDMA a node waits for all senders upstream of it, on a best path or not.
+        chains: dict[str, float] = defaultdict(float)
+        for name in () if self.repairs else self.wiring.order:
+            slotted = [e for e in self.best_edges(name) if (f := self._framing(e)) and f.cycle]
+            if slotted and (name in self.recoders or name in self._sensors):
+                upstream = self.wiring.upstream[name] if name in self.recoders else ()
+                before = max((chains[sender] for sender in upstream), default=0.0)
+                chains[name] = before + max(map(self._need, slotted))
+        return max([slowest, *chains.values()]) or 1.0
 
     def _transmitters(self, edge: Edge) -> list[LinkSpec]:
         """The settings of a link and of its sender's radio, which suits all the sender's links."""
