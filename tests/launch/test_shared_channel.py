@@ -5,7 +5,9 @@ from random import Random
 import pytest
 
 import gfmesh
+from broker.links.macs import Csma
 from launch.network.plan import make_plan
+from launch.network.site import Site
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.air import Air
@@ -54,6 +56,18 @@ def test_sensors_that_send_together_are_told_why_they_lose_and_what_cures_it():
     assert list(receiver["advice"]["set"]) == ["sensor.stagger"]
     assert exact(summary(receiver["advice"]["set"])) == 1
     assert exact(summary({"network.mac": "tdma"})) == 1
+
+
+def test_advice_changes_the_mac_wherever_it_is_written():
+    keys = {"sensor.stagger": 0.01, "network.links": [BACKHAUL | {"mac": "csma"}]}
+    assert exact(summary(keys | summary(keys)["receivers"]["receiver"]["advice"]["set"])) == 1
+
+
+@pytest.mark.parametrize("timeout", [0.35, 0.4])
+def test_under_tdma_all_arrives_in_time_unless_a_note_says_otherwise(timeout):
+    result = summary({"network.mac": "tdma", "receiver.timeout": timeout})
+    noted = any("a generation needs up to" in note for note in result["notes"])
+    assert noted == (timeout == 0.35) == (exact(result) < 1)
 
 
 @pytest.mark.parametrize(
@@ -163,6 +177,15 @@ def test_keys_that_cannot_act_are_noted():
     assert noted == {"network.channel", "network.mac_options", "energy.idle"}
 
 
+def test_a_mac_hides_neither_a_dead_link_nor_fades_without_loss():
+    plan = plan_of(
+        {"network.burst_time": 1, "network.links": [{"from": "S1", "loss": 1, "burst": 2}]}
+    )
+    assert any(note.startswith("network.burst_time does nothing") for note in plan.notes)
+    fabric = Site.of(plan.scenario, plan.manifest).fabric
+    assert fabric.works(("S2", "relay")) and not fabric.works(("S1", "relay"))
+
+
 def test_damaged_requests_and_words_do_no_harm():
     plan, random = plan_of(), Random(1)
     codec, signal = PacketCodec("run", plan.manifest), read_original(plan.scenario).signal("S1")
@@ -203,6 +226,12 @@ def test_a_plug_in_mac_runs():
         gfmesh.unregister("mac", "polite")
     failed = {link["sender"] for link in result["links"] if link["sent"] > link["delivered"]}
     assert failed == {"S5"}
+
+
+def test_a_mac_whose_access_never_yields_is_refused(monkeypatch):
+    monkeypatch.setattr(Csma, "access", lambda self: True)
+    with pytest.raises(gfmesh.ScenarioError, match="yield 0 first"):
+        plan_of()
 
 
 def test_run_gives_what_simulate_gives(project):
