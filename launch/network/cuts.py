@@ -60,6 +60,7 @@ def make_model(survey: Survey, spread: int, own_header: int) -> Model:
         max(one.frame_overhead for one in owns),
         own_header,
         slotted=any(one.slotted for one in owns),
+        delivery=min(one.delivery for one in owns),
     )
     changing = any(len(link) > 1 for hop in first_hops for link in hop.listeners) or any(
         len(link) > 1 for cut in cuts for one, _ in cut.outlets for link in one.listeners

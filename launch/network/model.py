@@ -153,6 +153,8 @@ class Allowance:
     reach: int = 1
     #: Whether a short frame takes as long as a full one, as in a time slot.
     slotted: bool = False
+    #: The share of frames that arrive, if a packet is sent again until all of its frames do.
+    delivery: float = 1.0
 
     @property
     def bytes(self) -> int:
@@ -168,6 +170,10 @@ class Allowance:
         frames = _frames(size, self.frame)
         on_air = frames * self.frame_overhead
         on_air += frames * self.frame if self.slotted and self.frame else size
+        if self.delivery < 1:
+            on_air = np.minimum(on_air / self.delivery ** np.minimum(frames, 100), 1e15).astype(
+                np.int64
+            )
         count = np.minimum(self.size // size, int(min(self.air, 1e12)) // on_air)
         return np.asarray(np.minimum(count, min(self.packets, MOST_PACKETS)), np.int64)
 

@@ -126,7 +126,11 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     nearer = _nearer(fabric) if feedback else {}
     airspace = airspace_for(schedule.timing.packets)
     air = airspace.air
-    lag = _last_lag(manifest, schedule, timeout) if air and staggered and not feedback else 0.0
+    lag = (
+        _last_lag(manifest, schedule, timeout, network.feedback)
+        if air and (staggered or airspace.cycles)
+        else 0.0
+    )
     contenders = Counter(edge[1] for edge in layout.edges if fabric.specs[edge].contends)
 
     def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:
@@ -203,10 +207,17 @@ def on_wall_clock(plan: Plan) -> Plan:
     return replace(plan, speed=speed, easy_speed=easy, air=air)
 
 
-def _last_lag(manifest: Manifest, schedule: Schedule, timeout: float) -> float:
+def _last_lag(manifest: Manifest, schedule: Schedule, timeout: float, feedback: bool) -> float:
     """A short last window ends early, in others' turns. It waits, as far as the timeout allows."""
-    through = max(schedule.timing.times.values()) - schedule.timing.hold
-    return max(min(manifest.shortfall, (1 - LEAST_SHARE) * timeout - through), 0.0)
+    timing = schedule.timing
+    # When a generation is through. Under feedback no relay waits for its slot.
+    through = timing.soonest
+    for (sender, _), air in () if feedback else timing.air_times.items():
+        through = max(through, schedule.wait(sender) + air.time(timing.packets[sender]))
+    least = through - manifest.interleaving - manifest.window / manifest.rate + manifest.shortfall
+    most = (1 - LEAST_SHARE) * timeout - through
+    # Air times are estimates, so it keeps away from both bounds.
+    return max(min(manifest.shortfall, most, (least + most) / 2), 0.0)
 
 
 def _offsets(scenario: Scenario, site: Site, spare: float) -> dict[str, float]:

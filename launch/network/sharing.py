@@ -39,7 +39,7 @@ _IN_TURN, _OUT_OF_TURN = 0.01, 0.2
 #: Of the frames that need retries, at least this share is taken to miss their sender's time.
 _OVERRUNS = 0.15
 #: The share of its time that a channel carries data while nodes contend for it.
-_CONTENDED_USE = 0.7
+CONTENDED_USE = 0.75
 
 
 class Framing(NamedTuple):
@@ -71,6 +71,9 @@ class Sharing:
         links = (self._fabric.specs[edges[0]] for edges in self.radios.values())
         #: The fewest bytes of a packet that a frame holds on any of them.
         self.frame = min((k.mtu - k.frame_header for k in links if k.mtu), default=0)
+        self._unguarded = {
+            c for (_, c), edges in self.radios.items() if not self._retries(edges[0])
+        }
         sensors = {channel for name, channel in self.radios if name in self._sensors}
         self._pooled = dict.fromkeys(sensors, min(sensors, default=0))
 
@@ -81,6 +84,11 @@ class Sharing:
         """
         link = self._fabric.specs[edge]
         return self._pooled.get(link.channel, link.channel) if link.contends else edge
+
+    def unguarded(self, edge: Edge) -> bool:
+        """Whether a link's channel has senders that contend, and that have no retries."""
+        link = self._fabric.specs[edge]
+        return link.contends and link.channel in self._unguarded
 
     def loss(self, edge: Edge, link: LinkSpec, alone: LossProfile) -> LossProfile:
         """A link's losses after collisions and retries, from those that it has `alone`."""
@@ -101,7 +109,7 @@ class Sharing:
             answer = phy.TURNAROUND + 8 * (phy.ACK_BYTES + link.preamble) / phy.BITS_PER_SYMBOL
             access = phy.mean_access(link.mac_options.get("min_be", phy.MIN_BE))
             waits = (access + answer * bool(retries)) * phy.BITS_PER_SYMBOL / 8
-            use = 1.0 if self._in_turns else _CONTENDED_USE
+            use = 1.0 if self._in_turns else CONTENDED_USE
             return Framing(useful * use, link.frame_header + link.preamble + round(waits))
         mac = self._air.channels[link.channel].macs[edge[0]]
         assert isinstance(mac, Tdma)

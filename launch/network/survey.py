@@ -35,7 +35,7 @@ from launch.network.model import (
     LossProfile,
 )
 from launch.network.schedule import Limits, SourceSets, make_schedule, send_specs
-from launch.network.sharing import Framing, Sharing
+from launch.network.sharing import CONTENDED_USE, Framing, Sharing
 from launch.network.site import Site
 from launch.scenario.schema import RelayKeys, Scenario
 from launch.scenario.tables import changed
@@ -55,6 +55,8 @@ _TIME_SHARE = 0.9
 _TURN_USE = 0.92
 #: A sender gets more of a channel for a lossy link, but no more than if it delivered this share.
 _LEAST_PAID_FOR = 0.4
+#: Under repairs a tenth is left for reports, and for rows that are repeated in vain.
+_REPAIR_USE = 0.9
 #: The share of its queue that a sensor which relays keeps for its own window.
 _OWN_QUEUE_SHARE = 1 / 3
 #: Given only a rate, a sender spends at most this many times its default bytes.
@@ -214,9 +216,6 @@ class Survey:
         holds = {name: relay.under(entries.get(name)).hold or 0.0 for name in self.duties}
         held = max((sum(holds[name] for name, _ in route[1:]) for route in self._routes), default=0)
         spare = 0.97 * self.site.deadlines.timeout - self.schedule.timing.delays - held
-        if self._channel_needs and self.manifest.shortfall:
-            # A short last window must have time to wait for its turn.
-            spare -= self.manifest.shortfall + _TIME_SHARE * self.window
         return int(min(max(spare, 0) / self.window + 1, MAX_SPREAD))
 
     def delivery(self, edge: Edge) -> float:
@@ -281,21 +280,29 @@ class Survey:
                     air //= len(self.schedule.last[name].reach) or 1
                 size *= _MOST_OF_DEFAULT if written is None and self.scenario.auto else 1
                 packets = min(packets, self._queue_room(name, links, own))
-            if self.repairs and (worst := self.losses(edge)[WORST]) != LossProfile():
-                # A tenth is left for reports, and for rows that are repeated in vain.
-                arrives = 0.9 * (1 - float(worst.packet_loss(np.array(_REPAIR_BYTES))))
-                air, size = air * arrives, size if written is None else int(size * arrives)
             frame = min((k.mtu - k.frame_header for k in links if k.mtu), default=None)
             overhead = max(k.frame_header + k.preamble for k in links)
-            slotted = False
+            one = Allowance(size, air, packets, frame, overhead, wanted.header, wanted.reach)
             if framing := self._framing(edge):
-                overhead, slotted = framing.overhead, bool(framing.cycle)
-                # A node has at least one slot in each cycle.
-                air = max(air, ((frame or 0) + overhead) * slotted)
-            found.append(
-                Allowance(size, air, packets, frame, overhead, wanted.header, wanted.reach, slotted)
-            )
+                one = self._on_channel(one, edge, framing)
+            if self.repairs and (worst := self.losses(edge)[WORST]) != LossProfile():
+                arrives = _REPAIR_USE * (1 - float(worst.packet_loss(np.array(_REPAIR_BYTES))))
+                size = size if written is None else int(size * arrives)
+                one = replace(one, size=size, air=one.air if framing else air * arrives)
+            found.append(one)
         return min(found, key=lambda one: one.bytes, default=Allowance(0))
+
+    def _on_channel(self, one: Allowance, edge: Edge, framing: Framing) -> Allowance:
+        """An allowance at what frames cost under a MAC. It holds at least one of them."""
+        air, delivery = one.air, self.delivery(edge) or 1.0 if self.repairs else 1.0
+        if self.repairs:
+            air *= _REPAIR_USE * (CONTENDED_USE if self.sharing.unguarded(edge) else 1)
+        if self.repairs or framing.cycle:
+            air = max(air, math.ceil(((one.frame or 0) + framing.overhead) / delivery))
+        slotted = bool(framing.cycle)
+        return replace(
+            one, air=air, frame_overhead=framing.overhead, slotted=slotted, delivery=delivery
+        )
 
     def _wanted(self, name: str, own: bool) -> tuple[Allowance, int | None]:
         """A node's allowance under the default keys on a link without limits; its written bytes."""
@@ -332,7 +339,14 @@ class Survey:
         spare = max(spare - self.schedule.timing.delays, 0.0)
         need, period = self._need(edge), _TIME_SHARE * self.window
         seconds = min(period, spare * need / self._slowest_path)
-        if total := self._channel_needs.get(self.sharing.medium(edge)):
+        total = self._channel_needs.get(self.sharing.medium(edge))
+        if self._fabric.specs[edge].mac:
+            # A short last window must wait for the channel, and then still cross the network.
+            left = spare + period - _TIME_SHARE * self.manifest.shortfall
+            seconds = min(
+                seconds, left * need / ((total or self._longest_need) + self._slowest_path)
+            )
+        if total:
             # A longer turn than its sender can fill would only delay the others.
             return min(seconds, need * min(period / total, _MOST_OF_DEFAULT))
         return seconds
@@ -355,8 +369,10 @@ class Survey:
             return 0.0
         wanted, written = self._wanted(name, own)
         if self.repairs and written is None:
-            # Repairs pass on only what is routed through a node.
-            return self._own_size * (1 if own else len(self.duties.get(name, ())))
+            # Under repairs a relay passes on all that it hears, and a sensor what depends on it.
+            held = sum(self.schedule.last[name].reach.values())
+            passed = len(self.duties.get(name, ())) if name in self._sensors else held
+            return self._own_size * (1 if own else passed)
         return (written or wanted.size) * (1 if own else len(self.schedule.last[name].reach))
 
     def needs(self) -> dict[str, float]:
@@ -397,6 +413,9 @@ class Survey:
         if not (framing := self._framing(edge)) or not link.mtu:
             return self._default_bytes(name) / self.byte_rate(edge)
         size = max(self.demand(name, True) + self.demand(name, False), 1)
+        if link.contends:
+            # A repair has about two frames, and needs both. TDMA's slots allow for loss already.
+            size /= max(self.delivery(edge), _LEAST_PAID_FOR) ** (2 if self.repairs else 1)
         return size * (1 + framing.overhead / (link.mtu - link.frame_header)) / framing.rate
 
     @cached_property
@@ -410,6 +429,10 @@ class Survey:
                     self._need(e) for e in edges if self.sharing.medium(e) == medium
                 )
         return dict(needs)
+
+    @cached_property
+    def _longest_need(self) -> float:
+        return max(self._need(edge) for edge in {e for route in self.timely for e in route})
 
     @cached_property
     def _slowest_path(self) -> float:

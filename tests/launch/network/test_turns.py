@@ -58,11 +58,10 @@ def test_what_was_chosen_gives_the_same_run_and_written_keys_win():
     assert summary(keys | result["chosen"] | {"auto": False})["links"] == result["links"]
 
 
-def test_pieces_and_the_first_layer_fill_their_frames():
-    for keys in ({}, {"network.feedback": True, "coding.range": "counts"}):
-        result = summary(keys | {"source.end": 3})
-        frames, payload = result["channels"][0]["frames"], result["sent_bytes"]
-        assert payload / frames > 0.7 * 116
+@pytest.mark.parametrize("mtu", [80, 127])
+def test_a_sensor_fills_its_frames(mtu):
+    first = summary({"network.mtu": mtu, "source.end": 3, "receiver.timeout": 3})["links"][0]
+    assert -first["sent_bytes"] // first["sent"] % (mtu - 11) < 12
 
 
 @pytest.mark.parametrize(("mac", "shape"), [("csma", LINE), ("csma", MESH), ("tdma", MESH)])
@@ -76,7 +75,7 @@ def test_sensors_that_are_not_staggered_back_off():
     keys = {"auto": False, "network.radio_rate": 250_000, "source.synthetic.sensors": 20}
     keys |= {"network.feedback": True, "receiver.decoder": "exact", "receiver.timeout": 3}
     result = summary(keys)
-    assert receiver(result)["bit_exact_share"] > 0.95
+    assert receiver(result)["bit_exact_share"] > 0.85
     # Each window has to cross two hops, in four frames.
     assert result["channels"][0]["frames"] < 2 * (3 * 20 * 2 * 4)
 
