@@ -239,6 +239,7 @@ def _best_design(
     raise ScenarioError(
         "no layer fits the sensors' packets; raise sensor.budget_bytes or the links' rate, "
         "lengthen coding.window or receiver.timeout, or leave out coding.layers and sensor.pieces"
+        + ("; a shared channel may need fewer sensors or hops" if survey.sharing.radios else "")
     )
 
 

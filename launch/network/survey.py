@@ -437,7 +437,8 @@ class Survey:
     @cached_property
     def _slowest_path(self) -> float:
         needs = {edge: self._need(edge) for edge in {e for route in self.timely for e in route}}
-        media = {**needs, **self._channel_needs}
+        media: dict[int | Edge, float] = dict(self._channel_needs)
+        media.update(needs.items())
         paths = (dict.fromkeys(map(self.sharing.medium, route)) for route in self.timely)
         slowest = max((sum(map(media.__getitem__, path)) for path in paths), default=0)
         # Under TDMA a node waits for all senders upstream of it, on a best path or not.
