@@ -498,7 +498,7 @@ _OPEN_UNDER_AUTO = (
 class Scenario(Table):
     auto: bool = key(
         False,
-        "Whether the scheme, layers, bits and budgets that the scenario leaves out are chosen for "
+        "Whether the scheme, layers, bits, budgets and turns that the scenario leaves out are chosen for "
         "its network. The choice never depends on the samples.",
     )
     seed: int = key(

@@ -24,7 +24,8 @@ has caught up.
 Where senders contend for a channel, one report sets them all repairing at once, and their repairs
 cause further losses. So a sender *backs off*: before each repair it waits for a random time, which
 grows with the number of its rivals and with the odds of a loss. Together they then offer less as
-the channel gets worse. Sensors that are not staggered back off before their first packets too.
+the channel gets worse. Sensors that are not staggered back off before their first packets too,
+and their relay waits for its slot.
 
 In a mesh a node passes on only the columns that were routed through it: its own, and those from
 senders for which it is a step nearer to a receiver. If all passed on what they overheard, they
@@ -95,6 +96,8 @@ _MOST_LOSS, _MOST_LOSS_IF_SPARING = 0.75, 0.25
 #: At even odds of a loss, the longest backoff lets each rival send this many packets. More spares a
 #: crowded channel, and delays repairs on one that is only noisy.
 _BACKOFF_PACKETS = 4
+#: The odds by which sensors that are not staggered spread their first packets.
+_FIRST_ODDS = 0.5
 
 
 class _Work(NamedTuple):
@@ -142,6 +145,10 @@ class Arq(OpenLoop):
         self._rivals = max((hop.rivals for hop in contended), default=0)
         #: Whether its rivals all have a window to send at the same moment as it has.
         self._crowded = bool(contended) and spec.role is Role.SENSOR and not spec.feedback.staggered
+        #: Whether its senders are such a crowd. It then leaves them the air until its slot.
+        self._amid_crowd = not spec.feedback.staggered and any(
+            one.rivals for one in spec.senders.values()
+        )
         #: The seconds on air of one full packet from each rival.
         rate = min((hop.forward.link.radio_rate or math.inf for hop in contended), default=math.inf)
         self._rivals_time = self._rivals * 8 * self._packet_size / rate
@@ -218,7 +225,8 @@ class Arq(OpenLoop):
             rationed = any(
                 hop.nack(generation.cluster, number).limit is not None for hop in self._nearer
             )
-            generation.on_demand = not rationed and self._relies_on_reports(number, now)
+            waits = rationed or self._amid_crowd
+            generation.on_demand = not waits and self._relies_on_reports(number, now)
         if past_slot or forwards or generation.on_demand:
             self._offer(generation, now)
         self._serve_soon(now)
@@ -457,7 +465,7 @@ class Arq(OpenLoop):
             return False
         if self._backoff_end is None:
             loss = min(max(hop.loss for hop in self._nearer), _MOST_LOSS)
-            odds = loss / (1 - loss) if repair else 1.0
+            odds = loss / (1 - loss) if repair else _FIRST_ODDS
             longest = min(_BACKOFF_PACKETS * self._rivals_time * odds, self._feedback.timeout)
             left = min(self._time_left(hop, generation.number, now) for hop in self._nearer)
             longest = min(longest, left / 2) if left > 0 else longest
