@@ -9,7 +9,7 @@ import math
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,20 +51,25 @@ _PLAIN = {
 }
 #: For each way to be lossless: its keys, and the array at which the search starts.
 ARRAYS: dict[str, tuple[Keys, int]] = {
-    "auto": (LOSSLESS, 115),
+    "auto": (LOSSLESS, 105),
     "uncoded packets with retries": (_PLAIN | {"coding.scheme": "uncoded"}, 90),
-    "compressed packets with retries": (_PLAIN | {"coding.scheme": "compressed"}, 110),
+    "compressed packets with retries": (_PLAIN | {"coding.scheme": "compressed"}, 105),
 }
-SCHEMES: dict[str, Keys] = {
-    "layered": {},
-    "layered, with feedback": {"network.feedback": True},
-    "layered, no retries": _NO_RETRIES,
-    "layered, sensors code what they overhear": {"sensor.budget": 1},
-    "dense": {"coding.scheme": "dense"},
-    "systematic": {"coding.scheme": "systematic"},
-    "compressed": {"coding.scheme": "compressed"},
-    "uncoded": {"coding.scheme": "uncoded"},
-    "uncoded, no retries": {"coding.scheme": "uncoded"} | _NO_RETRIES,
+_BITS = [
+    {"coding.bits": bits, "sensor.repeats": 1, "receiver.decoder": "exact"} for bits in (8, 10, 13)
+]
+#: A relay that forwards does so at once, and needs room between the sensors' packets.
+_FORWARDED = [keys | {"sensor.stagger": 3.0, "relay.redundancy": 0.0} for keys in _BITS]
+#: For each row: its keys, and settings that are tried beside the planner's. The best counts.
+SCHEMES: dict[str, tuple[Keys, Sequence[Keys]]] = {
+    "layered": ({}, []),
+    "layered, with feedback": ({"network.feedback": True}, []),
+    "layered, no retries": (_NO_RETRIES, []),
+    "layered, sensors code what they overhear": ({"sensor.budget": 1}, []),
+    "dense": ({"coding.scheme": "dense"}, _BITS),
+    "systematic": ({"coding.scheme": "systematic"}, _FORWARDED),
+    "compressed": ({"coding.scheme": "compressed"}, _BITS),
+    "uncoded": ({"coding.scheme": "uncoded"}, _FORWARDED),
 }
 
 
@@ -120,20 +125,27 @@ def largest() -> Iterator[bool]:
         yield label != "auto" or sensors >= LEAST_SENSORS
 
 
+def pooled(keys: Keys, seeds: range) -> tuple[float, float]:
+    """The SNR of the pooled errors, and the mean share of the time on air."""
+    rows = [play(keys, seed) for seed in seeds]
+    error = np.mean([10 ** (-row["snr_db"] / 10) for row in rows])
+    return -10 * math.log10(error), float(np.mean([row["busy_share"] for row in rows]))
+
+
 def schemes(seeds: range) -> None:
     """`auto` plans each scheme within the same turns. A cell is the SNR and the time on air."""
     cases = [(topology, loss) for topology in ("star", "mesh") for loss in (0.0, 0.2)]
     print("| Scheme |", " | ".join(f"{name}, {loss:.0%}" for name, loss in cases), "|")
-    for label, keys in SCHEMES.items():
+    for label, (keys, tuned) in SCHEMES.items():
         cells = []
         for topology, loss in cases:
             if topology == "star" and "sensor.budget" in keys:
                 cells.append("")
                 continue
             network = {"network.topology": topology, "network.loss": loss}
-            rows = [play({**network, **keys}, seed) for seed in seeds]
-            snr = -10 * math.log10(np.mean([10 ** (-row["snr_db"] / 10) for row in rows]))
-            cells.append(f"{snr:.0f} / {100 * np.mean([row['busy_share'] for row in rows]):.0f}")
+            tried = ({**network, **keys, **more} for more in ({}, *tuned))
+            snr, busy = max(pooled(one, seeds) for one in tried)
+            cells.append(f"{snr:.0f} / {100 * busy:.0f}")
         print(f"| {label} |", " | ".join(cells), "|", flush=True)
 
 

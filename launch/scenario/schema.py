@@ -498,8 +498,8 @@ _OPEN_UNDER_AUTO = (
 class Scenario(Table):
     auto: bool = key(
         False,
-        "Whether the scheme, layers, bits, budgets and turns that the scenario leaves out are chosen for "
-        "its network. The choice never depends on the samples.",
+        "Whether the scheme, layers, bits, budgets and turns that the scenario leaves out are "
+        "chosen for its network. The choice never depends on the samples.",
     )
     seed: int = key(
         1,
