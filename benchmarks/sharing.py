@@ -59,17 +59,18 @@ _BITS = [
     {"coding.bits": bits, "sensor.repeats": 1, "receiver.decoder": "exact"} for bits in (8, 10, 13)
 ]
 #: A relay that forwards does so at once, and needs room between the sensors' packets.
-_FORWARDED = [keys | {"sensor.stagger": 3.0, "relay.redundancy": 0.0} for keys in _BITS]
+_ONCE, _ROOM = {"sensor.repeats": 1}, {"sensor.stagger": 3.0, "relay.redundancy": 0.0}
+_FORWARDED = [keys | _ROOM for keys in _BITS]
 #: For each row: its keys, and settings that are tried beside the planner's. The best counts.
 SCHEMES: dict[str, tuple[Keys, Sequence[Keys]]] = {
     "layered": ({}, []),
     "layered, with feedback": ({"network.feedback": True}, []),
     "layered, no retries": (_NO_RETRIES, []),
     "layered, sensors code what they overhear": ({"sensor.budget": 1}, []),
-    "dense": ({"coding.scheme": "dense"}, _BITS),
+    "dense": ({"coding.scheme": "dense"}, [_ONCE, *_BITS]),
     "systematic": ({"coding.scheme": "systematic"}, _FORWARDED),
     "compressed": ({"coding.scheme": "compressed"}, _BITS),
-    "uncoded": ({"coding.scheme": "uncoded"}, _FORWARDED),
+    "uncoded": ({"coding.scheme": "uncoded"}, [_ONCE | _ROOM, *_FORWARDED]),
 }
 
 
