@@ -138,6 +138,8 @@ class Neighbour:
     shared_radio: bool = False
     #: The neighbour's own `NodeSpec.offset`.
     offset: float = 0.0
+    #: Under feedback, how many other senders contend for the link's next hop.
+    rivals: int = 0
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,8 @@ class FeedbackSpec:
     #: The earliest release at any receiver, and the latest drop.
     timeout: float = 2.0
     keep: float = 2.0
+    #: Whether sensors take turns to send their windows.
+    staggered: bool = False
 
     @property
     def detour(self) -> float:
@@ -204,6 +208,8 @@ class NodeSpec:
     repeats: int = 1
     #: How long after it is due a sensor takes its window, so that sensors do not send together.
     offset: float = 0.0
+    #: How much later than usual it sends a recording's last generation, so as to keep its turn.
+    last_lag: float = 0.0
     #: In order of time. Without any, a sender has one slot, at `wait`.
     slots: tuple[Slot, ...] = ()
     #: The one radio through which all that it sends must pass, if that has a rate.

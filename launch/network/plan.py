@@ -6,6 +6,7 @@ what the user should be told (`notes` and `unused`). It never reads a sample, so
 makes the same plan.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +19,14 @@ from launch.network.channels import Airspace
 from launch.network.layout import Edge, Layout
 from launch.network.links import Fabric
 from launch.network.notes import path_notes, radio_notes, range_warnings, rate_notes, trace_notes
-from launch.network.schedule import Limits, Schedule, SourceSets, make_schedule, send_specs
+from launch.network.schedule import (
+    LEAST_SHARE,
+    Limits,
+    Schedule,
+    SourceSets,
+    make_schedule,
+    send_specs,
+)
 from launch.network.site import Site
 from launch.network.unused import unused_link_keys, unused_node_keys
 from launch.scenario.schema import Scenario
@@ -106,15 +114,24 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             limits, own_bytes=scenario.sensor.budget_bytes, own_wait=manifest.interleaving
         )
     sources = _sources(manifest, medium)
-    sends = send_specs(scenario, entries, wiring, sources)
+    sends = send_specs(scenario, entries, fabric, sources)
     schedule = make_schedule(fabric, sources, sends, repeats, limits)
 
     waits = {name: schedule.wait(name) for name in layout.roles}
     waits |= {name: decode.timeout for name, decode in decodes.items()}
-    feedback = FeedbackSpec(deadlines.timeout, deadlines.keep) if network.feedback else None
+    staggered = any(offsets.values())
+    feedback = (
+        FeedbackSpec(deadlines.timeout, deadlines.keep, staggered) if network.feedback else None
+    )
     nearer = _nearer(fabric) if feedback else {}
     airspace = airspace_for(schedule.timing.packets)
     air = airspace.air
+    lag = (
+        _last_lag(manifest, schedule, timeout, network.feedback)
+        if air and (staggered or airspace.cycles)
+        else 0.0
+    )
+    contenders = Counter(edge[1] for edge in layout.edges if fabric.specs[edge].contends)
 
     def neighbour(name: str, sender: str, next_hop: str) -> Neighbour:
         forward = fabric.link_plan((sender, next_hop))
@@ -122,7 +139,9 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
         if not feedback:
             return Neighbour(forward, wait=waits[name], shared_radio=shared, offset=offsets[name])
         reverse = fabric.link_plan((next_hop, sender))
-        return Neighbour(forward, reverse, waits[name], nearer[sender, next_hop], shared)
+        rivals = contenders[next_hop] - 1 if forward.link.contends else 0
+        towards = nearer[sender, next_hop]
+        return Neighbour(forward, reverse, waits[name], towards, shared, rivals=rivals)
 
     specs = {
         name: NodeSpec(
@@ -140,6 +159,7 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
             next_hops={v: neighbour(v, name, v) for v in wiring.next_hops[name] if feedback},
             radio=fabric.radios.get(name),
             offset=offsets[name],
+            last_lag=0.0 if role is Role.RECEIVER else lag,
             air=air.attachments.get(name) if air else None,
         )
         for name, role in layout.roles.items()
@@ -185,6 +205,19 @@ def on_wall_clock(plan: Plan) -> Plan:
     speed = plan.scenario.speed or min(plan.speed, 1.0)
     air, easy = replace(plan.air, lag=AIR_LAG * speed), min(plan.easy_speed, 2 * speed)
     return replace(plan, speed=speed, easy_speed=easy, air=air)
+
+
+def _last_lag(manifest: Manifest, schedule: Schedule, timeout: float, feedback: bool) -> float:
+    """A short last window ends early, in others' turns. It waits, as far as the timeout allows."""
+    timing = schedule.timing
+    # When a generation is through. Under feedback no relay waits for its slot.
+    through = timing.soonest
+    for (sender, _), air in () if feedback else timing.air_times.items():
+        through = max(through, schedule.wait(sender) + air.time(timing.packets[sender]))
+    least = through - manifest.interleaving - manifest.window / manifest.rate + manifest.shortfall
+    most = (1 - LEAST_SHARE) * timeout - through
+    # Air times are estimates, so it keeps away from both bounds.
+    return max(min(manifest.shortfall, most, (least + most) / 2), 0.0)
 
 
 def _offsets(scenario: Scenario, site: Site, spare: float) -> dict[str, float]:

@@ -489,6 +489,7 @@ class Report(Table):
 
 #: The keys that `auto` reads or chooses, and whose defaults must not pass for the user's choice.
 _OPEN_UNDER_AUTO = (
+    ("sensor", "stagger"),
     *(("coding", name) for name in ("scheme", "field", "discard_bits")),
     *(("sensor", "repeats"), ("relay", "redundancy"), ("receiver", "decoder")),
 )
@@ -497,8 +498,8 @@ _OPEN_UNDER_AUTO = (
 class Scenario(Table):
     auto: bool = key(
         False,
-        "Whether the scheme, layers, bits and budgets that the scenario leaves out are chosen for "
-        "its network. The choice never depends on the samples.",
+        "Whether the scheme, layers, bits, budgets and turns that the scenario leaves out are "
+        "chosen for its network. The choice never depends on the samples.",
     )
     seed: int = key(
         1,
