@@ -203,9 +203,19 @@ def _extent(
     # Slow streams' records begin minutes apart.
     spread = (_EARLIEST + max(stream.length for stream in heard) / rate) * 1e9
     anchor = _anchor(source, heard, spread)
-    first = min(s.start_ns for s in heard if s.start_ns >= anchor.start_ns - spread)
+    near = [s for s in heard if abs(s.start_ns - anchor.start_ns) <= spread]
     if strays := [s.id for s in heard if abs(s.start_ns - anchor.start_ns) > spread]:
         notes.append(f"dated minutes or more from the run's start: {listing(strays)}")
+
+    def is_behind(stream: Stream) -> bool:
+        return (stream.lag or 0.0) > max(source.latency or 0.0, LATENCY) + stream.length / rate
+
+    # A run that began with a slow clock would keep the stations that agree with UTC waiting.
+    if not isinstance(source.start, datetime) and not is_behind(anchor):
+        if behind := [s.id for s in near if is_behind(s)]:
+            notes.append(f"delayed, or dated behind the others, at the start: {listing(behind)}")
+        near = [s for s in near if not is_behind(s)]
+    first = min(s.start_ns for s in near)
     if not isinstance(source.start, datetime) and abs(anchor.lag or 0.0) > spread / 1e9:
         notes.append(
             f"the streams begin at {show_time(first)}, far from this host's time; unless they are "
