@@ -137,7 +137,7 @@ class StreamDiscovery:
                     f"{self._place}: it has more than the limit of {MAX_SENSORS:,} streams; "
                     "select fewer with source.station and source.channel"
                 )
-            heard = self._heard[record.id] = _Heard(record, held)
+            heard = self._heard[record.id] = _Heard(record, held, self.start_ns)
             self._stations.discard(codes[:2])
             self._awaited.discard(codes)
             self._last_new = self._last_new if held else now
@@ -244,10 +244,10 @@ class StreamDiscovery:
 class _Heard:
     """What a stream's records have shown so far."""
 
-    def __init__(self, first: DataRecord, held: bool) -> None:
+    def __init__(self, first: DataRecord, held: bool, asked_ns: int | None) -> None:
         #: The record with which the run would begin: the first that came, or the last that was
         #: held.
-        self._first, self._held = first, held
+        self._first, self._held, self._asked_ns = first, held, asked_ns
         self._latest: list[DataRecord] = []
         self._length, self._lag = 0, 0.0
         #: The seconds of samples that have come while listening.
@@ -262,7 +262,9 @@ class _Heard:
         self.span += seconds * (not held)
         lag = utc - record.start_ns / 1e9 - seconds
         # One record may have come out of order, or with a wild date.
-        earlier = 0 < self._first.start_ns - record.start_ns < 10 * seconds * 1e9
+        asked = self._asked_ns is not None and record.start_ns + seconds * 1e9 > self._asked_ns
+        back = (self._first.start_ns - record.start_ns) / 1e9
+        earlier = back > 0 and (asked or back < 10 * seconds)
         truer = abs(self._lag) > LOOK_BACK and abs(lag) < _SETTLE[1] and self.span < _UNLISTED
         if held or earlier or truer or record is self._first:
             self._first, self._lag = record, lag

@@ -49,7 +49,7 @@ def simulate_live(
     pending = deque(sorted(arrivals, key=lambda arrival: arrival.time))
     all_arrivals, since = list(pending), -math.inf
     while True:
-        streams, began = _discover(scenario, pending)
+        streams, began = _discover(scenario, pending, since)
         manifest, notes = live_manifest(scenario, streams)
         plan = make_plan(scenario, manifest)
         folder, description = claim(plan), describe(plan, tuple(notes))
@@ -59,7 +59,7 @@ def simulate_live(
             # Scoring comes at the end, so this ring never wraps around.
             ring = Ring(file.fileno(), manifest, rows, slots=manifest.generations)
             run = _LiveRun(plan, ring, folder, description.run, say)
-            traffic = run.play(pending, began := max(began, since))
+            traffic = run.play(pending, began)
             summary = write_outputs(folder, description, traffic, ring, compare=False)
         if run.source.sequel is None:
             return summary
@@ -69,11 +69,14 @@ def simulate_live(
         pending = deque(arrival for arrival in all_arrivals if arrival.time > start)
 
 
-def _discover(scenario: Scenario, arrivals: Iterable[Arrival]) -> tuple[list[Stream], float]:
+def _discover(
+    scenario: Scenario, arrivals: Iterable[Arrival], since: float
+) -> tuple[list[Stream], float]:
     """The streams that a run finds if it listens from the first record on, and when it has them."""
     pending = deque(arrivals)
     now = pending[0].time if pending else 0.0
     address = Address.parse(str(scenario.source.seedlink))
+    now = max(now, since)
     discovery = StreamDiscovery(address, scenario.source, None, now)
     while not discovery.settled(now):
         now += STEP
