@@ -515,7 +515,9 @@ class Assembler:
             samples = np.where(filled, np.nan, samples)
             inside = samples[max(station.windows.first_sample - index, 0) :]
             if np.isnan(inside[: int(min(grid.samples - max(index, 0), length))]).all():
-                return []
+                # It is a mere repeat only if the samples that it meets are at hand, and the same.
+                same = np.array_equal(held[filled], record.samples[filled], equal_nan=True)
+                return [] if same else self._set_aside(station, dated, fault or Fault.OVERLAP)
         late = state.late
         pieces = station.windows.add(index, samples, record.quality)
         if state.late > late:

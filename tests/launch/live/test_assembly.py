@@ -165,3 +165,14 @@ def test_a_clock_that_has_stepped_back_is_believed_once_it_lasts():
     row = rig.row("A")
     assert row[:100].tolist() == list(range(100)) and row[-1] == 599
     assert rig.states["A"].faults == {"overlap": PATIENCE}
+
+
+def test_a_record_for_a_window_that_is_no_longer_at_hand_is_not_taken_for_a_repeat():
+    rig = Rig()
+    for first in 0, 10, 20:
+        rig.send("A", first)
+    rig.windows["A", 0] = np.full(10, np.nan)
+    rig.send("A", 10)
+    rig.send("A", 30, shift=-30)
+    assert rig.states["A"].faults == {"overlap": 1}
+    assert [kept.aside for kept in rig.ledger.kept] == ["", "", "", "overlap"]
