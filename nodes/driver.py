@@ -248,4 +248,5 @@ def topic_messages(version: Version, manifest: Manifest, gain: float | None) -> 
     """For the `decoded` topic: miniSEED for each changed window that has any output."""
     samples = np.where(np.array(version.changed)[:, None], version.samples, np.nan)
     changes = Restored(version.status, samples)
-    return medium_of(manifest).live_output(version.cluster, version.generation, changes, gain)
+    place = version.cluster, version.generation
+    return medium_of(manifest).live_output(*place, changes, gain, version.qualities)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 from functools import lru_cache
+from itertools import groupby
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -141,6 +142,8 @@ class _Miniseed:
         self._block = min(max(1, most // manifest.window), manifest.generations)
         self._samples = np.full((len(manifest.traces), self._block * manifest.window), np.nan)
         self._estimated: Mask = np.zeros((len(manifest.traces), self._block), bool)
+        #: What live stations said of each window.
+        self._stated = np.full(self._estimated.shape, None, object)
         self._held: int | None = None
 
     def add(self, scored: Scored) -> None:
@@ -152,6 +155,8 @@ class _Miniseed:
             members = list(self._manifest.clusters[result.cluster])
             self._samples[members, start : start + result.samples.shape[1]] = result.samples
             self._estimated[members, place] = [s is Status.ESTIMATED for s in result.status]
+            for member, quality in zip(members, result.qualities or (), strict=False):
+                self._stated[member, place] = quality
         if place == self._block - 1:
             self._flush()
 
@@ -159,19 +164,23 @@ class _Miniseed:
         if self._held is None:
             return
         manifest, gain, start = self._manifest, self._gain, self._held * self._samples.shape[1]
-        for trace, samples, flags in zip(
-            manifest.traces, self._samples, self._estimated, strict=True
+        for trace, samples, flags, qualities in zip(
+            manifest.traces, self._samples, self._estimated, self._stated, strict=True
         ):
-            skip = max(0, trace.first - start)
-            own = slice(skip, int(max(skip, min(len(samples), trace.end - start))))
-            self._file.write(
-                encode_miniseed(
-                    *(trace.output_id, manifest.time_ns(trace, start + skip), manifest.rate),
-                    samples[own] if gain is None else samples[own] * gain,
-                    whole=trace.whole or gain is not None,
-                    estimated=flags.repeat(manifest.window)[own] if flags.any() else False,
+            stop = 0
+            for stated, windows in groupby(qualities):
+                skip = max(stop, trace.first - start)
+                stop += len(list(windows)) * manifest.window
+                own = slice(skip, int(max(skip, min(stop, trace.end - start))))
+                self._file.write(
+                    encode_miniseed(
+                        *(trace.output_id, manifest.time_ns(trace, start + skip), manifest.rate),
+                        samples[own] if gain is None else samples[own] * gain,
+                        whole=trace.whole or gain is not None,
+                        estimated=flags.repeat(manifest.window)[own] if flags.any() else False,
+                        stated=stated,
+                    )
                 )
-            )
         self.written = (self._held + 1) * self._block
         self._samples[:], self._estimated[:], self._held = np.nan, False, None
 

@@ -1,7 +1,7 @@
 """What a medium does for the nodes: it cuts a signal into windows of symbols, and restores them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gfcore.arrays import Floats, Ints, Symbols
 from gfcore.decoders.base import Equations, Status
 from nodes.specs import DecodeSpec
+from nodes.wire.quality import Quality
 
 #: Returns the samples (L,) or frames (N, H, W) in a span of the sample clock. NaN is a gap.
 #: A live one also has `ready(span)`, which is true once no more of the span will come,
@@ -95,7 +96,12 @@ class Medium(ABC):
         return None
 
     def live_output(
-        self, cluster: int, generation: int, restored: Restored, gain: float | None = None
+        self,
+        cluster: int,
+        generation: int,
+        restored: Restored,
+        gain: float | None = None,
+        qualities: Sequence[Quality] | None = None,
     ) -> Iterator[bytes]:
         """The messages of the `decoded` topic. With a `gain`, samples times it, as integers."""
         return iter(())

@@ -9,7 +9,7 @@ receiver cuts them out again.
 
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
@@ -26,7 +26,7 @@ from nodes.miniseed import encode_miniseed
 from nodes.specs import DecodeSpec
 from nodes.wire import gaps
 from nodes.wire.manifest import ArrayManifest, Scale
-from nodes.wire.quality import without_quality
+from nodes.wire.quality import Quality, without_quality
 
 if TYPE_CHECKING:
     from gfcore.sources.adaptive import AdaptiveDecoder
@@ -258,15 +258,21 @@ class Waveforms(Medium):
         return self._scalings[cluster].first_trial
 
     def live_output(
-        self, cluster: int, generation: int, restored: Restored, gain: float | None = None
+        self,
+        cluster: int,
+        generation: int,
+        restored: Restored,
+        gain: float | None = None,
+        qualities: Sequence[Quality] | None = None,
     ) -> Iterator[bytes]:
         manifest, start = self.manifest, self.manifest.span(generation).start
         for source, samples in enumerate(restored.samples):
             trace, exact = manifest.trace(cluster, source), restored.status[source].bit_exact
             place = trace.output_id, manifest.time_ns(trace, start), manifest.rate
             values = (samples * gain, True) if gain else (samples, trace.whole)
+            stated = qualities[source] if qualities else None
             # SEED's "M" marks data that were modified on their way.
-            if data := encode_miniseed(*place, *values, "D" if exact else "M", not exact):
+            if data := encode_miniseed(*place, *values, "D" if exact else "M", not exact, stated):
                 yield data
 
     def trimmed(self, cluster: int, generation: int, restored: Restored) -> Restored:

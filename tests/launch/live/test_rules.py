@@ -14,9 +14,11 @@ from pymseed import MS3Record
 from benchmarks.live.faults import KINDS, SLOT, Feed, Sent
 from launch.live.faults import WORDS
 from launch.live.records import read_record
+from launch.results.description import Description, read_stored
 from launch.results.folder import RunFolder
 from launch.runtime.live_simulator import Arrival, simulate_live
 from launch.scenario.loading import load_scenario
+from nodes.driver import topic_messages
 from nodes.miniseed import StreamWindow
 from nodes.storage.recorder import read_journal
 from nodes.wire.quality import Quality
@@ -139,6 +141,14 @@ def test_a_sound_station_outvotes_any_number_of_wrong_clocks(play, shift, count)
     assert_rules(feed, play(feed), backfill=False)
 
 
+def test_a_clock_that_is_a_minute_slow_does_not_date_the_run(play):
+    feed = changed(feed_of([], [], seconds=8), 1, 0, shift=-60)
+    run = play(feed, {"source.end": 8})
+    np.testing.assert_array_equal(run.decoded[0], feed.truth[0])
+    assert np.isnan(run.decoded[1]).all()
+    assert "dated behind the others, at the start: XX.S1..HHZ" in json.dumps(run.summary)
+
+
 def test_a_sound_station_goes_on_when_most_fall_silent(play):
     feed = feed_of([], [], [], seconds=40)
     feed.sent = [sent for sent in feed.sent if ".S0." in sent.id or sent.first < 500]
@@ -147,14 +157,14 @@ def test_a_sound_station_goes_on_when_most_fall_silent(play):
     assert any("S1, S2: spells of silence" in line for line in run.said)
 
 
-@pytest.mark.parametrize("shift", [-WEEKS, -3600, 3600])
+@pytest.mark.parametrize("shift", [-WEEKS, -3600, 3600, 60])
 def test_a_run_that_has_followed_a_wrong_clock_comes_back(play, shift):
     feed = changed(feed_of([], seconds=30), 0, 0, 10, shift=shift)
     run = play(feed)
     true = min(sent.first for sent in feed.sent if not sent.shift)
     np.testing.assert_array_equal(run.decoded[0, true:], feed.truth[0, true:])
     assert feed.not_kept([run.out / "input"]) == []
-    assert any("a new session starts there" in line for line in run.said)
+    assert sum("a new session starts there" in line for line in run.said) == 1
 
 
 def test_a_glitch_in_a_recording_with_old_dates_costs_only_itself(play):
@@ -234,10 +244,17 @@ def test_flags_and_timing_quality_reach_the_receivers_records(play, scheme, monk
     versions = (
         v for record in read_journal(RunFolder(run.out).journal("receiver")) for v in record
     )
-    written = {}
+    written, manifest = {}, read_stored(RunFolder(run.out).description, Description).manifest
     for version in versions:
         window = StreamWindow(
             "XX.A..Z", start_ns, 100.0, version.samples[0], True, False, version.qualities[0]
         )
         written[version.generation] = read_record(window.records).quality
+        for message in topic_messages(version, manifest, None):
+            assert read_record(message).quality == written[version.generation]
     assert list(written.values()) == [stated[0], stated[0], stated[4], stated[6], Quality()]
+    data = (run.out / "decoded/receiver.mseed").read_bytes()
+    for record in (read_record(data[at:][:512]) for at in range(0, len(data), 512)):
+        first = round((record.start_ns - start_ns) / 1e7)
+        last = first + len(record.samples) - 1
+        assert record.quality == written[first // 200] == written[last // 200]
