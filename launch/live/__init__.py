@@ -1,6 +1,6 @@
 """Live sources: from stations' records to the sensors' windows, and a clock that follows them.
 
-Three rules hold whatever the stations send:
+Three rules hold, but for the faults that cannot be seen, which `docs/live.md` lists:
 
 1. Nothing that one station or one record does costs a sound station any sample.
 2. No sample goes out as good unless its station sent it, intact, for that time.
@@ -31,5 +31,6 @@ The shells around it do the I/O.
     client      feeds discovery and the source from a server
     input       the run folder's `input/`
     ring        the shared file from which sensors read their windows
+    sent        the file that lets a restarted lab host give the same windows again
     player      serves a recording as live stations, for `gfmesh serve` and `live-demo`
 """

@@ -80,9 +80,11 @@ class Ring:
         traces = (self.manifest.traces[member] for member in self.manifest.clusters[cluster])
         return np.array([self.read(trace.node, generation) for trace in traces])
 
+    def place(self, sensor: str, generation: int) -> int:
+        return generation % self.slots * len(self.rows) + self.rows[sensor]
+
     def _offset(self, sensor: str, generation: int) -> int:
-        place = generation % self.slots * len(self.rows) + self.rows[sensor]
-        return place * (_HEAD + 8 * self.manifest.window)
+        return self.place(sensor, generation) * (_HEAD + 8 * self.manifest.window)
 
 
 @dataclass(frozen=True)

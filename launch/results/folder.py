@@ -235,7 +235,7 @@ class RunFolder:
     def remove_journals(self, receivers: Iterable[str], keep_rings: bool = False) -> None:
         files = [file for name in receivers for file in provenance.journals(self.path, name)]
         files = [file for file in files if not (keep_rings and file.suffix == ".ring")]
-        for path in (*files, self.bookmark):
+        for path in (*files, self.bookmark, self.sent):
             path.unlink(missing_ok=True)
         with suppress(OSError):
             self.journals.rmdir()
@@ -274,6 +274,11 @@ class RunFolder:
     def bookmark(self) -> Path:
         """How far the outputs had got when the journals' start was last dropped."""
         return self.journals / "bookmark.json"
+
+    @property
+    def sent(self) -> Path:
+        """The latest windows of a lab host's live sensors, for when it is restarted."""
+        return self.journals / "sent.windows"
 
     @property
     def kept(self) -> Path:

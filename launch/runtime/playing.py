@@ -16,6 +16,7 @@ from launch.live.fetching import Fetching
 from launch.live.input import InputWriter
 from launch.live.manifest import as_before, check_live, live_manifest
 from launch.live.ring import Ring
+from launch.live.sent import SentWindows
 from launch.live.source import Buffering, Heartbeat, LiveSource, Pacer, Update
 from launch.network.plan import Plan
 from launch.results.folder import RunFolder
@@ -221,6 +222,7 @@ class Live:
         self._ring = Ring(spool.descriptor, manifest, rows, Buffering.of(plan, len(rows)).slots)
         self._source: LiveSource | None = None
         self._input: InputWriter | None = None
+        self._sent: SentWindows | None = None
         self._tasks: list[asyncio.Task[None]] = []
         self.signals = self._ring if sensors else None
         end = f"for {manifest.duration:g} s" if manifest.duration < math.inf else "until Ctrl-C"
@@ -248,6 +250,8 @@ class Live:
         self._source = source
         if sensors and self._folder and scenario.source.keep:
             self._input = InputWriter(self._folder.kept, scenario, source.manifest, sensors)
+        if sensors and self._folder and source.manifest.feedback and not self._alone:
+            self._sent = SentWindows(self._folder.sent, self._ring)
         try:
             async with asyncio.TaskGroup() as tasks:
                 self._tasks.append(tasks.create_task(self._keep_ticking(source, supervisor)))
@@ -257,6 +261,8 @@ class Live:
                     self._tasks.append(tasks.create_task(follow(address, source, apply, self._say)))
         finally:
             self._keep(source.abandon())
+            if self._sent:
+                self._sent.close()
 
     async def wind_up(self, supervisor: Supervisor) -> None:
         """Send what has come, and let it reach the receivers. A lab goes on without this host."""
@@ -307,7 +313,7 @@ class Live:
             self._input.close()
 
     def _apply(self, supervisor: Supervisor, update: Update) -> None:
-        self._ring.write(update.pieces)
+        self._ring.write(self._sent.first_versions(update.pieces) if self._sent else update.pieces)
         if self._input:
             self._input.add(update.kept, time.monotonic())
         if update.pace:

@@ -362,6 +362,7 @@ class _Lab:
                 )
         self.claimed = self._options.claim(plan, own)
         self._handover.folder = self.claimed.path
+        self.claimed.sent.unlink(missing_ok=True)
         description.write(self.claimed.description)
         if self._past and description.receivers:
             self._observer.say(self._past.announcement(plan.manifest))
