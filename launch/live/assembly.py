@@ -108,6 +108,8 @@ class _Station:
         self.stray: _Dated | None = None
         #: `now` at the first of its latest records that were all early.
         self.early_since = math.inf
+        #: `now` at its first record from before the run's start.
+        self.before_since = math.inf
         self.odd: dict[int, None] = {}
 
 
@@ -612,8 +614,14 @@ class Assembler:
     def _pass_over(self, station: _Station, dated: _Dated) -> list[Piece]:
         """A server begins with some records from before the time asked, and knows of no end."""
         before = dated.start < self._end - 1 / self._grid.rate
-        stepped_back = station.lead > -math.inf and dated.end <= 0
-        if before and (stepped_back or dated.end < -MAX_STEP - self._grid.latency):
+        if dated.end <= 0:
+            station.before_since = min(station.before_since, dated.now)
+        # A server sends those at once. Any that go on coming once the run has left them behind are
+        # the station's own doing.
+        lasting = dated.now > station.before_since + _REORDERING
+        behind = lasting and self._reached > max(dated.end + self._grid.latency, 0)
+        far = dated.end < -MAX_STEP - self._grid.latency and not self._agrees_with_utc(dated)
+        if far or (dated.end <= 0 and (behind or station.lead > -math.inf)):
             self._doubt(station, dated)
             return self._set_aside(station, dated, Fault.STALE)
         station.state.outside += 1

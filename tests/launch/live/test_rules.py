@@ -147,6 +147,18 @@ def test_a_clock_that_is_a_minute_slow_does_not_date_the_run(play):
     np.testing.assert_array_equal(run.decoded[0], feed.truth[0])
     assert np.isnan(run.decoded[1]).all()
     assert "dated behind the others, at the start: XX.S1..HHZ" in json.dumps(run.summary)
+    # Only its first records pass for those with which any server begins.
+    outside = run.summary["stations"]["S1"]["outside"]
+    assert len(feed.not_kept([run.out / "input"])) == outside <= 4
+    assert run.faults["S1"]["stale"] == sum(".S1." in sent.id for sent in feed.sent) - outside
+
+
+def test_records_before_a_start_in_the_future_are_no_fault(play):
+    feed = feed_of([], seconds=134)
+    feed.sent = [sent for sent in feed.sent if not 600 < sent.first < 12_000]
+    run = play(feed, {"source.start": 130})
+    assert run.faults == {"S0": {"silent": 1}}
+    np.testing.assert_array_equal(run.decoded[0, 13_000:], feed.truth[0, 13_000:])
 
 
 def test_a_sound_station_goes_on_when_most_fall_silent(play):
