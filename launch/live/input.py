@@ -36,6 +36,8 @@ _WRITE_DELAY = 0.2
 _TAIL = 1 << 20
 #: Every record of miniSEED 2 is a multiple of this many bytes.
 _BLOCK = 64
+#: The faults of records that may not be readable.
+_OPAQUE = Fault.UNREADABLE, Fault.DAMAGED
 
 
 class InputWriter:
@@ -63,8 +65,8 @@ class InputWriter:
             return
         files: defaultdict[_File, list[bytes]] = defaultdict(list)
         for stream, start_ns, records, aside in self._queue:
-            opaque = aside in (Fault.UNREADABLE, Fault.DAMAGED)
-            suffix = ".bin" if opaque else ".mseed3" * is_version_3(records)
+            # The archive at the top has only miniSEED 2.
+            suffix = aside and (".bin" if aside in _OPAQUE else ".mseed3" * is_version_3(records))
             day = None if start_ns is None else start_ns // DAY_NS
             files[self._open(stream, day, aside, suffix)].append(records)
         self._queue, self._due = [], math.inf
@@ -176,9 +178,6 @@ def kept_original(folder: Path, manifest: ArrayManifest) -> KeptInput | None:
 def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) -> None:
     """Put a scenario beside the kept input that plays it again, as a recording."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / STATIONS).open("w", newline="", encoding="utf-8") as file:
-        rows = ((trace.output_id, trace.x, trace.y) for trace in manifest.traces)
-        csv.writer(file).writerows([("station", "x", "y"), *rows])
     data = scenario.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True)
     data["source"] = {
         "waveforms": "[0-9][0-9][0-9][0-9]/**/*.D.*",
@@ -194,7 +193,19 @@ def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) ->
     for name, table in tables.items():
         lines += ["", f"[{name}]", *_keys(table)]
     heading = "# What the sensors of a live run took in. gfmesh simulate plays it again."
+    # First, as both files are known as ours by it.
     (folder / SCENARIO).write_text("\n".join([heading, *lines, ""]), encoding="utf-8")
+    _write_stations(folder / STATIONS, manifest)
+
+
+def _write_stations(path: Path, manifest: ArrayManifest) -> None:
+    """Stations that only earlier sessions had keep their rows, as their records are still there."""
+    lines = path.read_text(encoding="utf-8").splitlines()[1:] if path.exists() else []
+    rows: dict[str, Iterable[object]] = {row[0]: row for row in csv.reader(lines) if row}
+    rows |= {trace.output_id: (trace.output_id, trace.x, trace.y) for trace in manifest.traces}
+    with (draft := path.with_name(".draft")).open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([("station", "x", "y"), *rows.values()])
+    draft.replace(path)
 
 
 def _keys(table: dict[str, Any]) -> list[str]:
