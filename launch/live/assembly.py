@@ -29,8 +29,10 @@ but for `now`, which is in seconds on a steady clock, and `utc`, which is in POS
 """
 
 import math
+from bisect import insort
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from statistics import median_high, median_low
 from typing import NamedTuple, cast
 
@@ -458,7 +460,8 @@ class Assembler:
             return []
         if self._is_full(station):
             self._set_aside(station, parked.popleft(), Fault.EARLY)
-        parked.append(dated)
+        # By date, so that a doubtful record holds up no earlier one.
+        insort(parked, dated, key=attrgetter("start"))
         self._waiting[station.trace.id] = station
         return []
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from launch.live.assembly import PATIENCE, Assembler
@@ -64,6 +64,7 @@ class Rig:
     ),
     st.integers(0, 25),
 )
+@example([(0, 1, 0.0), (106, 1, 0.0), (46, 14, 0.0)], 3)
 def test_records_in_any_order_give_each_sample_once_in_its_place(records, seal_after):
     rig, came, in_time = Rig(samples=95), set(), set()
     rig.assembler.poll(0, 12.0)
