@@ -271,6 +271,7 @@ class Live:
         if not (self._alone and (source := self._source)):
             return
         self._say("Sending the last windows; a second Ctrl-C does not wait for them.")
+        supervisor.announce_wind_up()
         update, generations = source.finish(time.monotonic())
         self._apply(supervisor, update._replace(kept=()))
         self._keep(update.kept)

@@ -31,7 +31,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from broker.client import Connection
 from broker.endpoint import Credentials, Endpoint
@@ -56,6 +56,9 @@ from nodes.seedlink.address import Address
 from nodes.specs import Incarnation, NodeSpec, Role
 from nodes.storage.recorder import Recorder, first_generation
 from nodes.wire.manifest import ArrayManifest, Manifest
+
+if TYPE_CHECKING:
+    from nodes.seedlink.outlet import Outlet
 
 #: Seconds between probes, and until a topic that stays silent counts as denied.
 PROBE_INTERVAL, DENIAL_PATIENCE = 0.2, 5.0
@@ -97,6 +100,8 @@ class Command(Enum):
     #: Publish an empty message on each topic of its nodes.
     PROBE = auto()
     STATS = auto()
+    #: A live run is about to send its open windows as they are, and then stop.
+    WIND_UP = auto()
     STOP = auto()
 
 
@@ -180,7 +185,7 @@ class _Worker:
         self._status = WorkerStatus()
         self._status_due = False
         self._replied = False, 0
-        self._serving: str | None = None
+        self._outlet: Outlet | None = None
         self._late_kernel: str | None = None
 
     async def serve(self) -> None:
@@ -225,7 +230,7 @@ class _Worker:
             decoders = open_decoders(Decoding(spec.decode, codec), codec.manifest, on_kernel)
             submit, address = exits.enter_context(decoders), self._config.outlets.get(spec.name)
             receiver = _open_receiver(spec, codec, job.incarnation, folder, address)
-            node, recorder, self._serving = await exits.enter_async_context(receiver)
+            node, recorder, self._outlet = await exits.enter_async_context(receiver)
             output = Output(recorder, submit)
         else:
             signal = signals.signal(spec.name) if signals and spec.role is Role.SENSOR else None
@@ -262,6 +267,8 @@ class _Worker:
             control = self._launcher.receive()
         except Ended:
             os._exit(1)
+        if Command.WIND_UP in control.commands and self._outlet:
+            self._outlet.on_stopping()
         if control.pace:
             self._clock.pace = control.pace
             for on_wall in self._on_wall.values():
@@ -318,7 +325,7 @@ class _Worker:
             first.decoded.copy(),
             first.undecoded,
             frozenset(each.name for each in self._connections if each.cut_off),
-            self._serving,
+            str(self._outlet.address) if self._outlet and self._outlet.address else None,
             self._late_kernel,
             self._stepper.abandoned if self._stepper else 0,
         )
@@ -442,8 +449,8 @@ async def _open_receiver(
     incarnation: Incarnation,
     folder: RunFolder,
     address: Address | None,
-) -> AsyncIterator[tuple[Node, Recorder, str | None]]:
-    """Yield a receiver's node, its recorder, and the address at which it serves SeedLink."""
+) -> AsyncIterator[tuple[Node, Recorder, "Outlet | None"]]:
+    """Yield a receiver's node, its recorder, and its outlet if it has one."""
     manifest, decode = codec.manifest, spec.decode
     files = folder.capture(spec.name), folder.journal(spec.name)
     first = first_generation(*files, manifest, decode, incarnation.since)
@@ -468,4 +475,4 @@ async def _open_receiver(
         except OSError as error:
             raise ScenarioError(f'"{spec.name}": {error.strerror or error}') from None
         recorder = Recorder(node, *files, sink=outlet.publish)
-        yield node, recorder, str(outlet.address) if outlet.address else None
+        yield node, recorder, outlet

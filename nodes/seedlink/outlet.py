@@ -8,6 +8,8 @@ SeisComP drops a record that is older than the last, and keeps the first of two 
 `in_order`, a reorder buffer therefore holds each window until it can no longer change and all
 earlier ones of its stream are out. Streams do not wait for each other. The ring says what has been
 served, so nothing goes out twice after a restart, and the journal gives back what was held.
+A session that is stopped sends its open windows as they are. The next session may fill their gaps,
+so once the outlet knows of the stop, a window with gaps no longer counts as one that cannot change.
 
 The outlet also keeps the ring's watermark: the time before which every window has had its first
 version, or under `in_order` its last. A client's time window ends when the watermark passes it.
@@ -23,6 +25,8 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
+
+import numpy as np
 
 from gfcore.decoders.base import Status
 from nodes.deadlines import Deadlines
@@ -88,7 +92,7 @@ class Outlet:
         self._server: SeedLinkServer | None = None
         self._exits = AsyncExitStack()
         self._lock = threading.Lock()
-        self._open = False
+        self._open = self._stopping = False
         #: The first generation that a cluster has yet to release, and who has released the rest.
         self._unsettled = 0
         self._released: defaultdict[int, set[int]] = defaultdict(set)
@@ -114,6 +118,10 @@ class Outlet:
     def address(self) -> Address | None:
         """Where it serves."""
         return self._server.address if self._server else None
+
+    def on_stopping(self) -> None:
+        """Note that the windows that come from now on may have been cut short by a stop."""
+        self._stopping = True
 
     def publish(self, versions: Sequence[Version]) -> None:
         """Send out one decode. Any thread may call this, and a repeat changes nothing."""
@@ -153,6 +161,8 @@ class Outlet:
             dropped = self._deadlines.count_past(version.ready)
             for source, trace in enumerate(self._manifest.clusters[version.cluster]):
                 last = version.final or version.status[source].bit_exact
+                if self._stopping and np.isnan(version.samples[source]).any():
+                    last = False
                 self._buffers[trace].add(version.generation, self._window(version, source), last)
                 for window in self._buffers[trace].take(dropped):
                     ring.add_new(window)

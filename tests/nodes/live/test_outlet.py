@@ -113,6 +113,26 @@ async def test_in_order_serves_the_last_version_of_each_window_once(network, tmp
             assert served.tolist() == wanted[~np.isnan(wanted)].tolist()
 
 
+async def test_in_order_leaves_the_gaps_at_a_stop_for_the_next_session(network, tmp_path):
+    manifest = network().codec.manifest.model_copy(update={"samples": 80})
+    spec, journal = DecodeSpec(backfill=100, in_order=True), tmp_path / "r.journal"
+    truth = np.arange(80.0)
+    for missing in slice(30, 45), slice(75, 80):
+        samples, merge = np.tile(truth, (3, 1)), Merge()
+        samples[0, missing] = np.nan
+        async with Outlet(manifest, spec, Address.parse(0), journal=journal, gain=1) as outlet:
+            outlet.on_stopping()
+            for generation, window in enumerate(np.split(samples, 4, axis=1)):
+                result = Result(0, generation, 3, 9.0, (Status.EXACT,) * 3, window)
+                outlet.publish(merge.add([result]))
+    with ring_file(tmp_path / "r.ring") as file:
+        ring = Ring([trace.output_id for trace in manifest.traces], file)
+        entries = ring.entries(0, ring.head)
+        for stream, length in enumerate([60, 80, 80]):
+            records = map(ring.read, entries.sequence[entries.stream == stream])
+            assert np.concatenate([*map(record_samples, records)]).tolist() == [*range(length)]
+
+
 def test_sequence_numbers_go_on_when_a_station_has_left_the_run():
     ids = ["XX.A..HHZ", "XX.B..HHZ"]
     with ring_file() as file:
