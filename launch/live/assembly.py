@@ -93,6 +93,10 @@ class _Station:
         self.watermark = -math.inf
         #: The index after its newest placed sample, and the date at which that record ended.
         self.next_index, self.last_end = windows.first_sample, -math.inf
+        #: The index of its earliest placed sample, and the signal clock when that came.
+        self.first_index, self.first_came = math.inf, math.inf
+        #: The samples in its shortest placed record.
+        self.shortest = math.inf
         #: A believed record's end less `now` when it came: at most, and for the newest.
         self.lead = self.last_lead = -math.inf
         #: What `last_lead` was before it last grew across a gap.
@@ -141,6 +145,8 @@ class Assembler:
         self._lead = -math.inf
         #: The windows that are sealed for all stations, and those to seal for idle ones.
         self._sealed = self._idle_sealed = first
+        #: The windows that have been looked at for gaps that nothing can fill.
+        self._examined = first
         self._idle: dict[str, _Station] = {}
         self._cluster_sizes = Counter(cluster for _, cluster in traces)
         self._waiting: dict[str, _Station] = {}
@@ -254,6 +260,23 @@ class Assembler:
         counts = Counter(station.cluster for station in empty)
         most = {c for c, count in counts.items() if 2 * count > self._cluster_sizes[c]}
         self._idle = {s.trace.id: s for s in empty if s.cluster in most}
+        return pieces
+
+    def seal_unfillable(self, generations: int) -> list[Piece]:
+        """Emit the windows before `generations` whose gaps no late record is expected to fill.
+
+        Those are the gaps before a stream's first sample, once that has been its first for the
+        latency, and those that jitter or a slip leaves, which are shorter than any of its records.
+        """
+        if generations <= self._examined:
+            return []
+        self._examined, grid, pieces = generations, self._grid, list[Piece]()
+        for station in self._stations.values():
+            if station.windows.next < generations and station.first_index < math.inf:
+                settled = self.clock >= station.first_came + grid.latency
+                begins = station.first_index if settled else -math.inf
+                shortest = min(max(round(2 * MAX_JITTER * grid.rate), 1) + 1, station.shortest)
+                pieces += station.windows.seal_unfillable(generations, begins, int(shortest))
         return pieces
 
     def seal_idle(self, array_completed: int) -> list[Piece]:
@@ -572,6 +595,10 @@ class Assembler:
                 return [] if same else self._set_aside(station, dated, fault or Fault.OVERLAP)
         late = state.late
         pieces = station.windows.add(index, samples, record.quality)
+        if index < station.first_index:
+            station.first_index, station.first_came = index, self.clock
+        lengths = (len(part.samples) for part in record.parts or [record])
+        station.shortest = min(station.shortest, *lengths)
         if state.late > late:
             self._ledger.count(station.trace.node, Fault.LATE)
         if fault:

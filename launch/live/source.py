@@ -13,7 +13,8 @@ In a lab each host has only some of the stations. The hosts exchange *heartbeats
 clocks and watermarks, and every host works out the same pace from all of them.
 
 A window is sealed just before the clock reaches its due time, so that its sensor sends what there
-is. Under backfill it stays open for most of that time too, as its station may yet send the rest.
+is. Under backfill it stays open for most of that time too, as its station may yet send the rest,
+unless its gaps are of a kind that no record fills.
 
 Memory is bounded by backpressure. A record that is too far ahead of the clock during a backlog
 *blocks* the source, and the driver reads no more until it is taken.
@@ -348,7 +349,9 @@ class LiveSource:
             # Silence says nothing of the stations while their server is away, or only just back.
             patience = STILL_SENDING if self._connected else _BRIEF_OUTAGE
             informed = now > self._connection_changed + patience
-            if not self._buffering.hold:
+            if self._buffering.hold:
+                pieces += assembler.seal_unfillable(manifest.ended(self._seal_line(now)))
+            else:
                 pieces += assembler.seal_idle(manifest.ended((watermark or 0.0) * informed))
         warnings = []
         if now >= self._next_check:

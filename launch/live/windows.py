@@ -101,15 +101,34 @@ class Windows:
     def seal(self, generations: int) -> Iterator[Piece]:
         """Emit, with their gaps, the windows before `generations` that are still open."""
         while self.next < generations and self.next * self._grid.window < self._grid.samples:
-            window = self._emit(self.next)
-            missing = np.isnan(window.samples)
-            self._state.missing += int(missing.sum())
-            self._state.taken += int((~missing).sum())
-            for start, stop in stretches(np.where(missing, 0.0, np.nan)):
-                joins = self._gaps and self._gaps[-1].stop == window.first + start
-                begin = self._gaps.pop().start if joins else window.first + start
-                self._gaps.append(range(begin, window.first + stop))
-            yield window
+            yield self._seal(self.next)
+
+    def seal_unfillable(self, generations: int, begins: float, shortest: int) -> Iterator[Piece]:
+        """Of the windows before `generations`, emit those that lack nothing that is still to come.
+
+        Nothing comes for the places before `begins`, or for a gap of under `shortest` places.
+        """
+        size = self._grid.window
+        yield from self.seal(int(min(generations, max(begins, 0) // size)))
+        for generation in sorted(each for each in self._open if each < generations):
+            # With these margins, a gap that reaches the window shows whether it is long enough.
+            index = generation * size - shortest + 1
+            places = index + np.arange(size + 2 * (shortest - 1))
+            awaited = ~self.held(index, len(places))[0] & (places >= max(begins, self.first_sample))
+            gaps = stretches(np.where(awaited, 0.0, np.nan))
+            if all(stop - start < shortest for start, stop in gaps):
+                yield self._seal(generation)
+
+    def _seal(self, generation: int) -> Piece:
+        window = self._emit(generation)
+        missing = np.isnan(window.samples)
+        self._state.missing += int(missing.sum())
+        self._state.taken += int((~missing).sum())
+        for start, stop in stretches(np.where(missing, 0.0, np.nan)):
+            joins = self._gaps and self._gaps[-1].stop == window.first + start
+            begin = self._gaps.pop().start if joins else window.first + start
+            self._gaps.append(range(begin, window.first + stop))
+        return window
 
     def _parts(self, index: int, length: int) -> Iterator[tuple[int, slice, slice]]:
         """The generations that a span reaches, each with its part of the span and of the window."""

@@ -4,6 +4,7 @@ import math
 import os
 from collections import deque
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -175,3 +176,30 @@ def test_it_subscribes_again_for_a_silent_station_less_and_less_often(stations):
             source.on_disconnected(now)
             source.on_connected(now)
     assert times == [14, 38, 82]
+
+
+@pytest.mark.parametrize(
+    ("missing", "still_open"),
+    [
+        (range(2), []),
+        (range(450), []),
+        (range(498, 503), []),
+        (range(498, 560), [4, 5]),
+        (range(440, 502), [4, 5]),
+    ],
+)
+def test_backfill_keeps_a_window_open_only_for_a_gap_that_a_record_can_fill(
+    stations, missing, still_open
+):
+    array, sent = stations(3, 16), set()
+    source = connected(array, **{"network.feedback": True, "receiver.backfill": 600})
+    records = [(station, first, 100) for station in (1, 2) for first in range(0, 1600, 100)]
+    for start, stop in (0, missing.start), (missing.stop, 1600):
+        edges = np.linspace(start, stop, (stop - start) // 80 + 1).astype(int).tolist()
+        records += [(0, first, end - first) for first, end in pairwise(edges)]
+    for station, first, length in sorted(records, key=lambda record: record[1] + record[2]):
+        utc = array.start + (now := (first + length) / 100)
+        pieces = [*take(source, array.record(station, first, length), now, utc).pieces]
+        pieces += source.tick(now, utc, source.heartbeat(now)).pieces
+        sent |= {piece.first // 100 for piece in pieces if piece.sensor == "S0"}
+    assert sorted(set(range(16)) - sent) == still_open
