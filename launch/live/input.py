@@ -13,9 +13,9 @@ import csv
 import math
 import os
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ import numpy as np
 from gfcore.arrays import Floats, Ints
 from launch.live.faults import Fault, Kept
 from launch.live.records import is_version_3, read_record
+from launch.live.taken import OPEN, add_ranges, read_ranges
 from launch.scenario.schema import Scenario
 from launch.scenario.template import as_toml
 from nodes.storage.archive import DAY_NS, day_file
@@ -41,15 +42,23 @@ _OPAQUE = Fault.UNREADABLE, Fault.DAMAGED
 
 
 class InputWriter:
-    """Keeps the input of one host's `sensors`. `now` is in seconds on a steady clock."""
+    """Keeps the input of one host's `sensors`. `now` is in seconds on a steady clock.
+
+    The file `taken` lists where this session's records are.
+    """
 
     def __init__(
-        self, folder: Path, scenario: Scenario, manifest: ArrayManifest, sensors: Collection[str]
+        self,
+        folder: Path,
+        scenario: Scenario,
+        manifest: ArrayManifest,
+        sensors: Collection[str],
+        taken: Path,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if len(sensors) == len(manifest.traces):
             write_scenario(folder, scenario, manifest)
-        self._folder = folder
+        self._folder, self._taken = folder, taken
         self._queue: list[Kept] = []
         self._due = math.inf
         self._open = lru_cache(maxsize=4 * len(sensors) + 64)(self._file)
@@ -80,33 +89,55 @@ class InputWriter:
         root = self._folder / ASIDE / aside if aside else self._folder
         if day is None:
             return _File(root / (day_file(root, stream, 0).name.rsplit(".", 3)[0] + suffix))
-        return _File(Path(f"{day_file(root, stream, day)}{suffix}"), whole_records=not aside)
+        path = Path(f"{day_file(root, stream, day)}{suffix}")
+        if aside:
+            return _File(path)
+        return _File(path, partial(add_ranges, self._taken, path.relative_to(root).as_posix()))
 
 
 class _File:
-    """It only grows. A run that goes on in the same folder adds no record that it has already."""
+    """It only grows. A run that goes on in the same folder adds no record that it has already.
 
-    def __init__(self, path: Path, whole_records: bool = False) -> None:
+    A file of the archive at the top is given `on_taken`, which it tells where the records are.
+    """
+
+    def __init__(self, path: Path, on_taken: Callable[[list[range]], None] | None = None) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._path = str(path)
+        self._path, self._on_taken = str(path), on_taken
         self._earlier = size = path.stat().st_size if path.exists() else 0
-        if size % _BLOCK and whole_records:
+        if size % _BLOCK and on_taken:
             # A record that a power cut tore would hide all later ones from most readers.
             os.truncate(path, size := size // 512 * 512)
             self._earlier = size
+        if on_taken:
+            on_taken([range(size, OPEN)])
 
     def append(self, records: list[bytes]) -> None:
         try:
             with open(self._path, "a+b", buffering=0) as file:  # noqa: PTH123 (it is faster)
                 if self._earlier:
-                    tail = os.pread(file.fileno(), _TAIL, max(self._earlier - _TAIL, 0))
-                    new = [record for record in records if record[6:] not in tail]
-                    records, self._earlier = new, self._earlier * (len(new) < len(records))
+                    records = self._new(file.fileno(), records)
                 data = b"".join(records)
                 while data:
                     data = data[file.write(data) :]
         except OSError as error:
             raise OSError(error.errno, error.strerror, self._path) from None
+
+    def _new(self, descriptor: int, records: list[bytes]) -> list[bytes]:
+        """Those that the file lacks. Once all are new, it is looked at no more."""
+        start = max(self._earlier - _TAIL, 0)
+        tail, new, found = os.pread(descriptor, _TAIL, start), [], []
+        for record in records:
+            # A server may renumber a record, in its first six bytes.
+            if (place := tail.find(record[6:])) < 0:
+                new.append(record)
+            else:
+                found.append(range(start + place - 6, start + place - 6 + len(record)))
+        if not found:
+            self._earlier = 0
+        elif self._on_taken:
+            self._on_taken(found)
+        return new
 
 
 class _Day(NamedTuple):
@@ -123,6 +154,8 @@ class KeptInput:
 
     manifest: ArrayManifest
     folder: Path
+    #: By file, the bytes that hold the session's records; None if it has not listed them.
+    taken: dict[str, list[range]] | None = None
     notes: tuple[str, ...] = ()
     clipped: None = None
     means: None = None
@@ -167,12 +200,20 @@ class KeptInput:
             index = round((header.starttime - trace.start_ns) / 1e9 * self.manifest.rate)
             spans.append((offset, header.reclen, index, index + header.samplecnt))
             offset += header.reclen
-        return _Day(path, np.array(spans, np.int64).reshape(-1, 4).T)
+        columns = np.array(spans, np.int64).reshape(-1, 4).T
+        if self.taken is None:
+            return _Day(path, columns)
+        own = np.zeros(len(spans), bool)
+        for each in self.taken.get(path.relative_to(self.folder).as_posix(), ()):
+            own[slice(*np.searchsorted(columns[0], [each.start, each.stop]))] = True
+        return _Day(path, columns[:, own])
 
 
-def kept_original(folder: Path, manifest: ArrayManifest) -> KeptInput | None:
-    """The input in `folder`, if a host with all the sensors has kept it there."""
-    return KeptInput(manifest, folder) if (folder / SCENARIO).is_file() else None
+def kept_original(folder: Path, manifest: ArrayManifest, taken: Path) -> KeptInput | None:
+    """A session's input in `folder`, if a host with all the sensors has kept it there."""
+    if not (folder / SCENARIO).is_file():
+        return None
+    return KeptInput(manifest, folder, read_ranges(taken) if taken.is_file() else None)
 
 
 def write_scenario(folder: Path, scenario: Scenario, manifest: ArrayManifest) -> None:

@@ -17,6 +17,7 @@ from datetime import datetime
 from pathlib import Path
 
 from launch.errors import ScenarioError
+from launch.live.taken import close_ranges
 from launch.results import provenance
 from launch.results.provenance import file_name
 from nodes.storage.records import segments
@@ -213,6 +214,7 @@ class RunFolder:
         session = RunFolder(self.path / "earlier" / f"{number:04}")
         session.path.mkdir(parents=True, exist_ok=True)
         # For a replay to score against.
+        close_ranges(self.taken, self.kept)
         with suppress(OSError):
             session.kept.symlink_to(Path("..", "..", self.kept.name))
         _move(self.path, files, session.path)
@@ -289,6 +291,11 @@ class RunFolder:
     def kept(self) -> Path:
         """The SDS archive of what live sensors took in."""
         return self.path / "input"
+
+    @property
+    def taken(self) -> Path:
+        """Where in that archive this session's records are."""
+        return self.path / "capture" / "taken.csv"
 
     def capture(self, receiver: str) -> Path:
         return self.path / "capture" / f"{file_name(receiver)}.capture"

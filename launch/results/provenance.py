@@ -114,6 +114,7 @@ def of_run(folder: Path) -> list[Path]:
             files += [path for path in of_receiver(folder, name) if path.suffix != other]
     if (run := records[description]) and _live_ids(run):
         files = [path for path in files if path.suffix != ".ring"]
+        files.append(folder / "capture" / "taken.csv")
     if _begins(folder / "windows.csv", rb"receiver,generation,source,start,samples,rank,status,"):
         files.append(folder / "windows.csv")
     if _begins(folder / "report.html", _PAGE):

@@ -108,7 +108,9 @@ class _LiveRun:
         self.source = LiveSource(plan, ring.rows, Pacer.of(plan).paused(0.0, 0.0), 0.0, ring.read)
         self._input: InputWriter | None = None
         if plan.scenario.source.keep:
-            self._input = InputWriter(folder.kept, plan.scenario, ring.manifest, ring.rows)
+            self._input = InputWriter(
+                folder.kept, plan.scenario, ring.manifest, ring.rows, folder.taken
+            )
 
     def play(self, pending: deque[Arrival], began: float) -> Traffic:
         """Records that came before `began` are the server's backlog, which it sends at once."""

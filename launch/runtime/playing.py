@@ -249,7 +249,9 @@ class Live:
         )
         self._source = source
         if sensors and self._folder and scenario.source.keep:
-            self._input = InputWriter(self._folder.kept, scenario, source.manifest, sensors)
+            self._input = InputWriter(
+                self._folder.kept, scenario, source.manifest, sensors, self._folder.taken
+            )
         if sensors and self._folder and source.manifest.feedback and not self._alone:
             self._sent = SentWindows(self._folder.sent, self._ring)
         try:

@@ -87,7 +87,7 @@ def _original(stored: RunFolder, description: Description) -> tuple[Original | N
     manifest = description.manifest
     if not manifest.live:
         return find_original(description.scenario, manifest)
-    if kept := kept_original(stored.kept, cast(ArrayManifest, manifest)):
+    if kept := kept_original(stored.kept, cast(ArrayManifest, manifest), stored.taken):
         return kept, []
     return None, [f"errors are not scored, as no input was kept in {stored.kept}"]
 

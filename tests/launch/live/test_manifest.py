@@ -102,11 +102,13 @@ def test_kept_input_is_an_original_and_a_scenario(tmp_path):
     manifest, _ = live_manifest(live, [stream("XX.A..HHZ"), stream("XX.B..HHZ", 0.002)])
     samples = np.arange(800.0).reshape(2, 400)
     samples[1, 250:260] = np.nan
-    assert kept_original(tmp_path, manifest) is None
+    assert kept_original(tmp_path, manifest, tmp_path / "taken.csv") is None
     for trace, row in zip(manifest.traces, samples, strict=True):
         Archive(tmp_path).write(StreamWindow(trace.id, trace.start_ns, 100.0, row, True))
     write_scenario(tmp_path, live, manifest)
-    np.testing.assert_array_equal(kept_original(tmp_path, manifest).windows(0, 1), samples[:, 200:])
+    np.testing.assert_array_equal(
+        kept_original(tmp_path, manifest, tmp_path / "taken.csv").windows(0, 1), samples[:, 200:]
+    )
     again = load_scenario(str(tmp_path / "scenario.toml"))
     assert (again.network.loss, again.coding.range, again.receiver.seedlink) == (
         0.25,

@@ -8,10 +8,15 @@ import obspy
 import pytest
 
 from launch.live.discovery import Stream
+from launch.live.faults import Kept
+from launch.live.input import InputWriter, kept_original
 from launch.live.manifest import live_manifest
+from launch.network.plan import make_plan
 from launch.results.folder import RunFolder
 from launch.runtime.live_simulator import simulate_live
+from launch.runtime.simulator import describe
 from launch.scenario.loading import load_scenario
+from nodes.miniseed import encode_miniseed
 from nodes.schemes import scheme_of
 
 SECONDS = 10
@@ -184,3 +189,25 @@ def test_auto_protects_live_windows_and_a_restarted_sensor_goes_on(play, station
     assert run.summary["status"]["lost"] <= 3
     signal = array.samples - array.samples.mean(axis=1, keepdims=True)
     assert np.nanmean((run.decoded - array.samples) ** 2) < 0.1 * np.mean(signal**2)
+
+
+def test_each_session_is_scored_against_the_records_that_it_took(stations, tmp_path):
+    array, out = stations(1, 4), tmp_path / "out"
+    scenario = load_scenario({"source": {"seedlink": "18000"}}, {"coding.window": 400})
+    stream = Stream(id="XX.S0..HHZ", rate=100, start_ns=array.start * 10**9)
+    plan = make_plan(scenario, manifest := live_manifest(scenario, [stream])[0])
+    expected = np.full((3, 400), np.nan)
+    # Each puts the second record in another place, and only the last two take the third.
+    for session, shift in enumerate([2, 0, 1]):
+        folder = RunFolder.claim(out, "live", streams=[stream.id], resume=True)
+        describe(plan, ()).write(folder.description)
+        writer = InputWriter(folder.kept, scenario, manifest, ["S0"], folder.taken)
+        for first, place in [(0, 0), (100, 100 + shift), (300, 300)][: 2 + session]:
+            samples, start_ns = array.samples[0, first:][:100], stream.start_ns + place * 10**7
+            record = encode_miniseed(stream.id, start_ns, 100.0, samples, True)
+            writer.add([Kept(stream.id, start_ns, record)], 0.0)
+            expected[session, place:][:100] = samples
+        writer.close()
+    for path, samples in zip(["earlier/0001", "earlier/0002", "."], expected, strict=True):
+        folder = RunFolder(out / path)
+        assert_close(kept_original(folder.kept, manifest, folder.taken).windows(0, 0)[0], samples)

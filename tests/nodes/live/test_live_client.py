@@ -42,7 +42,7 @@ async def taking(array, address, first=0, folder=None):
         time.monotonic(),
         lambda *_: np.full(200, np.nan),
     )
-    kept = InputWriter(folder, scenario, manifest, rows) if folder else None
+    kept = InputWriter(folder, scenario, manifest, rows, folder / "taken.csv") if folder else None
     windows, said = {}, []
 
     def on_update(update):
