@@ -19,6 +19,7 @@ are played with old dates, hosts' clocks are off, and every station's clock may 
 Each sample goes to the nearest place on the grid. A stream that goes on without a gap keeps to the
 next place until its clock is 0.75 of a sample off, and then *slips*. If its dates jitter, that
 limit is 50 ms. One odd date may be jitter or a small gap, so such a record waits for the next.
+A record that is sent again is therefore known by its samples, anywhere within that limit.
 
 A stream with no fault or doubt in hand may send several records at once, each exactly where the
 last one ended. The rules make the same of them as of one long record, so `next_record` joins them.
@@ -579,6 +580,8 @@ class Assembler:
             return self._set_aside(station, dated, Fault.OVERLAP)
         samples = record.samples
         if index < station.next_index:
+            if fault is None:
+                index = _place_of_repeat(station.windows, index, samples, math.ceil(jitter))
             filled, held = station.windows.held(index, length)
             if (np.abs(held - samples) > 0).any() and fault is not Fault.SLIP:
                 fault = Fault.OVERLAP
@@ -706,6 +709,19 @@ class Assembler:
 
 def _marks(stations: list[_Station]) -> list[float]:
     return [max(station.watermark, 0.0) for station in stations]
+
+
+def _place_of_repeat(windows: Windows, index: int, samples: Floats, reach: int) -> int:
+    """The nearest place within `reach` of `index` that has these same samples, or else `index`."""
+    length = len(samples)
+    _, held = windows.held(index - reach, length + 2 * reach)
+    for shift in sorted(range(-reach, reach + 1), key=abs):
+        there = slice(reach + shift, reach + shift + length)
+        # The run may have begun in the midst of the record.
+        inside = np.arange(length) + index + shift >= windows.first_sample
+        if inside.any() and np.array_equal(held[there][inside], samples[inside]):
+            return index + shift
+    return index
 
 
 def _is_odd(station: _Station, record: DataRecord) -> bool:

@@ -177,3 +177,14 @@ def test_a_record_for_a_window_that_is_no_longer_at_hand_is_not_taken_for_a_repe
     rig.send("A", 30, shift=-30)
     assert rig.states["A"].faults == {"overlap": 1}
     assert [kept.aside for kept in rig.ledger.kept] == ["", "", "", "overlap"]
+
+
+def test_records_of_a_jittering_clock_that_are_sent_again_are_repeats():
+    """There are more of them than a station remembers by their bytes."""
+    rig, shifts = Rig(room=999), np.random.default_rng(0).uniform(0.3, 0.7, 300)
+    shifts[0] = 0.3
+    for again in 0, 1:
+        for second, shift in enumerate(shifts):
+            rig.send("A", 10 * second, shift=shift, now=300 if again else second)
+    assert rig.row("A").tolist() == list(range(3000))
+    assert (rig.states["A"].faults, rig.states["A"].repeated) == ({}, 3000)
