@@ -306,6 +306,24 @@ class Assembler:
                 self._set_aside(station, station.parked.popleft(), Fault.EARLY)
         return pieces
 
+    def cut_short(self, generations: int, newest: float) -> list[Piece]:
+        """Seal the windows of a run that stops, whose data reach the time `newest`.
+
+        A station that is within the latency of that time is not missing what it has yet to send.
+        """
+        grid = self._grid
+        end = int(min(generations * grid.window, grid.samples))
+        opened = {
+            station: station.windows.next * grid.window for station in self._stations.values()
+        }
+        pieces = self.seal(generations)
+        for station, first_open in opened.items():
+            sending = (station.state.latest or -math.inf) >= newest - grid.latency
+            due = station.next_index if sending else round(newest * grid.rate)
+            station.state.undue = max(end - max(due, first_open), 0)
+            station.state.missing -= station.state.undue
+        return pieces
+
     @property
     def waiting(self) -> bool:
         """Whether any record is yet to be decided on."""

@@ -93,6 +93,8 @@ class StationState:
     #: In the windows that were emitted, and missing from them.
     taken: int = 0
     missing: int = 0
+    #: The rest of the last windows of a run that was stopped: they were not yet due.
+    undue: int = 0
     #: Missing samples that came afterwards.
     late: int = 0
     repeated: int = 0

@@ -380,7 +380,7 @@ class LiveSource:
         generations = manifest.ended(newest + self._window * (1 - 1e-9))
         end = max(buffering.deadlines.release(generations - 1), clock) + 1e-6
         self.pace = Pace(now, 1.0, clock, rate, end, end)
-        update = self._update(pieces + self._assembler.seal(generations))
+        update = self._update(pieces + self._assembler.cut_short(generations, newest))
         return update._replace(pace=self.pace, warnings=self._ledger.take_warnings()), generations
 
     def abandon(self) -> Sequence[Kept]:

@@ -1,7 +1,7 @@
 """One receiver's results under one decoder, from the first to the last."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from launch.live.faults import StationState
@@ -57,7 +57,7 @@ class Account:
         twin = copy.deepcopy(self, {id(thing): thing for thing in shared})
         return twin, list(map(twin._score, self.settling.unsettled()))
 
-    def totals(self, intake: Iterable[StationState] = ()) -> dict[str, Any]:
+    def totals(self, intake: Collection[StationState] = ()) -> dict[str, Any]:
         """`intake` is what the sensors of a live run had taken in when it ended."""
         return {"delivery": self.delivery.close(intake)} | self.score.close()
 

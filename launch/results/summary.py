@@ -176,14 +176,15 @@ def _receiver(
     running: bool,
 ) -> dict[str, Any]:
     # While it runs, what sensors have taken in may still be on its way.
-    totals = account.totals(() if running else traffic.stations.values())
+    intake = {} if running else traffic.stations
+    totals = account.totals(intake.values())
     settings = description.receivers[name]
     data = settings.model_dump() | {"layers": len(description.manifest.layers)} | totals
     data["causes"] = causes(description, traffic, name, account)
     data["advice"] = advice(description, traffic, name, totals, account.score.shortfalls)
     data["decoders"] = {settings.decoder: totals} | others.totals
     data["failed_decoders"] = others.failures
-    return data | ({"stations": account.stations.close()} if account.stations else {})
+    return data | ({"stations": account.stations.close(intake)} if account.stations else {})
 
 
 @cache

@@ -1,6 +1,6 @@
 """How many of the input's samples a receiver put out, and where the others went."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -32,18 +32,22 @@ class Delivery:
         self._gaps += int(scored.gaps.sum())
         self.reached = scored.index + 1
 
-    def close(self, intake: Iterable[StationState]) -> dict[str, Any]:
+    def close(self, intake: Collection[StationState]) -> dict[str, Any]:
+        spanned, gaps = self._spanned, self._gaps
         if self._recorded is None:
             end = self.reached * self._window
             uncarried = sum(min(s.taken, max(0, s.taken + s.missing - end)) for s in intake)
+            # What was not yet due when the run stopped is no part of the input.
+            undue = min(sum(min(s.undue, max(0, end - s.taken - s.missing)) for s in intake), gaps)
+            spanned, gaps = spanned - undue, gaps - undue
         else:
-            uncarried = self._recorded - self._spanned
-        samples = self._spanned + uncarried
+            uncarried = self._recorded - spanned
+        samples = spanned + uncarried
         return {
             "samples": samples,
             "delivered_samples": self.delivered,
             "delivered_share": self.delivered / samples if samples else None,
-            "gap_samples": self._gaps,
-            "lost_samples": self._spanned - self._gaps - self.delivered,
+            "gap_samples": gaps,
+            "lost_samples": spanned - gaps - self.delivered,
             "uncarried_samples": uncarried,
         }

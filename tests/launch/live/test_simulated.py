@@ -211,3 +211,16 @@ def test_each_session_is_scored_against_the_records_that_it_took(stations, tmp_p
     for path, samples in zip(["earlier/0001", "earlier/0002", "."], expected, strict=True):
         folder = RunFolder(out / path)
         assert_close(kept_original(folder.kept, manifest, folder.taken).windows(0, 0)[0], samples)
+
+
+def test_a_stop_counts_against_no_station_that_is_sending(play, stations):
+    """The run stops in its fourth window, which S1 has yet to reach. S2 has long been silent."""
+    array, ends = stations(4, SECONDS), [10, 8, 4, 10]
+    arrivals = array.arrivals(lambda station, second: 0 if second < ends[station] else None)
+    keys = RANGES["counts"][0] | {"source.end": None, "coding.window": 300}
+    summary = play(array, keys, arrivals).summary
+    receiver = summary["receivers"]["receiver"]
+    assert [each["missing"] for each in summary["stations"].values()] == [0, 0, 600, 0]
+    states = [(each["state"], each["completeness"]) for each in receiver["stations"].values()]
+    assert states == [("ok", 1), ("ok", 1), ("silent", 0.4), ("ok", 1)]
+    assert (receiver["delivery"]["samples"], receiver["delivery"]["gap_samples"]) == (3800, 600)
