@@ -84,6 +84,7 @@ class Description(Record):
                 "coding.window": manifest.window,
                 "coding.polynomial": manifest.polynomial,
                 "coding.range": scenario["coding"]["range"] or default_range,
+                **({"source.latency": manifest.latency} if manifest.live else {}),
             },
             chosen=dict(plan.chosen),
             auto=plan.auto,

@@ -226,7 +226,10 @@ class Live:
         self._tasks: list[asyncio.Task[None]] = []
         self.signals = self._ring if sensors else None
         end = f"for {manifest.duration:g} s" if manifest.duration < math.inf else "until Ctrl-C"
-        self.announcement = f"{len(manifest.traces)} live streams at {manifest.rate:g} Hz, {end}"
+        self.announcement = (
+            f"{len(manifest.traces)} live streams at {manifest.rate:g} Hz, {end}, "
+            f"with source.latency = {manifest.latency:g} s"
+        )
 
     def first_pace(self, moment: float, signal_time: float = 0.0) -> Pace:
         return Pacer.of(self._plan).paused(moment, signal_time)

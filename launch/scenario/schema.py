@@ -82,8 +82,8 @@ class Source(Watched, SourceSettings):
     )
     latency: Annotated[float, Field(strict=True, gt=0, le=1e7)] | None = key(
         None,
-        "How long sensors wait for a live window's samples; by default 10 s, or 1,500 samples if "
-        "that is longer.",
+        "How long sensors wait for a live window's samples; by default the longest of 10 s, 1,500 "
+        "samples, and two of the longest records expected at the start. A run prints its value.",
     )
     keep: Annotated[bool, Field(strict=True)] = key(
         True,

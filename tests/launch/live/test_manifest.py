@@ -6,6 +6,8 @@ from launch.live.client import outline_manifest
 from launch.live.discovery import Stream
 from launch.live.input import kept_original, write_scenario
 from launch.live.manifest import as_before, check_live, live_manifest
+from launch.network.plan import make_plan
+from launch.runtime.simulator import describe
 from launch.scenario.loading import load_scenario
 from launch.sources import read_original
 from nodes.errors import SignalError
@@ -118,3 +120,10 @@ def test_kept_input_is_an_original_and_a_scenario(tmp_path):
     original = read_original(again)
     np.testing.assert_array_equal(original.samples, samples)
     assert [(t.node, t.x) for t in original.manifest.traces] == [("A", 0), ("B", 100)]
+
+
+def test_the_description_has_the_latency_that_the_scenario_left_open():
+    scenario = load_scenario({"source": {"seedlink": "18000"}})
+    manifest, _ = live_manifest(scenario, [Stream(id="XX.A..HHZ", rate=100, length=900)])
+    shown = describe(make_plan(scenario, manifest), ()).resolved_scenario()
+    assert shown["source"]["latency"] == 18
