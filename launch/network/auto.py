@@ -130,8 +130,9 @@ def _choose(scenario: Scenario, manifest: ArrayManifest) -> dict[str, Any]:
     scheme = coding.scheme
     if scenario.auto and "scheme" not in coding.model_fields_set:
         scheme = "dense" if _quantiser_keys(scenario) else "layered"
-    survey = Survey(scenario, manifest)
-    keys = _layered_keys(survey) if SCHEMES[scheme].layered else _quantised_keys(survey, scheme)
+    layered = SCHEMES[scheme].layered
+    survey = Survey(scenario, manifest, layered)
+    keys = _layered_keys(survey) if layered else _quantised_keys(survey, scheme)
     data = scenario.as_data()
 
     def is_open(dotted: str) -> bool:
@@ -140,7 +141,6 @@ def _choose(scenario: Scenario, manifest: ArrayManifest) -> dict[str, Any]:
 
     keys = {"coding.scheme": scheme} | keys
     # The chosen keys hold all the effect of these, which would now be reported as unused.
-    layered = SCHEMES[scheme].layered
     spent = ("coding.design_loss", "coding.bits" if layered else "sensor.budget_bytes")
     return {key: value for key, value in keys.items() if key == "network.nodes" or is_open(key)} | {
         key: "none" for key in spent if not is_open(key)

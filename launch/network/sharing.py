@@ -90,12 +90,15 @@ class Sharing:
         link = self._fabric.specs[edge]
         return link.contends and link.channel in self._unguarded
 
-    def loss(self, edge: Edge, link: LinkSpec, alone: LossProfile) -> LossProfile:
-        """A link's losses after collisions and retries, from those that it has `alone`."""
+    def loss(self, edge: Edge, link: LinkSpec, alone: LossProfile, layered: bool) -> LossProfile:
+        """A link's losses after collisions and retries, from those that it has `alone`.
+
+        Only layers allow for overruns. Other schemes would give up most of their bits to do so.
+        """
         if not (retries := self._retries(edge)):
             return replace(alone, loss=1 - (1 - alone.loss) * (1 - self._collisions(link)))
         first = self._frame_loss(link, alone)
-        left = first * max(_again(link, alone, first) ** retries, _OVERRUNS)
+        left = first * max(_again(link, alone, first) ** retries, _OVERRUNS * layered)
         burst = alone.burst if link.burst_time else 0.0
         return replace(alone, loss=min(float(f"{left:.2g}"), 1.0), burst=burst, bit_error_rate=0.0)
 

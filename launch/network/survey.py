@@ -84,8 +84,8 @@ def written_keys(scenario: Scenario, table: BaseModel) -> set[str]:
 class Survey:
     """The network's paths, and what each node on them may spend."""
 
-    def __init__(self, scenario: Scenario, manifest: ArrayManifest) -> None:
-        self.scenario, self.manifest = scenario, manifest
+    def __init__(self, scenario: Scenario, manifest: ArrayManifest, layered: bool = True) -> None:
+        self.scenario, self.manifest, self._layered = scenario, manifest, layered
         self.site = site = Site.of(scenario, manifest)
         # A change that the run does not last to see is no part of its network.
         changes = {
@@ -253,7 +253,7 @@ class Survey:
 
     def _profile(self, link: LinkSpec, edge: Edge) -> LossProfile:
         alone = self.alone(link, edge)
-        return self.sharing.loss(edge, link, alone) if link.mac else alone
+        return self.sharing.loss(edge, link, alone, self._layered) if link.mac else alone
 
     def alone(self, link: LinkSpec, edge: Edge) -> LossProfile:
         """A link's losses if nothing else is on air, and nothing is tried again."""

@@ -6,7 +6,8 @@ senders are through and its channel is free. All are over before the next window
 the slots keep senders apart, so a node only waits until its senders are through.
 
 With time for repairs nothing is held: the sensors are spread evenly over a window's time, and
-relays pass on what comes in between. Nodes with several slots keep the default holds, and contend.
+relays pass on what comes in between. Relays that forward do so too, so their time is added to the
+stagger. Nodes with several slots keep the default holds, and contend.
 """
 
 from collections import defaultdict
@@ -17,6 +18,8 @@ from nodes.specs import Role
 
 #: With repairs, the stagger takes at most this share of the timeout, and leaves the rest to them.
 _MOST_STAGGER = 0.5
+#: Where relays forward, the rest of the timeout is only for the last sensor's window.
+_MOST_IF_FORWARDED = 0.85
 #: Seconds. A hold cannot be 0.
 _LEAST_HOLD = 0.001
 
@@ -27,18 +30,29 @@ def turn_keys(survey: Survey, spread: int) -> tuple[dict[str, Any], dict[str, fl
     if not scenario.auto or not survey.sharing.radios:
         return {}, {}
     specs, sensors = survey.site.fabric.specs, layout.having(Role.SENSOR)
-    rivals = [n for n in sensors if any(specs[edge].contends for edge in survey.best_edges(n))]
+
+    def contends(name: str) -> bool:
+        return any(specs[edge].contends for edge in survey.best_edges(name))
+
     if "stagger" in written_keys(scenario, scenario.sensor):
         return {}, _holds(survey, spread, scenario.sensor.stagger)
+    rivals, timeout = list(filter(contends, sensors)), survey.site.deadlines.timeout
     stagger = sum(survey.turn(name, spread, own=True) for name in rivals)
-    if survey.repairs and rivals:
-        stagger = min(survey.window, _MOST_STAGGER * survey.site.deadlines.timeout)
+    if survey.repairs:
+        stagger = min(survey.window, _MOST_STAGGER * timeout)
+    elif _forwarded(survey):
+        stagger += sum(survey.turn(name, spread) for name in filter(contends, survey.recoders))
+        stagger = min(stagger, survey.window, _MOST_IF_FORWARDED * timeout)
     stagger = round(stagger, 3) if len(rivals) > 1 else 0.0
     return {"sensor.stagger": stagger} if stagger else {}, _holds(survey, spread, stagger)
 
 
+def _forwarded(survey: Survey) -> bool:
+    return bool(survey.recoders) and all(map(survey.copies, survey.recoders))
+
+
 def _holds(survey: Survey, spread: int, stagger: float) -> dict[str, float]:
-    if survey.repairs or survey.schedule.multi_slot:
+    if survey.repairs or survey.schedule.multi_slot or _forwarded(survey):
         return {}
     fabric, entries, last = survey.site.fabric, survey.site.entries, survey.schedule.last
     sensors = fabric.layout.having(Role.SENSOR)
