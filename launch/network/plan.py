@@ -126,8 +126,10 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     nearer = _nearer(fabric) if feedback else {}
     airspace = airspace_for(schedule.timing.packets)
     air = airspace.air
+    relays = [SCHEMES[sends[name].scheme] for name in layout.having(Role.RELAY)]
+    at_once = network.feedback or (bool(relays) and all(relay.forwards for relay in relays))
     lag = (
-        _last_lag(manifest, schedule, timeout, network.feedback)
+        _last_lag(manifest, schedule, timeout, at_once)
         if air and (staggered or airspace.cycles)
         else 0.0
     )
@@ -207,13 +209,22 @@ def on_wall_clock(plan: Plan) -> Plan:
     return replace(plan, speed=speed, easy_speed=easy, air=air)
 
 
-def _last_lag(manifest: Manifest, schedule: Schedule, timeout: float, feedback: bool) -> float:
-    """A short last window ends early, in others' turns. It waits, as far as the timeout allows."""
+def _last_lag(manifest: Manifest, schedule: Schedule, timeout: float, at_once: bool) -> float:
+    """A short last window ends early, in others' turns. It waits, as far as the timeout allows.
+
+    With `at_once`, relays pass on what comes, and do not wait for their slots.
+    """
     timing = schedule.timing
-    # When a generation is through. Under feedback no relay waits for its slot.
+    # When a generation is through.
     through = timing.soonest
-    for (sender, _), air in () if feedback else timing.air_times.items():
-        through = max(through, schedule.wait(sender) + air.time(timing.packets[sender]))
+    hops = {next_hop: air for (_, next_hop), air in timing.air_times.items()}.values()
+    if not at_once:
+        for (sender, _), air in timing.air_times.items():
+            through = max(through, schedule.wait(sender) + air.time(timing.packets[sender]))
+    elif all(air.shared for air in hops):
+        # Unless the channel is full, only the last sensor's window is left after the stagger.
+        last = timing.delays + sum(air.first for air in hops)
+        through = min(through, max(last, sum(air.shared for air in hops)))
     least = through - manifest.interleaving - manifest.window / manifest.rate + manifest.shortfall
     most = (1 - LEAST_SHARE) * timeout - through
     # Air times are estimates, so it keeps away from both bounds.

@@ -338,7 +338,12 @@ class Arq(OpenLoop):
 
     def _time_left(self, hop: Scoreboard, number: int, now: float) -> float:
         """For how long a packet can still leave and meet the hop's deadline."""
-        return self._manifest.due(number) + hop.wait - hop.delay.forward - now
+        return self._due(hop, number) + hop.wait - hop.delay.forward - now
+
+    def _due(self, hop: Scoreboard, number: int) -> float:
+        """From when a hop's wait counts. A relay waits longer for a last window that lags."""
+        lag = self._spec.last_lag * (number == self._manifest.generations - 1)
+        return self._manifest.due(number) + min(lag, max(self._feedback.timeout - hop.wait, 0.0))
 
     def _in_touch(self, now: float) -> bool:
         return bool(self._nearer) and not any(self._silent(hop, now) for hop in self._nearer)
@@ -374,7 +379,7 @@ class Arq(OpenLoop):
         """From when a loss is not left to be reported, as its repair might come too late."""
         hold = max(hop.wait - self._spec.wait - hop.delay.forward, 0.0)
         left = min(max(_LAST_SHARE * hold, _LAST_PACKETS * self._packet_time), hold)
-        return self._manifest.due(number) + self._spec.wait + hold - left
+        return self._due(hop, number) + self._spec.wait + hold - left
 
     def _on_last_chance(self, number: int, now: float) -> None:
         self._past_last_chance = max(self._past_last_chance, number + 1)

@@ -24,6 +24,7 @@ LINE = {
     "network.links": [{"from": a, "to": b} for a, b in [("@sensors", "a"), ("a", "b"), ("b", "c")]],
 }
 MESH = {"network.topology": "mesh", "network.relays": [2, 1]}
+FAST_WITH_FEEDBACK = {"mac": "csma", "feedback": True}
 CONTENTION = ("collided", "access_failed", "half_duplex")
 
 
@@ -69,6 +70,21 @@ def test_feedback_does_no_harm(mac, shape):
     keys = shape | {"network.mac": mac, "network.loss": 0.2}
     without, with_it = (summary(keys | {"network.feedback": on}) for on in (False, True))
     assert receiver(with_it)["snr_db"] > receiver(without)["snr_db"] - 1
+
+
+def test_feedback_keeps_a_very_short_last_window_out_of_the_turns_before_it():
+    result = gfmesh.simulate(SLOW | {"source": {"end": 3.2}, "network": FAST_WITH_FEEDBACK}).summary
+    assert receiver(result)["snr_db"] > 90
+
+
+@pytest.mark.parametrize("scheme", ["uncoded", "systematic"])
+@pytest.mark.parametrize(("loss", "bits"), [(0, 13), (0.2, 7)])
+def test_retries_leave_the_air_to_the_bits_of_a_scheme_without_layers(scheme, loss, bits):
+    keys = {"coding.scheme": scheme, "receiver.decoder": "exact", "network.loss": loss}
+    result = summary(keys | {"source.end": 5})
+    assert result["chosen"]["sensor.repeats"] == 1
+    assert result["chosen"]["coding.bits"] >= bits
+    assert receiver(result)["bit_exact_share"] == 1
 
 
 def test_sensors_that_are_not_staggered_back_off():
