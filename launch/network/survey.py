@@ -227,7 +227,8 @@ class Survey:
         """A link's losses for a generation's coded packets, or for its sender's `own` window."""
         if not (fade := self._fade_time(edge)):
             return self.losses(edge)
-        seconds = self.allowance(edge[0], spread, own).bytes / self.byte_rate(edge)
+        allowance = self.allowance(edge[0], spread, own)
+        seconds = min(allowance.size, allowance.air) / self.byte_rate(edge)
         rounds = spread if own else 1
         return tuple(
             one.under_fades(fade, rounds, seconds, self.window) for one in self.losses(edge)
