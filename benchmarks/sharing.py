@@ -10,6 +10,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -55,22 +56,20 @@ ARRAYS: dict[str, tuple[Keys, int]] = {
     "uncoded packets with retries": (_PLAIN | {"coding.scheme": "uncoded"}, 90),
     "compressed packets with retries": (_PLAIN | {"coding.scheme": "compressed"}, 105),
 }
-_BITS = [
-    {"coding.bits": bits, "sensor.repeats": 1, "receiver.decoder": "exact"} for bits in (8, 10, 13)
-]
-#: A relay that forwards does so at once, and needs room between the sensors' packets.
-_ONCE, _ROOM = {"sensor.repeats": 1}, {"sensor.stagger": 3.0, "relay.redundancy": 0.0}
-_FORWARDED = [keys | _ROOM for keys in _BITS]
+_EXACT, _ONCE = {"receiver.decoder": "exact"}, {"sensor.repeats": 1}
+_BY_HAND = [_EXACT, _ONCE, *(_EXACT | _ONCE | {"coding.bits": bits} for bits in (8, 10, 13))]
+#: A relay that forwards each window once, between the sensors' packets.
+_ROOM = {"sensor.stagger": 3.0, "relay.redundancy": 0.0}
 #: For each row: its keys, and settings that are tried beside the planner's. The best counts.
 SCHEMES: dict[str, tuple[Keys, Sequence[Keys]]] = {
     "layered": ({}, []),
     "layered, with feedback": ({"network.feedback": True}, []),
     "layered, no retries": (_NO_RETRIES, []),
     "layered, sensors code what they overhear": ({"sensor.budget": 1}, []),
-    "dense": ({"coding.scheme": "dense"}, [_ONCE, *_BITS]),
-    "systematic": ({"coding.scheme": "systematic"}, _FORWARDED),
-    "compressed": ({"coding.scheme": "compressed"}, _BITS),
-    "uncoded": ({"coding.scheme": "uncoded"}, [_ONCE | _ROOM, *_FORWARDED]),
+    "dense": ({"coding.scheme": "dense"}, _BY_HAND),
+    "systematic": ({"coding.scheme": "systematic"}, _BY_HAND),
+    "compressed": ({"coding.scheme": "compressed"}, _BY_HAND),
+    "uncoded": ({"coding.scheme": "uncoded"}, [_EXACT, *(keys | _ROOM for keys in _BY_HAND[1:])]),
 }
 
 
@@ -81,20 +80,25 @@ def play(keys: Keys, seed: int = 1) -> dict[str, Any]:
 
 
 def relay(seeds: range) -> Iterator[bool]:
-    """brady's 30 sensors and a relay. A seed also draws the shadowing of every path."""
-    for seed in seeds:
-        row = play({}, seed)
+    """brady's 30 sensors and a relay, without shadowing and with the default, which a seed draws.
+
+    Both count, although shadowing puts a sensor out of the relay's range on about half the seeds.
+    """
+    for shadowing, seed in product((0, 4), seeds):
+        keys = {"network.loss_options.shadowing": shadowing}
+        case = f"shadowing of {shadowing} dB, seed {seed}"
+        row = play(keys, seed)
         found, missed = row["triggers_found"], row["triggers_missed"]
         print(
-            f"seed {seed}, no feedback: {row['snr_db']:.1f} dB, {row['lost']} windows lost, "
+            f"{case}, no feedback: {row['snr_db']:.1f} dB, {row['lost']} windows lost, "
             f"{found} of {found + missed} triggers, and {row['triggers_false']} false ones",
             flush=True,
         )
         yield row["snr_db"] >= LEAST_SNR and not missed
-        row = play(COUNTS | LOSSLESS, seed)
+        row = play(keys | COUNTS | LOSSLESS, seed)
         on_time, in_the_end = row["timeout_bit_exact_share"], row["bit_exact_share"]
         print(
-            f"seed {seed}, feedback: {on_time:.1%} lossless on time, {in_the_end:.1%} in the end",
+            f"{case}, feedback: {on_time:.1%} lossless on time, {in_the_end:.1%} in the end",
             flush=True,
         )
         yield on_time >= LEAST_ON_TIME and row["mse"] == 0
