@@ -26,12 +26,14 @@ class Meter:
     listening: Mapping[str, Mapping[int | None, float]]
     #: The seconds that are metered.
     span: float
+    #: The signal's length. A live or interrupted run has only its span to go by.
+    signal: float
 
     @classmethod
     def of(cls, plan: Plan, counters: Iterable[Counters], complete: bool) -> Self:
         last = max((r.until for each in counters for r in radios_of(each).values()), default=0.0)
         duration = plan.manifest.duration if complete and not plan.manifest.live else 0.0
-        return cls(plan.scenario.energy, plan.listening, max(last, duration))
+        return cls(plan.scenario.energy, plan.listening, max(last, duration), duration or last)
 
     def joules(self, name: str, incarnations: Sequence[Counters]) -> float | None:
         """None for a node without a radio."""

@@ -239,9 +239,9 @@ def _run_warnings(description: Description, traffic: Traffic, running: bool) -> 
     yield from _outages(traffic)
     if (traffic.air_load or 0) > 1:
         yield (
-            f"the nodes were on air for {traffic.air_time:.3g} s in {traffic.metered:.3g} s, which "
-            'could not fit one channel; here links share nothing, so set network.mac = "csma" or '
-            '"tdma" before you quote these results for radios'
+            f"the nodes were on air for {traffic.air_load:.3g} s for each second of signal, which "
+            "could not fit one channel unless distant nodes reuse it; here links share nothing, so "
+            'set network.mac = "csma" or "tdma" before you quote these results for radios'
         )
     if late_packets := sum(channel.late for channel in traffic.channels):
         packets = sum(channel.packets for channel in traffic.channels)

@@ -157,8 +157,8 @@ class Traffic(Record):
     timing: Timing | None = None
     #: The shared channels, if the air ran on this host.
     channels: tuple[ChannelTraffic, ...] = ()
-    #: The seconds over which radios were metered. In a run without a MAC, `air_load` is the share
-    #: of those that all air time would take on one channel.
+    #: The seconds over which radios were metered. In a run without a MAC, `air_load` is the air
+    #: time of all nodes for each second of signal, which a backlog does not dilute.
     metered: float | None = None
     air_load: float | None = None
     #: The joules of all radios, if every one was metered.
@@ -212,7 +212,7 @@ class Traffic(Record):
             links.append(_heard(link, all_counters[next_hop], stopped or back) if known else link)
         air_time = sum(node.air_time or 0.0 for node in nodes.values())
         joules = [nodes.get(name, _UNKNOWN).energy for name in (meter.listening if meter else ())]
-        unshared = plan is not None and plan.air is None
+        signal = meter.signal if meter and plan and plan.air is None else 0.0
         return cls(
             complete=complete,
             failure=failure,
@@ -224,7 +224,7 @@ class Traffic(Record):
             channels=tuple(channels),
             energy=round(sum(filter(None, joules)), 9) if joules and None not in joules else None,
             metered=round(meter.span, 9) if meter else None,
-            air_load=round(air_time / meter.span, 6) if unshared and meter and meter.span else None,
+            air_load=round(air_time / signal, 6) if signal else None,
         )
 
     @property

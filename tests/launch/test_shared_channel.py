@@ -142,6 +142,14 @@ def test_air_time_that_cannot_fit_one_channel_is_warned_of_only_without_a_mac():
     assert warned(alone | many) and not warned(alone) and not warned(many)
 
 
+def test_a_backlog_does_not_dilute_the_air_load():
+    alone = {"network.mac": "none", "network.loss_model": "802.15.4", "network.radio_rate": 3e4}
+    result = summary(alone | {"source.end": 0.5})
+    assert 0.5 < result["air_time"] < result["metered"]
+    assert result["air_load"] == pytest.approx(result["air_time"] / 0.5)
+    assert any("could not fit one channel" in text for text in result["warnings"])
+
+
 def test_staggered_pieces_arrive():
     pieces = {"coding.scheme": "layered", "coding.range": "adaptive", "sensor.budget_bytes": 200}
     pieces |= {"coding.design_loss": 0.1, "sensor.spread": 2, "receiver.timeout": 4}
