@@ -291,6 +291,7 @@ def flat_totals(
         "busy_share": max((channel.busy_share for channel in traffic.channels), default=None),
         "energy": traffic.energy,
         "max_sensor_energy": max(filter(None, joules), default=None),
+        "metered": traffic.metered,
     }
     air = {key: value for key, value in of_radios.items() if value is not None}
     table = []

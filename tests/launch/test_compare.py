@@ -59,6 +59,16 @@ def test_under_auto_every_link_loses_and_each_advice_gives_what_it_says(project)
     assert round(float(with_feedback["snr_db"])) == int(advice[1][1])
 
 
+def test_the_advice_for_feedback_gives_its_energy_and_the_time_that_this_covers(project):
+    radios = ["source.end=1", "network.radio_rate=1e6", "relay.redundancy=0.0"]
+    settings = project.sets([*ADAPTIVE, *radios])
+    _, said = project.call("compare", project.scenario, *ONCE, "--quick", *settings)
+    (row,) = cells(project, "feedback.csv")
+    joules, seconds = float(row["max_sensor_energy"]), float(row["metered"])
+    assert f"times the energy: {joules:.3g} J in {seconds:.3g} s against" in " ".join(said.split())
+    assert all(float(cell["metered"]) >= 1 for cell in cells(project))
+
+
 def test_the_advice_names_the_written_keys_that_the_comparison_set_aside(project):
     settings = project.sets([*ADAPTIVE, "relay.redundancy=0.0", "sensor.repeats=2"])
     status, said = project.call(

@@ -58,6 +58,8 @@ class Cell:
     #: The joules of a run, where nodes have radios: of all, and of the sensor that drew most.
     energy: float | None = None
     max_sensor_energy: float | None = None
+    #: The seconds that those joules cover.
+    metered: float | None = None
 
     @classmethod
     def of(cls, setting: Setting, loss: float, runs: Sequence[list[dict[str, Any]]]) -> Self:
@@ -84,7 +86,7 @@ class Cell:
             *(mean("mixer_bytes"), mean("mixer_air_time")),
             total("delivered_samples") / max(total("samples"), 1),
             *(mean("all_bytes"), rows[0].get("repeats")),
-            *(mean("energy") or None, mean("max_sensor_energy") or None),
+            *(mean("energy") or None, mean("max_sensor_energy") or None, mean("metered") or None),
         )
 
 

@@ -116,7 +116,7 @@ class Comparison:
                 f"At {cell.loss:.0%} loss, if the links work both ways",
                 "feedback",
                 f"{_figures([cell])} dB for the scenario as it is, against {_figures([best])} dB, "
-                f"in {cell.all_bytes / best.all_bytes:.0%} of the bytes",
+                f"in {cell.all_bytes / best.all_bytes:.0%} of the bytes{_energy(cell, best)}",
                 as_tables({"network.feedback": True}),
             )
 
@@ -182,6 +182,15 @@ def _best_of(choices: Table) -> tuple[str, str]:
     if max(cell.snr_db for cell in cells) < USEFUL_DB:
         evidence += ". That is next to nothing: raise the budget, or protect the sensors' own links"
     return best, evidence
+
+
+def _energy(cell: Cell, rival: Cell) -> str:
+    """A further sentence, where there are radios. A sensor that awaits reports must listen."""
+    if not (cell.max_sensor_energy and rival.max_sensor_energy):
+        return ""
+    own, other = (f"{c.max_sensor_energy:.3g} J in {c.metered:.3g} s" for c in (cell, rival))
+    ratio = cell.max_sensor_energy / rival.max_sensor_energy
+    return f". The sensor that draws most takes {ratio:.1f} times the energy: {own} against {other}"
 
 
 def _figures(cells: Sequence[Cell]) -> str:
