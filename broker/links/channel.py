@@ -98,6 +98,11 @@ class Rules:
         for name in ("cca_threshold", "lock_threshold", "capture_margin"):
             if getattr(self, name) is not None:
                 phy.checked(name, getattr(self, name), -1000, 1000)
+        if self.cca_threshold > 0:
+            raise ValueError(
+                f"cca_threshold is a received power of at most 0 dBm, not {self.cca_threshold:g} "
+                f"(did you mean {-self.cca_threshold:g}?)"
+            )
         for name in ("busy_when_locked", "forget_ended"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} is true or false, not {getattr(self, name)!r}")

@@ -13,7 +13,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
-from broker.links import Link, LinkSpec
+from broker.links import Link
 from launch.errors import listing
 from launch.network.graph import hops_from
 from launch.network.layout import Edge
@@ -118,31 +118,31 @@ def rate_notes(schedule: Schedule, timeout: float, window: float) -> Iterator[st
 
 
 def radio_notes(
-    fabric: Fabric, manifest: Manifest, packet_size: Callable[[Manifest], int]
+    fabric: Fabric, manifest: Manifest, packet_size: Callable[[Manifest], int], auto: bool
 ) -> Iterator[str]:
+    """`auto` plans for the frames, so it is told only of a window that would fit in one."""
     settings = {id(spec): spec for edge in fabric.layout.edges for spec in fabric.settings(edge)}
-    links = list(settings.values())
     size = packet_size(manifest)
-    tightest = max(links, key=lambda link: link.frames(size))
-    if tightest.frames(size) > 1:
-        yield (
-            f"at mtu = {tightest.mtu}, a packet of up to {size:,} bytes is cut into "
-            f"{tightest.frames(size)} frames, and is lost with any of them; "
-            + _window_that_fits(tightest, manifest, packet_size)
-        )
+    link = max(settings.values(), key=lambda link: link.frames(size))
+    if link.mtu is None or link.frames(size) == 1:
+        return
 
-
-def _window_that_fits(
-    link: LinkSpec, manifest: Manifest, packet_size: Callable[[Manifest], int]
-) -> str:
     def size_at(window: int) -> int:
         return packet_size(manifest.model_copy(update={"window": window}))
 
     window = bisect_right(range(1, manifest.window), 1, key=lambda w: link.frames(size_at(w)))
-    if manifest.layers and size_at(1) == size_at(manifest.window):
-        return "the layers set that size, whatever the window"
     if window:
-        return f"coding.window = {window} would fit in one frame"
-    return (
-        f"no window would fit in one frame, as coding.window = 1 still makes {size_at(1):,} bytes"
+        cure = f"coding.window = {window} would fit in one frame"
+    elif auto:
+        return
+    elif manifest.layers and size_at(1) == size:
+        cure = "the layers set that size, whatever the window"
+    else:
+        cure = f"no window would fit, as coding.window = 1 still makes {size_at(1):,} bytes"
+    room = f"{link.mtu - link.frame_header:,} bytes"
+    if link.frame_header:
+        room += f" beside its header of {link.frame_header}"
+    yield (
+        f"at mtu = {link.mtu} a frame holds {room}, so a packet of up to {size:,} bytes is cut "
+        f"into {link.frames(size)} frames, and is lost with any of them; {cure}"
     )

@@ -168,7 +168,8 @@ def make_plan(scenario: Scenario, manifest: Manifest) -> Plan:
     notes += choice_notes(written, chosen)
     notes += unused_node_keys(scenario, manifest, fabric, entries, specs, sends)
     notes += [*dict.fromkeys(links.notes), *timeline.notes, *trace_notes(fabric)]
-    notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size), *airspace.notes()]
+    notes += [*path_notes(fabric, specs), *radio_notes(fabric, manifest, size, written.auto)]
+    notes += airspace.notes()
     if not airspace.listening:
         notes += [no_effect("energy", scenario.energy, key) for key in changed(scenario.energy)]
     # Under feedback, senders pace themselves and send what is requested, not their budgets.

@@ -11,6 +11,7 @@ from pathlib import Path
 import obspy
 import pytest
 
+from launch import plugins
 from launch.network.plan import make_plan
 from launch.scenario.bundled import BUNDLED
 from launch.scenario.loading import scenario_from
@@ -35,6 +36,9 @@ def blocks(language):
 @pytest.mark.parametrize("text", blocks("python"))
 def test_python_examples_run(text):
     exec(text, {})
+    # An example that is copied into a file for --plugin must leave its plug-ins in place.
+    shown = re.findall(r'@gfmesh.register\("(\w+)", "(.+?)"', text)
+    assert set(shown) <= {(plugin.kind, plugin.name) for plugin in plugins.registered()}
 
 
 @pytest.mark.parametrize("text", blocks("toml"))

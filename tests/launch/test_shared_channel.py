@@ -165,6 +165,7 @@ def test_staggered_pieces_arrive():
         ({"network.mac_options.retry": 1}, 'max_backoffs, retries, .* not "retry"'),
         ({"network.mac_options.retries": 1.5}, "retries is an integer from 0 to 255"),
         ({"network.mac_options.min_be": 6}, "min_be is an integer from 0 to 5"),
+        ({"network.mac_options.cca_threshold": 75}, "did you mean -75"),
         ({"network.links": [{"mtu": "none"}]}, "set mtu"),
         ({"network.rate": 1e5}, "set radio_rate"),
         ({"network.links": [BACKHAUL | {"mac": "tdma"}]}, "share channel 11, but differ in mac"),
@@ -183,6 +184,16 @@ def test_keys_that_cannot_act_are_noted():
     idle = {"network": {"channel": 12, "mac_options": {"retries": 1}}, "energy.idle": 0}
     noted = {note.split()[0] for note in plan_of(idle).notes}
     assert noted == {"network.channel", "network.mac_options", "energy.idle"}
+
+
+def test_a_note_on_frames_counts_the_header_and_is_left_out_where_auto_has_no_use_for_it():
+    def said(settings):
+        return [note for note in plan_of(settings).notes if "is cut into" in note]
+
+    small = {"network.mtu": 30, "network.feedback": True}
+    (note,) = said(small)
+    assert "19 bytes beside its header of 11" in note and "no window would fit" in note
+    assert not said(small | {"auto": True})
 
 
 def test_a_mac_hides_neither_a_dead_link_nor_fades_without_loss():
