@@ -7,15 +7,18 @@ unexplained. If no packet went missing, a budget was too small.
 
 The heaviest trouble has a list of cures, best first. A cure is offered only if the scenario does
 not have it yet, and if the network can bear it: feedback needs time for round trips, and further
-packets need room on air. Nothing is simulated, so the advice is likely and not certain.
+packets need room on air. An IEEE 802.15.4 radio has no higher rate, slots do not help a channel
+that is too full for them, and no key helps a link that is out of range. Nothing is simulated, so
+the advice is likely and not certain.
 """
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from broker.links import Link
 from launch.errors import ScenarioError
 from launch.network.auto import leaves_open
 from launch.network.graph import hops_from
@@ -37,6 +40,8 @@ _FADE = 0.95
 _BUSY = 0.4
 #: A rate or a time should be this many times what the traffic needs, which leaves room for bursts.
 _HEADROOM = 1.5
+#: The bits in a second of IEEE 802.15.4.
+_STANDARD_RATE = 250_000
 
 
 class Cure(NamedTuple):
@@ -109,6 +114,7 @@ class _Run:
         sensors = self._fabric.layout.having(Role.SENSOR)
         weights: dict[Callable[[], Iterator[Cure]], float] = {
             self._for_range: sum(name not in self._hops for name in sensors) / len(sensors),
+            self._for_weak_links: self._beyond_reach(sensors) / len(sensors),
             self._for_outage: self._outage_share(),
             self._for_overflow: self._share("overflowed") + self._unsent_share(),
             self._for_contention: self._share("collided", "access_failed", "half_duplex"),
@@ -139,6 +145,20 @@ class _Run:
             / max(sum(link.sent or 0 for link in links), 1)
             for links in hops.values()
         )
+
+    def _beyond_reach(self, sensors: Sequence[str]) -> int:
+        """How many sensors have paths, but only over links that bit errors as good as cut."""
+        fabric, seed = self._fabric, self._scenario.seed
+        sizes = {k.sender: k.sent_bytes // k.sent for k in self._links if k.sent and k.sent_bytes}
+        usable: dict[str, list[str]] = {name: [] for name in self._hops}
+        for edge in self._edges:
+            if any(link.loss_model or link.bit_error_rate for link in fabric.settings(edge)):
+                link = Link(fabric.specs[edge], seed, *edge, fabric.changes.get(edge, ()))
+                if link.chance_intact(sizes.get(edge[0], 1)) < 1 - _FADE:
+                    continue
+            usable[edge[1]].append(edge[0])
+        served = hops_from([self._receiver], usable)
+        return sum(name in self._hops and name not in served for name in sensors)
 
     def _unsent_share(self) -> float:
         return max(
@@ -210,6 +230,10 @@ class _Run:
         if network.topology == "mesh" and getattr(network, key) is not None:
             yield Cure({f"network.{key}": "none"}, reason)
 
+    def _for_weak_links(self) -> Iterator[Cure]:
+        """Repairs would be lost too. The plan's warning says which nodes to move."""
+        yield from ()
+
     def _for_outage(self) -> Iterator[Cure]:
         gaps = self._outages + [(o.since, o.until or math.inf) for o in self._traffic.outages]
         longest = max((until - at for at, until in gaps if until < math.inf), default=0.0)
@@ -233,9 +257,13 @@ class _Run:
         # A generation's packets are queued at once, so no rate makes up for too short a queue.
         for keys, reason in self._for_rate():
             yield Cure(keys | (longer if queue + 1 < burst else {}), reason)
-        yield Cure(longer, "so that the queue holds all of a generation's packets")
+        if self._keeps_up:
+            yield Cure(longer, "so that the queue holds all of a generation's packets")
 
     def _for_contention(self) -> Iterator[Cure]:
+        if not self._keeps_up:
+            yield from self._for_rate()
+            return
         spare = self._decode.timeout - self._manifest.interleaving
         worst = max(self._links, key=lambda link: (link.collided or 0) + (link.access_failed or 0))
         if self._is_own(worst) and not self._scenario.sensor.stagger and spare > 0:
@@ -243,32 +271,30 @@ class _Run:
             yield Cure({"sensor.stagger": seconds}, "so that sensors take turns on the channel")
         # The links of a channel change together, and another MAC would refuse this one's options.
         links = [link for link in self._fabric.specs.values() if link.mac not in (None, "tdma")]
-        if links and all(link.mac_options.keys() <= {"retries"} for link in links):
+        plain = all(link.mac_options.keys() <= {"retries"} for link in links)
+        if links and plain and self._fits_slots():
             writes = self._site.links.writes
             keys = [f"{place}.mac" for place, table, _ in writes if table.mac not in (None, "tdma")]
             yield Cure(dict.fromkeys(keys, "tdma"), "so that nodes do not contend for the channel")
 
     def _for_lateness(self) -> Iterator[Cure]:
-        yield from self._for_rate()
+        if not self._keeps_up:
+            yield from self._for_rate()
+            return
         crossing = 2 * (self._delay + self._window * max(self._loads.values(), default=0.0))
         waits = self._manifest.interleaving + (self._scenario.relay.hold or 0)
         yield self._longer(waits + crossing, "so that late packets still count")
 
     def _for_rate(self) -> Iterator[Cure]:
         """No queue and no timeout helps a link that cannot keep up."""
-        edge = max(self._loads, key=self._loads.__getitem__, default=None)
-        if edge is None or self._loads[edge] <= 1:
+        if self._keeps_up:
             return
-        rate, name = self._rate(edge)
-        entry = self._site.entries.get(edge[0])
-        key = self._key_on(edge, name) or f"network.{name}"
-        if name == "radio_rate" and entry and entry.radio_rate:
-            key = self._key_at(edge[0], "network", name)
+        edge = max(self._loads, key=self._loads.__getitem__)
         reason = f"as {edge[0]} → {edge[1]} cannot carry its packets as fast as they come"
         # A generation must also cross within this hop's share of the timeout.
         share = (self._decode.timeout - self._delay) / max(self._hops.values())
         haste = max(self._window / share, 1) if share > 0 else 1
-        yield Cure({key: _rounded_up(_HEADROOM * haste * self._loads[edge] * rate)}, reason)
+        yield from self._faster(_HEADROOM * haste * self._loads[edge], reason)
 
     def _for_loss(self) -> Iterator[Cure]:
         timeout, chosen = self._decode.timeout, self._description.chosen
@@ -346,12 +372,23 @@ class _Run:
         elif keys.budget is None and keys.redundancy < 20:
             yield Cure({self._key_at(name, "relay", "redundancy"): 2 * keys.redundancy + 1}, reason)
 
-    def _faster(self) -> Iterator[Cure]:
-        if self._loads:
-            edge = max(self._loads, key=self._loads.__getitem__)
-            rate, name = self._rate(edge)
-            key = self._key_on(edge, name) or f"network.{name}"
-            yield Cure({key: _rounded_up(2 * rate)}, "so that there is room for more packets")
+    def _faster(
+        self, times: float = 2, reason: str = "so that there is room for more packets"
+    ) -> Iterator[Cure]:
+        """Let the busiest link carry so many times as much, or as much as its radio can."""
+        if not self._loads:
+            return
+        edge = max(self._loads, key=self._loads.__getitem__)
+        spec, (value, name), most = self._fabric.specs[edge], self._rate(edge), math.inf
+        if name == "radio_rate" and (spec.mac or spec.loss_model == "802.15.4"):
+            most = _STANDARD_RATE
+            if value >= most:
+                value, name, most = spec.duty_cycle, "duty_cycle", 1
+        key = self._key_on(edge, name) or f"network.{name}"
+        if name != "rate" and getattr(self._site.entries.get(edge[0]), name, None):
+            key = self._key_at(edge[0], "network", name)
+        if value < most:
+            yield Cure({key: min(_rounded_up(times * value), most)}, reason)
 
     def _longer(self, least: float, reason: str) -> Cure:
         seconds = _rounded_up(max(2 * self._decode.timeout, least) or self._window)
@@ -386,6 +423,24 @@ class _Run:
                 bits = self._offered(link) * spec.air_bits(link.sent_bytes // link.sent)
                 loads[edge] = bits / (rate * spec.duty_cycle * self._generations * self._window)
         return loads
+
+    @property
+    def _keeps_up(self) -> bool:
+        """Whether every link carries its packets as fast as they come."""
+        return max(self._loads.values(), default=0.0) <= 1
+
+    def _fits_slots(self) -> bool:
+        """Whether TDMA, in which every frame takes a full frame's time, keeps up without reuse."""
+        seconds: dict[int, dict[str, float]] = defaultdict(dict)
+        for link in self._links:
+            spec = self._fabric.specs[link.sender, link.receiver]
+            if spec.mac and link.sent and link.sent_bytes:
+                frames = self._offered(link) * spec.frames(link.sent_bytes // link.sent)
+                slot = 8 * ((spec.mtu or 0) + spec.preamble) / (spec.radio_rate or math.inf)
+                seconds[spec.channel][link.sender] = frames * slot / self._generations
+        busiest = max((sum(senders.values()) for senders in seconds.values()), default=0.0)
+        spare = self._decode.timeout - (self._scenario.sensor.stagger or 0)
+        return _HEADROOM * busiest <= min(self._window, spare)
 
     def _rate(self, edge: tuple[str, str]) -> tuple[float, str]:
         """A link's lowest rate, and the key that has it."""

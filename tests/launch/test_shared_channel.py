@@ -63,6 +63,19 @@ def test_advice_changes_the_mac_wherever_it_is_written():
     assert exact(summary(keys | summary(keys)["receivers"]["receiver"]["advice"]["set"])) == 1
 
 
+def advised(settings):
+    advice = summary(settings | {"source.end": 1})["receivers"]["receiver"]["advice"]
+    return advice and advice["set"]
+
+
+def test_advice_asks_for_nothing_that_the_radio_cannot_give():
+    assert advised({"coding.window": 5, "sensor.stagger": 0.05}) is None
+    assert advised({"network.distance": 500, "sensor.stagger": 0.5}) is None
+    assert list(advised({"network.duty_cycle": 0.005})) == ["network.duty_cycle"]
+    slow = {"network.mac": "none", "network.loss_model": "802.15.4", "network.radio_rate": 5e4}
+    assert advised(slow | {"coding.window": 2, "receiver.timeout": 0.5}) == {"network.radio_rate": 250_000}
+
+
 @pytest.mark.parametrize("timeout", [0.35, 0.4])
 def test_under_tdma_all_arrives_in_time_unless_a_note_says_otherwise(timeout):
     result = summary({"network.mac": "tdma", "receiver.timeout": timeout})
