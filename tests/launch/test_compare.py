@@ -9,7 +9,8 @@ import gfmesh
 from launch.scenario.loading import load_scenario
 from launch.scenario.template import as_toml
 from launch.studies.compare.arena import Arena, Equal
-from launch.studies.compare.search import Record, climb
+from launch.studies.compare.search import Cell, Record, climb
+from launch.studies.compare.verdict import Comparison
 
 FLOATS = ["coding.range=peak", "coding.bits=10", "source.end=3", "relay.budget_bytes=2000"]
 
@@ -59,14 +60,18 @@ def test_under_auto_every_link_loses_and_each_advice_gives_what_it_says(project)
     assert round(float(with_feedback["snr_db"])) == int(advice[1][1])
 
 
-def test_the_advice_for_feedback_gives_its_energy_and_the_time_that_this_covers(project):
-    radios = ["source.end=1", "network.radio_rate=1e6", "relay.redundancy=0.0"]
-    settings = project.sets([*ADAPTIVE, *radios])
-    _, said = project.call("compare", project.scenario, *ONCE, "--quick", *settings)
-    (row,) = cells(project, "feedback.csv")
-    joules, seconds = float(row["max_sensor_energy"]), float(row["metered"])
-    assert f"times the energy: {joules:.3g} J in {seconds:.3g} s against" in " ".join(said.split())
-    assert all(float(cell["metered"]) >= 1 for cell in cells(project))
+def test_the_advice_for_feedback_gives_its_energy_and_the_time_that_this_covers():
+    def cell(snr_db, **radios):
+        return Cell.of({}, 0.1, [[{"snr_db": snr_db, "all_bytes": 1, **radios}]])
+
+    def evidence(feedback, best):
+        comparison = Comparison(None, Equal.BYTES, [0.1], 1, {}, {}, [feedback], [])
+        return next(comparison._for_feedback(0, best)).evidence
+
+    listens = cell(60, max_sensor_energy=0.84, metered=12)
+    sends = cell(20, max_sensor_energy=0.02, metered=10)
+    assert "42.0 times the energy: 0.84 J in 12 s against 0.02 J in 10" in evidence(listens, sends)
+    assert "energy" not in evidence(cell(60), cell(20))
 
 
 def test_the_advice_names_the_written_keys_that_the_comparison_set_aside(project):
