@@ -73,7 +73,9 @@ def test_advice_asks_for_nothing_that_the_radio_cannot_give():
     assert advised({"network.distance": 500, "sensor.stagger": 0.5}) is None
     assert list(advised({"network.duty_cycle": 0.005})) == ["network.duty_cycle"]
     slow = {"network.mac": "none", "network.loss_model": "802.15.4", "network.radio_rate": 5e4}
-    assert advised(slow | {"coding.window": 2, "receiver.timeout": 0.5}) == {"network.radio_rate": 250_000}
+    assert advised(slow | {"coding.window": 2, "receiver.timeout": 0.5}) == {
+        "network.radio_rate": 250_000
+    }
 
 
 @pytest.mark.parametrize("timeout", [0.35, 0.4])
