@@ -91,9 +91,6 @@ class Air:
         self._words = 0
         self._find_next()
 
-    def next_deadline(self) -> float | None:
-        return self.due if self.due < math.inf else None
-
     def on_time(self, now: float) -> list[Event]:
         """Do all that is due by `now`."""
         self._catch_up(now)

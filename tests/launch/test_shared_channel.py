@@ -204,7 +204,7 @@ def test_damaged_requests_and_words_do_no_harm():
         sensor.on_word(damaged(words["S1"]), 1.1)
         relay.on_word(damaged(words["relay"]), 1.1)
     air.on_time(100.0)
-    assert air.next_deadline() is None
+    assert air.due == float("inf")
     assert relay.counters.statuses["innovative"] == 1
 
 
