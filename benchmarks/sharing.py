@@ -56,7 +56,8 @@ ARRAYS: dict[str, tuple[Keys, int]] = {
     "uncoded packets with retries": (_PLAIN | {"coding.scheme": "uncoded"}, 90),
     "compressed packets with retries": (_PLAIN | {"coding.scheme": "compressed"}, 105),
 }
-_EXACT, _ONCE = {"receiver.decoder": "exact"}, {"sensor.repeats": 1}
+_EXACT: dict[str, Any] = {"receiver.decoder": "exact"}
+_ONCE: dict[str, Any] = {"sensor.repeats": 1}
 _BY_HAND = [_EXACT, _ONCE, *(_EXACT | _ONCE | {"coding.bits": bits} for bits in (8, 10, 13))]
 #: A relay that forwards each window once, between the sensors' packets.
 _ROOM = {"sensor.stagger": 3.0, "relay.redundancy": 0.0}
