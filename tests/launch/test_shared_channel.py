@@ -63,6 +63,21 @@ def test_advice_changes_the_mac_wherever_it_is_written():
     assert exact(summary(keys | summary(keys)["receivers"]["receiver"]["advice"]["set"])) == 1
 
 
+def advised(settings):
+    advice = summary(settings | {"source.end": 1})["receivers"]["receiver"]["advice"]
+    return advice and advice["set"]
+
+
+def test_advice_asks_for_nothing_that_the_radio_cannot_give():
+    assert advised({"coding.window": 5, "sensor.stagger": 0.05}) is None
+    assert advised({"network.distance": 500, "sensor.stagger": 0.5}) is None
+    assert list(advised({"network.duty_cycle": 0.005})) == ["network.duty_cycle"]
+    slow = {"network.mac": "none", "network.loss_model": "802.15.4", "network.radio_rate": 5e4}
+    assert advised(slow | {"coding.window": 2, "receiver.timeout": 0.5}) == {
+        "network.radio_rate": 250_000
+    }
+
+
 @pytest.mark.parametrize("timeout", [0.35, 0.4])
 def test_under_tdma_all_arrives_in_time_unless_a_note_says_otherwise(timeout):
     result = summary({"network.mac": "tdma", "receiver.timeout": timeout})
@@ -142,6 +157,14 @@ def test_air_time_that_cannot_fit_one_channel_is_warned_of_only_without_a_mac():
     assert warned(alone | many) and not warned(alone) and not warned(many)
 
 
+def test_a_backlog_does_not_dilute_the_air_load():
+    alone = {"network.mac": "none", "network.loss_model": "802.15.4", "network.radio_rate": 3e4}
+    result = summary(alone | {"source.end": 0.5})
+    assert 0.5 < result["air_time"] < result["metered"]
+    assert result["air_load"] == pytest.approx(result["air_time"] / 0.5)
+    assert any("could not fit one channel" in text for text in result["warnings"])
+
+
 def test_staggered_pieces_arrive():
     pieces = {"coding.scheme": "layered", "coding.range": "adaptive", "sensor.budget_bytes": 200}
     pieces |= {"coding.design_loss": 0.1, "sensor.spread": 2, "receiver.timeout": 4}
@@ -157,6 +180,7 @@ def test_staggered_pieces_arrive():
         ({"network.mac_options.retry": 1}, 'max_backoffs, retries, .* not "retry"'),
         ({"network.mac_options.retries": 1.5}, "retries is an integer from 0 to 255"),
         ({"network.mac_options.min_be": 6}, "min_be is an integer from 0 to 5"),
+        ({"network.mac_options.cca_threshold": 75}, "did you mean -75"),
         ({"network.links": [{"mtu": "none"}]}, "set mtu"),
         ({"network.rate": 1e5}, "set radio_rate"),
         ({"network.links": [BACKHAUL | {"mac": "tdma"}]}, "share channel 11, but differ in mac"),
@@ -175,6 +199,16 @@ def test_keys_that_cannot_act_are_noted():
     idle = {"network": {"channel": 12, "mac_options": {"retries": 1}}, "energy.idle": 0}
     noted = {note.split()[0] for note in plan_of(idle).notes}
     assert noted == {"network.channel", "network.mac_options", "energy.idle"}
+
+
+def test_a_note_on_frames_counts_the_header_and_is_left_out_where_auto_has_no_use_for_it():
+    def said(settings):
+        return [note for note in plan_of(settings).notes if "is cut into" in note]
+
+    small = {"network.mtu": 30, "network.feedback": True}
+    (note,) = said(small)
+    assert "19 bytes beside its header of 11" in note and "no window would fit" in note
+    assert not said(small | {"auto": True})
 
 
 def test_a_mac_hides_neither_a_dead_link_nor_fades_without_loss():
@@ -204,7 +238,7 @@ def test_damaged_requests_and_words_do_no_harm():
         sensor.on_word(damaged(words["S1"]), 1.1)
         relay.on_word(damaged(words["relay"]), 1.1)
     air.on_time(100.0)
-    assert air.next_deadline() is None
+    assert air.due == float("inf")
     assert relay.counters.statuses["innovative"] == 1
 
 
