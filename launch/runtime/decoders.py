@@ -47,7 +47,10 @@ def open_decoders(
         return list(answer)
 
     with ExitStack() as stack:
-        children = [stack.enter_context(fork("a decoder", _serve, decoding)) for _ in range(size)]
+        # A packet has a deadline and a decode has none, so the nodes come first. But a live clock
+        # stops for decoders that are far behind, so there they must not starve.
+        serve = partial(fork, "a decoder", _serve, decoding, 5 if manifest.live else 19)
+        children = [stack.enter_context(serve()) for _ in range(size)]
         threads = [ThreadPoolExecutor(1) for _ in children]
         places = {first: place % size for place, first in enumerate(sorted(firsts))}
 
@@ -62,9 +65,8 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _serve(receiver: Parent, decoding: Decoding) -> None:
-    # A packet has a deadline and a decode has none, so the nodes come first.
-    os.nice(5)
+def _serve(receiver: Parent, decoding: Decoding, niceness: int) -> None:
+    os.nice(niceness)
     with watch_kernels(receiver.send):
         while True:
             ready = receiver.receive()

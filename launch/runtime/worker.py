@@ -200,6 +200,8 @@ class _Worker:
                     self._drivers[spec.name] = await self._build(spec, codec, exits, on_kernel)
                 loop.add_reader(self._launcher.pipe.fileno(), self._on_control)
                 self._make_connections()
+                # The nodes stay to the end, and a collection among thousands would cost deadlines.
+                gc.freeze()
                 # A node that restarts may find the broker down too.
                 patience = FIRST_PATIENCE if self._config.probe else _OWN_BROKER_PATIENCE
                 patience = patience if self._job.incarnation.since == 0 else math.inf
