@@ -24,9 +24,6 @@ The demo over MQTT, with 35 node processes:
 - Memory of all processes (PSS): 629 MB.
 - Mean rank: 22.1 of 30.
 - Windows bit-exact, and SNR, with a gain fitted to the coming peak: 100%, 41.5 dB.
-
-With 4,096 sensors, the longest wait for a decode was 0.9 s with redundancy, 9.8 s without it, and
-6.6 s live. In the live run, 11% of packets were late.
 """
 
 import asyncio

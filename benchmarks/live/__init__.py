@@ -10,9 +10,12 @@ the one machine. The time runs from a generation's last record leaving the upstr
 `seedlink-client` holds all 30 windows.
 
     Coding           Median of 8 generations  Least and most
-    adaptive         91 ms                    71 to 109 ms
-    counts           48 ms                    38 to 62 ms
-    layered, counts  130 ms                   112 to 145 ms
+    adaptive         138 ms                   127 to 173 ms
+    counts           65 ms                    53 to 71 ms
+    layered, counts  134 ms                   111 to 141 ms
+
+The machine's own speed varies by a third. Within minutes of these, version 1.1.0 took 169 ms for
+layered counts, over five generations.
 
 `python -m benchmarks.live memory --stations N --hours H` plays `counts` without loss, as fast as
 they are decoded. It compares each process's peak resident size with that in the first hour of
