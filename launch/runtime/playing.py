@@ -24,6 +24,7 @@ from launch.runtime.elastic import BUSY_GENERATIONS, Coordinator
 from launch.runtime.observer import Observer
 from launch.runtime.spool import Signals, Spool, Spooled
 from launch.runtime.supervisor import TICK, Supervisor, process_groups
+from launch.runtime.worker import Command
 from launch.scenario.schema import Scenario
 from nodes.clock import Pace
 from nodes.results import EMPTY
@@ -276,7 +277,7 @@ class Live:
         if not (self._alone and (source := self._source)):
             return
         self._say("Sending the last windows; a second Ctrl-C does not wait for them.")
-        supervisor.announce_wind_up()
+        supervisor.command(Command.WIND_UP)
         update, generations = source.finish(time.monotonic())
         self._apply(supervisor, update._replace(kept=()))
         self._keep(update.kept)

@@ -174,12 +174,6 @@ class Supervisor:
             worker.pending.pace = pace
             worker.flush()
 
-    def announce_wind_up(self) -> None:
-        """Tell the receivers that the live windows to come may be cut short."""
-        for worker in self._workers:
-            worker.pending.commands.add(Command.WIND_UP)
-            worker.flush()
-
     async def grant(self, grant: Grant, mail: Mapping[str, Mail]) -> None:
         """Give a grant to the workers of these nodes, and return once all have replied."""
         workers = [self._latest[name] for name in mail]
